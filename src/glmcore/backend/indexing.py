@@ -1,0 +1,79 @@
+"""Gathering and scattering along the last axis."""
+
+import sys
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+from .space import Array, Space, library, namespace
+
+
+def padded_size(xp: Any, size: int, limit: int) -> int:
+    """Round a size up to one of a few values, where every new shape costs a compilation."""
+    if library(xp) == "jax":
+        size = max(32, 1 << (size - 1).bit_length())
+    return min(size, limit)
+
+
+def top_indices(score: Array, count: int) -> Array:
+    """Sorted positions of the ``count`` largest entries of a vector (more, where sizes are padded)."""
+    xp = namespace(score)
+    count = padded_size(xp, count, score.shape[0])
+    if library(xp) == "numpy" and count > 0:
+        return xp.sort(xp.argpartition(-score, count - 1)[:count])
+    return xp.sort(xp.argsort(-score)[:count])
+
+
+def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
+    """Divide a sorted index among consecutive blocks, each counted from its own start."""
+    if len(widths) == 1:
+        return [index]
+    xp = namespace(index)
+    starts = [0, *accumulate(widths)]
+    cuts = [int(xp.count_nonzero(index < start)) for start in starts]
+    return [index[a:b] - start for a, b, start in zip(cuts, cuts[1:], starts)]
+
+
+def take_block(matrix: Array, index: Array) -> Array:
+    """The rows and columns ``index`` of square matrices."""
+    xp = namespace(matrix)
+    return xp.take(xp.take(matrix, index, axis=-2), index, axis=-1)
+
+
+def scatter(values: Array, index: Array, size: int) -> Array:
+    """Zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
+    xp = namespace(values)
+    if library(xp) == "numpy":
+        out = xp.zeros((*values.shape[:-1], size), dtype=values.dtype)
+        out[..., index] = values
+        return out
+    space = Space.of(values)
+    if library(xp) == "jax":
+        return space.zeros(*values.shape[:-1], size).at[..., index].set(values)
+    if index.shape[0] == 0:
+        return space.zeros(*values.shape[:-1], size)
+    # The standard has no assignment by index, so each position looks up its own value.
+    positions = space.arange(0, size)
+    source = xp.clip(xp.searchsorted(index, positions), 0, index.shape[0] - 1)
+    return xp.where(xp.take(index, source) == positions, xp.take(values, source, axis=-1), 0.0)
+
+
+def bincount(codes: Array, values: Array, size: int) -> Array:
+    """Sum ``values (..., n)`` within the groups ``codes (n,)``, giving ``(..., size)``."""
+    xp, space = namespace(values), Space.of(values)
+    name, shape = library(xp), (*values.shape[:-1], size)
+    if name == "jax":
+        return space.zeros(*shape).at[..., codes].add(values)
+    if name == "torch":
+        return sys.modules["torch"].index_add(space.zeros(*shape), -1, codes, values)
+    if values.shape[-1] == 0 or 0 in shape:
+        return space.zeros(*shape)
+    if name in ("numpy", "cupy"):
+        rows = xp.reshape(values, (-1, values.shape[-1]))
+        sums = [sys.modules[name].bincount(codes, row, size) for row in rows]
+        return xp.astype(xp.reshape(xp.stack(sums), shape), values.dtype, copy=False)
+    step = max(1, 2**22 // codes.shape[0])
+    groups = (space.arange(start, min(start + step, size)) for start in range(0, size, step))
+    return xp.concat(
+        [values @ xp.astype(codes[:, None] == group, values.dtype) for group in groups], axis=-1
+    )

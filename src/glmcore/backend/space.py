@@ -1,0 +1,156 @@
+"""Where an array lives: its library, its device and its floating dtype."""
+
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+
+# NumPy 2 follows the standard by itself, and is faster without the compatibility wrappers.
+_NAMESPACES: dict[type, Any] = dict.fromkeys((np.ndarray, np.float64, np.float32, float, int), np)
+
+
+def namespace(x: Array) -> Any:
+    """The array API namespace of ``x``."""
+    kind = type(x)
+    if kind not in _NAMESPACES:
+        is_numpy = isinstance(x, np.ndarray | np.generic)
+        _NAMESPACES[kind] = np if is_numpy else compat.array_namespace(x)
+    return _NAMESPACES[kind]
+
+
+@cache
+def library(xp: Any) -> str:
+    """The name of the library behind a namespace, such as ``"torch"``."""
+    return str(xp.__name__.removeprefix("array_api_compat.").partition(".")[0])
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this feature needs {module.partition('.')[0]}: install glmcore's "
+            f"'{extra}' extra, as in pip install 'glmcore[{extra}]'"
+        ) from error
+
+
+def is_traced(x: Any) -> bool:
+    """Whether ``x`` is a JAX tracer, whose values cannot be read."""
+    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+
+
+def anywhere(mask: Array) -> bool:
+    """Whether ``mask`` may hold a true entry: guards work that most inputs do not need."""
+    return is_traced(mask) or bool(namespace(mask).any(mask))
+
+
+def detach(x: Array) -> Array:
+    """``x`` without PyTorch's record of how it was computed."""
+    return x.detach() if getattr(x, "requires_grad", False) else x
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """Copy to the host, for messages, plots, files and arguments that arrive in another library."""
+    if isinstance(x, np.ndarray) or not compat.is_array_api_obj(x):
+        return np.asarray(x)
+    if compat.is_torch_array(x):
+        half = x.is_floating_point() and x.element_size() < 4
+        return np.asarray((x.float() if half else x).detach().cpu())
+    if compat.is_cupy_array(x):
+        return np.asarray(x.get())
+    if library(namespace(x)) == "array_api_strict":
+        return np.from_dlpack(x.to_device(namespace(x).Device("CPU_DEVICE")))
+    return np.asarray(x) if hasattr(x, "__array__") else np.from_dlpack(x, device="cpu")
+
+
+@dataclass(frozen=True)
+class Space:
+    """A library, a device and a floating dtype. Every array of one fit shares them."""
+
+    xp: Any = np
+    device: Any = "cpu"
+    dtype: Any = np.dtype(np.float64)
+
+    @classmethod
+    def of(cls, x: Array) -> "Space":
+        """The space of ``x``. Half precision widens to float32, integers to the widest float."""
+        xp = namespace(x)
+        device = "cpu" if xp is np else compat.device(x)
+        if x.dtype == xp.float64:
+            return cls(xp, device, x.dtype)
+        if xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits <= 32:
+            return cls(xp, device, xp.float32)
+        return cls(xp, device, xp.float32).widest
+
+    @cached_property
+    def widest(self) -> "Space":
+        """The same library and device in float64, or in float32 where it has no float64."""
+        info = self.xp.__array_namespace_info__()
+        floats = info.dtypes(device=self.device, kind="real floating")
+        return Space(self.xp, self.device, floats.get("float64", self.xp.float32))
+
+    @cached_property
+    def eps(self) -> float:
+        return float(self.xp.finfo(self.dtype).eps)
+
+    @cached_property
+    def tiny(self) -> float:
+        return float(self.xp.finfo(self.dtype).smallest_normal)
+
+    @property
+    def has_cheap_views(self) -> bool:
+        """Whether slices copy nothing and many small operations are cheap, as on a CPU."""
+        return library(self.xp) in ("numpy", "torch") and str(self.device) == "cpu"
+
+    def asarray(self, value: Any) -> Array:
+        """Bring numbers from anywhere into this space, without a copy if they are already here."""
+        xp = self.xp
+        if xp is np:
+            return to_numpy(value).astype(self.dtype, copy=False)
+        if not compat.is_array_api_obj(value) or namespace(value) is not xp:
+            host = np.array(to_numpy(value), dtype=f"float{xp.finfo(self.dtype).bits}", order="C")
+            return xp.asarray(host, dtype=self.dtype, device=self.device)
+        value = xp.astype(value, self.dtype, copy=False)
+        if self.device is None or is_traced(value) or compat.device(value) == self.device:
+            return value
+        return compat.to_device(value, self.device)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def full(self, value: float, *shape: int) -> Array:
+        return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def arange(self, start: int, stop: int) -> Array:
+        """Integer indices on this device."""
+        return self.xp.arange(start, stop, device=self.device)
+
+
+@contextmanager
+def arithmetic(space: Space) -> Iterator[None]:
+    """Settings, local to this thread, under which the solver's arithmetic runs.
+
+    A trial step may overflow or leave the domain; the line search sees the result and rejects
+    it, so NumPy need not warn. On a GPU, JAX multiplies matrices in reduced precision unless told
+    otherwise, and CuPy allocates on the current device, not on that of its operands.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="ignore"))
+        if library(space.xp) == "jax":
+            stack.enter_context(sys.modules["jax"].default_matmul_precision("highest"))
+        elif library(space.xp) == "cupy":
+            stack.enter_context(space.device)
+        yield

@@ -1,0 +1,1 @@
+"""The interfaces of tfp.glm, statsmodels and scikit-learn. Import each by name."""

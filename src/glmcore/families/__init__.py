@@ -1,0 +1,31 @@
+"""Distributions and links: the loss, its gradient and its curvature in the linear predictor."""
+
+from .base import Distribution, Terms
+from .distributions import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
+from .family import Family, as_family
+from .links import Cauchit, CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus, Sqrt
+from .negative_binomial import NegativeBinomial
+
+__all__ = [
+    "Binomial",
+    "CLogLog",
+    "Cauchit",
+    "Distribution",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "Identity",
+    "Inverse",
+    "InverseGaussian",
+    "Link",
+    "Log",
+    "Logit",
+    "NegativeBinomial",
+    "Poisson",
+    "Probit",
+    "Softplus",
+    "Sqrt",
+    "Terms",
+    "Tweedie",
+    "as_family",
+]

@@ -1,0 +1,105 @@
+"""A distribution paired with a link."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import Array, Space
+from .base import Distribution, PositiveMean, Terms
+from .distributions import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
+from .links import Cauchit, CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus, Sqrt
+from .negative_binomial import NegativeBinomial
+
+_DISTRIBUTIONS = (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
+_LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, Sqrt, Softplus)
+DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS}
+LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
+
+
+@dataclass(frozen=True)
+class Family:
+    """A distribution and a link: the `Loss` of a generalized linear model.
+
+    All methods are elementwise in ``y`` and the linear predictor ``eta``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Family(Poisson(), Log()).terms(np.array([3.0]), np.array([0.0])).gradient
+    array([-2.])
+    """
+
+    distribution: Distribution
+    link: Link
+
+    def __str__(self) -> str:
+        return f"{self.distribution.name}, {self.link.name} link"
+
+    @property
+    def unit(self) -> float:
+        return self.link.unit
+
+    @property
+    def convex(self) -> bool:
+        return type(self.link) in self.distribution.convex_links
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        """The loss, and its gradient, Hessian and Fisher information in eta, at unit dispersion."""
+        return self.distribution.terms(y, eta, self.link)
+
+    def least_loss(self, y: Array) -> Array:
+        """The loss of a perfect fit."""
+        return self.distribution.least_loss(y)
+
+    def deviance(self, y: Array, eta: Array) -> Array:
+        """The unit deviance."""
+        excess = self.terms(y, eta).loss - self.least_loss(y)
+        return 2 * Space.of(eta).xp.maximum(excess, 0.0)
+
+    def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0) -> Array:
+        """log p(y | eta), with its normalizing constant."""
+        dispersion = Space.of(eta).asarray(dispersion)
+        excess = self.terms(y, eta).loss - self.least_loss(y)
+        return self.distribution.saturated(y, dispersion) - excess / dispersion
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        """`terms`, in the form that the solver takes for any number of predictors."""
+        loss, gradient, hessian, information = self.terms(y, etas[0])
+        return Terms(loss, [gradient], [[hessian]], [[information]])
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        """See `Link.escape`."""
+        return [self.link.escape(y)]
+
+
+def as_family(family: Any = "gaussian", link: Any = None) -> Family:
+    """The `Family` that the ``family`` and ``link`` arguments of a fit describe.
+
+    Examples
+    --------
+    >>> print(as_family("gamma"))
+    gamma, log link
+    """
+    if isinstance(family, Family):
+        family, link = family.distribution, family.link if link is None else link
+    distribution = _look_up("family", family, DISTRIBUTIONS, Distribution)
+    link = _look_up("link", distribution.default_link if link is None else link, LINKS, Link)
+    if isinstance(distribution, PositiveMean) and type(link) in Binomial.convex_links + (Cauchit,):
+        raise ValueError(
+            f"the {link.name} link keeps the mean below 1, which does not suit the "
+            f"{distribution.name} family; use log, softplus, sqrt, identity or inverse"
+        )
+    return Family(distribution, link)
+
+
+def _look_up(argument: str, value: Any, known: dict[str, Any], kind: type) -> Any:
+    if isinstance(value, kind):
+        return value
+    if isinstance(value, type) and issubclass(value, kind):
+        return value()
+    if isinstance(value, str) and value in known:
+        return known[value]
+    raise ValueError(
+        f"unknown {argument} {value!r}; pass one of {', '.join(known)}, "
+        f"or a glmcore.families.{kind.__name__}"
+    )

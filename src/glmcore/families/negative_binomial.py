@@ -1,0 +1,130 @@
+"""The negative binomial, written in alpha = 1 / shape so that alpha = 0 is exactly the Poisson."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import Array, Space, anywhere, namespace
+from ..backend.special import gammaln
+from .base import PositiveMean, Terms
+from .calculus import log1p_ratio, log_rising
+from .distributions import Poisson
+from .links import Link, Log
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(PositiveMean):
+    """Overdispersed counts.
+
+    Parameters
+    ----------
+    shape
+        The shape (R's ``theta``), or None to estimate it. Infinity gives the Poisson.
+    kind
+        ``"nb2"`` has variance ``mean + mean**2 / shape``; ``"nb1"`` has ``mean + mean / shape``.
+    """
+
+    shape: Any = None
+    kind: str = "nb2"
+    name = "negative_binomial"
+    has_dispersion = False
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("nb1", "nb2"):
+            raise ValueError(f"kind is {self.kind!r}, but must be 'nb1' or 'nb2'")
+        if self.shape is not None and getattr(self.shape, "ndim", 0) == 0:
+            if not self.shape > 0:
+                raise ValueError(f"shape is {self.shape}, but must be positive, or None to fit it")
+            object.__setattr__(self, "shape", float(self.shape))
+
+    @property
+    def convex_links(self) -> tuple[type[Link], ...]:  # type: ignore[override]
+        return (Log,) if self.kind == "nb2" else ()
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 + self._alpha(mean) * (mean if self.kind == "nb2" else 1))
+
+    def log_terms(self, y: Array, t: Array) -> Terms:
+        if self.kind == "nb2":
+            return _nb2_terms(y, t, self._alpha(t))
+        loss, gradient, hessian, information = joint_terms(y, t, self._alpha(t), self.kind)
+        return Terms(loss, gradient[0], hessian[0][0], information[0][0])
+
+    def least_loss(self, y: Array) -> Array:
+        # NB1 is no exponential family: mean = y does not minimize its loss, but alpha = 0 does.
+        return super().least_loss(y) if self.kind == "nb2" else Poisson().least_loss(y)
+
+    def saturated(self, y: Array, dispersion: Array) -> Array:
+        if self.kind == "nb1":
+            return Poisson().saturated(y, dispersion)
+        return log_rising(y, self._alpha(y)).value - gammaln(y + 1) - self.least_loss(y)
+
+    def _alpha(self, like: Array) -> Array:
+        if self.shape is None:
+            raise ValueError("this needs a shape: pass NegativeBinomial(shape=...)")
+        return Space.of(like).asarray(1 / self.shape)
+
+
+def _nb2_terms(y: Array, t: Array, alpha: Array) -> Terms:
+    """In t = log(mean), of the loss (y + 1 / alpha) log(1 + alpha mean) - y t."""
+    space = Space.of(t)
+    xp, limit = space.xp, -math.log(space.tiny) / 2
+    capped = xp.minimum(t, limit)
+    mean = xp.exp(capped)
+    x = alpha * mean
+    log1p, shrink = xp.log1p(x), 1 / (1 + x)
+    loss = y * (log1p - capped) + mean * xp.where(x > 0, log1p / xp.where(x > 0, x, 1.0), 1.0)
+    information = mean * shrink
+    hessian = information * (1 + alpha * y) * shrink
+    if anywhere(t > limit):  # out there the loss is a straight line, to rounding
+        loss = loss + xp.where(t > limit, (t - capped) / alpha, 0.0)
+        hessian = hessian * xp.exp(capped - t)
+    return Terms(loss, (mean - y) * shrink, hessian, information)
+
+
+def joint_terms(y: Array, t: Array, alpha: Array, kind: str) -> Terms:
+    """-log p(y) - log y!, with derivatives in the pair (t, alpha).
+
+    The information in alpha has no closed form. Its value for a normal with the same mean and
+    variance stands in, which is exact at alpha = 0 and only ever steers the early steps.
+    """
+    mean = namespace(t).exp(t)
+    a = alpha if kind == "nb2" else alpha / mean  # NB1 is NB2 with its own alpha in each row
+    loss, f_t, f_tt, i_tt = _nb2_terms(y, t, a)
+    rising, ratio = log_rising(y, a), log1p_ratio(a * mean)
+    f_a = y * i_tt + mean**2 * ratio.first - rising.first
+    f_aa = mean**3 * ratio.second - y * i_tt**2 - rising.second
+    f_ta, i_ta, i_aa = -f_t * i_tt, 0 * i_tt, i_tt**2 / 2
+    if kind == "nb1":  # the chain rule through a = alpha exp(-t)
+        f_t, f_tt = f_t - a * f_a, f_tt + a * (f_a - 2 * f_ta + a * f_aa)
+        f_a, f_ta, f_aa = f_a / mean, (f_ta - f_a - a * f_aa) / mean, f_aa / mean**2
+        i_tt, i_ta, i_aa = i_tt + a**2 * i_aa, -a * i_aa / mean, i_aa / mean**2
+    hessian, information = [[f_tt, f_ta], [f_ta, f_aa]], [[i_tt, i_ta], [i_ta, i_aa]]
+    return Terms(loss - rising.value, [f_t, f_a], hessian, information)
+
+
+@dataclass(frozen=True)
+class EstimatedShape:
+    """The `Loss` of two predictors: the mean's, and alpha itself, which must be kept >= 0."""
+
+    link: Link
+    kind: str
+    unit = 1.0
+    convex = False
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        t = self.link.log_mean(etas[0])
+        loss, (f_t, f_a), hessian, information = joint_terms(y, t.value, etas[1], self.kind)
+        _, f_eta, f_ee, i_ee = Terms(loss, f_t, hessian[0][0], information[0][0]).through(t)
+        for matrix, corner in ((hessian, f_ee), (information, i_ee)):
+            matrix[0][0] = corner
+            matrix[0][1] = matrix[1][0] = matrix[0][1] * t.first
+        return Terms(loss, [f_eta, f_a], hessian, information)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        return [self.link.escape(y), 0 * y]
+
+    def least_loss(self, y: Array) -> Array:
+        """The least loss over both predictors, which the Poisson attains."""
+        return Poisson().least_loss(y)

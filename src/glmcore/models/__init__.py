@@ -1,0 +1,1 @@
+"""Fits, paths, cross-validation, zero inflation and GAMs, with their results."""

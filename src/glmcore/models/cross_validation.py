@@ -1,0 +1,1 @@
+CrossValidation=cross_validate=None

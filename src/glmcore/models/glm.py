@@ -1,0 +1,109 @@
+"""The steps that a fit, a path and cross-validation share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ..backend import Array, to_numpy
+from ..families import Family, NegativeBinomial
+from ..families.negative_binomial import EstimatedShape
+from ..operators.dense import Dense
+from ..operators.rows import Chunk
+from ..solvers.curvature import Curvature
+from ..solvers.optimality import default_tol
+from ..solvers.problem import Point
+from ..solvers.rank import dependent_columns
+from ..solvers.stopping import Control, Solution
+from .checks import positive_number, whole_number
+from .diagnosis import BoundaryWarning, members
+from .inputs import Columns, Data
+from .predictor import Options
+from .setup import Setup, set_up
+from .start import null_start
+
+MAX_ITER = 200
+SHAPE = Options(least_intercept=0.0)  # the predictor that is a negative binomial's alpha
+
+
+class Progress(NamedTuple):
+    """What a callback receives after each iteration."""
+
+    iteration: int
+    coef: Array
+    intercept: Array
+    objective: Array  # up to a constant that depends on y alone
+    optimality: Array
+
+
+def estimates_shape(family: Family) -> bool:
+    return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None
+
+
+def with_shape_predictor(data: Data) -> Data:
+    """Add a design with no columns, whose intercept is the negative binomial's alpha."""
+    chunk = None if data.chunk is None else _add_empty_design(data.chunk)
+    columns = (*data.columns, Columns(0, prefix="alpha"))
+    return replace(data, rows=data.rows.map(_add_empty_design), chunk=chunk, columns=columns)
+
+
+def _add_empty_design(chunk: Chunk) -> Chunk:
+    space = chunk.designs[0].space
+    return chunk._replace(designs=(*chunk.designs, Dense(space.zeros(chunk.y.shape[-1], 0), space)))
+
+
+def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
+    """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
+    if not estimates_shape(family):
+        return set_up(family, data, [options])
+    loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
+    return set_up(loss, with_shape_predictor(data), [options, SHAPE])
+
+
+def read_control(
+    setup: Setup, tol: Any, max_iter: Any, callback: Callable[[Progress], Any] | None = None
+) -> Control:
+    tol = default_tol(setup.problem.space) if tol is None else positive_number(tol, "tol")
+    max_iter = whole_number(max_iter, "max_iter", 0)
+    if callback is None:
+        return Control(tol, max_iter)
+    if not callable(callback):
+        raise ValueError(f"callback is {callback!r}, but must be a function of one argument")
+    return Control(tol, max_iter, _Reporter(setup, callback))
+
+
+@dataclass
+class _Reporter:
+    setup: Setup
+    callback: Callable[[Progress], Any]
+    iteration: int = 0
+
+    def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
+        self.iteration += 1
+        coef, intercept = self.setup.layouts[0].split(1.0 * theta)
+        self.callback(Progress(self.iteration, coef, intercept, objective[..., 0], optimality[..., 0]))
+
+
+def begin(setup: Setup, family: Family) -> tuple[Setup, Curvature, Point]:
+    """Find a start, and hold collinear columns at zero."""
+    curvature, xp = Curvature(setup.problem), setup.problem.space.xp
+    point = null_start(setup, family, curvature)
+    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
+    if not bool(xp.any(dropped)):
+        return setup, curvature, point
+    setup = replace(setup, penalty=setup.penalty.pin(dropped), dropped=dropped)
+    if bool(xp.any(dropped & (point.theta != 0))):
+        point = null_start(setup, family, curvature)
+    return setup, curvature, point
+
+
+def shape_findings(solution: Solution) -> list[Warning]:
+    """A warning if the last parameter, an estimated alpha, ended on its bound."""
+    at_bound = to_numpy((solution.point.theta[..., -1:] == 0) & solution.converged)[..., 0]
+    if not at_bound.any():
+        return []
+    return [
+        BoundaryWarning(
+            f"the counts are not overdispersed{members(at_bound)}: the negative binomial's shape "
+            "is infinite, so this is the Poisson fit; use family='poisson'"
+        )
+    ]

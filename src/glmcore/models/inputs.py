@@ -1,0 +1,109 @@
+"""The door: whatever the caller holds becomes checked rows of one array library."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+
+from ..backend import Space, arithmetic
+from ..families import Distribution
+from ..operators import as_operator
+from ..operators.base import Operator, batch_shape
+from ..operators.rows import Chunk, LocalRows, Rows
+from .checks import not_negative, per_row, response
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a fit remembers of its columns, in order to predict."""
+
+    width: int
+    names: tuple[str, ...] | None = None
+    prefix: str = ""  # tells the columns of a second predictor from those of the first
+
+    def operator(self, X: Any, space: Space, name: str = "X") -> Operator:
+        """New rows as an operator with the training columns."""
+        operator = as_operator(X, space, name)
+        if operator.shape[-1] != self.width:
+            raise ValueError(
+                f"{name} has {operator.shape[-1]} columns, but the model was fitted on {self.width}"
+            )
+        return operator
+
+    def label(self, j: int) -> str:
+        return self.names[j] if self.names else f"x{j}"
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked data. Its designs are the caller's matrices: no intercept, no centring."""
+
+    rows: Rows
+    space: Space
+    n: int
+    batch: tuple[int, ...]
+    columns: tuple[Columns, ...]  # one for each design
+    classes: tuple[Any, Any] | None = None  # the labels of a binomial failure and success
+    chunk: Chunk | None = None  # all rows at once, if they are in memory
+    notes: tuple[str, ...] = ()  # what was done to the data, for the result to report
+
+    @classmethod
+    def of(cls, chunk: Chunk, columns: tuple[Columns, ...], **more: Any) -> "Data":
+        """Data from rows in memory that have been checked."""
+        named = {"X": chunk.designs[0].shape[:-2]}
+        named |= {"Z": Z.shape[:-2] for Z in chunk.designs[1:]}
+        for name in ("y", "weights", "offset"):
+            if getattr(chunk, name) is not None:
+                named[name] = getattr(chunk, name).shape[:-1]
+        X = chunk.designs[0]
+        return cls(LocalRows.split(chunk), X.space, X.shape[-2], broadcast(named), columns, chunk=chunk, **more)
+
+
+def broadcast(named: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The batch shape that these arguments' leading axes make."""
+    try:
+        batch = batch_shape(*named.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in named.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+    if 0 in batch:
+        raise ValueError(f"the batch has shape {batch}, so there is nothing to fit")
+    return batch
+
+
+def read(
+    X: Any,
+    y: Any,
+    distribution: Distribution,
+    weights: Any = None,
+    offset: Any = None,
+    *,
+    missing: str = "raise",
+    penalized: bool = False,
+) -> Data:
+    """Check the data of a fit. Whether X is finite shows later, in its column sums."""
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing is {missing!r}, but must be 'raise' or 'drop'")
+    operator = as_operator(X, Space.of(y) if _is_numeric_array(y) else None)
+    chunk, classes = read_rows(operator, y, distribution, weights, offset)
+    return Data.of(chunk, (Columns(operator.shape[-1]),), classes=classes)
+
+
+def read_rows(
+    X: Operator, y: Any, distribution: Distribution, weights: Any, offset: Any
+) -> tuple[Chunk, tuple[Any, Any] | None]:
+    """Check what goes with each row of X. The vectors are copied, since a result keeps them."""
+    space, n = X.space, X.shape[-2]
+    if n == 0:
+        raise ValueError("X has no rows, so there is nothing to fit")
+    with arithmetic(space):
+        y, classes = response(space, y, n, distribution)
+        if weights is not None:
+            weights = 1.0 * not_negative(per_row(space, weights, "weights", n), "weights")
+        if offset is not None:
+            offset = 1.0 * per_row(space, offset, "offset", n)
+        return Chunk((X,), 1.0 * y, offset=offset).weighted(weights), classes
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return compat.is_array_api_obj(value) and getattr(value.dtype, "kind", "f") in "biuf"

@@ -1,0 +1,119 @@
+"""Where the solver begins: any point at which the loss is finite will do."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..backend import Array, namespace
+from ..backend.linalg import dot
+from ..families import Family, Terms
+from ..operators.host import as_real
+from ..solvers.curvature import Curvature
+from ..solvers.newton import minimize
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point
+from ..solvers.stopping import Control
+from .checks import numbers_in
+from .predictor import side_by_side
+from .setup import Setup
+
+
+def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
+    """The intercept at the average response and every coefficient at zero, if the domain allows."""
+    space, xp, penalty = setup.problem.space, setup.problem.space.xp, setup.penalty
+    eta = family.link(family.distribution.start(setup.average_y))
+    if not bool(xp.all(xp.isfinite(eta))):  # such as the log of a Gaussian's negative average
+        eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
+    theta = space.zeros(*setup.batch, setup.problem.size)
+    if setup.layouts[0].center is not None:
+        theta = side_by_side(space, [eta - setup.average_offset, theta[..., 1:]])
+    point = curvature.evaluate(penalty.project(theta))
+    for margin in (1.0, 0.5, 1e-2, 1e-4):
+        if bool(xp.all(is_usable(point))):
+            return point
+        theta = _enter_domain(setup, family, eta, margin, point.theta)
+        point = curvature.evaluate(xp.where(is_usable(point), point.theta, theta))
+    if not bool(xp.any(is_usable(point))):
+        raise ValueError(
+            f"no coefficients give every row a valid mean for the family ({family}); "
+            "add an intercept, widen the bounds, or choose another link"
+        )
+    return point
+
+
+def is_usable(point: Point) -> Array:
+    xp = namespace(point.loss)
+    return xp.isfinite(point.loss) & xp.all(xp.isfinite(point.gradient), axis=-1, keepdims=True)
+
+
+def better_start(setup: Setup, curvature: Curvature, point: Point, theta: Array) -> Point:
+    """Move to ``theta``, unless it is outside the domain or worse than ``point``."""
+    xp, penalty = setup.problem.space.xp, setup.penalty
+    given = curvature.evaluate(penalty.project(theta + 0 * point.theta))
+    objectives = [p.loss + penalty.value(p.theta) for p in (given, point)]
+    better = is_usable(given) & ~(objectives[0] > objectives[1])
+    return Point(*(None if a is None else xp.where(better, a, b) for a, b in zip(given, point)))
+
+
+def given_start(setup: Setup, start: Any, point: Point) -> Array:
+    """theta from the ``start`` argument: a fit, its coef, or its intercept followed by its coef."""
+    space, layout = setup.problem.space, setup.layouts[0]
+    intercept = None
+    if hasattr(start, "coef"):
+        start, intercept = start.coef, numbers_in(space, start.intercept, "start")[..., None]
+    coef = numbers_in(space, as_real(start, "start"), "start")
+    width = coef.shape[-1] if coef.ndim else None
+    if layout.center is not None and intercept is None and width == layout.p + 1:
+        intercept, coef = coef[..., :1], coef[..., 1:]
+    elif width != layout.p:
+        raise ValueError(
+            f"start has shape {tuple(coef.shape)}, but there are {layout.p} coefficients; pass "
+            "those, or the intercept followed by those, or an earlier fit"
+        )
+    pairs = zip(coef.shape[-2::-1], setup.batch[::-1])
+    if coef.ndim - 1 > len(setup.batch) or any(a not in (1, b) for a, b in pairs):
+        raise ValueError(f"start has shape {tuple(coef.shape)}, but the batch is {setup.batch}")
+    head = point.theta[..., : layout.first]
+    if layout.center is not None and intercept is not None:
+        head = intercept + dot(coef, layout.center)
+    return side_by_side(space, [head, coef, point.theta[..., layout.first + layout.p :]])
+
+
+@dataclass(frozen=True)
+class _Outside:
+    """The `Loss` that is half the squared distance of the first predictor from an interval."""
+
+    low: Array
+    high: Array
+    unit = 0.0
+    convex = True
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        xp = namespace(y)
+        gap = etas[0] - xp.minimum(xp.maximum(etas[0], self.low), self.high)
+        order, zero = range(len(etas)), xp.zeros_like(gap)
+        bend = xp.astype(gap != 0, gap.dtype) + 1e-4
+        hessian = [[bend if k == m else zero for m in order] for k in order]
+        return Terms(gap**2 / 2, [zero if k else gap for k in order], hessian, hessian)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        return [0 * y]
+
+
+def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta: Array) -> Array:
+    """Bring all rows' predictors into the domain, shrunk towards ``eta`` by the share ``margin``."""
+    problem, xp = setup.problem, setup.problem.space.xp
+    low = high = eta
+    if margin < 1:
+        ends = [0.0, 1.0] if not bool(family.distribution.contains(problem.space.full(2.0))) else [0.0, math.inf]
+        edges = family.link(problem.space.asarray(ends))
+        walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
+        low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
+        high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
+        high = xp.where(high == -math.inf, math.inf, high)
+    curvature = Curvature(replace(problem, loss=_Outside(low, high)))
+    bounds = setup.penalty.lower, setup.penalty.upper
+    penalty = Penalty(0 * problem.norms, (1e-3 * margin * problem.norms) ** 2, None, *bounds)
+    control = Control(1e-4 * margin, 50, polish=False)
+    return minimize(curvature, penalty, curvature.evaluate(theta), control).point.theta

@@ -1,0 +1,134 @@
+"""The operator protocol, and generic fallbacks that need only the two products."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
+
+from ..backend import Array, Space, scatter
+
+BLOCK = 2**18  # entries in a temporary block: small enough to stay in the cache
+GRAM_LIMIT = 4096  # no fit forms a Gram matrix wider than this
+
+
+@runtime_checkable
+class MatrixLike(Protocol):
+    """What a matrix of your own must offer to stand in for ``X``.
+
+    Both products receive and return one-dimensional arrays of the library that ``y`` is in.
+    Two more methods are optional, and only make fits faster: ``columns(index)`` returns the
+    matrix of those columns, and ``gram(weights)`` returns ``X.T @ diag(weights) @ X``.
+
+    Examples
+    --------
+    >>> class Product:
+    ...     def __init__(self, A, B):
+    ...         self.A, self.B, self.shape = A, B, (A.shape[0], B.shape[1])
+    ...     def matvec(self, v):
+    ...         return self.A @ (self.B @ v)
+    ...     def rmatvec(self, u):
+    ...         return (u @ self.A) @ self.B
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``(n, p)``."""
+
+    def matvec(self, v: Array) -> Array:
+        """``X @ v``, from ``(p,)`` to ``(n,)``."""
+
+    def rmatvec(self, u: Array) -> Array:
+        """``X.T @ u``, from ``(n,)`` to ``(p,)``."""
+
+
+class Operator(ABC):
+    """A matrix ``(..., n, p)`` as the solver sees it. Leading axes broadcast in every method.
+
+    Subclasses give the two products, and override the rest where they can do better.
+    """
+
+    shape: tuple[int, ...]
+    space: Space
+    gram_width = 512  # up to this many columns, a Gram matrix beats repeated products
+    sliceable = False  # whether `rows` is cheap, and a sample of rows speaks for them all
+
+    @abstractmethod
+    def matvec(self, v: Array) -> Array:
+        """``X @ v``, from ``(..., p)`` to ``(..., n)``."""
+
+    @abstractmethod
+    def rmatvec(self, u: Array) -> Array:
+        """``X.T @ u``, from ``(..., n)`` to ``(..., p)``."""
+
+    def rows(self, part: slice) -> "Operator":
+        """The operator of some rows. Only sliceable operators have it."""
+        raise NotImplementedError
+
+    def columns(self, index: Array) -> "Operator":
+        """The operator of the columns at the sorted positions ``index``."""
+        return Subset(self, index)
+
+    def values(self, index: Array) -> Array:
+        """A few columns as a dense array ``(..., n, k)``."""
+        xp, p = self.space.xp, self.shape[-1]
+        units = xp.astype(index[:, None] == self.space.arange(0, p), self.space.dtype)
+        units = xp.reshape(units, (index.shape[0], *[1] * (len(self.shape) - 2), p))
+        return xp.moveaxis(self.matvec(units), 0, -1)
+
+    def cross(self, other: "Operator", weights: Array) -> Array:
+        """``X.T @ diag(weights) @ other``, of shape ``(..., p, q)``."""
+        xp = self.space.xp
+        batch = batch_shape(self.shape[:-2], other.shape[:-2], weights.shape[:-1])
+        blocks = [self.space.zeros(*batch, self.shape[-1], 0)]
+        for block in other.value_blocks(math.prod(batch)):
+            weighted = xp.broadcast_to(block * weights[..., None], (*batch, *block.shape[-2:]))
+            blocks.append(xp.moveaxis(self.rmatvec(xp.moveaxis(weighted, -1, 0)), 0, -1))
+        return xp.concat(blocks, axis=-1)
+
+    def gram(self, weights: Array) -> Array:
+        """``X.T @ diag(weights) @ X``, of shape ``(..., p, p)``."""
+        return self.cross(self, weights)
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of `gram`, of shape ``(..., p)``."""
+        blocks = [(weights[..., None, :] @ block**2)[..., 0, :] for block in self.value_blocks(1)]
+        return self.space.xp.concat(blocks, axis=-1)
+
+    def rough_squares(self, weights: Array) -> Array:
+        """`squares` to within a small factor, for operators that make the exact value dear."""
+        return self.squares(weights)
+
+    def value_blocks(self, copies: int) -> Iterator[Array]:
+        """All columns, a few at a time, so that ``copies`` of a block fit in little memory."""
+        n, p = self.shape[-2:]
+        step = max(1, min(4 * BLOCK // (copies * max(n, p, 1)), (p + 3) // 4))
+        for start in range(0, p, step):
+            yield self.values(self.space.arange(start, min(start + step, p)))
+
+
+class Subset(Operator):
+    """Some columns of an operator that cannot give them directly."""
+
+    def __init__(self, whole: Operator, index: Array) -> None:
+        self.whole, self.index = whole, index
+        self.shape, self.space = (*whole.shape[:-1], index.shape[0]), whole.space
+
+    def matvec(self, v: Array) -> Array:
+        return self.whole.matvec(scatter(v, self.index, self.whole.shape[-1]))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.space.xp.take(self.whole.rmatvec(u), self.index, axis=-1)
+
+    def rough_squares(self, weights: Array) -> Array:
+        return self.space.xp.take(self.whole.rough_squares(weights), self.index, axis=-1)
+
+
+def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that ``shapes`` broadcast to. Raises ValueError if they do not."""
+    result: list[int] = []
+    for axis in range(1, max(map(len, shapes)) + 1):
+        sizes = {int(shape[-axis]) for shape in shapes if len(shape) >= axis} - {1}
+        if len(sizes) > 1:
+            raise ValueError(f"the shapes {[tuple(s) for s in shapes]} do not broadcast")
+        result.insert(0, sizes.pop() if sizes else 1)
+    return tuple(result)

@@ -1,0 +1,66 @@
+"""Batches for operators that can only be one matrix, or only take one vector at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from ..backend import Array, namespace
+from .base import Operator, batch_shape
+
+
+def for_each(function: Callable[[Array], Array], vectors: Array) -> Array:
+    """Apply a function of one vector along the leading axes of ``vectors``."""
+    if vectors.ndim == 1:
+        return function(vectors)
+    xp, batch = namespace(vectors), vectors.shape[:-1]
+    results = [function(vectors[(*at, ...)]) for at in itertools.product(*map(range, batch))]
+    return xp.reshape(xp.stack(results), (*batch, *results[0].shape))
+
+
+class Batched(Operator):
+    """A batch of separate matrices of one shape, in row-major order."""
+
+    def __init__(self, members: Sequence[Operator], batch: tuple[int, ...]) -> None:
+        self.members, self.batch = members, batch
+        self.shape, self.space = (*batch, *members[0].shape), members[0].space
+
+    def matvec(self, v: Array) -> Array:
+        return self._each("matvec", v)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._each("rmatvec", u)
+
+    def gram(self, weights: Array) -> Array:
+        return self._each("gram", weights)
+
+    def squares(self, weights: Array) -> Array:
+        return self._each("squares", weights)
+
+    def columns(self, index: Array) -> Operator:
+        return Batched([member.columns(index) for member in self.members], self.batch)
+
+    def _each(self, method: str, vectors: Array) -> Array:
+        xp, batch = self.space.xp, batch_shape(self.batch, vectors.shape[:-1])
+        vectors = xp.broadcast_to(vectors, (*batch, vectors.shape[-1]))
+        results = []
+        for at in itertools.product(*map(range, batch)):
+            number = 0
+            for i, size in zip(at[-len(self.batch) :], self.batch):
+                number = number * size + i % size
+            results.append(getattr(self.members[number], method)(vectors[(*at, ...)]))
+        return xp.reshape(xp.stack(results), (*batch, *results[0].shape))
+
+
+def unbatch(
+    build: Callable[..., Operator], coordinates: list[Array], entries: Array, shape: tuple[int, ...]
+) -> Operator:
+    """A sparse array of any rank, from ``build(rows, columns, entries, shape)`` for one matrix."""
+    *leading, rows, columns = coordinates
+    if not leading:
+        return build(rows, columns, entries, shape)
+    number = 0
+    for coordinate, size in zip(leading, shape):
+        number = number * size + coordinate
+    masks = (number == member for member in range(math.prod(shape[:-2])))
+    members = [build(rows[mask], columns[mask], entries[mask], shape[-2:]) for mask in masks]
+    return Batched(members, shape[:-2])

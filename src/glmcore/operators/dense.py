@@ -1,0 +1,113 @@
+"""Dense arrays of any array API library."""
+
+import math
+from collections.abc import Iterator
+
+from ..backend import Array, Space, anywhere, library
+from ..backend.linalg import times
+from .base import BLOCK, GRAM_LIMIT, Operator
+
+
+class Dense(Operator):
+    """An array ``(..., n, p)``. No method makes a temporary of its size."""
+
+    gram_width = GRAM_LIMIT
+    sliceable = True
+
+    def __init__(self, array: Array, space: Space) -> None:
+        self.array, self.shape, self.space = array, tuple(array.shape), space
+
+    def matvec(self, v: Array) -> Array:
+        return _product(self.array, v)
+
+    def rmatvec(self, u: Array) -> Array:
+        return _left_product(u, self.array)
+
+    def rows(self, part: slice) -> Operator:
+        return Dense(self.array[..., part, :], self.space)
+
+    def columns(self, index: Array) -> Operator:
+        return Dense(self.values(index), self.space)
+
+    def values(self, index: Array) -> Array:
+        if library(self.space.xp) == "numpy" and not self.array.flags.c_contiguous:
+            return self.array[..., index]  # NumPy's take would first copy the whole array
+        return self.space.xp.take(self.array, index, axis=-1)
+
+    def cross(self, other: Operator, weights: Array) -> Array:
+        if not isinstance(other, Dense):
+            return other.cross(self, weights).mT
+        return sum(
+            block.mT @ (other._block(part) * weights[..., part, None])
+            for part, block in self._blocks(_members(weights) * max(self.shape[-1], other.shape[-1]))
+        )
+
+    def gram(self, weights: Array) -> Array:
+        xp, p = self.space.xp, self.shape[-1]
+        if len(self.shape) == 2 and _members(weights) > p:
+            # Many weight vectors on one matrix: a single product with the rows' outer products.
+            flat = sum(
+                weights[..., part] @ xp.reshape(b[:, :, None] * b[:, None, :], (b.shape[0], p * p))
+                for part, b in self._blocks(p * p)
+            )
+            return xp.reshape(flat, (*weights.shape[:-1], p, p))
+        if math.prod(self.shape) < 2**14 or anywhere(weights < 0):
+            return self.cross(self, weights)
+        # BLAS recognizes B.T @ B, and computes half of it.
+        roots = xp.sqrt(weights)
+        blocks = self._blocks(_members(weights) * min(p, 256))
+        return sum(B.mT @ B for B in (block * roots[..., part, None] for part, block in blocks))
+
+    def squares(self, weights: Array) -> Array:
+        blocks = self._blocks(4 * self.shape[-1])
+        return sum(_left_product(weights[..., part], block * block) for part, block in blocks)
+
+    def _block(self, part: slice) -> Array:
+        return self.array[..., part, :]
+
+    def _blocks(self, row_size: int) -> Iterator[tuple[slice, Array]]:
+        """Runs of rows, as long as the cache allows when a row takes ``row_size`` entries."""
+        n, budget = self.shape[-2], BLOCK if self.space.has_cheap_views else 8 * BLOCK
+        step = max(16, budget // max(row_size, 1))
+        for start in range(0, max(n, 1), step):
+            part = slice(start, min(start + step, n))
+            yield part, self._block(part)
+
+
+class ShiftedDense(Dense):
+    """An array less ``shift (..., p)``, subtracted a block at a time so that nothing cancels."""
+
+    def __init__(self, array: Array, shift: Array, space: Space) -> None:
+        super().__init__(array, space)
+        self.shift = shift
+        self.shape = (*self._block(slice(0, 0)).shape[:-2], *array.shape[-2:])
+
+    def matvec(self, v: Array) -> Array:
+        pieces = [_product(block, v) for _, block in self._blocks(4 * self.shape[-1])]
+        return self.space.xp.concat(pieces, axis=-1)
+
+    def rmatvec(self, u: Array) -> Array:
+        blocks = self._blocks(4 * self.shape[-1])
+        return sum(_left_product(u[..., part], block) for part, block in blocks)
+
+    def rows(self, part: slice) -> Operator:
+        return ShiftedDense(self.array[..., part, :], self.shift, self.space)
+
+    def values(self, index: Array) -> Array:
+        return super().values(index) - self.space.xp.take(self.shift, index, axis=-1)[..., None, :]
+
+    def _block(self, part: slice) -> Array:
+        return self.array[..., part, :] - self.shift[..., None, :]
+
+
+def _members(weights: Array) -> int:
+    return math.prod(weights.shape[:-1])
+
+
+def _product(X: Array, v: Array) -> Array:
+    return v @ X.mT if X.ndim == 2 and v.ndim > 1 else times(X, v)
+
+
+def _left_product(u: Array, X: Array) -> Array:
+    # Never X.T @ u: JAX would copy X.
+    return u @ X if X.ndim == 2 else (u[..., None, :] @ X)[..., 0, :]

@@ -1,0 +1,119 @@
+"""The intercept and the centring of columns, both lazy."""
+
+from ..backend import Array, scatter, top_indices
+from ..backend.linalg import dot
+from .base import Operator
+from .dense import Dense, ShiftedDense
+
+
+class WithIntercept(Operator):
+    """``[1, X - center]``, with neither the ones nor the difference stored.
+
+    Centring is algebraic, so X stays sparse. That loses digits when a column lies far from zero
+    for its spread; `shift` is for those columns.
+    """
+
+    def __init__(self, X: Operator, center: Array) -> None:
+        self.X, self.center, self.space = X, center, X.space
+        self.shape = (*X.shape[:-1], X.shape[-1] + 1)
+        self.gram_width, self.sliceable = X.gram_width, X.sliceable
+
+    def matvec(self, v: Array) -> Array:
+        coef = v[..., 1:]
+        return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._prepend(self.space.xp.sum(u, axis=-1, keepdims=True), self.X.rmatvec(u))
+
+    def rows(self, part: slice) -> Operator:
+        return WithIntercept(self.X.rows(part), self.center)
+
+    def columns(self, index: Array) -> Operator:
+        """The intercept must be among them, as it is in every working set."""
+        index = index[1:] - 1
+        return WithIntercept(self.X.columns(index), self.space.xp.take(self.center, index, axis=-1))
+
+    def cross(self, other: Operator, weights: Array) -> Array:
+        if isinstance(other, WithIntercept):
+            inner = other._prepend(
+                self.X.rmatvec(weights)[..., None], self.X.cross(other.X, weights), 1
+            )
+        else:
+            inner = self.X.cross(other, weights)
+        return self._prepend(other.rmatvec(weights)[..., None], inner.mT, 1).mT
+
+    def gram(self, weights: Array) -> Array:
+        xp, sums = self.space.xp, self.X.rmatvec(weights)
+        top = self._prepend(xp.sum(weights, axis=-1, keepdims=True), sums)
+        inner = self._prepend(sums[..., None], self.X.gram(weights), 1)
+        return self._prepend(top[..., None], inner.mT, 1)
+
+    def rough_squares(self, weights: Array) -> Array:
+        xp = self.space.xp
+        total = xp.sum(weights, axis=-1, keepdims=True)
+        correction = self.center * (2 * self.X.rmatvec(weights) - total * self.center)
+        return self._join(total, self.X.rough_squares(weights) - correction)
+
+    def _prepend(self, ones: Array, columns: Array, inner_axes: int = 0) -> Array:
+        """The product with this operator, from the products with the ones and with X."""
+        center = self.center[..., None, :] if inner_axes else self.center
+        return self._join(ones, columns - ones * center)
+
+    def _join(self, first: Array, rest: Array) -> Array:
+        xp = self.space.xp
+        if first.shape[:-1] != rest.shape[:-1]:
+            first = xp.broadcast_to(first, (*rest.shape[:-1], 1))
+        return xp.concat([first, rest], axis=-1)
+
+
+class Replaced(Operator):
+    """An operator in which the columns ``index`` are replaced by those of a dense one."""
+
+    def __init__(self, X: Operator, index: Array, new: Operator) -> None:
+        self.X, self.index, self.new, self.space = X, index, new, X.space
+        self.shape, self.gram_width = (*new.shape[:-1], X.shape[-1]), X.gram_width
+        self.kept = 1 - self._spread(X.space.full(1.0, index.shape[0]))
+
+    def matvec(self, v: Array) -> Array:
+        replaced = self.space.xp.take(v, self.index, axis=-1)
+        return self.X.matvec(v * self.kept) + self.new.matvec(replaced)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.X.rmatvec(u) * self.kept + self._spread(self.new.rmatvec(u))
+
+    def columns(self, index: Array) -> Operator:
+        xp, X = self.space.xp, self.X.columns(index)
+        (inside,) = xp.nonzero(xp.take(self.kept, index) == 0)
+        if inside.shape[0] == 0:
+            return X
+        chosen = xp.searchsorted(self.index, xp.take(index, inside))
+        return Replaced(X, inside, self.new.columns(chosen))
+
+    def gram(self, weights: Array) -> Array:
+        mixed = self._spread(self.X.cross(self.new, weights)) * self.kept[:, None]
+        new = self._spread(self._spread(self.new.gram(weights)).mT)
+        return self.X.gram(weights) * self.kept * self.kept[:, None] + mixed + mixed.mT + new
+
+    def squares(self, weights: Array) -> Array:
+        return self.X.squares(weights) * self.kept + self._spread(self.new.squares(weights))
+
+    def rough_squares(self, weights: Array) -> Array:
+        return self.X.rough_squares(weights) * self.kept + self._spread(self.new.squares(weights))
+
+    def _spread(self, values: Array) -> Array:
+        return scatter(values, self.index, self.shape[-1])
+
+
+def shift(X: Operator, amount: Array) -> Operator:
+    """``X - amount``, entry by entry, where ``amount (..., p)`` is zero for most columns.
+
+    A column far from zero for its spread has hardly any zeros, so a sparse matrix loses nothing
+    when that column is held as a dense one.
+    """
+    xp, p = X.space.xp, X.shape[-1]
+    if type(X) is Dense:
+        return ShiftedDense(X.array, amount, X.space)
+    moved = xp.any(xp.reshape(amount != 0, (-1, p)), axis=0)
+    index = top_indices(xp.astype(moved, amount.dtype), int(xp.count_nonzero(moved)))
+    shifted = X.values(index) - xp.take(amount, index, axis=-1)[..., None, :]
+    return Replaced(X, index, Dense(shifted, X.space))

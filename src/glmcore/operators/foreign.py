@@ -1,0 +1,69 @@
+"""Matrices known only by their products: a user's own, and SciPy's ``LinearOperator``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Space
+from .base import GRAM_LIMIT, Operator
+from .batched import for_each
+
+_PROBES = 32
+
+
+class Foreign(Operator):
+    """Any `MatrixLike`. It is handed one vector at a time."""
+
+    def __init__(self, matrix: Any, space: Space, adapt: Callable[[Any, Space], Operator]) -> None:
+        self.matrix, self.space, self.adapt = matrix, space, adapt
+        self.shape = tuple(int(size) for size in matrix.shape)
+
+    def matvec(self, v: Array) -> Array:
+        return self._call("matvec", v, self.shape[:1])
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._call("rmatvec", u, self.shape[1:])
+
+    def columns(self, index: Array) -> Operator:
+        if callable(getattr(self.matrix, "columns", None)) and index.shape[0] > 0:
+            return self.adapt(self.matrix.columns(index), self.space)
+        return super().columns(index)
+
+    def gram(self, weights: Array) -> Array:
+        if hasattr(self.matrix, "gram"):
+            return self._call("gram", weights, self.shape[1:] * 2)
+        return super().gram(weights)
+
+    def squares(self, weights: Array) -> Array:
+        if hasattr(self.matrix, "gram") and self.shape[1] <= GRAM_LIMIT:
+            return self.space.xp.linalg.diagonal(self.gram(weights))
+        return super().squares(weights)
+
+    def rough_squares(self, weights: Array) -> Array:
+        """For standard normal z, the mean of (X.T @ (sqrt(weights) * z))^2 is `squares`.
+
+        The part due to each column's mean is found exactly, so that the rest, its spread, is
+        estimated to the same relative accuracy however small it is.
+        """
+        if self.shape[1] <= self.gram_width:
+            return self.squares(weights)
+        xp, rng = self.space.xp, np.random.default_rng(0)
+        total = xp.sum(weights, axis=-1, keepdims=True)
+        mean, spread = self.rmatvec(weights) / total, 0.0
+        for _ in range(_PROBES):
+            probe = xp.sqrt(weights) * self.space.asarray(rng.standard_normal(self.shape[0]))
+            spread += (self.rmatvec(probe) - mean * xp.sum(probe, axis=-1, keepdims=True)) ** 2
+        return spread / _PROBES + total * mean**2
+
+    def _call(self, method: str, vectors: Array, shape: tuple[int, ...]) -> Array:
+        def call(vector: Array) -> Array:
+            result = self.space.asarray(getattr(self.matrix, method)(vector))
+            if tuple(result.shape) != shape:
+                raise ValueError(
+                    f"X.{method} returned shape {tuple(result.shape)}, "
+                    f"but X.shape is {self.shape}, so it must return {shape}"
+                )
+            return result
+
+        return for_each(call, vectors)

@@ -1,0 +1,112 @@
+"""Choosing the adapter for a matrix."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ..backend import Space, detach
+from .base import MatrixLike, Operator
+from .batched import unbatch
+from .compressed import from_scipy, scipy_from_triplets
+from .dense import Dense
+from .foreign import Foreign
+from .host import as_real, check_real
+from .triplets import from_jax, from_torch
+
+_ADAPTERS: dict[type, Callable[[Any], Any]] = {}
+
+
+def register_adapter(kind: type, adapter: Callable[[Any], Any]) -> None:
+    """Teach every fitting function a new type of matrix.
+
+    Parameters
+    ----------
+    kind
+        The type. Its subclasses are covered too.
+    adapter
+        Takes an instance, and returns a `MatrixLike` or any matrix that is already supported.
+
+    Examples
+    --------
+    >>> class Table:
+    ...     rows = [[1.0], [2.0], [4.0]]
+    >>> register_adapter(Table, lambda table: table.rows)
+    >>> as_operator(Table()).shape
+    (3, 1)
+    """
+    if not isinstance(kind, type) or not callable(adapter):
+        raise TypeError("register_adapter takes a class and a function of its instances")
+    _ADAPTERS[kind] = adapter
+
+
+def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator:
+    """The operator that the solver would use for ``X``.
+
+    Parameters
+    ----------
+    X
+        A dense or sparse array ``(..., n, p)``, or a `MatrixLike`.
+    space
+        Where a `MatrixLike` computes, since it need not say; NumPy float64 by default.
+    name
+        What messages call the argument.
+    """
+    for kind in type(X).__mro__:
+        if kind in _ADAPTERS:
+            X = _ADAPTERS[kind](X)
+            break
+    if isinstance(X, Operator):
+        return X
+    adapter = _sparse_adapter(X)
+    if adapter is None and not (hasattr(X, "matvec") and isinstance(X, MatrixLike)):
+        X = detach(as_real(X, name))
+        _check_rank(X.shape, name)
+        space = Space.of(X)
+        return Dense(space.asarray(X), space)
+    _check_rank(X.shape, name)
+    check_real("complex" in str(getattr(X, "dtype", "")), name)
+    if adapter is not None:
+        return adapter(X)
+    if len(X.shape) != 2:
+        raise ValueError(f"{name}.shape is {X.shape}, but an operator must be one matrix (n, p)")
+    if _is_instance(X, "scipy.sparse.linalg", "LinearOperator"):
+        space = Space.of(Space().xp.empty(0, dtype=X.dtype))
+    return Foreign(X, space or Space(), as_operator)
+
+
+def _check_rank(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) < 2:
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, but must be (n, p); "
+            f"for a single column pass {name}[:, None]"
+        )
+
+
+def _is_instance(X: Any, module: str, *classes: str) -> bool:
+    """Test against a library's classes without importing it: unloaded, it has no instances."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and any(isinstance(X, getattr(loaded, c, ())) for c in classes)
+
+
+def _sparse_adapter(X: Any) -> Callable[[Any], Operator] | None:
+    if _is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
+        return from_scipy if X.ndim == 2 else _from_coordinates
+    if _is_instance(X, "cupyx.scipy.sparse", "spmatrix", "sparray"):
+        return from_scipy
+    if _is_instance(X, "torch", "Tensor") and "sparse" in str(X.layout):
+        return from_torch
+    if _is_instance(X, "jax.experimental.sparse", "BCOO", "BCSR"):
+        return from_jax
+    if _is_instance(X, "sparse", "SparseArray"):
+        return _from_pydata
+    return None
+
+
+def _from_coordinates(X: Any) -> Operator:
+    return unbatch(scipy_from_triplets, list(X.coords), X.data, X.shape)
+
+
+def _from_pydata(X: Any) -> Operator:
+    if X.fill_value != 0:
+        raise ValueError(f"X has fill value {X.fill_value}, but a sparse matrix needs fill value 0")
+    return _from_coordinates(X.asformat("coo"))

@@ -1,0 +1,102 @@
+"""The one seam through which every sum over rows goes.
+
+The solver never holds a vector with one entry a row. It hands a function to `Rows.sum` and gets
+back the total over chunks, so it cannot tell rows in memory from rows on a cluster.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from ..backend import Array, namespace
+from .base import BLOCK, Operator
+
+
+class Chunk(NamedTuple):
+    """Some rows of a data set."""
+
+    designs: tuple[Operator, ...]  # one for each linear predictor
+    y: Array
+    weights: Array | None = None  # None stands for ones
+    offset: Array | None = None  # belongs to the first predictor
+    live: Array | None = None  # where the weight is positive; None if everywhere
+    whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
+
+    def rows(self, part: slice) -> "Chunk":
+        vectors = (self.y, self.weights, self.offset, self.live)
+        y, weights, offset, live = (None if v is None else v[..., part] for v in vectors)
+        return Chunk(tuple(X.rows(part) for X in self.designs), y, weights, offset, live)
+
+    def weighted(self, weights: Array | None) -> "Chunk":
+        """The same rows with other weights."""
+        some_zero = weights is not None and bool(namespace(weights).any(weights == 0))
+        return self._replace(weights=weights, live=weights != 0 if some_zero else None)
+
+    def prior(self) -> Array:
+        """The weights, as an array even if they are all one."""
+        if self.weights is None:
+            return self.designs[0].space.full(1.0, self.y.shape[-1])
+        return self.weights
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply by the weights. A row of weight zero gives zero, even from NaN."""
+        if self.weights is None:
+            return values
+        if self.live is not None:
+            values = namespace(values).where(self.live, values, 0.0)
+        return self.weights * values
+
+    def total(self, values: Array) -> Array:
+        """The weighted sum over rows, of shape ``(..., 1)``."""
+        return namespace(values).sum(self.weigh(values), axis=-1, keepdims=True)
+
+    def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
+        """Each design times its share of the parameters ``theta``."""
+        etas, start = [], 0
+        for X in self.designs:
+            etas.append(X.matvec(theta[..., start : start + X.shape[-1]]))
+            start += X.shape[-1]
+        if with_offset and self.offset is not None:
+            etas[0] = etas[0] + self.offset
+        return etas
+
+
+class Rows(Protocol):
+    """A data set, as chunks of rows."""
+
+    remote: bool  # whether a pass is so dear that each should bring back a Gram matrix too
+
+    def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
+        """Add up the tuples ``function(chunk, *args)``, in one pass over the data."""
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "Rows":
+        """The data set whose chunks are ``function(chunk, *args)``."""
+
+
+class LocalRows:
+    """Chunks in memory."""
+
+    remote = False
+
+    def __init__(self, chunks: Sequence[Any]) -> None:
+        self.chunks = chunks
+
+    @classmethod
+    def split(cls, chunk: Chunk) -> "LocalRows":
+        """Cut tall data into views that are still in the cache for their second product."""
+        X = chunk.designs[0]
+        n, p = X.shape[-2:]
+        step = min(max(4 * BLOCK // max(p, 1), 4096), 32768)
+        if n <= step or not (X.space.has_cheap_views and all(X.sliceable for X in chunk.designs)):
+            return cls([chunk])
+        step = math.ceil(n / math.ceil(n / step))
+        return cls([chunk.rows(slice(start, start + step)) for start in range(0, n, step)])
+
+    def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
+        total = function(self.chunks[0], *args)
+        for chunk in self.chunks[1:]:
+            total = tuple(a + b for a, b in zip(total, function(chunk, *args)))
+        return total
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "LocalRows":
+        return LocalRows([function(chunk, *args) for chunk in self.chunks])

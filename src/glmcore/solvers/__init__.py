@@ -1,0 +1,1 @@
+"""Proximal Newton with working sets, and the coordinate sweep that it descends from."""

@@ -1,0 +1,114 @@
+"""How much curvature to pay for.
+
+Only the gradient has to be exact: any positive definite model leads to the same optimum. So a
+Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept while it serves.
+"""
+
+import math
+
+from ..backend import Array
+from ..backend.linalg import cholesky, dot, times
+from ..operators.base import GRAM_LIMIT
+from .penalty import Penalty
+from .problem import Point, Problem
+from .quadratic import Gram, Products, Quadratic
+
+ROWS_PER_PARAMETER = 100  # in a sample; its Gram matrix is then right to about 20%
+SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
+
+
+class Curvature:
+    """The source of quadratic models for one problem. It may outlive a penalty, along a path."""
+
+    def __init__(self, problem: Problem) -> None:
+        n, size = problem.n, problem.size
+        self.problem = problem
+        self.by_products = size > problem.gram_width
+        # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
+        cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
+        self.every_pass = not self.by_products and (cheap or problem.rows.remote)
+        stride = n // max(ROWS_PER_PARAMETER * size, 5000)
+        self.stride = stride if problem.sliceable and stride > 1 and not self.every_pass else 1
+        self.gram: Array | None = None
+        self.kept: tuple[Penalty, Quadratic] | None = None
+        self.observed: Array | None = None  # the members that may use an unsafe exact Hessian
+        self.fresh = False  # whether the matrix belongs to the current point
+        self.slow_steps = 0
+
+    def evaluate(self, theta: Array, whole_step: Array | None = None) -> Point:
+        """A pass, which brings the Gram matrix along if that is cheap."""
+        observed = None if self.observed is None or whole_step is None else self.observed & whole_step
+        return self.problem.evaluate(theta, self.every_pass, observed)
+
+    def forget(self) -> None:
+        """Discard the matrix, because the next point is far from the last."""
+        self.gram = None
+
+    def matrix(self, point: Point) -> Array:
+        """The Gram matrix that the next model will use."""
+        if self.gram is None:
+            self.gram, self.fresh, self.kept = point.gram, True, None
+        if self.gram is None:
+            self.gram = self.problem.gram(point.theta, self.stride, self.observed)
+            if self.stride > 1 and not well_conditioned(self.gram, self.problem):
+                self.stride = 1  # a rare column may have vanished from the sample
+                self.gram = self.problem.gram(point.theta, 1, self.observed)
+        return self.gram
+
+    def model(self, point: Point, penalty: Penalty) -> Quadratic:
+        if self.by_products:
+            self.fresh, self.kept = True, (penalty, Products(self.problem, penalty, point))
+        else:
+            gram, definite = self.matrix(point), self.observed is None
+            if self.kept is None or self.kept[0] is not penalty:
+                self.kept = penalty, Gram(gram, self.problem, penalty, point, definite)
+        return self.kept[1]
+
+    def trust(self, optimality: Array, length: Array | None) -> None:
+        """Near the optimum, after a whole step, the exact Hessian is safe and converges faster."""
+        if not self.problem.loss.convex and length is not None:
+            self.observed = (optimality < 0.3) & (length == 1)
+
+    def is_best(self) -> Array | bool:
+        """Whether a failed step leaves no better model to try."""
+        best = self.fresh and self.stride == 1
+        return best if self.observed is None else ~self.observed & best
+
+    def learn(self, old: Point, new: Point, length: Array, progress: Array) -> None:
+        """Keep, correct or discard the matrix after a step that left ``progress`` of the violation."""
+        problem, xp = self.problem, self.problem.space.xp
+        if self.kept and getattr(self.kept[1], "struggled", False) and problem.size <= GRAM_LIMIT:
+            self.by_products = False
+        if self.every_pass or self.gram is None:
+            self.gram = None
+            return
+        was_fresh, self.fresh = self.fresh, False
+        if bool(xp.any((progress > SLOW) | (length < 1))):
+            self.gram = None
+            self.slow_steps += was_fresh
+            if self.slow_steps > 2 or bool(xp.any(length < 0.1)):
+                self.stride, self.slow_steps = max(self.stride // 4, 1), 1
+                if bool(xp.any(length == 0)):
+                    self.stride = 1
+        elif problem.n > 20 * problem.size:  # so that factorizing anew is cheap beside a pass
+            self.gram = _bfgs(self.gram, new.theta - old.theta, new.gradient - old.gradient, problem)
+            self.kept, self.slow_steps = None, 0
+
+
+def _bfgs(gram: Array, step: Array, change: Array, problem: Problem) -> Array:
+    """The nearest positive definite matrix that maps ``step`` to the gradient's ``change``."""
+    xp, image = problem.space.xp, times(gram, step)
+    modelled, measured = dot(step, image), dot(step, change)
+    plausible = (measured > 0.2 * modelled) & (measured < 5 * modelled)
+    added = xp.where(plausible, change / xp.sqrt(measured), 0.0)
+    removed = xp.where(plausible, image / xp.sqrt(modelled), 0.0)
+    return gram + added[..., None] * added[..., None, :] - removed[..., None] * removed[..., None, :]
+
+
+def well_conditioned(gram: Array, problem: Problem) -> bool:
+    """Whether each column clearly adds a direction to those before it."""
+    xp, factor = problem.space.xp, cholesky(gram)
+    if factor is None:
+        return False
+    shares = xp.linalg.diagonal(factor) ** 2 / xp.linalg.diagonal(gram)
+    return bool(xp.all(shares > math.sqrt(problem.space.eps)))

@@ -1,0 +1,51 @@
+"""The certificate: the largest violation of the KKT conditions, free of the columns' units."""
+
+import math
+from typing import NamedTuple
+
+from ..backend import Array, Space
+from ..backend.linalg import dot, times
+from .penalty import Penalty
+from .problem import Point, Problem
+
+
+def default_tol(space: Space) -> float:
+    return 1e-8 if space.eps < 1e-10 else 1e-5
+
+
+class Certificate(NamedTuple):
+    gradient: Array  # of the loss and the quadratic penalty
+    violation: Array  # see Penalty.violation
+    scale: Array  # what each violation is measured against
+    optimality: Array  # the largest violation / scale; infinite if anything overflowed
+    eta_size: Array  # the typical size of the terms that add up to a linear predictor
+
+
+def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
+    """Measure how far ``point`` is from satisfying the KKT conditions.
+
+    A gradient entry is the inner product of a column with the rows' derivatives, so it is
+    measured against the product of their norms: the ratio is a cosine. Where ``300 * l1`` is
+    smaller it takes that product's place, so the violation is small beside the penalty as well.
+    Last comes the rounding error of the gradient, without which an exact fit, whose derivatives
+    are pure rounding, could never be certified.
+    """
+    space, theta = problem.space, point.theta
+    xp = space.xp
+    gradient = penalty.add_ridge(point.gradient, theta)
+    violation = penalty.violation(theta, gradient)
+
+    effect = theta * problem.spreads
+    eta_size = xp.sqrt(dot(effect, effect)) + problem.base_size
+    scale = problem.norms * problem.per_parameter(point.score)
+    noise = scale + problem.norms * problem.per_parameter(eta_size * point.stiffness)
+    if penalty.matrix is not None:
+        noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
+    if not penalty.smooth:
+        capped = xp.minimum(scale, xp.maximum(300 * penalty.l1, 1e-3 * scale))
+        scale = xp.where(penalty.kinked, capped, scale)
+    scale = scale + 8 * space.eps / default_tol(space) * noise + space.tiny
+
+    worst = xp.max(xp.maximum(violation, 0.0) / scale + 0 * scale, axis=-1, keepdims=True)
+    optimality = xp.where(xp.isfinite(worst + point.loss), worst, math.inf)
+    return Certificate(gradient, violation, scale, optimality, eta_size)

@@ -1,0 +1,107 @@
+"""The penalty: L1, L2 and bounds."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ..backend import Array, namespace, take_block
+from ..backend.linalg import dot, times
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
+
+    Vectors have shape ``(..., P)``. None stands for a part that is absent; the bounds come as a pair.
+    """
+
+    l1: Array
+    l2: Array | None = None
+    matrix: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+
+    @cached_property
+    def kinked(self) -> Array:
+        """Where the penalty has a corner at zero."""
+        return self.l1 > 0
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether there is neither a corner nor a bound."""
+        return self.lower is None and not bool(namespace(self.l1).any(self.kinked))
+
+    @cached_property
+    def weightless(self) -> Array:
+        """Where neither ``l1`` nor ``l2`` acts. The matrix and the bounds still may."""
+        return ~self.kinked if self.l2 is None else ~self.kinked & (self.l2 == 0)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        if self.lower is None:
+            infinity = namespace(self.l1).full_like(self.l1, math.inf)
+            return -infinity, infinity
+        return self.lower, self.upper
+
+    def value(self, theta: Array) -> Array:
+        return dot(self.l1, abs(theta)) + dot(theta, self.add_ridge(0 * theta, theta)) / 2
+
+    def add_ridge(self, gradient: Array, theta: Array) -> Array:
+        """``gradient`` plus that of the quadratic part at ``theta``."""
+        if self.l2 is not None:
+            gradient = gradient + 2 * self.l2 * theta
+        if self.matrix is not None:
+            gradient = gradient + 2 * times(self.matrix, theta)
+        return gradient
+
+    def violation(self, theta: Array, gradient: Array) -> Array:
+        """How fast the objective falls when one coordinate moves the better of its allowed ways.
+
+        ``gradient`` is that of the smooth part. The point is optimal if and only if no entry is
+        positive: these are the KKT conditions. A negative entry says how far from moving it is.
+        """
+        xp = namespace(theta)
+        if self.smooth:
+            return xp.abs(gradient)
+        tilted = gradient + self.l1 * xp.sign(theta)
+        corner = xp.where(theta == 0, self.l1, 0.0)
+        if self.lower is None:
+            return xp.abs(tilted) - corner
+        going_up = xp.where(theta < self.upper, -tilted, -math.inf)
+        going_down = xp.where(theta > self.lower, tilted, -math.inf)
+        return xp.maximum(going_up, going_down) - corner
+
+    def interior(self, theta: Array) -> Array:
+        """Where ``theta`` is on neither a corner nor a bound."""
+        inside = (theta != 0) | ~self.kinked
+        return inside if self.lower is None else inside & (theta > self.lower) & (theta < self.upper)
+
+    def face(self, sign: Array) -> tuple[Array, Array]:
+        """The box in which the coordinates keep these signs, and so the L1 term is linear."""
+        xp, (lower, upper) = namespace(sign), self.bounds
+        return (
+            xp.where(self.kinked & (sign >= 0), xp.maximum(lower, 0.0), lower),
+            xp.where(self.kinked & (sign <= 0), xp.minimum(upper, 0.0), upper),
+        )
+
+    def project(self, theta: Array) -> Array:
+        """The nearest point within the bounds."""
+        if self.lower is None:
+            return theta
+        xp = namespace(theta)
+        return xp.minimum(xp.maximum(theta, self.lower), self.upper)
+
+    def pin(self, mask: Array) -> "Penalty":
+        """Hold the coordinates in ``mask`` at zero, or as near it as their bounds allow."""
+        xp = namespace(mask)
+        rest = self.project(xp.zeros_like(self.l1))
+        lower, upper = (xp.where(mask, rest, bound) for bound in self.bounds)
+        return replace(self, lower=lower, upper=upper)
+
+    def restrict(self, index: Array) -> "Penalty":
+        """The penalty on the coordinates ``index``, with all others at zero."""
+        xp = namespace(index)
+        vectors = (self.l1, self.l2, self.lower, self.upper)
+        l1, l2, lower, upper = (None if v is None else xp.take(v, index, axis=-1) for v in vectors)
+        matrix = None if self.matrix is None else take_block(self.matrix, index)
+        return Penalty(l1, l2, matrix, lower, upper)

@@ -1,0 +1,148 @@
+"""The smooth part of the objective: a loss summed over rows, as a function of the parameters.
+
+All parameters sit in one vector ``theta (..., P)``, one design's after another. A number that
+belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadcasts against theta.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ..backend import Array, Space, namespace, split_index
+from ..backend.linalg import dot
+from ..families.base import Loss, Terms
+from ..operators.rows import Chunk, Rows
+
+
+class Point(NamedTuple):
+    """What one pass over the rows tells about ``theta``. The penalty has no part in it."""
+
+    theta: Array
+    loss: Array
+    score: Array  # the weighted norm of the loss's derivative in each predictor, (..., K)
+    stiffness: Array  # the same for its curvature
+    gradient: Array
+    gram: Array | None = None
+
+    def restrict(self, index: Array) -> "Point":
+        xp = namespace(index)
+        theta, gradient = (xp.take(v, index, axis=-1) for v in (self.theta, self.gradient))
+        return self._replace(theta=theta, gradient=gradient, gram=None)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
+
+    loss: Loss
+    rows: Rows
+    space: Space
+    n: int
+    widths: tuple[int, ...]  # the number of parameters of each predictor
+    norms: Array  # the weighted norm of each column, (..., P)
+    weight: Array  # the sum of the weights
+    base_size: Array  # the size of a linear predictor when theta is zero
+    gram_width: int  # see Operator
+    sliceable: bool
+
+    @cached_property
+    def size(self) -> int:
+        return sum(self.widths)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """The root mean square of each column: what turns a parameter into a change in eta."""
+        return self.norms / self.space.xp.sqrt(self.weight)
+
+    def evaluate(self, theta: Array, gram: bool = False, observed: Array | None = None) -> Point:
+        """One pass. See `curvature_of` for ``observed``."""
+        return self._point(theta, self.rows.sum(_evaluate, self.loss, theta, False, gram, observed))
+
+    def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
+        """For a restricted problem: the point of the problem that it was cut from."""
+        return self._point(whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, False, None))
+
+    def gram(self, theta: Array, stride: int = 1, observed: Array | None = None) -> Array:
+        """X' W X at ``theta``, estimated from every ``stride``-th row."""
+        return self.rows.sum(_sampled_gram, self.loss, theta, stride, observed)[0]
+
+    def restrict(self, index: Array) -> "Problem":
+        """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
+        pieces = split_index(index, self.widths)
+        return replace(
+            self,
+            rows=self.rows.map(_restrict, pieces),
+            widths=tuple(piece.shape[0] for piece in pieces),
+            norms=self.space.xp.take(self.norms, index, axis=-1),
+        )
+
+    def per_parameter(self, values: Array) -> Array:
+        """Repeat one value a predictor ``(..., K)`` for each of its parameters."""
+        if len(self.widths) == 1:
+            return values
+        xp, batch = self.space.xp, values.shape[:-1]
+        widths = enumerate(self.widths)
+        return join([xp.broadcast_to(values[..., k : k + 1], (*batch, w)) for k, w in widths])
+
+    def _point(self, theta: Array, sums: tuple[Array, ...]) -> Point:
+        loss, score, stiffness, *rest = sums
+        return Point(theta, loss, self.space.xp.sqrt(score), self.space.xp.sqrt(stiffness), *rest)
+
+
+def join(pieces: list[Array], axis: int = -1) -> Array:
+    return pieces[0] if len(pieces) == 1 else namespace(pieces[0]).concat(pieces, axis=axis)
+
+
+def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
+    """The exact Hessian where it is safe or ``observed`` asks for it, else the information."""
+    if loss.convex:
+        return terms.hessian
+    if observed is None:
+        return terms.information
+    xp, pairs = namespace(observed), zip(terms.hessian, terms.information)
+    return [[xp.where(observed, h, i) for h, i in zip(*pair)] for pair in pairs]
+
+
+def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
+    """X' W X, assembled from a block for each pair of predictors."""
+    blocks: dict[tuple[int, int], Array] = {}
+    for k, X in enumerate(chunk.designs):
+        blocks[k, k] = X.gram(chunk.weigh(curvature[k][k]))
+        for m, Z in enumerate(chunk.designs[:k]):
+            blocks[m, k] = Z.cross(X, chunk.weigh(curvature[m][k]))
+            blocks[k, m] = blocks[m, k].mT
+    order = range(len(chunk.designs))
+    return join([join([blocks[k, m] for m in order]) for k in order], axis=-2)
+
+
+def _evaluate(
+    chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: bool, observed: Array | None
+) -> tuple[Array, ...]:
+    terms = loss.evaluate(chunk.y, chunk.predictors(theta))
+    steady = curvature_of(loss, terms, None)
+    designs = chunk.whole if whole else chunk.designs
+    sums = (
+        chunk.total(terms.loss),
+        join([_square(chunk, g) for g in terms.gradient]),
+        join([_square(chunk, row[k]) for k, row in enumerate(steady)]),
+        join([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
+    )
+    return (*sums, gram_of(chunk, curvature_of(loss, terms, observed))) if gram else sums
+
+
+def _square(chunk: Chunk, values: Array) -> Array:
+    return dot(values, values) if chunk.weights is None else chunk.total(values * values)
+
+
+def _sampled_gram(
+    chunk: Chunk, loss: Loss, theta: Array, stride: int, observed: Array | None
+) -> tuple[Array]:
+    sample = chunk.rows(slice(0, chunk.y.shape[-1], stride)) if stride > 1 else chunk
+    terms = loss.evaluate(sample.y, sample.predictors(theta))
+    share = max(chunk.y.shape[-1], 1) / max(sample.y.shape[-1], 1)
+    return (share * gram_of(sample, curvature_of(loss, terms, observed)),)
+
+
+def _restrict(chunk: Chunk, pieces: list[Any]) -> Chunk:
+    designs = tuple(X.columns(piece) for X, piece in zip(chunk.designs, pieces))
+    return chunk._replace(designs=designs, whole=chunk.designs)

@@ -1,0 +1,162 @@
+"""The two forms of the quadratic model's matrix H = X' W X + 2 L2: stored, or known by products."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from ..backend import Array, Space, scatter, take_block, top_indices
+from ..backend.linalg import cholesky, cholesky_solver, dot, times
+from ..families.base import Loss
+from ..operators.rows import Chunk
+from .penalty import Penalty
+from .problem import Point, Problem, curvature_of, join
+
+
+class Quadratic(Protocol):
+    forcing: float  # the share of the KKT violation that a step may leave unsolved
+    rounds: int  # the most solves that one step is worth
+
+    def times(self, v: Array) -> Array:
+        """``H @ v``."""
+
+    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
+        """x with ``(H x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
+
+
+def _safe_diagonal(diagonal: Array, problem: Problem, point: Point) -> Array:
+    """A positive scale for each parameter, even where its rows have lost all curvature."""
+    xp, eps = problem.space.xp, problem.space.eps
+    typical = problem.norms * problem.spreads * problem.per_parameter(point.stiffness + point.score)
+    return xp.abs(diagonal) + (eps * eps * typical + problem.space.tiny**0.5)
+
+
+class Gram:
+    """H as a matrix. A factorization lasts for as long as the free set stays the same."""
+
+    forcing = 1e-3
+
+    def __init__(
+        self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool
+    ) -> None:
+        space = self.space = problem.space
+        xp = space.xp
+        if penalty.l2 is not None:
+            gram = gram + 2 * penalty.l2[..., None] * space.eye(problem.size)
+        if penalty.matrix is not None:
+            gram = gram + 2 * penalty.matrix
+        self.matrix, self.definite, self.rounds = gram, definite, 20 + 2 * problem.size
+        self.diagonal = _safe_diagonal(xp.linalg.diagonal(gram), problem, point)
+        self.free: Array | None = None
+        self.solver: Callable[[Array], Array] | None = None
+
+    def times(self, v: Array) -> Array:
+        return times(self.matrix, v)
+
+    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
+        xp = self.space.xp
+        if self.solver is None or (free is not None and bool(xp.any(free != self.free))):
+            self.free, self.solver = free, self._factorize(free)
+        return self.solver(b if free is None else xp.where(free, b, 0.0))
+
+    def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
+        space, xp, size = self.space, self.space.xp, self.matrix.shape[-1]
+        if free is None:
+            return factorize(self.matrix, self.diagonal, self.definite, space)
+        # Keep the coordinates that any member frees. The rest of those are masked, not removed:
+        # their rows and columns become the identity's, which keeps one shape for a whole batch.
+        wanted = xp.any(xp.reshape(free, (-1, size)), axis=0)
+        index = top_indices(xp.astype(wanted, space.dtype), max(int(xp.count_nonzero(wanted)), 1))
+        matrix, diagonal = take_block(self.matrix, index), xp.take(self.diagonal, index, axis=-1)
+        mask = xp.take(free, index, axis=-1)
+        if not bool(xp.all(mask)):
+            identity = diagonal[..., None] * space.eye(index.shape[0])
+            matrix = xp.where(mask[..., None] & mask[..., None, :], matrix, identity)
+        solver = factorize(matrix, diagonal, self.definite, space)
+        return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
+
+
+def factorize(
+    matrix: Array, diagonal: Array, definite: bool, space: Space
+) -> Callable[[Array], Array]:
+    """A solver for a positive definite matrix near ``matrix``, so that every step goes downhill.
+
+    A ridge at the level of rounding deals with singular matrices. One that is indefinite has its
+    spectrum raised by twice the most negative eigenvalue. Neither moves the optimum, because the
+    gradient stays exact.
+    """
+    xp, identity, ridge = space.xp, space.eye(matrix.shape[-1]), 32 * space.eps
+    if matrix.ndim == 2:
+        factor = cholesky(matrix + identity * (ridge * diagonal))
+        if factor is not None:
+            return cholesky_solver(factor)
+    scale = 1 / xp.sqrt(diagonal)
+    scaled = matrix * scale[..., None] * scale[..., None, :]
+    scaled = xp.where(xp.isfinite(scaled), scaled, identity)
+    if matrix.ndim == 2 or not definite:
+        lowest = xp.min(xp.linalg.eigvalsh(scaled), axis=-1)[..., None, None]
+        ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
+    scaled = scaled + ridge * identity
+    return lambda b: scale * xp.linalg.solve(scaled, (scale * b)[..., None])[..., 0]
+
+
+class Products:
+    """H by its products with vectors, solved by conjugate gradients with a diagonal scaling."""
+
+    forcing = 0.03
+    rounds = 4
+    limit = 200  # products in one solve
+
+    def __init__(
+        self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None = None
+    ) -> None:
+        self.space, self.penalty = problem.space, penalty
+        self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)
+        (diagonal,) = self.rows.sum(_diagonal)
+        if penalty.l2 is not None:
+            diagonal = diagonal + 2 * penalty.l2
+        if penalty.matrix is not None:
+            diagonal = diagonal + 2 * self.space.xp.linalg.diagonal(penalty.matrix)
+        self.diagonal = _safe_diagonal(diagonal, problem, point)
+        self.struggled = False
+
+    def times(self, v: Array) -> Array:
+        return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
+
+    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
+        xp = self.space.xp
+        mask = 1.0 if free is None else xp.astype(free, b.dtype)
+        x, direction, residual, old = xp.zeros_like(b), xp.zeros_like(b), b * mask, 1.0
+        for _ in range(self.limit):
+            active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
+            if not bool(xp.any(active)):
+                return x
+            scaled = residual / self.diagonal
+            new = dot(residual, scaled)
+            direction = xp.where(active, scaled + new / old * direction, 0.0)
+            image = self.times(direction) * mask + 32 * self.space.eps * self.diagonal * direction
+            bend = dot(direction, image)
+            length = xp.where(bend > 0, new / bend, 0.0)
+            x, old = x + length * direction, new
+            residual = xp.where(bend > 0, residual - length * image, 0.0)
+        self.struggled = True
+        return x
+
+
+class _Curved(NamedTuple):
+    chunk: Chunk
+    weights: list[list[Array]]
+
+
+def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> _Curved:
+    curvature = curvature_of(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
+    return _Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
+
+
+def _diagonal(curved: _Curved) -> tuple[Array]:
+    designs = enumerate(curved.chunk.designs)
+    return (join([X.rough_squares(abs(curved.weights[k][k])) for k, X in designs]),)
+
+
+def _product(curved: _Curved, v: Array) -> tuple[Array]:
+    changes = curved.chunk.predictors(v, with_offset=False)
+    mixed = (sum(w * change for w, change in zip(row, changes)) for row in curved.weights)
+    return (join([X.rmatvec(u) for X, u in zip(curved.chunk.designs, mixed)]),)

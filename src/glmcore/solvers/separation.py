@@ -1,0 +1,54 @@
+"""Separation: a direction along which no row's loss ever rises, so that no optimum exists."""
+
+import math
+
+from ..backend import Array, namespace
+from ..backend.linalg import dot, times
+from ..families.base import Loss
+from ..operators.rows import Chunk
+from .penalty import Penalty
+from .problem import Problem
+
+
+def separating(
+    problem: Problem, penalty: Penalty, theta: Array, step: Array, trusted: Array, also_theta: bool
+) -> Array:
+    """The parameters that take part in such a direction, if ``step`` or ``theta`` is one.
+
+    When only some rows are separated, the other parameters converge and the Newton step is left
+    pointing the way out, up to their remaining error; ``trusted`` marks the members for which that
+    error is small enough to allow for. When all rows are, theta itself comes to point that way.
+    """
+    xp, eps = problem.space.xp, problem.space.eps
+    allowed = xp.where(trusted, xp.full_like(step[..., :1], 30 * eps), eps * eps)
+    found = _test(problem, penalty, step, allowed)
+    if also_theta:
+        by_theta = _test(problem, penalty, theta, eps * eps)
+        found = xp.where(xp.any(found, axis=-1, keepdims=True), found, by_theta)
+    return found
+
+
+def _test(problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float) -> Array:
+    xp, eps, (lower, upper) = problem.space.xp, problem.space.eps, penalty.bounds
+    endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
+    direction = xp.where(penalty.weightless & endless, direction, 0.0)
+    effect = xp.abs(direction) * problem.spreads
+    largest = xp.max(effect, axis=-1, keepdims=True)
+    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction)
+    # Collinear columns give directions that move no row at all. Those are not separation.
+    separated = (harm <= allowed * gain) & (gain > math.sqrt(eps) * problem.weight * largest**2)
+    if penalty.matrix is not None:
+        cost = dot(direction, times(penalty.matrix, direction))
+        free = cost <= 30 * eps * dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
+        separated = separated & free
+    return separated & (effect > 1e-3 * largest)
+
+
+def _gain_and_harm(chunk: Chunk, loss: Loss, direction: Array) -> tuple[Array, Array]:
+    """The squared change of the predictors, split by whether it takes a row towards its escape."""
+    xp, gain, harm = namespace(direction), 0.0, 0.0
+    for change, way in zip(chunk.predictors(direction, with_offset=False), loss.escape(chunk.y)):
+        helps = change * way > 0
+        gain = gain + chunk.total(xp.where(helps, change**2, 0.0))
+        harm = harm + chunk.total(xp.where(helps, 0.0, change**2))
+    return gain, harm

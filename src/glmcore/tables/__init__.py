@@ -1,0 +1,1 @@
+"""Data frames, formulas and splines, turned into operators with column names."""

@@ -1,12 +1,23 @@
 """Namespace, device and dtype, and the few functions that the array API standard lacks."""
 
-from .indexing import bincount, padded_size, scatter, split_index, take_block, top_indices
+from .fusion import fused, transparent
+from .indexing import (
+    bincount,
+    padded_size,
+    scatter,
+    split_index,
+    take_block,
+    top_indices,
+    true_indices,
+)
+from .shapes import batch_shape, scalar, side_by_side
 from .space import (
     Array,
     Space,
     anywhere,
     arithmetic,
     detach,
+    is_dask,
     is_traced,
     library,
     namespace,
@@ -19,16 +30,23 @@ __all__ = [
     "Space",
     "anywhere",
     "arithmetic",
+    "batch_shape",
     "bincount",
     "detach",
+    "fused",
+    "is_dask",
     "is_traced",
     "library",
     "namespace",
     "padded_size",
     "require",
+    "scalar",
     "scatter",
+    "side_by_side",
     "split_index",
     "take_block",
     "to_numpy",
     "top_indices",
+    "transparent",
+    "true_indices",
 ]

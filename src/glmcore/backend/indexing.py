@@ -5,23 +5,52 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+from .fusion import fused
 from .space import Array, Space, library, namespace
 
 
 def padded_size(xp: Any, size: int, limit: int) -> int:
     """Round a size up to one of a few values, where every new shape costs a compilation."""
     if library(xp) == "jax":
-        size = max(32, 1 << (size - 1).bit_length())
+        size = max(64, 1 << (size - 1).bit_length())
     return min(size, limit)
 
 
 def top_indices(score: Array, count: int) -> Array:
     """Sorted positions of the ``count`` largest entries of a vector (more, where sizes are padded)."""
+    return _top(score, padded_size(namespace(score), count, score.shape[0]))
+
+
+@fused
+def _top(score: Array, count: int) -> Array:
     xp = namespace(score)
-    count = padded_size(xp, count, score.shape[0])
     if library(xp) == "numpy" and count > 0:
         return xp.sort(xp.argpartition(-score, count - 1)[:count])
+    if library(xp) in ("torch", "jax"):  # both can select without a full sort
+        select = (
+            sys.modules["torch"].topk if library(xp) == "torch" else sys.modules["jax"].lax.top_k
+        )
+        return xp.sort(
+            select(xp.astype(score, xp.float32) if library(xp) == "jax" else score, count)[1]
+        )
     return xp.sort(xp.argsort(-score)[:count])
+
+
+def true_indices(mask: Array) -> Array:
+    """Sorted positions that include every true entry of a vector. There is at least one."""
+    xp = namespace(mask)
+    count = max(int(xp.count_nonzero(mask)), 1)
+    if library(xp) == "jax":
+        return _padded_nonzero(mask, padded_size(xp, count, mask.shape[0]))
+    (index,) = xp.nonzero(mask)
+    return index if index.shape[0] else Space.of(mask).arange(0, 1)
+
+
+@fused
+def _padded_nonzero(mask: Array, size: int) -> Array:
+    xp = namespace(mask)
+    filler = xp.cumsum(~mask) <= size - xp.count_nonzero(mask)
+    return xp.nonzero(mask | filler, size=size)[0]
 
 
 def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
@@ -34,12 +63,14 @@ def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
     return [index[a:b] - start for a, b, start in zip(cuts, cuts[1:], starts)]
 
 
+@fused
 def take_block(matrix: Array, index: Array) -> Array:
     """The rows and columns ``index`` of square matrices."""
     xp = namespace(matrix)
     return xp.take(xp.take(matrix, index, axis=-2), index, axis=-1)
 
 
+@fused
 def scatter(values: Array, index: Array, size: int) -> Array:
     """Zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
     xp = namespace(values)
@@ -50,6 +81,8 @@ def scatter(values: Array, index: Array, size: int) -> Array:
     space = Space.of(values)
     if library(xp) == "jax":
         return space.zeros(*values.shape[:-1], size).at[..., index].set(values)
+    if library(xp) == "torch":
+        return space.zeros(*values.shape[:-1], size).index_copy(-1, index, values)
     if index.shape[0] == 0:
         return space.zeros(*values.shape[:-1], size)
     # The standard has no assignment by index, so each position looks up its own value.
@@ -58,6 +91,7 @@ def scatter(values: Array, index: Array, size: int) -> Array:
     return xp.where(xp.take(index, source) == positions, xp.take(values, source, axis=-1), 0.0)
 
 
+@fused
 def bincount(codes: Array, values: Array, size: int) -> Array:
     """Sum ``values (..., n)`` within the groups ``codes (n,)``, giving ``(..., size)``."""
     xp, space = namespace(values), Space.of(values)

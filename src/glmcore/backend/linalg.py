@@ -4,17 +4,36 @@ import importlib
 import sys
 from collections.abc import Callable
 
-from scipy.linalg import blas
+import numpy as np
+from scipy.linalg import blas, lapack
 
-from .space import Array, library, namespace
+from .fusion import fused
+from .space import Array, Space, library, namespace
+
+_ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wakes its own threads
 
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis, which is kept with length one."""
-    xp = namespace(a)
-    if library(xp) == "numpy":
-        return xp.vecdot(a, b)[..., None]
-    return xp.sum(a * b, axis=-1, keepdims=True)
+    if type(a) is np.ndarray:
+        return np.vecdot(a, b, keepdims=True)
+    return namespace(a).sum(a * b, axis=-1, keepdims=True)
+
+
+def diagonal(matrix: Array) -> Array:
+    if type(matrix) is np.ndarray:
+        return matrix.diagonal(0, -2, -1)
+    return namespace(matrix).linalg.diagonal(matrix)
+
+
+@fused
+def add_diagonal(matrix: Array, values: Array) -> Array:
+    """``matrix + diag(values)``."""
+    if type(matrix) is np.ndarray and matrix.ndim == 2 and values.ndim == 1:
+        total = matrix.copy()
+        total.ravel()[:: len(total) + 1] += values
+        return total
+    return matrix + values[..., None] * Space.of(matrix).eye(matrix.shape[-1])
 
 
 def times(matrix: Array, v: Array) -> Array:
@@ -29,10 +48,19 @@ def cholesky(matrix: Array) -> Array | None:
     """
     xp = namespace(matrix)
     try:
+        if library(xp) == "numpy" and matrix.ndim == 2 and len(matrix) <= _ONE_THREAD:
+            potrf = lapack.dpotrf if matrix.itemsize == 8 else lapack.spotrf
+            upper, failed = potrf(matrix.T)
+            return None if failed or not upper[-1, -1] > 0 else upper.T
         factor = xp.linalg.cholesky(matrix)
     except (ValueError, RuntimeError):  # the bases of each library's LinAlgError
         return None
-    return factor if bool(xp.all(xp.linalg.diagonal(factor) > 0)) else None
+    return factor if bool(_has_positive_diagonal(factor)) else None
+
+
+@fused
+def _has_positive_diagonal(factor: Array) -> Array:
+    return namespace(factor).all(diagonal(factor) > 0)
 
 
 def cholesky_solver(factor: Array) -> Callable[[Array], Array]:

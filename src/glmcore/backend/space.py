@@ -12,10 +12,11 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
+from . import lean_numpy
+
 Array: TypeAlias = Any
 
-# NumPy 2 follows the standard by itself, and is faster without the compatibility wrappers.
-_NAMESPACES: dict[type, Any] = dict.fromkeys((np.ndarray, np.float64, np.float32, float, int), np)
+_NAMESPACES: dict[type, Any] = {float: lean_numpy, int: lean_numpy}
 
 
 def namespace(x: Array) -> Any:
@@ -23,13 +24,15 @@ def namespace(x: Array) -> Any:
     kind = type(x)
     if kind not in _NAMESPACES:
         is_numpy = isinstance(x, np.ndarray | np.generic)
-        _NAMESPACES[kind] = np if is_numpy else compat.array_namespace(x)
+        _NAMESPACES[kind] = lean_numpy if is_numpy else compat.array_namespace(x)
     return _NAMESPACES[kind]
 
 
 @cache
 def library(xp: Any) -> str:
     """The name of the library behind a namespace, such as ``"torch"``."""
+    if xp is lean_numpy:
+        return "numpy"
     return str(xp.__name__.removeprefix("array_api_compat.").partition(".")[0])
 
 
@@ -47,6 +50,11 @@ def require(module: str, extra: str) -> ModuleType:
 def is_traced(x: Any) -> bool:
     """Whether ``x`` is a JAX tracer, whose values cannot be read."""
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+
+
+def is_dask(x: Any) -> bool:
+    """Whether ``x`` is a Dask array, frame or series."""
+    return type(x).__module__.startswith("dask")
 
 
 def anywhere(mask: Array) -> bool:
@@ -77,7 +85,7 @@ def to_numpy(x: Any) -> np.ndarray:
 class Space:
     """A library, a device and a floating dtype. Every array of one fit shares them."""
 
-    xp: Any = np
+    xp: Any = lean_numpy
     device: Any = "cpu"
     dtype: Any = np.dtype(np.float64)
 
@@ -85,7 +93,9 @@ class Space:
     def of(cls, x: Array) -> "Space":
         """The space of ``x``. Half precision widens to float32, integers to the widest float."""
         xp = namespace(x)
-        device = "cpu" if xp is np else compat.device(x)
+        if xp is lean_numpy and x.dtype == _HOST.dtype:
+            return _HOST
+        device = "cpu" if xp is lean_numpy else compat.device(x)
         if x.dtype == xp.float64:
             return cls(xp, device, x.dtype)
         if xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits <= 32:
@@ -101,11 +111,11 @@ class Space:
 
     @cached_property
     def eps(self) -> float:
-        return float(self.xp.finfo(self.dtype).eps)
+        return _limits(self.xp, self.dtype)[0]
 
     @cached_property
     def tiny(self) -> float:
-        return float(self.xp.finfo(self.dtype).smallest_normal)
+        return _limits(self.xp, self.dtype)[1]
 
     @property
     def has_cheap_views(self) -> bool:
@@ -115,7 +125,7 @@ class Space:
     def asarray(self, value: Any) -> Array:
         """Bring numbers from anywhere into this space, without a copy if they are already here."""
         xp = self.xp
-        if xp is np:
+        if xp is lean_numpy:
             return to_numpy(value).astype(self.dtype, copy=False)
         if not compat.is_array_api_obj(value) or namespace(value) is not xp:
             host = np.array(to_numpy(value), dtype=f"float{xp.finfo(self.dtype).bits}", order="C")
@@ -134,9 +144,21 @@ class Space:
     def eye(self, size: int) -> Array:
         return self.xp.eye(size, dtype=self.dtype, device=self.device)
 
+    def indices(self, values: Any) -> Array:
+        """Integers from the host, as indices on this device."""
+        return self.xp.asarray(np.array(values), dtype=self.arange(0, 0).dtype, device=self.device)
+
     def arange(self, start: int, stop: int) -> Array:
         """Integer indices on this device."""
         return self.xp.arange(start, stop, device=self.device)
+
+
+_HOST = Space()
+
+
+@cache
+def _limits(xp: Any, dtype: Any) -> tuple[float, float]:
+    return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).smallest_normal)
 
 
 @contextmanager

@@ -89,7 +89,8 @@ class Binomial(Distribution):
         total = 1 + odds
         tail = odds / total
         variance = tail / total
-        return Terms(miss * eta + xp.log1p(odds), miss + sign * tail, variance, variance)
+        log1p = xp.log(total) + (odds - (total - 1))  # restores what the sum lost, at half the cost
+        return Terms(miss * eta + log1p, miss + sign * tail, variance, variance)
 
     @staticmethod
     def _from_tails(successes: Array, failures: Array, eta: Array, link: Link) -> Terms:

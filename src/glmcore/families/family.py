@@ -1,7 +1,7 @@
 """A distribution paired with a link."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..backend import Array, Space
@@ -61,6 +61,19 @@ class Family:
         dispersion = Space.of(eta).asarray(dispersion)
         excess = self.terms(y, eta).loss - self.least_loss(y)
         return self.distribution.saturated(y, dispersion) - excess / dispersion
+
+    def mean_interval(self, eta: Array, reach: Array) -> tuple[Array, Array]:
+        """The least and greatest mean for a linear predictor within ``reach`` of ``eta``."""
+        xp, low, high = Space.of(eta).xp, eta - reach, eta + reach
+        if type(self.link) in (Inverse, Sqrt):  # these are monotone only on one side of zero
+            low = xp.where(eta > 0, xp.maximum(low, 0.0), low)
+            high = xp.where(eta < 0, xp.minimum(high, -Space.of(eta).tiny), high)
+        ends = self.link.inverse(low), self.link.inverse(high)
+        return xp.minimum(*ends), xp.maximum(*ends)
+
+    def with_shape(self, shape: Any) -> "Family":
+        """For a negative binomial: the same family with another shape."""
+        return replace(self, distribution=replace(self.distribution, shape=shape))  # type: ignore[type-var]
 
     def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
         """`terms`, in the form that the solver takes for any number of predictors."""

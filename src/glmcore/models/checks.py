@@ -132,6 +132,34 @@ def check_matrix(X: Operator, sums: Array, name: str, names: Any = None) -> None
     )
 
 
+def row_labels(value: Any, name: str, n: int, kept: np.ndarray | None) -> np.ndarray:
+    """One label of any type for each row, as the codes 0, 1, ... on the host."""
+    labels = to_numpy(as_array(value, name))
+    if kept is not None and labels.shape[:1] == kept.shape:
+        labels = labels[kept]
+    if labels.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"{name} has shape {labels.shape}, but must have one label for each of {n} rows"
+        )
+    labels = labels.reshape(n)
+    if labels.dtype.kind == "O":
+        absent = np.array(
+            [str(x) in ("None", "nan", "<NA>", "NaT") and not isinstance(x, str) for x in labels]
+        )
+        labels = labels.astype(str)
+    else:
+        absent = labels != labels
+    if absent.any():
+        raise ValueError(f"{name}[{absent.argmax()}] is missing; give every row a label")
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}")
+    return value
+
+
 def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
         raise ValueError(f"{name} is {value!r}, but must be a positive number")

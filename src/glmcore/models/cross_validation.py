@@ -1,1 +1,228 @@
-CrossValidation=cross_validate=None
+"""`glmcore.cross_validate`: choosing a penalty by held-out deviance."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, arithmetic, to_numpy
+from ..families import Binomial, Family, Poisson, as_family
+from ..operators.rows import Chunk, LocalRows
+from .checks import row_labels, whole_number
+from .glm import MAX_ITER, estimates_shape
+from .inputs import Data, read
+from .path import Path, PathPlan, path_of, plan_path, progress_bar
+from .predictor import Options
+from .report import plots
+from .report.storage import Saveable, stored
+from .result import Fit
+
+Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
+
+
+@stored("cross_validation")
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Saveable):
+    """The result of `cross_validate`.
+
+    Attributes
+    ----------
+    path : Path
+        The fits to all rows.
+    mean_deviance, std_error : (k,)
+        The held-out deviance for each unit of weight, and its standard error over the folds.
+    best_index, one_se_index : int
+        Where in the grid `best` and `one_se` are.
+    """
+
+    path: Path
+    mean_deviance: Array
+    std_error: Array
+    best_index: int
+    one_se_index: int
+
+    @property
+    def l1(self) -> Array:
+        """The grid."""
+        return self.path.l1
+
+    @property
+    def best(self) -> Fit:
+        """The fit to all rows at the penalty with the least held-out deviance."""
+        return self.path[self.best_index]
+
+    @property
+    def one_se(self) -> Fit:
+        """The fit to all rows at the largest penalty within one standard error of the best."""
+        return self.path[self.one_se_index]
+
+    def __repr__(self) -> str:
+        best, one_se = (float(self.l1[i]) for i in (self.best_index, self.one_se_index))
+        return f"<CrossValidation: {self.best.family}, best l1 {best:.4g}, one_se l1 {one_se:.4g}>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the held-out deviance against the penalty, and return the axes."""
+        curves = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
+        return plots.validation(*curves, {"best": self.best_index, "one_se": self.one_se_index}, ax)
+
+
+def cross_validate(
+    X: Any,
+    y: Any,
+    family: Any = "gaussian",
+    *,
+    folds: Any = 5,
+    seed: int | None = 0,
+    link: Any = None,
+    l1: Any = None,
+    l1_ratio: float = 1.0,
+    penalty_factor: Any = 1.0,
+    l2: Any = 0.0,
+    n_penalties: int = 100,
+    min_ratio: float | None = None,
+    intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    standardize: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    missing: str = "raise",
+    progress: bool = False,
+) -> CrossValidation:
+    """Choose a penalty by cross-validation. Other arguments are as in `fit_path`.
+
+    A fold is fitted by giving its test rows weight zero, so X is not copied and the test rows
+    have no part in standardizing. Since the loss is a sum, a fold's penalties are multiplied by
+    its share of the weight: each row then bears the same penalty as in the fit to all rows.
+
+    Parameters
+    ----------
+    folds
+        A number of random folds (stratified for the binomial), one fold label for each row, a
+        scikit-learn splitter, or a list of ``(train, test)`` index pairs.
+    seed
+        Seeds the random folds.
+
+    Examples
+    --------
+    >>> x = np.arange(20.0)
+    >>> cv = cross_validate(x[:, None], 2 * x + np.cos(9 * x), l1=[1e4, 100, 0])
+    >>> cv.best_index
+    2
+    """
+    options = Options(intercept, penalty_factor, l2, lower, upper, standardize)
+    plan = plan_path(
+        as_family(family, link), options, l1, l1_ratio, n_penalties, min_ratio, tol, max_iter
+    )
+    data = read(X, y, plan.family.distribution, weights, offset, missing=missing, penalized=True)
+    splits = make_splits(data, plan.family, folds, seed)
+    with progress_bar(progress, plan, len(splits) + 1) as tick:
+        return validate(data, plan, splits, tick)
+
+
+def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> list[Split]:
+    """The folds, as counts over the rows."""
+    chunk, n = data.in_memory("cross_validate"), data.n
+    if data.batch:
+        raise ValueError(f"the data make a batch of shape {data.batch}; cross-validate one member")
+    y = to_numpy(chunk.y)
+    if isinstance(folds, numbers.Number):
+        live = np.flatnonzero(to_numpy(chunk.prior()) > 0)
+        if whole_number(folds, "folds", 2) > len(live):
+            raise ValueError(f"folds is {folds}, but there are only {len(live)} rows to hold out")
+        order, labels = np.random.default_rng(seed).permutation(live), np.zeros(n, dtype=int)
+        if isinstance(family.distribution, Binomial):  # deal out each class in turn
+            order = order[np.argsort(y[order], kind="stable")]
+        labels[order] = np.arange(len(order)) % folds
+    elif hasattr(folds, "get_n_splits"):
+        return _from_pairs(folds.split(np.zeros((n, 1)), y), n)
+    elif (
+        not hasattr(folds, "shape")
+        and np.iterable(folds)
+        and (folds := list(folds))
+        and isinstance(folds[0], tuple | list)
+    ):
+        return _from_pairs(folds, n)
+    else:
+        labels = row_labels(folds, "folds", n, data.kept)
+    if labels.max() == 0:
+        raise ValueError("folds has one label, but cross-validation needs at least two")
+    return [(labels != k, labels == k) for k in range(labels.max() + 1)]
+
+
+def _from_pairs(pairs: Any, n: int) -> list[Split]:
+    rows = np.arange(n)
+    try:
+        return [
+            (np.bincount(rows[a], minlength=n), np.bincount(rows[b], minlength=n)) for a, b in pairs
+        ]
+    except IndexError as error:
+        raise ValueError(f"folds must index the {n} rows: {error}") from None
+
+
+def validate(
+    data: Data, plan: PathPlan, splits: list[Split], tick: Callable[[], Any]
+) -> CrossValidation:
+    """`cross_validate`, for data that has been read and split."""
+    space, xp, chunk = data.space, data.space.xp, data.in_memory("cross_validate")
+    path = path_of(data, plan, tick)
+    if path.coef.ndim > 2:
+        raise ValueError("the penalties or bounds make a batch; cross-validate one member")
+    grid, total, scores, sizes = (
+        plan.grid or to_numpy(path.l1).tolist(),
+        float(xp.sum(chunk.prior())),
+        [],
+        [],
+    )
+    for k, split in enumerate(splits):
+        train, test = (chunk.weighted(chunk.prior() * space.asarray(rows)) for rows in split)
+        share, size = float(xp.sum(train.weights)) / total, float(xp.sum(test.weights))
+        if share == 0:
+            raise ValueError(f"fold {k} leaves no row with positive weight to train on")
+        if size > 0:
+            fold = replace(data, rows=LocalRows.split(train), chunk=train)
+            fits = path_of(fold, replace(plan, grid=grid, share=share), tick, f"in fold {k}, ")
+            with arithmetic(space):
+                scores.append(_deviances(test, fits, plan.family) / size)
+            sizes.append(size)
+    if not sizes:
+        raise ValueError("no fold has a row with positive weight to test on")
+
+    with arithmetic(space):
+        shares, by_fold = space.asarray(sizes)[:, None] / sum(sizes), xp.stack(scores)
+        mean = xp.sum(shares * by_fold, axis=0)
+        error = xp.sqrt(xp.sum(shares * (by_fold - mean) ** 2, axis=0) / max(len(sizes) - 1, 1))
+    means, order = to_numpy(mean), np.argsort(-np.asarray(grid), kind="stable")
+    if not np.isfinite(means).any():
+        raise ValueError("some held-out mean is invalid at every penalty; use the default link")
+    best = int(order[np.argmin(means[order])])
+    one_se = int(order[np.argmax(means[order] <= means[best] + float(error[best]))])
+    return CrossValidation(path, mean, error, best, one_se)
+
+
+def _deviances(test: Chunk, path: Path, family: Family) -> Array:
+    """Each fit's deviance on the test rows; infinite if a mean leaves the domain."""
+    space, totals = test.designs[0].space, []
+    rows = LocalRows.split(test)
+    for start in range(0, len(path), 16):
+        fits = [path[i] for i in range(start, min(start + 16, len(path)))]
+        totals.append(rows.sum(_held_out, fits, estimates_shape(family))[0])
+    total = space.xp.concat(totals)
+    return space.xp.where(space.xp.isnan(total), math.inf, total)
+
+
+def _held_out(chunk: Chunk, fits: list[Fit], own_shape: bool) -> tuple[Array]:
+    xp = chunk.designs[0].space.xp
+    etas = chunk.predictors(xp.stack([fit.coef for fit in fits]))[0]
+    etas = etas + xp.stack([fit.intercept for fit in fits])[:, None]
+    if not own_shape:
+        return (chunk.total(fits[0].family.deviance(chunk.y, etas))[:, 0],)
+    # Deviances at different shapes are not comparable, so all are measured from the Poisson's best.
+    best = Poisson().saturated(chunk.y, xp.ones_like(chunk.y))
+    logs = xp.stack([fit.family.log_prob(chunk.y, etas[k, :]) for k, fit in enumerate(fits)])
+    return (2 * chunk.total(best - logs)[:, 0],)

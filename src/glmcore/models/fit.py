@@ -6,15 +6,14 @@ from typing import Any
 from ..backend import arithmetic
 from ..families import Family, as_family
 from ..solvers.working_set import solve
-from .diagnosis import announce, diagnose
+from .diagnosis import announce
 from .glm import (
     MAX_ITER,
     Progress,
     begin,
-    estimates_shape,
+    diagnose_glm,
     read_control,
     set_up_glm,
-    shape_findings,
 )
 from .inputs import Data, read
 from .predictor import Options
@@ -123,12 +122,9 @@ def fit_data(
     with arithmetic(data.space):
         setup = set_up_glm(data, family, options)
         control = read_control(setup, tol, max_iter, callback)
-        setup, curvature, point = begin(setup, family)
+        setup, curvature, point = begin(setup, family, rehearse=start is None)
         if start is not None:
             point = better_start(setup, curvature, point, given_start(setup, start, point))
-            curvature.forget()
         solution = solve(curvature, setup.penalty, point, control)
-        findings = diagnose(setup, solution, control)
-        if estimates_shape(family):
-            findings += shape_findings(solution)
-        return result_of(setup, family, solution, announce(findings))
+        notes = announce(diagnose_glm(setup, family, solution, control))
+        return result_of(setup, lambda: setup.penalty, family, solution, notes)

@@ -15,11 +15,11 @@ from ..solvers.problem import Point
 from ..solvers.rank import dependent_columns
 from ..solvers.stopping import Control, Solution
 from .checks import positive_number, whole_number
-from .diagnosis import BoundaryWarning, members
+from .diagnosis import BoundaryWarning, diagnose, members
 from .inputs import Columns, Data
 from .predictor import Options
 from .setup import Setup, set_up
-from .start import null_start
+from .start import null_start, sample_start
 
 MAX_ITER = 200
 SHAPE = Options(least_intercept=0.0)  # the predictor that is a negative binomial's alpha
@@ -42,13 +42,18 @@ def estimates_shape(family: Family) -> bool:
 def with_shape_predictor(data: Data) -> Data:
     """Add a design with no columns, whose intercept is the negative binomial's alpha."""
     chunk = None if data.chunk is None else _add_empty_design(data.chunk)
-    columns = (*data.columns, Columns(0, prefix="alpha"))
+    columns = (*data.columns, Columns(0, prefix="shape "))
     return replace(data, rows=data.rows.map(_add_empty_design), chunk=chunk, columns=columns)
 
 
-def _add_empty_design(chunk: Chunk) -> Chunk:
+def no_columns(chunk: Chunk) -> Dense:
+    """The design of a predictor that is only an intercept."""
     space = chunk.designs[0].space
-    return chunk._replace(designs=(*chunk.designs, Dense(space.zeros(chunk.y.shape[-1], 0), space)))
+    return Dense(space.zeros(chunk.y.shape[-1], 0), space)
+
+
+def _add_empty_design(chunk: Chunk) -> Chunk:
+    return chunk._replace(designs=(*chunk.designs, no_columns(chunk)))
 
 
 def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
@@ -80,13 +85,16 @@ class _Reporter:
     def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
         self.iteration += 1
         coef, intercept = self.setup.layouts[0].split(1.0 * theta)
-        self.callback(Progress(self.iteration, coef, intercept, objective[..., 0], optimality[..., 0]))
+        self.callback(
+            Progress(self.iteration, coef, intercept, objective[..., 0], optimality[..., 0])
+        )
 
 
-def begin(setup: Setup, family: Family) -> tuple[Setup, Curvature, Point]:
+def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, Curvature, Point]:
     """Find a start, and hold collinear columns at zero."""
     curvature, xp = Curvature(setup.problem), setup.problem.space.xp
-    point = null_start(setup, family, curvature)
+    point = sample_start(setup, family, curvature) if rehearse else None
+    point = point or null_start(setup, family, curvature)
     dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
     if not bool(xp.any(dropped)):
         return setup, curvature, point
@@ -94,6 +102,13 @@ def begin(setup: Setup, family: Family) -> tuple[Setup, Curvature, Point]:
     if bool(xp.any(dropped & (point.theta != 0))):
         point = null_start(setup, family, curvature)
     return setup, curvature, point
+
+
+def diagnose_glm(
+    setup: Setup, family: Family, solution: Solution, control: Control
+) -> list[Warning]:
+    findings = diagnose(setup, solution, control)
+    return findings + shape_findings(solution) if estimates_shape(family) else findings
 
 
 def shape_findings(solution: Solution) -> list[Warning]:

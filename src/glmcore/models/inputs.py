@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
-from ..backend import Space, arithmetic
+from ..backend import Space, arithmetic, batch_shape, is_dask
 from ..families import Distribution
 from ..operators import as_operator
-from ..operators.base import Operator, batch_shape
+from ..operators.base import Operator
+from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows, Rows
-from .checks import not_negative, per_row, response
+from .checks import not_negative, one_of, per_row, response
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,14 @@ class Columns:
     names: tuple[str, ...] | None = None
     prefix: str = ""  # tells the columns of a second predictor from those of the first
 
-    def operator(self, X: Any, space: Space, name: str = "X") -> Operator:
-        """New rows as an operator with the training columns."""
+    def read(self, X: Any, offset: Any, space: Space, name: str = "X") -> tuple[Operator, Any]:
+        """New rows as an operator with the training columns, and their offset."""
         operator = as_operator(X, space, name)
         if operator.shape[-1] != self.width:
             raise ValueError(
                 f"{name} has {operator.shape[-1]} columns, but the model was fitted on {self.width}"
             )
-        return operator
+        return operator, offset
 
     def label(self, j: int) -> str:
         return self.names[j] if self.names else f"x{j}"
@@ -46,17 +48,35 @@ class Data:
     classes: tuple[Any, Any] | None = None  # the labels of a binomial failure and success
     chunk: Chunk | None = None  # all rows at once, if they are in memory
     notes: tuple[str, ...] = ()  # what was done to the data, for the result to report
+    kept: np.ndarray | None = None  # which of the caller's rows these are, if some were dropped
+
+    def in_memory(self, purpose: str) -> Chunk:
+        """All rows at once, for work that cannot be done a chunk at a time."""
+        if self.chunk is None:
+            raise NotImplementedError(
+                f"{purpose} needs all rows in memory, and these are chunked; "
+                "if they fit, load them first with .compute()"
+            )
+        return self.chunk
 
     @classmethod
     def of(cls, chunk: Chunk, columns: tuple[Columns, ...], **more: Any) -> "Data":
         """Data from rows in memory that have been checked."""
         named = {"X": chunk.designs[0].shape[:-2]}
-        named |= {"Z": Z.shape[:-2] for Z in chunk.designs[1:]}
+        named |= dict(zip("Z", (Z.shape[:-2] for Z in chunk.designs[1:])))
         for name in ("y", "weights", "offset"):
             if getattr(chunk, name) is not None:
                 named[name] = getattr(chunk, name).shape[:-1]
         X = chunk.designs[0]
-        return cls(LocalRows.split(chunk), X.space, X.shape[-2], broadcast(named), columns, chunk=chunk, **more)
+        return cls(
+            LocalRows.split(chunk),
+            X.space,
+            X.shape[-2],
+            broadcast(named),
+            columns,
+            chunk=chunk,
+            **more,
+        )
 
 
 def broadcast(named: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -78,15 +98,36 @@ def read(
     weights: Any = None,
     offset: Any = None,
     *,
+    Z: Any = None,
     missing: str = "raise",
     penalized: bool = False,
 ) -> Data:
-    """Check the data of a fit. Whether X is finite shows later, in its column sums."""
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing is {missing!r}, but must be 'raise' or 'drop'")
+    """Check the data of a fit. Whether X is finite shows later, in its column sums.
+
+    ``Z`` is the design of a second predictor. ``penalized`` says whether a frame's categoricals
+    keep their first level.
+    """
+    one_of(missing, "missing", ("raise", "drop"))
+    if is_dask(X):
+        from .chunked import read_chunked
+
+        return read_chunked(X, y, distribution, weights, offset, Z, missing, penalized)
     operator = as_operator(X, Space.of(y) if _is_numeric_array(y) else None)
     chunk, classes = read_rows(operator, y, distribution, weights, offset)
-    return Data.of(chunk, (Columns(operator.shape[-1]),), classes=classes)
+    if Z is not None:
+        chunk = chunk._replace(designs=(operator, _second_design(Z, operator)))
+    return Data.of(chunk, tuple(Columns(X.shape[-1]) for X in chunk.designs), classes=classes)
+
+
+def _second_design(Z: Any, X: Operator) -> Operator:
+    design = as_operator(Z, X.space, "Z")
+    if type(design) is Dense:
+        design = Dense(X.space.asarray(design.array), X.space)
+    if design.space != X.space:
+        raise ValueError("Z is sparse, so it must have X's library, device and dtype; convert it")
+    if design.shape[-2] != X.shape[-2]:
+        raise ValueError(f"Z has {design.shape[-2]} rows, but X has {X.shape[-2]}")
+    return design
 
 
 def read_rows(

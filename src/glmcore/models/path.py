@@ -4,29 +4,33 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, overload
+from functools import cached_property, partial
+from typing import Any
 
 from ..backend import Array, Space, arithmetic, require, to_numpy
 from ..families import Family, as_family
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import certify
+from ..solvers.path import solve_path
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.stopping import Control, Solution
-from ..solvers.working_set import solve, solve_path
+from ..solvers.working_set import solve
 from .checks import not_negative, numbers_in, per_coefficient, positive_number, whole_number
-from .diagnosis import announce, diagnose
-from .glm import MAX_ITER, begin, estimates_shape, read_control, set_up_glm, shape_findings
+from .diagnosis import announce
+from .glm import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
 from .inputs import Data, read
 from .predictor import Options
+from .report import plots
+from .report.storage import Saveable, stored
 from .result import Fit, result_of
 from .setup import Setup
 from .start import better_start
 
 
+@stored("path")
 @dataclass(frozen=True, eq=False, repr=False)
-class Path:
+class Path(Saveable):
     """The result of `fit_path`. ``path[i]`` is the `Fit` at the penalty ``path.l1[i]``.
 
     Attributes
@@ -52,6 +56,12 @@ class Path:
         ends = " to ".join(f"{float(self.l1[i]):.4g}" for i in (0, -1))
         return f"<Path: {self[0].family}, {len(self)} penalties from {ends}>"
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each coefficient against the penalty, and return the axes."""
+        if self.coef.ndim > 2:
+            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        return plots.path(to_numpy(self.l1), to_numpy(self.coef), self[0]._columns.label, ax)
+
     def _stack(self, field: str) -> Array:
         return Space.of(self.l1).xp.stack([getattr(fit, field) for fit in self._fits])
 
@@ -76,6 +86,7 @@ class PathPlan:
     min_ratio: float | None = None
     tol: float | None = None
     max_iter: int = MAX_ITER
+    share: float = 1.0  # multiplies every penalty, for a fold that holds this share of the weight
 
 
 def fit_path(
@@ -130,7 +141,9 @@ def fit_path(
     array([0., 1., 2.])
     """
     options = Options(intercept, penalty_factor, l2, lower, upper, standardize)
-    plan = plan_path(as_family(family, link), options, l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
+    plan = plan_path(
+        as_family(family, link), options, l1, l1_ratio, n_penalties, min_ratio, tol, max_iter
+    )
     data = read(X, y, plan.family.distribution, weights, offset, missing=missing, penalized=True)
     with progress_bar(progress, plan, 1) as tick:
         return path_of(data, plan, tick)
@@ -181,50 +194,76 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
 def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any], context: str = "") -> Path:
     """`fit_path`, for data that has been read. ``context`` goes in front of each warning."""
     with arithmetic(data.space):
-        p = data.columns[0].width
-        factor = per_coefficient(data.space, plan.options.l1, "penalty_factor", p)
-        options = replace(plan.options, l1=not_negative(factor, "penalty_factor"))
-        unpinned = set_up_glm(data, plan.family, options)
-        control = read_control(unpinned, plan.tol, plan.max_iter)
-        setup, curvature, point = begin(unpinned, plan.family)
-        null, largest = _null_fit(setup, curvature, point, control, plan.l1_share)
-        grid = plan.grid or _default_grid(largest, plan, data.n < p)
-
-        fits: dict[int, Fit] = {}
-        first: dict[type, tuple[float, Warning, int]] = {}
-        for i, (here, solution) in _solutions(unpinned, setup, plan, grid, curvature, null, largest, control):
-            findings = diagnose(here, solution, control)
-            if estimates_shape(plan.family):
-                findings += shape_findings(solution)
-            fits[i] = result_of(here, plan.family, solution, tuple(map(str, findings)))
-            for finding in findings:
-                at, earliest, count = first.get(type(finding), (grid[i], finding, 0))
-                first[type(finding)] = at, earliest, count + 1
-            tick()
-        announce(
-            kind(f"{context}at {count} of {len(grid)} penalties, first at l1 = {at:.4g}: {finding}")
-            for kind, (at, finding, count) in first.items()
+        factor = per_coefficient(
+            data.space, plan.options.l1, "penalty_factor", data.columns[0].width
         )
-        return Path(data.space.asarray(grid), tuple(fits[i] for i in range(len(grid))))
+        options = replace(plan.options, l1=not_negative(factor, "penalty_factor"))
+        whole = set_up_glm(data, plan.family, options)
+        control = read_control(whole, plan.tol, plan.max_iter)
+        found: dict[int, tuple[float, Fit]] = {}
+        troubles: dict[type, list[tuple[float, Warning]]] = {}
+        for i, t, setup, solution in _solutions(whole, plan, control):
+            findings = diagnose_glm(setup, plan.family, solution, control)
+            penalty = partial(_penalty_at, setup, plan, t)
+            notes = tuple(map(str, findings))
+            found[i] = t, result_of(setup, penalty, plan.family, solution, notes)
+            for finding in findings:
+                troubles.setdefault(type(finding), []).append((t, finding))
+            tick()
+    announce(
+        kind(
+            f"{context}at {len(at)} of {len(found)} penalties, first l1 = {at[0][0]:.4g}: {at[0][1]}"
+        )
+        for kind, at in troubles.items()
+    )
+    grid, fits = zip(*(found[i] for i in range(len(found))))
+    return Path(data.space.asarray(grid), fits)
+
+
+def _solutions(
+    whole: Setup, plan: PathPlan, control: Control
+) -> Iterator[tuple[int, float, Setup, Solution]]:
+    """Each position in the grid, with its value and solution, from the largest penalty down."""
+    setup, curvature, point = begin(whole, plan.family)
+    null, largest = _null_fit(setup, curvature, point, control, plan)
+    grid = plan.grid or _default_grid(largest, plan, whole.data.n < whole.layouts[0].p)
+    order = sorted(range(len(grid)), key=lambda i: -grid[i])
+    positive = [i for i in order if grid[i] > 0]
+    above = [
+        i
+        for i in positive
+        if grid[i] >= largest and bool(setup.problem.space.xp.all(null.converged))
+    ]
+    below, point = positive[len(above) :], null.point
+    yield from ((i, grid[i], setup, null) for i in above)
+    penalty_at = partial(_penalty_at, setup, plan)
+    for i, solution in zip(
+        below, solve_path(curvature, [grid[i] for i in below], penalty_at, point, control)
+    ):
+        point = solution.point
+        yield i, grid[i], setup, solution
+    for i in order[len(positive) :]:  # with no penalty left, more columns may be collinear
+        bare, curvature, start = begin(
+            replace(whole, penalty=_penalty_at(whole, plan, 0.0)), plan.family
+        )
+        start = better_start(bare, curvature, start, point.theta)
+        yield i, 0.0, bare, solve(curvature, bare.penalty, start, control)
 
 
 def _null_fit(
-    setup: Setup, curvature: Curvature, point: Point, control: Control, l1_share: float
+    setup: Setup, curvature: Curvature, point: Point, control: Control, plan: PathPlan
 ) -> tuple[Solution, float]:
     """The fit with every penalized coefficient at zero, and the least grid value that gives it."""
-    xp, penalty = setup.problem.space.xp, setup.penalty
+    xp, penalty = setup.problem.space.xp, _penalty_at(setup, plan, 1.0)
     pinned = penalty.pin(penalty.kinked)
-    if bool(xp.any(pinned.project(point.theta) != point.theta)):
-        # The domain needed a penalized coefficient, so no penalty sets them all to zero.
-        null = solve(curvature, pinned, point, replace(control, max_iter=0))
-        null = null._replace(converged=null.converged & False)
-    else:
-        null = solve(curvature, pinned, point, control)
-    unpenalized = replace(penalty, l1=0 * penalty.l1)
-    pull = certify(setup.problem, unpenalized, null.point).violation
+    # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
+    reachable = not bool(xp.any(penalty.kinked & (point.theta != 0)))
+    null = solve(curvature, pinned, point, control if reachable else replace(control, max_iter=0))
+    pull = certify(setup.problem, replace(penalty, l1=0 * penalty.l1), null.point).violation
     needed = xp.where(penalty.kinked, pull / penalty.l1, 0.0)
     largest = float(xp.max(xp.where(xp.isfinite(needed), needed, 0.0)))
-    return null, largest / l1_share if l1_share else math.inf
+    null = null._replace(converged=null.converged & reachable)
+    return null, largest if plan.l1_share else math.inf
 
 
 def _default_grid(largest: float, plan: PathPlan, wide: bool) -> list[float]:
@@ -238,35 +277,8 @@ def _default_grid(largest: float, plan: PathPlan, wide: bool) -> list[float]:
 
 
 def _penalty_at(setup: Setup, plan: PathPlan, t: float) -> Penalty:
-    penalty, l2 = setup.penalty, setup.penalty.l2
+    base = setup.penalty
+    l2, matrix = (None if part is None else plan.share * part for part in (base.l2, base.matrix))
     if plan.l2_share:
-        l2 = (0.0 if l2 is None else l2) + t * plan.l2_share * penalty.l1 * setup.scale
-    return replace(penalty, l1=t * plan.l1_share * penalty.l1, l2=l2)
-
-
-def _solutions(
-    unpinned: Setup,
-    setup: Setup,
-    plan: PathPlan,
-    grid: list[float],
-    curvature: Curvature,
-    null: Solution,
-    largest: float,
-    control: Control,
-) -> Iterator[tuple[int, tuple[Setup, Solution]]]:
-    """Each position in the grid with its solution, from the largest penalty down."""
-    xp, point = setup.problem.space.xp, null.point
-    order = sorted(range(len(grid)), key=lambda i: -grid[i])
-    setups = [replace(setup, penalty=_penalty_at(setup, plan, t)) for t in grid]
-    is_null = bool(xp.all(null.converged)) and not (plan.l2_share and bool(xp.any(setup.penalty.kinked & (point.theta != 0))))
-    above = [i for i in order if is_null and grid[i] >= largest and grid[i] > 0]
-    yield from ((i, (setups[i], null)) for i in above)
-    below = [i for i in order[len(above) :] if grid[i] > 0]
-    for i, solution in zip(below, solve_path(curvature, [setups[i].penalty for i in below], point, control)):
-        point = solution.point
-        yield i, (setups[i], solution)
-    for i in order[len(above) + len(below) :]:  # with no penalty, more columns may be collinear
-        here, curvature, start = begin(replace(unpinned, penalty=_penalty_at(unpinned, plan, 0.0)), plan.family)
-        start = better_start(here, curvature, start, point.theta)
-        curvature.forget()
-        yield i, (here, solve(curvature, here.penalty, start, control))
+        l2 = (0.0 if l2 is None else l2) + t * plan.share * plan.l2_share * base.l1 * setup.scale
+    return replace(base, l1=t * plan.share * plan.l1_share * base.l1, l2=l2, matrix=matrix)

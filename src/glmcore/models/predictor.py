@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space
+from ..backend import Array, Space, scalar, side_by_side
 from ..backend.linalg import cholesky, dot
 from ..operators.host import as_real
 from ..solvers.penalty import Penalty
@@ -45,8 +45,8 @@ class Layout(NamedTuple):
         """The caller's coef ``(..., p)`` and intercept ``(...)``."""
         coef = theta[..., self.first : self.first + self.p]
         if self.center is None:
-            return coef, Space.of(theta).zeros(*theta.shape[:-1])
-        return coef, (theta[..., self.start : self.first] - dot(coef, self.center))[..., 0]
+            return coef, scalar(Space.of(theta).zeros(*theta.shape[:-1]))
+        return coef, scalar((theta[..., self.start : self.first] - dot(coef, self.center))[..., 0])
 
 
 def is_zero(value: Any, name: str) -> bool:
@@ -85,7 +85,10 @@ def _read_l2(
 ) -> tuple[Array | None, Array | None]:
     if is_zero(value, name) and getattr(value, "ndim", 0) == 0:
         return None, None
-    xp, l2 = space.xp, numbers_in(space, value.toarray() if hasattr(value, "toarray") else value, name)
+    xp, l2 = (
+        space.xp,
+        numbers_in(space, value.toarray() if hasattr(value, "toarray") else value, name),
+    )
     if tuple(l2.shape[-2:]) != (p, p) or (p == 1 and l2.ndim <= len(batch) + 1 and batch):
         return not_negative(per_coefficient(space, l2, name, p), name), None
     if l2.ndim <= len(batch) + 1 and batch[-1] == p:
@@ -113,17 +116,6 @@ def standardized(penalty: Penalty, scale: Array) -> Penalty:
     return Penalty(penalty.l1 * scale, l2, matrix, penalty.lower, penalty.upper)
 
 
-def side_by_side(space: Space, vectors: list[Array]) -> Array:
-    """Concatenate along the last axis, broadcasting the others."""
-    if len(vectors) == 1:
-        return vectors[0]
-    xp = space.xp
-    if any(v.shape[:-1] != vectors[0].shape[:-1] for v in vectors):
-        batch = xp.broadcast_arrays(*(space.zeros(*v.shape[:-1]) for v in vectors))[0].shape
-        vectors = [xp.broadcast_to(v, (*batch, v.shape[-1])) for v in vectors]
-    return xp.concat(vectors, axis=-1)
-
-
 def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
     """The penalty on several blocks of parameters, one after another."""
     sizes = [penalty.l1.shape[-1] for penalty in penalties]
@@ -133,7 +125,7 @@ def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
         if all(piece is None for piece in pieces):
             return None
         filled = [space.full(absent, n) if v is None else v for v, n in zip(pieces, sizes)]
-        return side_by_side(space, filled)
+        return side_by_side(filled)
 
     matrix = None
     for k, penalty in enumerate(penalties):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..backend import Array
+from ..backend import Array, side_by_side
 from ..families.base import Loss
 from ..operators.base import GRAM_LIMIT
 from ..operators.design import WithIntercept, shift
@@ -14,7 +14,7 @@ from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
 from .checks import check_matrix, first_where, flag
 from .inputs import Data, broadcast
-from .predictor import Layout, Options, join_penalties, read_penalty, side_by_side, standardized
+from .predictor import Layout, Options, join_penalties, read_penalty, standardized
 
 FAR = 4  # a mean of more standard deviations than this is subtracted entry by entry
 
@@ -28,6 +28,7 @@ class Setup:
     penalty: Penalty
     layouts: tuple[Layout, ...]
     batch: tuple[int, ...]
+    moments: "list[_Moments | None]"  # of each design that has an intercept
     empty: Array  # the parameters whose column is zero, (..., P)
     scale: Array  # what standardizing multiplied each parameter's l1 by, (..., P)
     average_y: Array  # (..., 1)
@@ -38,10 +39,15 @@ class Setup:
         """A name for each parameter."""
         labels = []
         for layout, columns in zip(self.layouts, self.data.columns):
-            if layout.center is not None:
-                labels.append(columns.prefix + "intercept" if layout.p or not columns.prefix else columns.prefix.rstrip(":_ "))
-            labels += [columns.prefix + columns.label(j) for j in range(layout.p)]
+            names = ["intercept"] * (layout.center is not None)
+            labels += [
+                columns.prefix + name for name in names + [*map(columns.label, range(layout.p))]
+            ]
         return labels
+
+    def centred_rows(self, purpose: str) -> Chunk:
+        """All rows at once, with the solver's designs."""
+        return _centre(self.data.in_memory(purpose), self.moments)
 
 
 class _Moments(NamedTuple):
@@ -82,7 +88,7 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
         variances.append(found.variance if option.intercept else found.square)
         scales.append(scale)
 
-    variance = side_by_side(space, variances)
+    variance = side_by_side(variances)
     if variance.shape[-1] == 0:
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
     designs = data.chunk.designs if data.chunk else ()
@@ -93,14 +99,16 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
         n=data.n,
         widths=tuple(layout.first + layout.p - layout.start for layout in layouts),
         norms=xp.sqrt(weight * xp.where(variance > 0, variance, 1.0)),
-        weight=weight,
+        root_weight=xp.sqrt(weight),
         base_size=loss.unit + xp.sqrt(offset_square / weight),
         gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
         sliceable=bool(designs) and all(X.sliceable for X in designs),
     )
-    penalty, scale = join_penalties(space, penalties), side_by_side(space, scales)
+    penalty, scale = join_penalties(space, penalties), side_by_side(scales)
     averages = y_sum / weight, offset_sum / weight
-    return Setup(data, problem, penalty, tuple(layouts), batch, variance == 0, scale, *averages)
+    return Setup(
+        data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
+    )
 
 
 def _batch(data: Data, options: Sequence[Options], penalties: list[Penalty]) -> tuple[int, ...]:

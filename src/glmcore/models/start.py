@@ -5,36 +5,32 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import Array, namespace
+from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import dot
 from ..families import Family, Terms
 from ..operators.host import as_real
-from ..solvers.curvature import Curvature
+from ..solvers.curvature import Curvature, well_conditioned
+from ..solvers.line_search import better_of
 from ..solvers.newton import minimize
+from ..solvers.optimality import certify
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.stopping import Control
+from ..solvers.working_set import is_wide
 from .checks import numbers_in
-from .predictor import side_by_side
 from .setup import Setup
 
 
 def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
-    space, xp, penalty = setup.problem.space, setup.problem.space.xp, setup.penalty
-    eta = family.link(family.distribution.start(setup.average_y))
-    if not bool(xp.all(xp.isfinite(eta))):  # such as the log of a Gaussian's negative average
-        eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
-    theta = space.zeros(*setup.batch, setup.problem.size)
-    if setup.layouts[0].center is not None:
-        theta = side_by_side(space, [eta - setup.average_offset, theta[..., 1:]])
-    point = curvature.evaluate(penalty.project(theta))
+    xp, (eta, theta) = setup.problem.space.xp, _null_theta(setup, family)
+    point = curvature.evaluate(theta)
     for margin in (1.0, 0.5, 1e-2, 1e-4):
-        if bool(xp.all(is_usable(point))):
+        if bool(xp.all(point.usable())):
             return point
         theta = _enter_domain(setup, family, eta, margin, point.theta)
-        point = curvature.evaluate(xp.where(is_usable(point), point.theta, theta))
-    if not bool(xp.any(is_usable(point))):
+        point = curvature.evaluate(xp.where(point.usable(), point.theta, theta))
+    if not bool(xp.any(point.usable())):
         raise ValueError(
             f"no coefficients give every row a valid mean for the family ({family}); "
             "add an intercept, widen the bounds, or choose another link"
@@ -42,18 +38,43 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     return point
 
 
-def is_usable(point: Point) -> Array:
-    xp = namespace(point.loss)
-    return xp.isfinite(point.loss) & xp.all(xp.isfinite(point.gradient), axis=-1, keepdims=True)
+def _null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
+    space, xp = setup.problem.space, setup.problem.space.xp
+    eta = family.link(family.distribution.start(setup.average_y))
+    if not bool(xp.all(xp.isfinite(eta))):  # such as the log of a Gaussian's negative average
+        eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
+    theta = space.zeros(*setup.batch, setup.problem.size)
+    if setup.layouts[0].center is not None:
+        theta = side_by_side([eta - setup.average_offset, theta[..., 1:]])
+    return eta, setup.penalty.project(theta)
+
+
+def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | None:
+    """On tall data, a rough fit to a sample of rows, which saves the first two or three passes.
+
+    The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
+    """
+    problem, xp = setup.problem, setup.problem.space.xp
+    if curvature.stride < 4 or is_wide(problem) or not problem.loss.convex:
+        return None
+    rehearsal = Curvature(problem.sample(curvature.stride))
+    null = rehearsal.evaluate(_null_theta(setup, family)[1])
+    if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null), problem)):
+        return None
+    tol = 0.03 * certify(problem, setup.penalty, null).optimality
+    found = minimize(rehearsal, setup.penalty, null, Control(tol, 6, polish=False))
+    point = curvature.evaluate(found.point.theta)
+    if not bool(xp.all(found.converged & point.usable() & (point.score < 2 * null.score))):
+        return None
+    curvature.gram = rehearsal.gram
+    return point
 
 
 def better_start(setup: Setup, curvature: Curvature, point: Point, theta: Array) -> Point:
     """Move to ``theta``, unless it is outside the domain or worse than ``point``."""
-    xp, penalty = setup.problem.space.xp, setup.penalty
-    given = curvature.evaluate(penalty.project(theta + 0 * point.theta))
-    objectives = [p.loss + penalty.value(p.theta) for p in (given, point)]
-    better = is_usable(given) & ~(objectives[0] > objectives[1])
-    return Point(*(None if a is None else xp.where(better, a, b) for a, b in zip(given, point)))
+    curvature.forget()
+    given = curvature.evaluate(setup.penalty.project(theta + 0 * point.theta))
+    return better_of(given, point, setup.penalty)
 
 
 def given_start(setup: Setup, start: Any, point: Point) -> Array:
@@ -77,7 +98,7 @@ def given_start(setup: Setup, start: Any, point: Point) -> Array:
     head = point.theta[..., : layout.first]
     if layout.center is not None and intercept is not None:
         head = intercept + dot(coef, layout.center)
-    return side_by_side(space, [head, coef, point.theta[..., layout.first + layout.p :]])
+    return side_by_side([head, coef, point.theta[..., layout.first + layout.p :]])
 
 
 @dataclass(frozen=True)
@@ -106,7 +127,11 @@ def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta
     problem, xp = setup.problem, setup.problem.space.xp
     low = high = eta
     if margin < 1:
-        ends = [0.0, 1.0] if not bool(family.distribution.contains(problem.space.full(2.0))) else [0.0, math.inf]
+        ends = (
+            [0.0, 1.0]
+            if not bool(family.distribution.contains(problem.space.full(2.0)))
+            else [0.0, math.inf]
+        )
         edges = family.link(problem.space.asarray(ends))
         walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
         low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Protocol, runtime_checkable
 
-from ..backend import Array, Space, scatter
+from ..backend import Array, Space, batch_shape, scatter, side_by_side
 
 BLOCK = 2**18  # entries in a temporary block: small enough to stay in the cache
 GRAM_LIMIT = 4096  # no fit forms a Gram matrix wider than this
@@ -92,7 +92,7 @@ class Operator(ABC):
     def squares(self, weights: Array) -> Array:
         """The diagonal of `gram`, of shape ``(..., p)``."""
         blocks = [(weights[..., None, :] @ block**2)[..., 0, :] for block in self.value_blocks(1)]
-        return self.space.xp.concat(blocks, axis=-1)
+        return side_by_side(blocks) if blocks else self.space.zeros(0)
 
     def rough_squares(self, weights: Array) -> Array:
         """`squares` to within a small factor, for operators that make the exact value dear."""
@@ -121,14 +121,3 @@ class Subset(Operator):
 
     def rough_squares(self, weights: Array) -> Array:
         return self.space.xp.take(self.whole.rough_squares(weights), self.index, axis=-1)
-
-
-def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that ``shapes`` broadcast to. Raises ValueError if they do not."""
-    result: list[int] = []
-    for axis in range(1, max(map(len, shapes)) + 1):
-        sizes = {int(shape[-axis]) for shape in shapes if len(shape) >= axis} - {1}
-        if len(sizes) > 1:
-            raise ValueError(f"the shapes {[tuple(s) for s in shapes]} do not broadcast")
-        result.insert(0, sizes.pop() if sizes else 1)
-    return tuple(result)

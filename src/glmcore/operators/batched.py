@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from ..backend import Array, namespace
-from .base import Operator, batch_shape
+from ..backend import Array, batch_shape, namespace
+from .base import Operator
 
 
 def for_each(function: Callable[[Array], Array], vectors: Array) -> Array:

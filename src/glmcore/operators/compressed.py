@@ -19,6 +19,8 @@ class Compressed(Operator):
     def __init__(self, matrix: Any, space: Space) -> None:
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
         self.shape = tuple(matrix.shape)
+        # A row with k entries costs k^2 in a Gram matrix, and k in a product.
+        self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
 
     def matvec(self, v: Array) -> Array:
         return self._apply(self.matrix, v)

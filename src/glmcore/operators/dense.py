@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 
-from ..backend import Array, Space, anywhere, library
+from ..backend import Array, Space, anywhere, library, transparent
 from ..backend.linalg import times
 from .base import BLOCK, GRAM_LIMIT, Operator
 
 
+@transparent("array", "shape", "space")
 class Dense(Operator):
     """An array ``(..., n, p)``. No method makes a temporary of its size."""
 
@@ -24,7 +25,10 @@ class Dense(Operator):
         return _left_product(u, self.array)
 
     def rows(self, part: slice) -> Operator:
-        return Dense(self.array[..., part, :], self.space)
+        rows = self.array[..., part, :]
+        if (part.step or 1) > 1 and getattr(rows, "strides", (0,))[-1] > 8:
+            rows = 1.0 * rows  # strided along both axes, which BLAS cannot read
+        return Dense(rows, self.space)
 
     def columns(self, index: Array) -> Operator:
         return Dense(self.values(index), self.space)
@@ -39,19 +43,24 @@ class Dense(Operator):
             return other.cross(self, weights).mT
         return sum(
             block.mT @ (other._block(part) * weights[..., part, None])
-            for part, block in self._blocks(_members(weights) * max(self.shape[-1], other.shape[-1]))
+            for part, block in self._blocks(
+                _members(weights) * max(self.shape[-1], other.shape[-1])
+            )
         )
 
     def gram(self, weights: Array) -> Array:
         xp, p = self.space.xp, self.shape[-1]
-        if len(self.shape) == 2 and _members(weights) > p:
+        if weights.ndim > 1 and len(self.shape) == 2 and _members(weights) > p:
             # Many weight vectors on one matrix: a single product with the rows' outer products.
             flat = sum(
                 weights[..., part] @ xp.reshape(b[:, :, None] * b[:, None, :], (b.shape[0], p * p))
                 for part, b in self._blocks(p * p)
             )
             return xp.reshape(flat, (*weights.shape[:-1], p, p))
-        if math.prod(self.shape) < 2**14 or anywhere(weights < 0):
+        if _members(weights) * self.shape[-2] * p < 2**14:
+            block = self._block(slice(None))
+            return block.mT @ (block * weights[..., None])
+        if anywhere(weights < 0):
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
         roots = xp.sqrt(weights)

@@ -1,11 +1,12 @@
 """The intercept and the centring of columns, both lazy."""
 
-from ..backend import Array, scatter, top_indices
+from ..backend import Array, scatter, side_by_side, transparent, true_indices
 from ..backend.linalg import dot
 from .base import Operator
 from .dense import Dense, ShiftedDense
 
 
+@transparent("X", "center", "shape", "space", "sliceable")
 class WithIntercept(Operator):
     """``[1, X - center]``, with neither the ones nor the difference stored.
 
@@ -29,7 +30,8 @@ class WithIntercept(Operator):
         return WithIntercept(self.X.rows(part), self.center)
 
     def columns(self, index: Array) -> Operator:
-        """The intercept must be among them, as it is in every working set."""
+        if index.shape[0] == 0 or int(index[0]) != 0:  # rare: every working set has the intercept
+            return super().columns(index)
         index = index[1:] - 1
         return WithIntercept(self.X.columns(index), self.space.xp.take(self.center, index, axis=-1))
 
@@ -43,27 +45,24 @@ class WithIntercept(Operator):
         return self._prepend(other.rmatvec(weights)[..., None], inner.mT, 1).mT
 
     def gram(self, weights: Array) -> Array:
-        xp, sums = self.space.xp, self.X.rmatvec(weights)
-        top = self._prepend(xp.sum(weights, axis=-1, keepdims=True), sums)
-        inner = self._prepend(sums[..., None], self.X.gram(weights), 1)
-        return self._prepend(top[..., None], inner.mT, 1)
+        xp, center = self.space.xp, self.center
+        total, sums = xp.sum(weights, axis=-1, keepdims=True), self.X.rmatvec(weights)
+        top = self._prepend(total, sums)
+        edge = top[..., 1:, None]
+        inner = self.X.gram(weights) - center[..., None] * sums[..., None, :]
+        inner = inner - edge * center[..., None, :]
+        return xp.concat([top[..., None, :], xp.concat([edge, inner], axis=-1)], axis=-2)
 
     def rough_squares(self, weights: Array) -> Array:
         xp = self.space.xp
         total = xp.sum(weights, axis=-1, keepdims=True)
         correction = self.center * (2 * self.X.rmatvec(weights) - total * self.center)
-        return self._join(total, self.X.rough_squares(weights) - correction)
+        return side_by_side([total, self.X.rough_squares(weights) - correction])
 
     def _prepend(self, ones: Array, columns: Array, inner_axes: int = 0) -> Array:
         """The product with this operator, from the products with the ones and with X."""
         center = self.center[..., None, :] if inner_axes else self.center
-        return self._join(ones, columns - ones * center)
-
-    def _join(self, first: Array, rest: Array) -> Array:
-        xp = self.space.xp
-        if first.shape[:-1] != rest.shape[:-1]:
-            first = xp.broadcast_to(first, (*rest.shape[:-1], 1))
-        return xp.concat([first, rest], axis=-1)
+        return side_by_side([ones, columns - ones * center])
 
 
 class Replaced(Operator):
@@ -113,7 +112,6 @@ def shift(X: Operator, amount: Array) -> Operator:
     xp, p = X.space.xp, X.shape[-1]
     if type(X) is Dense:
         return ShiftedDense(X.array, amount, X.space)
-    moved = xp.any(xp.reshape(amount != 0, (-1, p)), axis=0)
-    index = top_indices(xp.astype(moved, amount.dtype), int(xp.count_nonzero(moved)))
+    index = true_indices(xp.any(xp.reshape(amount != 0, (-1, p)), axis=0))
     shifted = X.values(index) - xp.take(amount, index, axis=-1)[..., None, :]
     return Replaced(X, index, Dense(shifted, X.space))

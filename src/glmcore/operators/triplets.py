@@ -11,6 +11,8 @@ from .batched import unbatch
 class Triplets(Operator):
     """``X[rows[k], cols[k]] = entries[k]``. No position holds two nonzero entries."""
 
+    gram_width = 64  # a Gram matrix costs one product for each column
+
     def __init__(self, rows: Array, cols: Array, entries: Array, shape: tuple[int, ...]) -> None:
         self.row, self.col, self.shape, self.space = rows, cols, shape, Space.of(entries)
         self.entries = self.space.asarray(entries)

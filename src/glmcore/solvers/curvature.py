@@ -13,7 +13,7 @@ from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
 
-ROWS_PER_PARAMETER = 100  # in a sample; its Gram matrix is then right to about 20%
+ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -23,9 +23,9 @@ class Curvature:
     def __init__(self, problem: Problem) -> None:
         n, size = problem.n, problem.size
         self.problem = problem
-        self.by_products = size > problem.gram_width
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
         cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
+        self.by_products = size > problem.gram_width and not cheap
         self.every_pass = not self.by_products and (cheap or problem.rows.remote)
         stride = n // max(ROWS_PER_PARAMETER * size, 5000)
         self.stride = stride if problem.sliceable and stride > 1 and not self.every_pass else 1
@@ -37,7 +37,9 @@ class Curvature:
 
     def evaluate(self, theta: Array, whole_step: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        observed = None if self.observed is None or whole_step is None else self.observed & whole_step
+        observed = (
+            None if self.observed is None or whole_step is None else self.observed & whole_step
+        )
         return self.problem.evaluate(theta, self.every_pass, observed)
 
     def forget(self) -> None:
@@ -49,10 +51,10 @@ class Curvature:
         if self.gram is None:
             self.gram, self.fresh, self.kept = point.gram, True, None
         if self.gram is None:
-            self.gram = self.problem.gram(point.theta, self.stride, self.observed)
+            self.gram = self.problem.sample(self.stride).gram(point.theta, self.observed)
             if self.stride > 1 and not well_conditioned(self.gram, self.problem):
                 self.stride = 1  # a rare column may have vanished from the sample
-                self.gram = self.problem.gram(point.theta, 1, self.observed)
+                self.gram = self.problem.gram(point.theta, self.observed)
         return self.gram
 
     def model(self, point: Point, penalty: Penalty) -> Quadratic:
@@ -74,24 +76,28 @@ class Curvature:
         best = self.fresh and self.stride == 1
         return best if self.observed is None else ~self.observed & best
 
-    def learn(self, old: Point, new: Point, length: Array, progress: Array) -> None:
-        """Keep, correct or discard the matrix after a step that left ``progress`` of the violation."""
+    def learn(
+        self, old: Point, new: Point, before: Array, after: Array, length: Array, running: Array
+    ) -> None:
+        """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
         if self.kept and getattr(self.kept[1], "struggled", False) and problem.size <= GRAM_LIMIT:
             self.by_products = False
         if self.every_pass or self.gram is None:
             self.gram = None
             return
+        scale = problem.norms * problem.per_parameter(old.score)
+        before, after = (xp.max(v / scale, axis=-1, keepdims=True) for v in (before, after))
         was_fresh, self.fresh = self.fresh, False
-        if bool(xp.any((progress > SLOW) | (length < 1))):
-            self.gram = None
+        if bool(xp.any(running & ((after > SLOW * before) | (length < 1)))):
+            self.gram, shortest = None, float(xp.min(xp.where(running, length, 1.0)))
             self.slow_steps += was_fresh
-            if self.slow_steps > 2 or bool(xp.any(length < 0.1)):
-                self.stride, self.slow_steps = max(self.stride // 4, 1), 1
-                if bool(xp.any(length == 0)):
-                    self.stride = 1
+            if self.slow_steps > 2 or shortest < 0.1:  # the sample is to blame
+                self.stride, self.slow_steps = max(self.stride // 4, 1) if shortest else 1, 1
         elif problem.n > 20 * problem.size:  # so that factorizing anew is cheap beside a pass
-            self.gram = _bfgs(self.gram, new.theta - old.theta, new.gradient - old.gradient, problem)
+            growth = xp.sqrt(problem.per_parameter(new.stiffness / old.stiffness))
+            gram = self.gram * (growth[..., None] * growth[..., None, :])
+            self.gram = _bfgs(gram, new.theta - old.theta, new.gradient - old.gradient, problem)
             self.kept, self.slow_steps = None, 0
 
 
@@ -102,7 +108,9 @@ def _bfgs(gram: Array, step: Array, change: Array, problem: Problem) -> Array:
     plausible = (measured > 0.2 * modelled) & (measured < 5 * modelled)
     added = xp.where(plausible, change / xp.sqrt(measured), 0.0)
     removed = xp.where(plausible, image / xp.sqrt(modelled), 0.0)
-    return gram + added[..., None] * added[..., None, :] - removed[..., None] * removed[..., None, :]
+    return (
+        gram + added[..., None] * added[..., None, :] - removed[..., None] * removed[..., None, :]
+    )
 
 
 def well_conditioned(gram: Array, problem: Problem) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..backend import Array
+from ..backend import Array, fused, namespace
 from ..backend.linalg import dot
 from .optimality import Certificate
 from .penalty import Penalty
@@ -25,21 +25,14 @@ def line_search(
 
     Each member of a batch has its own length. Those that are not ``patient`` take all or nothing.
     """
-    space, theta = problem.space, point.theta
-    xp, step = space.xp, target - theta
-    # Near the optimum two losses differ by less than their rounding. The gradients still tell.
-    reach = xp.sqrt(problem.weight) * certificate.eta_size * point.score[..., :1]
-    noise = 256 * space.eps * (xp.abs(point.loss) + reach)
+    xp, theta = problem.space.xp, point.theta
     length, trial = xp.ones_like(point.loss), target
     for attempt in range(TRIALS + 1):
-        new, move = evaluate(trial, length == 1), trial - theta
-        penalty_change = _penalty_change(penalty, theta, trial)
-        start_slope, end_slope = dot(point.gradient, move), dot(new.gradient, move)
-        predicted, change = start_slope + penalty_change, new.loss - point.loss
-        change = xp.where(xp.abs(change) <= noise, (start_slope + end_slope) / 2, change)
-        change = change + penalty_change
-        good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
-        still = xp.all(move == 0, axis=-1, keepdims=True)
+        new = evaluate(trial, length == 1)
+        good, change, predicted = _judge(point, new, certificate.eta_size, problem, penalty)
+        if bool(xp.all(good)):
+            return new, length
+        still = xp.all(trial == theta, axis=-1, keepdims=True)
         if bool(xp.all(good | still)):
             break
         # The minimum of the parabola through both ends; a quarter if the trial left the domain.
@@ -47,9 +40,44 @@ def line_search(
         shrink = xp.where(xp.isnan(shrink), 0.25, shrink)
         shrink = xp.where(patient & (attempt < TRIALS - 1), shrink, 0.0)
         length = xp.where(good | still, length, length * shrink)
-        between = xp.where(length == 0, theta, penalty.project(theta + length * step))
+        between = xp.where(length == 0, theta, penalty.project(theta + length * (target - theta)))
         trial = xp.where(length == 1, target, between)  # the target's zeros are exact
     return new, xp.where(still, 0.0, length)
+
+
+@fused
+def _judge(
+    old: Point, new: Point, eta_size: Array, problem: Problem, penalty: Penalty
+) -> tuple[Array, Array, Array]:
+    """Whether the move is good, the objective's change, and the change its first slope predicts."""
+    xp, move = problem.space.xp, new.theta - old.theta
+    start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
+    # Near the optimum two losses differ by less than their rounding. The slopes still tell.
+    terms = abs(old.loss) + problem.root_weight * eta_size * old.score[..., :1]
+    change = new.loss - old.loss
+    lost = abs(change) <= 256 * problem.space.eps * terms
+    change, predicted = xp.where(lost, (start_slope + end_slope) / 2, change), start_slope
+    if not penalty.smooth or penalty.l2 is not None or penalty.matrix is not None:
+        of_penalty = _penalty_change(penalty, old.theta, new.theta)
+        change, predicted = change + of_penalty, predicted + of_penalty
+    good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
+    return good, change, predicted
+
+
+def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
+    """For each member, ``new`` unless it is outside the domain or has the higher objective."""
+    xp = namespace(new.loss)
+    better = _is_better(new, old, penalty)
+    if bool(xp.all(better)):
+        return new
+    pairs = zip(new, old)
+    return Point(*(None if a is None or b is None else xp.where(better, a, b) for a, b in pairs))
+
+
+@fused
+def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
+    worse = new.loss - old.loss + _penalty_change(penalty, old.theta, new.theta) > 0
+    return new.usable() & ~worse
 
 
 def _penalty_change(penalty: Penalty, old: Array, new: Array) -> Array | float:

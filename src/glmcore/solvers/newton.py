@@ -22,7 +22,9 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     while True:
         model = curvature.model(point, penalty)
         optimality = certificate.optimality
-        slack = certificate.scale * (model.forcing * xp.minimum(optimality, 1e3) + 0.1 * control.tol)
+        slack = certificate.scale * (
+            model.forcing * xp.minimum(optimality, 1e3) + 0.1 * control.tol
+        )
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
 
         running = stopping.update(point, certificate, target)
@@ -35,11 +37,10 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
         point, length = line_search(
             problem, penalty, point, certificate, target, patient, curvature.evaluate
         )
-        certificate = certify(problem, penalty, point)
+        before, certificate = certificate.violation, certify(problem, penalty, point)
 
         stopping.stepped(stuck=(length == 0) & (best | ~patient))
-        progress = xp.where(running, certificate.optimality / optimality, 0.0)
-        curvature.learn(old, point, xp.where(running, length, 1.0), progress)
+        curvature.learn(old, point, before, certificate.violation, length, running)
         if control.callback is not None:
             objective = point.loss + penalty.value(point.theta)
             control.callback(point.theta, objective, certificate.optimality)

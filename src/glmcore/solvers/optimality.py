@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..backend import Array, Space
+from ..backend import Array, Space, fused
 from ..backend.linalg import dot, times
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -21,12 +21,13 @@ class Certificate(NamedTuple):
     eta_size: Array  # the typical size of the terms that add up to a linear predictor
 
 
+@fused
 def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     """Measure how far ``point`` is from satisfying the KKT conditions.
 
     A gradient entry is the inner product of a column with the rows' derivatives, so it is
-    measured against the product of their norms: the ratio is a cosine. Where ``300 * l1`` is
-    smaller it takes that product's place, so the violation is small beside the penalty as well.
+    measured against the product of their norms: the ratio is a cosine. Under an L1 penalty
+    the natural yardstick is the penalty, so ``500 * l1`` takes that product's place, within limits.
     Last comes the rounding error of the gradient, without which an exact fit, whose derivatives
     are pure rounding, could never be certified.
     """
@@ -42,8 +43,8 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:
-        capped = xp.minimum(scale, xp.maximum(300 * penalty.l1, 1e-3 * scale))
-        scale = xp.where(penalty.kinked, capped, scale)
+        by_l1 = xp.minimum(xp.maximum(500 * penalty.l1, 1e-3 * scale), 10 * scale)
+        scale = xp.where(penalty.kinked, by_l1, scale)
     scale = scale + 8 * space.eps / default_tol(space) * noise + space.tiny
 
     worst = xp.max(xp.maximum(violation, 0.0) / scale + 0 * scale, axis=-1, keepdims=True)

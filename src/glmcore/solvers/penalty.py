@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..backend import Array, namespace, take_block
+from ..backend import Array, namespace, take_block, transparent
 from ..backend.linalg import dot, times
 
 
+@transparent("l1", "l2", "matrix", "lower", "upper", "smooth")
 @dataclass(frozen=True)
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
@@ -74,10 +75,12 @@ class Penalty:
     def interior(self, theta: Array) -> Array:
         """Where ``theta`` is on neither a corner nor a bound."""
         inside = (theta != 0) | ~self.kinked
-        return inside if self.lower is None else inside & (theta > self.lower) & (theta < self.upper)
+        return (
+            inside if self.lower is None else inside & (theta > self.lower) & (theta < self.upper)
+        )
 
-    def face(self, sign: Array) -> tuple[Array, Array]:
-        """The box in which the coordinates keep these signs, and so the L1 term is linear."""
+    def box(self, sign: Array) -> tuple[Array, Array]:
+        """The bounds within which the penalized coordinates keep these signs."""
         xp, (lower, upper) = namespace(sign), self.bounds
         return (
             xp.where(self.kinked & (sign >= 0), xp.maximum(lower, 0.0), lower),

@@ -1,11 +1,21 @@
 """The subproblem: minimize a quadratic plus the L1 term within the bounds, by block pivoting."""
 
 import math
+from typing import NamedTuple
 
-from ..backend import Array, namespace
+from ..backend import Array, fused, namespace
 from ..backend.linalg import dot
 from .penalty import Penalty
 from .quadratic import Quadratic
+
+
+class _Face(NamedTuple):
+    """The region in which the free coordinates keep their signs, and so the L1 term is linear."""
+
+    free: Array
+    tilted: Array  # the objective's gradient there
+    low: Array
+    high: Array
 
 
 def minimize_model(
@@ -13,49 +23,73 @@ def minimize_model(
 ) -> Array:
     """The z that minimizes ``gradient . (z - theta) + (z - theta)' H (z - theta) / 2 + l1 . |z|``.
 
-    Once the signs are fixed the L1 term is linear, so one linear solve finds the minimum on that
-    face. Coordinates that would leave the face are held at its edge, all at once. At the minimum
-    of a face, all that violate the KKT conditions by more than ``slack`` are freed. The objective
-    falls from each face's minimum to the next, so no face recurs.
+    One linear solve finds the minimum on a face. Coordinates that would leave the face are held
+    at its edge, all at once. At the minimum of a face, all that violate the KKT conditions by more
+    than ``slack`` are freed. The objective falls from each such minimum to the next, so no face
+    recurs.
     """
     if penalty.smooth:
         return theta - model.solve(None, gradient, slack)
-    xp = namespace(theta)
-    z, slope, free = theta, gradient, penalty.interior(theta)
-    free = free | (penalty.violation(z, slope) > slack)
+    z, slope, face = theta, gradient, _first_face(theta, gradient, penalty, slack)
     for _ in range(model.rounds):
-        sign = xp.sign(xp.where(z == 0, -slope, z))
-        tilted = slope + penalty.l1 * sign
-        direction = -model.solve(free, tilted, slack)
-        z, change, held = _advance(model, z, direction, tilted, *penalty.face(sign))
+        z, change, held = _advance(model, z, model.solve(face.free, face.tilted, slack), face)
         slope = slope + change
-        at_minimum = ~xp.any(held, axis=-1, keepdims=True)
-        freed = at_minimum & ~free & (penalty.violation(z, slope) > slack)
-        if not bool(xp.any(held | freed)):
+        face, changed = _next_face(z, slope, face.free, held, penalty, slack)
+        if not bool(changed):
             break
-        free = (free & ~held) | freed
     return z
 
 
-def _advance(
-    model: Quadratic, z: Array, direction: Array, tilted: Array, low: Array, high: Array
-) -> tuple[Array, Array, Array]:
-    """Move along ``direction`` within a face: the new point, the slope's change, and who is held.
+@fused
+def _first_face(z: Array, slope: Array, penalty: Penalty, slack: Array) -> _Face:
+    return _face(z, slope, penalty.interior(z) | (penalty.violation(z, slope) > slack), penalty)
+
+
+@fused
+def _next_face(
+    z: Array, slope: Array, free: Array, held: Array, penalty: Penalty, slack: Array
+) -> tuple[_Face, Array]:
+    xp = namespace(z)
+    at_minimum = ~xp.any(held, axis=-1, keepdims=True)
+    freed = at_minimum & ~free & (penalty.violation(z, slope) > slack)
+    return _face(z, slope, (free & ~held) | freed, penalty), xp.any(held | freed)
+
+
+def _face(z: Array, slope: Array, free: Array, penalty: Penalty) -> _Face:
+    xp = namespace(z)
+    sign = xp.sign(xp.where(z == 0, -slope, z))  # a coordinate leaves zero downhill
+    return _Face(free, slope + penalty.l1 * sign, *penalty.box(sign))
+
+
+def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Array, Array, Array]:
+    """Move towards ``z - excess`` within a face: the point, the slope's change, and who is held.
 
     The whole step, clipped to the face, usually descends. If it does not, shorter ones are tried,
     and last of all the step to the first edge, which descends because it needs no clipping.
     """
-    xp = namespace(z)
-    edge = xp.where(direction > 0, high, low)
-    room = xp.where(direction == 0, math.inf, (edge - z) / direction)
-    first_edge = xp.min(room, axis=-1, keepdims=True)
-    length = xp.ones_like(first_edge)
+    length: Array | float = 1.0
     for shrink in (0.5, 0.25, 0.0, 0.0):
-        held = room <= length
-        moved = xp.where(held, edge, z + length * direction)
+        moved, held, first_edge = _clipped_step(z, excess, length, face)
         change = model.times(moved - z)
-        uphill = (length > first_edge) & (dot(moved - z, tilted + change / 2) >= 0)
-        if not bool(xp.any(uphill)):
+        uphill, length = _shorten(moved - z, change, face, length, first_edge, shrink)
+        if not bool(uphill):
             break
-        length = xp.where(uphill, xp.maximum(shrink * length, first_edge), length)
     return moved, change, held
+
+
+@fused
+def _clipped_step(z: Array, excess: Array, length: Array, face: _Face) -> tuple[Array, ...]:
+    xp = namespace(z)
+    edge = xp.where(excess > 0, face.low, face.high)
+    room = xp.where(excess == 0, math.inf, (z - edge) / excess)
+    held = room <= length
+    return xp.where(held, edge, z - length * excess), held, xp.min(room, axis=-1, keepdims=True)
+
+
+@fused
+def _shorten(
+    move: Array, change: Array, face: _Face, length: Array, first_edge: Array, shrink: float
+) -> tuple[Array, Array]:
+    xp = namespace(move)
+    uphill = (first_edge < length) & (dot(move, face.tilted + change / 2) >= 0)
+    return xp.any(uphill), xp.where(uphill, xp.maximum(first_edge, shrink * length), length)

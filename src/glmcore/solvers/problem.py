@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space, namespace, split_index
+from ..backend import Array, Space, fused, namespace, side_by_side, split_index, transparent
 from ..backend.linalg import dot
 from ..families.base import Loss, Terms
 from ..operators.rows import Chunk, Rows
@@ -20,9 +20,14 @@ class Point(NamedTuple):
     theta: Array
     loss: Array
     score: Array  # the weighted norm of the loss's derivative in each predictor, (..., K)
-    stiffness: Array  # the same for its curvature
+    stiffness: Array  # the norm that its curvature would have if all rows shared it equally
     gradient: Array
     gram: Array | None = None
+
+    def usable(self) -> Array:
+        """Whether the point is inside the loss's domain, with nothing overflowed."""
+        xp = namespace(self.loss)
+        return xp.isfinite(self.loss) & xp.all(xp.isfinite(self.gradient), axis=-1, keepdims=True)
 
     def restrict(self, index: Array) -> "Point":
         xp = namespace(index)
@@ -30,6 +35,7 @@ class Point(NamedTuple):
         return self._replace(theta=theta, gradient=gradient, gram=None)
 
 
+@transparent("space", "widths", "norms", "root_weight", "base_size")
 @dataclass(frozen=True)
 class Problem:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
@@ -40,7 +46,7 @@ class Problem:
     n: int
     widths: tuple[int, ...]  # the number of parameters of each predictor
     norms: Array  # the weighted norm of each column, (..., P)
-    weight: Array  # the sum of the weights
+    root_weight: Array  # the square root of the sum of the weights
     base_size: Array  # the size of a linear predictor when theta is zero
     gram_width: int  # see Operator
     sliceable: bool
@@ -52,7 +58,12 @@ class Problem:
     @cached_property
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
-        return self.norms / self.space.xp.sqrt(self.weight)
+        return self.norms / self.root_weight
+
+    @cached_property
+    def rounding(self) -> Array:
+        """Times the norm of the rows' curvature: a Gram diagonal that is as good as zero."""
+        return self.space.eps**2 * self.norms * self.spreads
 
     def evaluate(self, theta: Array, gram: bool = False, observed: Array | None = None) -> Point:
         """One pass. See `curvature_of` for ``observed``."""
@@ -60,21 +71,33 @@ class Problem:
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""
-        return self._point(whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, False, None))
+        return self._point(
+            whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, False, None)
+        )
 
-    def gram(self, theta: Array, stride: int = 1, observed: Array | None = None) -> Array:
-        """X' W X at ``theta``, estimated from every ``stride``-th row."""
-        return self.rows.sum(_sampled_gram, self.loss, theta, stride, observed)[0]
+    def gram(self, theta: Array, observed: Array | None = None) -> Array:
+        """X' W X at ``theta``."""
+        return self.rows.sum(_gram, self.loss, theta, observed)[0]
+
+    def sample(self, stride: int) -> "Problem":
+        """The problem on every ``stride``-th row, weighted up to stand for them all."""
+        if stride == 1:
+            return self
+        return replace(self, rows=self.rows.map(_sample, stride), n=self.n // stride)
 
     def restrict(self, index: Array) -> "Problem":
         """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
-        pieces = split_index(index, self.widths)
+        pieces = self.split(index)
         return replace(
             self,
-            rows=self.rows.map(_restrict, pieces),
+            rows=self.rows.map(restrict_chunk, pieces),
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
         )
+
+    def split(self, index: Array) -> list[Array]:
+        """Positions in theta, as positions in each design."""
+        return split_index(index, self.widths)
 
     def per_parameter(self, values: Array) -> Array:
         """Repeat one value a predictor ``(..., K)`` for each of its parameters."""
@@ -82,15 +105,13 @@ class Problem:
             return values
         xp, batch = self.space.xp, values.shape[:-1]
         widths = enumerate(self.widths)
-        return join([xp.broadcast_to(values[..., k : k + 1], (*batch, w)) for k, w in widths])
+        return side_by_side(
+            [xp.broadcast_to(values[..., k : k + 1], (*batch, w)) for k, w in widths]
+        )
 
     def _point(self, theta: Array, sums: tuple[Array, ...]) -> Point:
         loss, score, stiffness, *rest = sums
-        return Point(theta, loss, self.space.xp.sqrt(score), self.space.xp.sqrt(stiffness), *rest)
-
-
-def join(pieces: list[Array], axis: int = -1) -> Array:
-    return pieces[0] if len(pieces) == 1 else namespace(pieces[0]).concat(pieces, axis=axis)
+        return Point(theta, loss, self.space.xp.sqrt(score), stiffness / self.root_weight, *rest)
 
 
 def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
@@ -112,9 +133,10 @@ def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
             blocks[m, k] = Z.cross(X, chunk.weigh(curvature[m][k]))
             blocks[k, m] = blocks[m, k].mT
     order = range(len(chunk.designs))
-    return join([join([blocks[k, m] for m in order]) for k in order], axis=-2)
+    return side_by_side([side_by_side([blocks[k, m] for m in order]).mT for k in order])
 
 
+@fused
 def _evaluate(
     chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: bool, observed: Array | None
 ) -> tuple[Array, ...]:
@@ -123,9 +145,9 @@ def _evaluate(
     designs = chunk.whole if whole else chunk.designs
     sums = (
         chunk.total(terms.loss),
-        join([_square(chunk, g) for g in terms.gradient]),
-        join([_square(chunk, row[k]) for k, row in enumerate(steady)]),
-        join([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
+        side_by_side([_square(chunk, g) for g in terms.gradient]),
+        side_by_side([chunk.total(row[k]) for k, row in enumerate(steady)]),
+        side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
     )
     return (*sums, gram_of(chunk, curvature_of(loss, terms, observed))) if gram else sums
 
@@ -134,15 +156,18 @@ def _square(chunk: Chunk, values: Array) -> Array:
     return dot(values, values) if chunk.weights is None else chunk.total(values * values)
 
 
-def _sampled_gram(
-    chunk: Chunk, loss: Loss, theta: Array, stride: int, observed: Array | None
-) -> tuple[Array]:
-    sample = chunk.rows(slice(0, chunk.y.shape[-1], stride)) if stride > 1 else chunk
-    terms = loss.evaluate(sample.y, sample.predictors(theta))
+@fused
+def _gram(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> tuple[Array]:
+    terms = loss.evaluate(chunk.y, chunk.predictors(theta))
+    return (gram_of(chunk, curvature_of(loss, terms, observed)),)
+
+
+def _sample(chunk: Chunk, stride: int) -> Chunk:
+    sample = chunk.rows(slice(0, chunk.y.shape[-1], stride))
     share = max(chunk.y.shape[-1], 1) / max(sample.y.shape[-1], 1)
-    return (share * gram_of(sample, curvature_of(loss, terms, observed)),)
+    return sample._replace(weights=share * sample.prior())
 
 
-def _restrict(chunk: Chunk, pieces: list[Any]) -> Chunk:
+def restrict_chunk(chunk: Chunk, pieces: list[Any]) -> Chunk:
     designs = tuple(X.columns(piece) for X, piece in zip(chunk.designs, pieces))
     return chunk._replace(designs=designs, whole=chunk.designs)

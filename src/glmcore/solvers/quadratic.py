@@ -3,12 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from ..backend import Array, Space, scatter, take_block, top_indices
-from ..backend.linalg import cholesky, cholesky_solver, dot, times
+from ..backend import (
+    Array,
+    Space,
+    anywhere,
+    fused,
+    namespace,
+    scatter,
+    side_by_side,
+    take_block,
+    true_indices,
+)
+from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, dot, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
-from .problem import Point, Problem, curvature_of, join
+from .problem import Point, Problem, curvature_of
 
 
 class Quadratic(Protocol):
@@ -22,11 +32,11 @@ class Quadratic(Protocol):
         """x with ``(H x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
 
 
-def _safe_diagonal(diagonal: Array, problem: Problem, point: Point) -> Array:
-    """A positive scale for each parameter, even where its rows have lost all curvature."""
-    xp, eps = problem.space.xp, problem.space.eps
-    typical = problem.norms * problem.spreads * problem.per_parameter(point.stiffness + point.score)
-    return xp.abs(diagonal) + (eps * eps * typical + problem.space.tiny**0.5)
+@fused
+def _scales(entries: Array, problem: Problem, point: Point) -> Array:
+    """The diagonal, made positive even for a parameter whose rows have lost all curvature."""
+    floor = problem.rounding * problem.per_parameter(point.stiffness + point.score)
+    return abs(entries) + (floor + problem.space.tiny**0.5)
 
 
 class Gram:
@@ -37,14 +47,12 @@ class Gram:
     def __init__(
         self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool
     ) -> None:
-        space = self.space = problem.space
-        xp = space.xp
         if penalty.l2 is not None:
-            gram = gram + 2 * penalty.l2[..., None] * space.eye(problem.size)
+            gram = add_diagonal(gram, 2 * penalty.l2)
         if penalty.matrix is not None:
             gram = gram + 2 * penalty.matrix
         self.matrix, self.definite, self.rounds = gram, definite, 20 + 2 * problem.size
-        self.diagonal = _safe_diagonal(xp.linalg.diagonal(gram), problem, point)
+        self.space, self.scales = problem.space, _scales(diagonal(gram), problem, point)
         self.free: Array | None = None
         self.solver: Callable[[Array], Array] | None = None
 
@@ -60,22 +68,30 @@ class Gram:
     def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
         space, xp, size = self.space, self.space.xp, self.matrix.shape[-1]
         if free is None:
-            return factorize(self.matrix, self.diagonal, self.definite, space)
+            return factorize(self.matrix, self.scales, self.definite, space)
         # Keep the coordinates that any member frees. The rest of those are masked, not removed:
         # their rows and columns become the identity's, which keeps one shape for a whole batch.
-        wanted = xp.any(xp.reshape(free, (-1, size)), axis=0)
-        index = top_indices(xp.astype(wanted, space.dtype), max(int(xp.count_nonzero(wanted)), 1))
-        matrix, diagonal = take_block(self.matrix, index), xp.take(self.diagonal, index, axis=-1)
-        mask = xp.take(free, index, axis=-1)
-        if not bool(xp.all(mask)):
-            identity = diagonal[..., None] * space.eye(index.shape[0])
-            matrix = xp.where(mask[..., None] & mask[..., None, :], matrix, identity)
-        solver = factorize(matrix, diagonal, self.definite, space)
+        index = true_indices(
+            free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
+        )
+        matrix, scales = _free_block(self.matrix, self.scales, free, index)
+        solver = factorize(matrix, scales, self.definite, space)
         return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
 
 
+@fused
+def _free_block(matrix: Array, scales: Array, free: Array, index: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    scales, mask = xp.take(scales, index, axis=-1), xp.take(free, index, axis=-1)
+    matrix = take_block(matrix, index)
+    if anywhere(~mask):
+        matrix = xp.where(mask[..., None] & mask[..., None, :], matrix, 0.0)
+        matrix = add_diagonal(matrix, xp.where(mask, 0.0, scales))
+    return matrix, scales
+
+
 def factorize(
-    matrix: Array, diagonal: Array, definite: bool, space: Space
+    matrix: Array, scales: Array, definite: bool, space: Space
 ) -> Callable[[Array], Array]:
     """A solver for a positive definite matrix near ``matrix``, so that every step goes downhill.
 
@@ -83,12 +99,12 @@ def factorize(
     spectrum raised by twice the most negative eigenvalue. Neither moves the optimum, because the
     gradient stays exact.
     """
-    xp, identity, ridge = space.xp, space.eye(matrix.shape[-1]), 32 * space.eps
+    xp, ridge = space.xp, 32 * space.eps
     if matrix.ndim == 2:
-        factor = cholesky(matrix + identity * (ridge * diagonal))
+        factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:
             return cholesky_solver(factor)
-    scale = 1 / xp.sqrt(diagonal)
+    scale, identity = 1 / xp.sqrt(scales), space.eye(matrix.shape[-1])
     scaled = matrix * scale[..., None] * scale[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
     if matrix.ndim == 2 or not definite:
@@ -110,12 +126,12 @@ class Products:
     ) -> None:
         self.space, self.penalty = problem.space, penalty
         self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)
-        (diagonal,) = self.rows.sum(_diagonal)
+        (entries,) = self.rows.sum(_diagonal)
         if penalty.l2 is not None:
-            diagonal = diagonal + 2 * penalty.l2
+            entries = entries + 2 * penalty.l2
         if penalty.matrix is not None:
-            diagonal = diagonal + 2 * self.space.xp.linalg.diagonal(penalty.matrix)
-        self.diagonal = _safe_diagonal(diagonal, problem, point)
+            entries = entries + 2 * diagonal(penalty.matrix)
+        self.scales = _scales(entries, problem, point)
         self.struggled = False
 
     def times(self, v: Array) -> Array:
@@ -129,10 +145,10 @@ class Products:
             active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
             if not bool(xp.any(active)):
                 return x
-            scaled = residual / self.diagonal
+            scaled = residual / self.scales
             new = dot(residual, scaled)
             direction = xp.where(active, scaled + new / old * direction, 0.0)
-            image = self.times(direction) * mask + 32 * self.space.eps * self.diagonal * direction
+            image = self.times(direction) * mask + 32 * self.space.eps * self.scales * direction
             bend = dot(direction, image)
             length = xp.where(bend > 0, new / bend, 0.0)
             x, old = x + length * direction, new
@@ -153,10 +169,10 @@ def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> _
 
 def _diagonal(curved: _Curved) -> tuple[Array]:
     designs = enumerate(curved.chunk.designs)
-    return (join([X.rough_squares(abs(curved.weights[k][k])) for k, X in designs]),)
+    return (side_by_side([X.rough_squares(abs(curved.weights[k][k])) for k, X in designs]),)
 
 
 def _product(curved: _Curved, v: Array) -> tuple[Array]:
     changes = curved.chunk.predictors(v, with_offset=False)
     mixed = (sum(w * change for w, change in zip(row, changes)) for row in curved.weights)
-    return (join([X.rmatvec(u) for X, u in zip(curved.chunk.designs, mixed)]),)
+    return (side_by_side([X.rmatvec(u) for X, u in zip(curved.chunk.designs, mixed)]),)

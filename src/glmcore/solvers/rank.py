@@ -8,7 +8,7 @@ from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from .curvature import Curvature, well_conditioned
 from .penalty import Penalty
-from .problem import Point, Problem, gram_of
+from .problem import Point, gram_of
 
 
 def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empty: Array) -> Array:
@@ -36,7 +36,9 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
         return dependent  # too many to examine; the solver still finds an optimum
 
     # Beyond n independent columns all others are dependent, so the first few thousand may suffice.
-    order = xp.astype(anywhere, space.dtype) * (2 - xp.astype(space.arange(0, problem.size), space.dtype) / problem.size)
+    order = xp.astype(anywhere, space.dtype) * (
+        2 - xp.astype(space.arange(0, problem.size), space.dtype) / problem.size
+    )
     index = top_indices(order, min(count, GRAM_LIMIT))
     (gram,) = problem.restrict(index).rows.sum(_plain_gram)
     if penalty.matrix is not None:

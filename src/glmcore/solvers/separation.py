@@ -36,7 +36,9 @@ def _test(problem: Problem, penalty: Penalty, direction: Array, allowed: Array |
     largest = xp.max(effect, axis=-1, keepdims=True)
     gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction)
     # Collinear columns give directions that move no row at all. Those are not separation.
-    separated = (harm <= allowed * gain) & (gain > math.sqrt(eps) * problem.weight * largest**2)
+    separated = (harm <= allowed * gain) & (
+        gain > math.sqrt(eps) * (problem.root_weight * largest) ** 2
+    )
     if penalty.matrix is not None:
         cost = dot(direction, times(penalty.matrix, direction))
         free = cost <= 30 * eps * dot(abs(direction), times(abs(penalty.matrix), abs(direction)))

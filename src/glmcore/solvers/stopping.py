@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..backend import Array
+from ..backend import Array, namespace, scalar
 from .optimality import Certificate
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -28,6 +28,12 @@ class Solution(NamedTuple):
     n_iter: Array
     converged: Array
     diverging: Array  # the parameters that run to infinity, (..., P)
+
+    def verdict(self) -> tuple[Array, Array, Array]:
+        """``converged``, ``n_iter`` and ``optimality`` as a result shows them, of shape ``(...)``."""
+        xp = namespace(self.n_iter)
+        fields = self.converged, xp.astype(self.n_iter, xp.int32), self.optimality
+        return tuple(scalar(field[..., 0]) for field in fields)
 
 
 class Stopping:
@@ -60,7 +66,9 @@ class Stopping:
             running = running & ~certified
         if periodic or bool(xp.any(certified)):
             stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
-            settled = (step <= self.step_tol * certificate.eta_size) | (stalled & (self.polished > 0))
+            settled = (step <= self.step_tol * certificate.eta_size) | (
+                stalled & (self.polished > 0)
+            )
             striding = self.running & certified & (step > 1e-4 * certificate.eta_size)
             if periodic or bool(xp.any(striding)):
                 found = separating(problem, self.penalty, point.theta, move, striding, periodic)

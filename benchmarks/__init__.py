@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy of glmcore beside its peers. Run `python -m benchmarks`."""

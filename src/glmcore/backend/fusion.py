@@ -1,0 +1,104 @@
+"""Running a pure function as one compiled call, on the library where each operation is dear.
+
+Eager JAX compiles every operation for every new shape, and then spends tens of microseconds on
+each call. Marking the solver's pure steps `fused` cuts both several times over. On all other
+libraries, and for arguments that JAX cannot see into, the function runs as written.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+from .space import Space
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+_ATTRIBUTES: dict[type, tuple[str, ...]] = {}
+_DYNAMIC = object()
+
+
+class _Opaque(Exception):
+    """An argument is neither made of arrays nor a constant."""
+
+
+def transparent(*attributes: str) -> Callable[[Class], Class]:
+    """Let fused functions take instances of exactly this class, and read these attributes."""
+
+    def mark(kind: Class) -> Class:
+        _ATTRIBUTES[kind] = attributes
+        return kind
+
+    return mark
+
+
+def fused(function: Function) -> Function:
+    """Mark a function that takes positional arguments and never looks at an array's values."""
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        jax = sys.modules.get("jax")
+        if jax is None or not isinstance(_first_array(args), getattr(jax, "Array", ())):
+            return function(*args)
+        arrays: list[Any] = []
+        try:
+            structure = _flatten(args, arrays)
+        except _Opaque:
+            return function(*args)
+        return _compiled(function, structure)(*arrays)
+
+    return cast(Function, call)
+
+
+@cache
+def _compiled(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    return sys.modules["jax"].jit(lambda *arrays: function(*_rebuild(structure, iter(arrays))))
+
+
+def _first_array(value: Any) -> Any:
+    for item in value:
+        found = _first_array(item) if isinstance(item, tuple) else item
+        if hasattr(found, "dtype") and hasattr(found, "shape"):
+            return found
+    return None
+
+
+def _flatten(value: Any, arrays: list[Any]) -> Any:
+    """A hashable description of ``value``, whose arrays and floats are moved to ``arrays``."""
+    kind = type(value)
+    if kind in _ATTRIBUTES:
+        return kind, tuple([_flatten(getattr(value, name), arrays) for name in _ATTRIBUTES[kind]])
+    if isinstance(value, tuple | list):
+        return kind, tuple([_flatten(item, arrays) for item in value])
+    if kind is float or isinstance(value, sys.modules["jax"].Array):
+        arrays.append(value)
+        return _DYNAMIC
+    if _is_constant(value):
+        return None, value
+    raise _Opaque
+
+
+def _is_constant(value: Any) -> bool:
+    """Plain values, and this package's own frozen dataclasses of them: a user's may not trace."""
+    if value is None or isinstance(value, int | float | str | Space):
+        return True
+    ours = type(value).__module__.startswith("glmcore.") and dataclasses.is_dataclass(value)
+    return (
+        ours and type(value).__hash__ is not None and all(map(_is_constant, vars(value).values()))
+    )
+
+
+def _rebuild(structure: Any, arrays: Any) -> Any:
+    if structure is _DYNAMIC:
+        return next(arrays)
+    kind, content = structure
+    if kind is None:
+        return content
+    items = [_rebuild(item, arrays) for item in content]
+    if kind in _ATTRIBUTES:
+        value = object.__new__(kind)
+        vars(value).update(zip(_ATTRIBUTES[kind], items))
+        return value
+    return kind(*items) if hasattr(kind, "_fields") else kind(items)

@@ -1,0 +1,56 @@
+"""NumPy's namespace, with the commonest calls stripped of their Python wrappers.
+
+NumPy 2 follows the array API standard as it is. But on a few hundred numbers its wrappers take
+longer than the arithmetic, and a small fit makes a thousand such calls.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("__") and not name.startswith("__array"):
+        raise AttributeError(name)
+    value = globals()[name] = getattr(np, name)
+    return value
+
+
+def sum(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.add.reduce(x, axis, None, None, keepdims)
+
+
+def max(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.maximum.reduce(x, axis, None, None, keepdims)
+
+
+def min(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.minimum.reduce(x, axis, None, None, keepdims)
+
+
+def any(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    if axis is None and not keepdims:
+        return np.True_ if np.count_nonzero(x) else np.False_
+    return np.logical_or.reduce(x, axis, None, None, keepdims)
+
+
+def all(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    if axis is None and not keepdims:
+        return np.True_ if np.count_nonzero(x) == x.size else np.False_
+    return np.logical_and.reduce(x, axis, None, None, keepdims)
+
+
+def astype(x: Any, dtype: Any, copy: bool = True) -> Any:
+    return x.astype(dtype, copy=copy)
+
+
+def take(x: Any, indices: Any, axis: int | None = None) -> Any:
+    return x.take(indices, axis)
+
+
+def reshape(x: Any, shape: Any) -> Any:
+    return x.reshape(shape)
+
+
+def zeros_like(x: Any, dtype: Any = None) -> Any:
+    return np.zeros(x.shape, dtype or x.dtype)

@@ -1,0 +1,34 @@
+"""Batch shapes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .space import Array, namespace
+
+
+def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that ``shapes`` broadcast to. Raises ValueError if they do not."""
+    result: list[int] = []
+    for axis in range(1, max(map(len, shapes)) + 1):
+        sizes = {int(shape[-axis]) for shape in shapes if len(shape) >= axis} - {1}
+        if len(sizes) > 1:
+            raise ValueError(f"the shapes {[tuple(s) for s in shapes]} do not broadcast")
+        result.insert(0, sizes.pop() if sizes else 1)
+    return tuple(result)
+
+
+def side_by_side(arrays: Sequence[Array]) -> Array:
+    """Concatenate along the last axis, broadcasting the others."""
+    if len(arrays) == 1:
+        return arrays[0]
+    xp, leading = namespace(arrays[0]), [array.shape[:-1] for array in arrays]
+    if leading.count(leading[0]) < len(leading):
+        batch = batch_shape(*leading)
+        arrays = [xp.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
+    return xp.concat(arrays, axis=-1)
+
+
+def scalar(array: Array) -> Array:
+    """A zero-dimensional NumPy array as a scalar, which prints and hashes; any other unchanged."""
+    return array[()] if type(array) is np.ndarray else array

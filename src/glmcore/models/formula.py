@@ -1,0 +1,3 @@
+"""`glmcore.fit_formula`."""
+
+fit_formula = None

@@ -1,0 +1,3 @@
+"""`glmcore.fit_gam`."""
+
+GAMFit = fit_gam = None

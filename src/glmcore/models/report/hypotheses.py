@@ -1,0 +1,89 @@
+"""Wald and likelihood-ratio tests."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...backend import Array, Space, scalar, to_numpy
+from ...backend.linalg import diagonal, dot, times
+from ..checks import numbers_in
+
+if TYPE_CHECKING:
+    from ..result import Fit
+
+
+class Test(NamedTuple):
+    """A chi-squared test."""
+
+    statistic: Array
+    df: Array
+    p_value: Array
+
+
+def _chi_squared(statistic: Array, df: Array) -> Test:
+    p_value = special.chdtrc(to_numpy(df), np.maximum(to_numpy(statistic), 0))
+    return Test(statistic, df, scalar(Space.of(statistic).asarray(p_value)))
+
+
+def wald(
+    estimates: Array, covariance: Array, labels: list[str], constraints: Any, values: Any
+) -> Test:
+    """Test ``constraints @ estimates = values``. Names stand for the rows that pick them out."""
+    space = Space.of(estimates)
+    xp, matrix = space.xp, numbers_in(space, _as_rows(constraints, labels), "constraints")
+    matrix = matrix[None, :] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or matrix.shape[1] != len(labels):
+        raise ValueError(
+            f"constraints has shape {tuple(matrix.shape)}, but must be (q, {len(labels)}), with the "
+            "intercept first, or a list of names"
+        )
+    if np.linalg.matrix_rank(to_numpy(matrix)) < matrix.shape[0]:
+        raise ValueError("the constraints repeat one another; keep independent ones")
+    unknown = xp.isnan(diagonal(covariance))
+    if bool(xp.any(unknown & xp.any(matrix != 0, axis=0))):
+        raise ValueError("the constraints involve a coefficient that has no standard error")
+    middle = matrix @ xp.where(xp.isnan(covariance), 0.0, covariance) @ matrix.mT
+    gap = times(matrix, estimates) - numbers_in(space, values, "values")
+    statistic = scalar(dot(gap, xp.linalg.solve(middle, gap[..., None])[..., 0])[..., 0])
+    return _chi_squared(statistic, 0 * statistic + matrix.shape[0])
+
+
+def _as_rows(constraints: Any, labels: list[str]) -> Any:
+    names = [constraints] if isinstance(constraints, str) else constraints
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        return constraints
+    chosen = []
+    for name in names:  # a categorical's own name stands for all of its levels
+        found = [
+            j
+            for j, label in enumerate(labels)
+            if label == name or label.startswith(name + "[") and ":" not in label
+        ]
+        if not found:
+            raise ValueError(f"constraints names {name!r}, which is not among {labels[:20]}")
+        chosen += found
+    rows = np.zeros((len(chosen), len(labels)))
+    rows[range(len(chosen)), chosen] = 1
+    return rows
+
+
+def likelihood_ratio(full: "Fit", reduced: "Fit") -> Test:
+    """As R's ``anova(reduced, full, test="LRT")``; with an estimated shape, as MASS's."""
+    xp, df = Space.of(full.coef).xp, reduced.df_residual - full.df_residual
+    if any(fit._statistics.has_l1 or fit._statistics.has_l2 for fit in (full, reduced)):
+        raise ValueError("a likelihood-ratio test needs two unpenalized fits; see Fit.refit")
+    if str(full.family) != str(reduced.family) or not bool(xp.all(full.n_obs == reduced.n_obs)):
+        raise ValueError("a likelihood-ratio test needs two fits of one family to the same rows")
+    if not bool(xp.all(df > 0)):
+        raise ValueError(
+            "the reduced model must have fewer coefficients; call larger.lr_test(smaller)"
+        )
+    if full.family.distribution.has_dispersion:
+        statistic = (reduced.deviance - full.deviance) / full.dispersion
+    else:
+        statistic = 2 * (full.log_likelihood - reduced.log_likelihood)
+    if bool(xp.any(statistic < -math.sqrt(Space.of(full.coef).eps) * (1 + full.deviance))):
+        raise ValueError("the reduced model fits better than the full one, so they are not nested")
+    return _chi_squared(statistic, df)

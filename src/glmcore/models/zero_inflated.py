@@ -1,0 +1,3 @@
+"""`glmcore.fit_zero_inflated`."""
+
+ZeroInflatedFit = fit_zero_inflated = None

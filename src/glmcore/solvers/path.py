@@ -1,0 +1,108 @@
+"""A sequence of penalties: warm starts, screening, and certificates in bulk."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from ..backend import Array, scatter, top_indices
+from .curvature import Curvature
+from .line_search import better_of
+from .optimality import certify
+from .penalty import Penalty
+from .problem import Point, Problem
+from .stopping import Control, Solution
+from .working_set import SHARE, is_wide, rank_parameters, solve, spread_mask
+
+RUN = 12  # the penalties that are screened, and then certified, together
+
+
+def solve_path(
+    curvature: Curvature,
+    grid: Sequence[float],
+    penalty_at: Callable[[float], Penalty],
+    point: Point,
+    control: Control,
+) -> Iterator[Solution]:
+    """`solve` at each value of a decreasing grid, starting from the solutions before.
+
+    On wide data most of the time would go to reading all of X for each certificate. So a run of
+    penalties is solved on the columns that are likely to enter, and one matrix product then
+    certifies the whole run. A solution that fails is finished on all columns.
+    """
+    problem, xp = curvature.problem, curvature.problem.space.xp
+    if not is_wide(problem):
+        for t in grid:
+            solution = solve(curvature, penalty_at(t), point, control)
+            point = solution.point
+            yield solution
+        return
+
+    gaps = [a - b for a, b in zip(grid, grid[1:])]
+    paces = [0.0, 0.0] + [b / a if 0 < b < 2 * a else 0.0 for a, b in zip(gaps, gaps[1:])]
+    earlier = point.theta
+    for first in range(0, len(grid), RUN):
+        penalties = [penalty_at(t) for t in grid[first : first + RUN]]
+        index = _screen(problem, penalties[0], point) if len(penalties) > 1 else None
+        if index is None:
+            found = _follow(curvature, penalties, paces[first:], earlier, point, control)
+        else:
+            part, parts = problem.restrict(index), [p.restrict(index) for p in penalties]
+            start = xp.take(earlier, index, axis=-1), point.restrict(index)
+            inner = list(_follow(Curvature(part), parts, paces[first:], *start, control))
+            found = _certified(curvature, part, index, penalties, inner, control)
+        for solution in found:
+            earlier, point = point.theta, solution.point
+            yield solution
+
+
+def _screen(problem: Problem, penalty: Penalty, point: Point) -> Array | None:
+    """The candidates for a run of penalties, or None if they are too many to be worth it."""
+    certificate = certify(problem, penalty, point)
+    rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
+    index = top_indices(rank, 3 * kept + 2 * violators + 200)
+    return index if index.shape[0] <= SHARE * problem.size else None
+
+
+def _follow(
+    curvature: Curvature,
+    penalties: list[Penalty],
+    paces: list[float],
+    earlier: Array,
+    point: Point,
+    control: Control,
+) -> Iterator[Solution]:
+    """Solve in turn, each time from the straight line through the last two solutions.
+
+    That guess has nearly the right signs, which halves the number of factorizations.
+    """
+    xp = curvature.problem.space.xp
+    for penalty, pace in zip(penalties, paces):
+        start, theta = point, point.theta
+        if pace:
+            guess = theta + pace * (theta - earlier)
+            guess = xp.where(penalty.kinked & (guess * theta <= 0), 0.0, guess)
+            start = better_of(curvature.evaluate(penalty.project(guess)), point, penalty)
+        solution = solve(curvature, penalty, start, control)
+        earlier, point = theta, solution.point
+        yield solution
+
+
+def _certified(
+    curvature: Curvature,
+    part: Problem,
+    index: Array,
+    penalties: list[Penalty],
+    solutions: list[Solution],
+    control: Control,
+) -> Iterator[Solution]:
+    """Solutions on the columns ``index``, checked against all columns in one pass."""
+    problem, xp = curvature.problem, curvature.problem.space.xp
+    thetas = xp.stack([solution.point.theta for solution in solutions])
+    points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
+    for k, (penalty, inner) in enumerate(zip(penalties, solutions)):
+        point = Point(*(field[k, ...] for field in points[:-1]))
+        optimality = certify(problem, penalty, point).optimality
+        if bool(xp.any(inner.converged & (optimality > control.tol))):
+            finished = solve(curvature, penalty, point, control)
+            yield finished._replace(n_iter=finished.n_iter + inner.n_iter)
+        else:
+            diverging = spread_mask(inner.diverging, index, problem)
+            yield Solution(point, optimality, inner.n_iter, inner.converged, diverging)

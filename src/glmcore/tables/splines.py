@@ -1,0 +1,3 @@
+"""Spline bases."""
+
+Spline = None

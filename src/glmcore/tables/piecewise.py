@@ -1,0 +1,67 @@
+"""Splines as tables of polynomials, which any array library can evaluate."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Space, fused, namespace
+
+
+def b_splines(knots: np.ndarray, degree: int) -> Any:
+    """A host function of ``(points, derivative)`` with a column for each B-spline."""
+    from scipy.interpolate import BSpline  # slow to import, and most fits have no spline
+
+    return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+
+
+def periodic_knots(breaks: np.ndarray, degree: int) -> np.ndarray:
+    """The breaks of one period, continued by ``degree`` more on each side."""
+    turns, at = np.divmod(np.arange(-degree, len(breaks) + degree), len(breaks) - 1)
+    return breaks[at] + turns * (breaks[-1] - breaks[0])
+
+
+def wrapping(pieces: int, degree: int) -> np.ndarray:
+    """The matrix that adds up the B-splines on `periodic_knots` that lie a period apart."""
+    return np.eye(pieces)[np.arange(pieces + degree) % pieces]
+
+
+class Piecewise(NamedTuple):
+    """Several splines on the same breaks, continued as straight lines beyond the outer two."""
+
+    breaks: np.ndarray
+    origins: np.ndarray  # of each piece's own variable, t = (x - origin) / length
+    lengths: np.ndarray
+    table: np.ndarray  # the coefficients of the powers of t: (degree + 1, pieces, splines)
+
+    @classmethod
+    def of(cls, knots: np.ndarray, degree: int, combinations: np.ndarray) -> "Piecewise":
+        """The splines whose B-spline coefficients are the columns of ``combinations``."""
+        breaks, splines = np.unique(knots[degree : len(knots) - degree]), b_splines(knots, degree)
+        span = breaks[-1] - breaks[0]
+        origins, lengths = np.r_[breaks[0], breaks], np.r_[span, np.diff(breaks), span]
+        table = np.stack(  # Taylor's formula
+            [
+                splines(origins, power) @ combinations * lengths[:, None] ** power
+                / math.factorial(power)
+                for power in range(degree + 1)
+            ]
+        )
+        table[2:, [0, -1]] = 0
+        return cls(breaks, origins, lengths, table)
+
+    def __call__(self, x: Array) -> Array:
+        """The values ``(..., splines)`` at ``x (...)``, in its library, device and dtype."""
+        return _horner(x, *map(Space.of(x).asarray, self))
+
+
+@fused
+def _horner(x: Array, breaks: Array, origins: Array, lengths: Array, table: Array) -> Array:
+    xp = namespace(x)
+    flat = 1.0 * xp.reshape(x, (-1,))  # contiguous, as PyTorch's search wants it
+    piece = xp.searchsorted(breaks, flat, side="right")
+    t = ((flat - xp.take(origins, piece)) / xp.take(lengths, piece))[:, None]
+    values = xp.take(table[-1, ...], piece, axis=0)
+    for power in reversed(range(table.shape[0] - 1)):
+        values = values * t + xp.take(table[power, ...], piece, axis=0)
+    return xp.reshape(values, (*x.shape, table.shape[-1]))

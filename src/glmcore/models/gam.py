@@ -159,5 +159,6 @@ def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
         )
     return ConvergenceWarning(
         f"REML did not settle on the smoothing of {listed}: the coefficients are the optimum for "
-        "the last values tried, which are in .smoothing; pass smoothing, or lower df"
+        "the last values tried, which are in .smoothing; pass smoothing, or "
+        + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
     )

@@ -152,4 +152,6 @@ def gam_result(
     fit, space = result_of(setup, lambda: setup.penalty, family, solution, notes), setup.data.space
     edf, tests = smooths.assess(fit, setup.data.columns[0].blocks)  # type: ignore[attr-defined]
     shared = {field.name: getattr(fit, field.name) for field in fields(Fit)}
-    return GAMFit(**shared, smoothing=space.asarray(smoothing), edf=space.asarray(edf), _tests=tests)
+    return GAMFit(
+        **shared, smoothing=space.asarray(smoothing), edf=space.asarray(edf), _tests=tests
+    )

@@ -42,6 +42,7 @@ class Choice(NamedTuple):
     n_iter: int  # the solver's steps, over all fits
     unsettled: np.ndarray  # the smooths for which V was still falling
     separated: bool  # whether it fell because the curves separate the data
+    solved: bool  # whether the solver converged, without which V is unknown
 
 
 def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
@@ -69,7 +70,7 @@ def choose_smoothing(
     tol, separated = max(1e-5, 10 * math.sqrt(setup.problem.space.eps)), False
     for remaining in reversed(range(ROUNDS + 1)):
         pressed = np.where(now.gradient > 0, now.rho <= low, now.rho >= high)
-        unsettled = ~pressed & ~(abs(now.gradient) <= tol)
+        unsettled = (~pressed & (abs(now.gradient) > tol)) | (not now.solved)
         separated = now.solved and criterion.separates(now)
         if separated or not (remaining and now.solved and unsettled.any()):
             break
@@ -79,9 +80,9 @@ def choose_smoothing(
             break
         now = better
     if separated:
-        unsettled = now.gradient > 0
+        unsettled = now.bending >= now.bending.max() / 2
     theta = scatter(now.point.theta, criterion.index, setup.problem.size)
-    return Choice(np.exp(now.rho), theta, criterion.n_iter, unsettled | (not now.solved), separated)
+    return Choice(np.exp(now.rho), theta, criterion.n_iter, unsettled, separated, now.solved)
 
 
 class _State(NamedTuple):
@@ -110,7 +111,9 @@ def _newton_step(state: _State, moving: np.ndarray) -> np.ndarray:
 
 def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State | None:
     """The first point on the way back from ``rho`` with a lower V, at the present dispersion."""
-    noise = 1e3 * criterion.space.eps * (abs(now.objective) / now.dispersion + criterion.problem.size)
+    noise = (
+        1e3 * criterion.space.eps * (abs(now.objective) / now.dispersion + criterion.problem.size)
+    )
     for _ in range(12):
         new = criterion.at(rho, now.point)
         change = (new.objective - now.objective) / now.dispersion
@@ -199,15 +202,17 @@ class _Criterion:
         n, deviance, pearson, size = (float(total[0]) for total in sums)
         if not self.family.distribution.has_dispersion:
             return deviance, 1.0
-        rounding = (30 * self.space.eps) ** 2 * size + self.space.tiny  # all that an exact fit leaves
+        rounding = (
+            30 * self.space.eps
+        ) ** 2 * size + self.space.tiny  # all that an exact fit leaves
         return deviance, max(pearson, rounding) / max(n - edf, 1e-8)
 
     def separates(self, state: _State) -> bool:
         """Whether the curves classify every row, so that V falls for ever as they steepen."""
         if state.deviance > 0.1 or not (state.gradient > 0).any():
             return False
-        theta, bare = state.point.theta, Penalty(0 * self.penalty.l1)
-        found = separating(self.problem, bare, theta, theta, ~state.point.usable(), False)
+        theta = state.point.theta
+        found = separating(self.problem, self.penalty, theta, theta, ~state.point.usable(), False)
         return bool(self.space.xp.any(found))
 
 
@@ -222,7 +227,10 @@ def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
     l2 = penalty.l2 + xp.where(lasso & (theta != 0), penalty.l1 / (2 * abs(theta)), 0.0)
     if bool(xp.any(pilot.diverging)):
         at = space.arange(0, setup.problem.size)
-        l2 = l2 + xp.where((at < layout.first + layout.p) & ~waves, setup.problem.spreads**2, 0.0) / 100
+        l2 = (
+            l2
+            + xp.where((at < layout.first + layout.p) & ~waves, setup.problem.spreads**2, 0.0) / 100
+        )
     smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
     return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
 

@@ -42,7 +42,9 @@ class Piecewise(NamedTuple):
         origins, lengths = np.r_[breaks[0], breaks], np.r_[span, np.diff(breaks), span]
         table = np.stack(  # Taylor's formula
             [
-                splines(origins, power) @ combinations * lengths[:, None] ** power
+                splines(origins, power)
+                @ combinations
+                * lengths[:, None] ** power
                 / math.factorial(power)
                 for power in range(degree + 1)
             ]

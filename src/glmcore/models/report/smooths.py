@@ -77,7 +77,11 @@ def _test(
     statistic = np.sum(scores[:whole] ** 2) + part * following**2
     blend = math.sqrt(2 * part * (1 - part)) * scores[whole - 1] * following
     both = np.maximum([statistic - blend, statistic + blend], 0)
-    tails = special.chdtrc(df, both) if residual_df is None else special.fdtrc(df, residual_df, both / df)
+    tails = (
+        special.chdtrc(df, both)
+        if residual_df is None
+        else special.fdtrc(df, residual_df, both / df)
+    )
     return SmoothTest(float(df), float(statistic), float(tails.mean()))
 
 

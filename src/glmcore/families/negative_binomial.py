@@ -128,3 +128,19 @@ class EstimatedShape:
     def least_loss(self, y: Array) -> Array:
         """The least loss over both predictors, which the Poisson attains."""
         return Poisson().least_loss(y)
+
+
+def log_normalizer(distribution: Any, y: Array) -> Array:
+    """log p(y) plus the loss, for a Poisson or a negative binomial whose shape may be unknown."""
+    constant = -gammaln(y + 1)
+    if getattr(distribution, "shape", None) is None or distribution.kind == "nb1":
+        return constant
+    return constant + log_rising(y, distribution._alpha(y)).value
+
+
+def count_probabilities(distribution: Any, counts: Array, t: Array) -> Array:
+    """The probability of each of ``counts (m,)`` at the log means ``t (..., n)``: ``(..., n, m)``."""
+    xp = namespace(t)
+    y = xp.reshape(counts, (-1, *[1] * t.ndim))  # in front, where a batch of shapes is not
+    logs = log_normalizer(distribution, y) - distribution.log_terms(y, t).loss
+    return xp.moveaxis(xp.exp(logs), 0, -1)

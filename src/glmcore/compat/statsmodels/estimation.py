@@ -1,0 +1,165 @@
+"""From statsmodels' parameters to the solver's, and back.
+
+statsmodels' users bring their own constant column. Unless it is penalized it becomes the solver's
+intercept, so that the other columns are centred and lose no digits.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...backend import Array, arithmetic, side_by_side, to_numpy
+from ...backend.linalg import dot
+from ...models.diagnosis import ConvergenceWarning, announce
+from ...models.glm import read_control
+from ...models.inputs import Columns, Data
+from ...models.predictor import Options
+from ...models.report.covariance import Optimum
+from ...models.setup import Setup
+from ...solvers.curvature import Curvature
+from ...solvers.stopping import Control, Solution
+from ...solvers.working_set import solve
+from .settings import Settings
+
+if TYPE_CHECKING:
+    from .model import DiscreteModel
+
+REFINING_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A model as the solver sees it, and the map between its theta and ``params``."""
+
+    setup: Setup
+    order: np.ndarray  # the position in params of each entry of theta
+    factor: np.ndarray  # a constant column's value where an intercept stands for it, and else 1
+
+    def in_params_order(self, values: Array) -> np.ndarray:
+        return to_numpy(values)[np.argsort(self.order)]
+
+    def params(self, theta: Array) -> np.ndarray:
+        pieces = []
+        for layout in self.setup.layouts:
+            coef, intercept = layout.split(theta)
+            pieces += [coef] if layout.center is None else [intercept[None], coef]
+        return self.in_params_order(to_numpy(side_by_side(pieces)) / self.factor) + 0.0
+
+    def theta(self, params: np.ndarray) -> Array:
+        plain, pieces = self.setup.problem.space.asarray(params[self.order] * self.factor), []
+        for layout in self.setup.layouts:
+            coef = plain[layout.first : layout.first + layout.p]
+            if layout.center is not None:
+                pieces.append(plain[layout.start : layout.first] + dot(coef, layout.center))
+            pieces.append(coef)
+        return side_by_side(pieces)
+
+
+def pose(model: "DiscreteModel", l1: np.ndarray, quadratic: np.ndarray | None) -> Posed:
+    """The problem with the penalty ``l1 . |params| + params' quadratic params``."""
+    data, held = model._data, l1 > 0
+    if quadratic is not None:
+        held = held | quadratic.any(axis=0)
+    chunk, designs, columns, options = data.in_memory("this model"), [], [], []
+    order, factor = [], np.ones(len(l1))
+    for X, places, constant in zip(chunk.designs, model._places, model._constants):
+        intercept = constant is not None and not held[places[constant[0]]]
+        if constant is not None and intercept:
+            factor[len(order)] = constant[1]
+            order.append(places[constant[0]])
+            others = np.delete(np.arange(len(places)), constant[0])
+            X, places = X.columns(data.space.indices(others)), places[others]
+        block = None if quadratic is None else quadratic[np.ix_(places, places)]
+        order += list(places)
+        designs.append(X)
+        columns.append(Columns(len(places), tuple(str(model.exog_names[j]) for j in places)))
+        options.append(Options(intercept, l2=block if block is not None and block.any() else 0.0))
+    order += range(len(order), len(l1))  # the shape comes last on both sides
+    setup = model._set_up(Data.of(chunk._replace(designs=tuple(designs)), tuple(columns)), options)
+    penalty = replace(setup.penalty, l1=data.space.asarray(l1[order]))
+    return Posed(replace(setup, penalty=penalty), np.array(order), factor)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the solver found."""
+
+    posed: Posed
+    params: np.ndarray
+    gradient: np.ndarray  # of -loglike
+    retvals: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+def estimate(model: "DiscreteModel", l1: np.ndarray, settings: Settings) -> Estimate:
+    """Minimize ``-loglike + l1 . |params|``, and warn of whatever is amiss."""
+    space, fargs, visited = model._data.space, settings["fargs"], []
+    given = settings["start_params"]
+    start = None if given is None else model._read_params(given, "start_params")
+
+    def report(theta: Array, *_: Array) -> None:
+        visited.append(space.asarray(posed.params(theta)))
+        if settings["callback"] is not None:
+            settings["callback"](1.0 * visited[-1])
+
+    with arithmetic(space):
+        posed = pose(model, l1, model._quadratic(*fargs))
+        control = read_control(posed.setup, None, settings["maxiter"])
+        if settings["retall"] or settings["callback"] is not None:
+            control = replace(control, callback=report)
+        theta = None if start is None else posed.theta(start)
+        setup, solution, findings = model._solve(posed.setup, control, theta)
+        solution = _refined(setup, solution, control, settings.tol)
+        posed = replace(posed, setup=setup)
+        params = posed.params(solution.point.theta)
+
+    for finding in findings:
+        finding.args = (model._reworded(str(finding)),)
+    quiet = () if settings["warn_convergence"] else ConvergenceWarning
+    announce(finding for finding in findings if not isinstance(finding, quiet))
+    converged, n_iter, optimality = solution.verdict()
+    retvals = {
+        "fopt": (l1 @ abs(params) - float(model.loglike(params, *fargs))) / model._data.n,
+        "converged": bool(converged),
+        "iterations": int(n_iter),
+        "optimality": float(optimality),
+        "warnflag": int(not bool(converged)),
+    }
+    if settings["retall"]:
+        retvals["allvecs"] = visited
+    gradient = -to_numpy(model.score(params, *fargs))
+    return Estimate(posed, params, gradient, retvals, tuple(map(str, findings)))
+
+
+def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Solution:
+    """Go on towards a tighter tolerance. Rounding may forbid it, which is no failure."""
+    if not bool(found.converged[0]) or float(found.optimality[0]) <= tol:
+        return found
+    steps = min(REFINING_STEPS, control.max_iter - int(found.n_iter[0]))
+    tighter = Control(tol, steps, control.callback, polish=False)
+    more = solve(Curvature(setup.problem), setup.penalty, found.point, tighter)
+    best = more if bool(more.optimality[0] < found.optimality[0]) else found
+    return best._replace(n_iter=found.n_iter + more.n_iter, converged=found.converged)
+
+
+class Observed(Optimum):
+    """Inference by statsmodels' rules: from the exact Hessian, for all that was not trimmed."""
+
+    def __init__(self, posed: Posed, params: np.ndarray, trimmed: np.ndarray) -> None:
+        setup, theta = posed.setup, posed.theta(params)
+        super().__init__(setup, lambda: setup.penalty, theta, setup.problem.evaluate(theta).loss)
+        self.posed, self.trimmed = posed, trimmed
+
+    @cached_property
+    def estimated(self) -> Array:
+        lower, upper = self.penalty.bounds
+        kept = self.space.asarray(self.trimmed[self.posed.order]) == 0
+        return kept & (self.theta > lower) & (self.theta < upper)
+
+    @cached_property
+    def information(self) -> Array:
+        problem, theta = self._part()
+        self.check_unchanged()
+        return problem.gram(theta, self.space.zeros(1) == 0)

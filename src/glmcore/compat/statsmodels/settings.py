@@ -1,0 +1,87 @@
+"""The arguments of ``fit`` and ``fit_regularized``, checked."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from ...models.checks import one_of, positive_number, whole_number
+from ...models.diagnosis import announce
+
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+L1_MAXITER = {"l1": 1000, "l1_cvxopt_cp": 70}
+_TOLERANCES = ("tol", "gtol", "xtol", "ftol", "pgtol", "avextol")
+_L1_TOLERANCES = ("acc", "abstol", "reltol", "feastol")
+_DEFAULTS: dict[str, Any] = {
+    "fargs": (),
+    "retall": False,
+    "skip_hessian": False,
+    "warn_convergence": True,
+    "cov_type": "nonrobust",
+    "cov_kwds": None,
+    "use_t": None,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``values`` is what a result shows as ``mle_settings``."""
+
+    values: dict[str, Any]
+    tol: float  # the tightest tolerance that was given
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+
+def read_settings(method: str, regularized: bool, more: dict[str, Any], **named: Any) -> Settings:
+    """Check the named arguments of a fit and its further keywords ``more``."""
+    one_of(method, "method", tuple(L1_MAXITER) if regularized else METHODS)
+    values = {"optimizer": method} | _DEFAULTS | named | more
+    if regularized and values["maxiter"] == "defined_by_method":
+        values["maxiter"] = L1_MAXITER[method]
+    if isinstance(values["maxiter"], float) and values["maxiter"].is_integer():
+        values["maxiter"] = int(values["maxiter"])
+    whole_number(values["maxiter"], "maxiter", 0)
+    if not (values["callback"] is None or callable(values["callback"])):
+        raise ValueError(f"callback is {values['callback']!r}, but must be a function of params")
+    _check_covariance(values["cov_type"], values["cov_kwds"] or {})
+
+    tolerances = _L1_TOLERANCES if regularized else _TOLERANCES
+    known = {*_DEFAULTS, *tolerances}
+    if regularized:
+        known |= {"qc_verbose", "refinement"}
+        values.setdefault("qc_verbose", False)
+        whole_number(values.get("refinement", 0), "refinement", 0)
+        one_of(values["trim_mode"], "trim_mode", ("auto", "size", "off"))
+        for name in ("auto_trim_tol", "size_trim_tol", "qc_tol"):
+            if not isinstance(values[name], numbers.Real) or math.isnan(values[name]):
+                raise ValueError(f"{name} is {values[name]!r}, but must be a number")
+    tol = min((positive_number(more[n], n) for n in tolerances if n in more), default=math.inf)
+
+    findings: list[Warning] = []
+    if unknown := sorted(set(more) - known):
+        findings.append(
+            UserWarning(
+                f"unknown keywords have no effect: {', '.join(unknown)}; "
+                f"the known ones are {', '.join(sorted(known))}"
+            )
+        )
+    if not values["full_output"]:
+        findings.append(
+            FutureWarning(
+                "full_output=False has no effect: as in statsmodels 0.15, mle_retvals is "
+                "always filled in; leave the argument out"
+            )
+        )
+    announce(findings)
+    return Settings(values, tol)
+
+
+def _check_covariance(kind: Any, options: dict[str, Any]) -> None:
+    kinds = ("nonrobust", "hc0", "hc1", "hc2", "hc3", "cluster")
+    clustered = one_of(str(kind).lower(), "cov_type", kinds) == "cluster"
+    if unknown := set(options) - ({"groups", "use_correction"} if clustered else set()):
+        raise ValueError(f"cov_kwds has {sorted(unknown)}, which cov_type={kind!r} does not take")
+    if clustered and "groups" not in options:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': one label for each row}")

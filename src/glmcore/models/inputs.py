@@ -6,12 +6,15 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..backend import Space, arithmetic, batch_shape, is_dask
+from ..backend import Space, arithmetic, batch_shape, is_dask, library
 from ..families import Distribution
 from ..operators import as_operator
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows, Rows
+from ..tables.encoding import Encoding, Factor, Table, check_complete
+from ..tables.frames import Frame, is_frame
+from .alignment import align, as_vector, check_indexes, numbers
 from .checks import not_negative, one_of, per_row, response
 
 
@@ -22,15 +25,43 @@ class Columns:
     width: int
     names: tuple[str, ...] | None = None
     prefix: str = ""  # tells the columns of a second predictor from those of the first
+    encoding: Encoding | None = None  # if the fit was to a frame
+
+    @classmethod
+    def of(cls, encoding: Encoding) -> "Columns":
+        names = encoding.names()
+        return cls(len(names), names, encoding=encoding)
 
     def read(self, X: Any, offset: Any, space: Space, name: str = "X") -> tuple[Operator, Any]:
         """New rows as an operator with the training columns, and their offset."""
-        operator = as_operator(X, space, name)
+        if is_frame(X):
+            operator, offset = self._read_frame(Frame(X, name), offset)
+        elif self.encoding is None or self.encoding.is_plain:
+            if offset is None and self.encoding and self.encoding.offset:
+                raise ValueError(
+                    f"the model's offset is {self.encoding.offset.name}, and {name} is not a "
+                    "data frame that holds it; pass offset"
+                )
+            operator = as_operator(X, space, name)
+        else:
+            raise TypeError(
+                f"{name} is a {type(X).__name__}, but the model has categorical or transformed "
+                "columns, which it finds by name; pass a data frame"
+            )
         if operator.shape[-1] != self.width:
             raise ValueError(
                 f"{name} has {operator.shape[-1]} columns, but the model was fitted on {self.width}"
             )
-        return operator, offset
+        return operator, numbers(as_vector(offset, "offset"), "offset")
+
+    def _read_frame(self, frame: Frame, offset: Any) -> tuple[Operator, Any]:
+        check_indexes({frame.name: frame, "offset": offset})
+        encoding = self.encoding or Encoding.of_numbers(frame.names)
+        named = Factor(offset, offset) if isinstance(offset, str) else None
+        if factor := encoding.offset if offset is None else named:
+            check_complete(frame, [factor])
+            offset = factor.numbers(factor.read(frame), frame)
+        return encoding.apply(frame), offset
 
     def label(self, j: int) -> str:
         return self.names[j] if self.names else f"x{j}"
@@ -100,23 +131,53 @@ def read(
     *,
     Z: Any = None,
     missing: str = "raise",
-    penalized: bool = False,
+    penalized: bool | tuple[bool, bool] = False,
+    intercept: bool | tuple[bool, bool] = True,
 ) -> Data:
-    """Check the data of a fit. Whether X is finite shows later, in its column sums.
+    """Check the data of a fit. Whether an array X is finite shows later, in its column sums.
 
-    ``Z`` is the design of a second predictor. ``penalized`` says whether a frame's categoricals
-    keep their first level.
+    ``Z`` is the design of a second predictor. A frame's categoricals lose their first level unless
+    the fit is ``penalized``; with no ``intercept``, the first of them stands in for one and keeps
+    it. Either may be a pair, for X and for Z.
     """
     one_of(missing, "missing", ("raise", "drop"))
     if is_dask(X):
         from .chunked import read_chunked
 
         return read_chunked(X, y, distribution, weights, offset, Z, missing, penalized)
+    designs = {"X": X} if Z is None else {"X": X, "Z": Z}
+    vectors = {"y": y, "weights": weights, "offset": offset}
+    designs, vectors, labels, kept = align(designs, vectors, distribution, missing == "drop")
+    (y, weights, offset), encodings = vectors.values(), {}
+
+    def encoded(k: int, design: Any, space: Space | None = None) -> Any:
+        if isinstance(design, Table):
+            keep, constant = (v[k] if isinstance(v, tuple) else v for v in (penalized, intercept))
+            encodings[k], design = design.learn(keep, constant, space)
+        return design
+
+    X = encoded(0, designs["X"])
     operator = as_operator(X, Space.of(y) if _is_numeric_array(y) else None)
-    chunk, classes = read_rows(operator, y, distribution, weights, offset)
+    try:
+        chunk, classes = read_rows(operator, y, distribution, weights, offset)
+    except ValueError as error:
+        if kept is None:
+            raise
+        raise ValueError(f"{error} (counting only the rows with no missing value)") from None
     if Z is not None:
+        on_host = library(operator.space.xp) == "numpy"
+        Z = encoded(1, designs["Z"], operator.space if on_host else None)
         chunk = chunk._replace(designs=(operator, _second_design(Z, operator)))
-    return Data.of(chunk, tuple(Columns(X.shape[-1]) for X in chunk.designs), classes=classes)
+    columns = tuple(
+        Columns.of(encodings[k]) if k in encodings else Columns(design.shape[-1])
+        for k, design in enumerate(chunk.designs)
+    )
+    notes = () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),)
+    return Data.of(chunk, columns, classes=labels or classes, notes=notes, kept=kept)
+
+
+def dropped_note(count: int, n: int) -> str:
+    return f"dropped {count} of {n} rows for missing values"
 
 
 def _second_design(Z: Any, X: Operator) -> Operator:

@@ -1,0 +1,191 @@
+"""Lining up the rows of frames, series and arrays, and leaving out the incomplete ones."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..backend import to_numpy
+from ..families import Binomial, Distribution
+from ..operators.host import as_array
+from ..tables.encoding import Table, check_complete, first_of
+from ..tables.frames import (
+    Frame,
+    Labels,
+    check_not_numbers,
+    gaps,
+    is_frame,
+    is_series,
+    listed,
+    pandas_index,
+    plain,
+    read_array,
+    read_series,
+    sort_key,
+    take,
+)
+
+_OR_DROP = ", or pass missing='drop'"
+
+
+class Aligned(NamedTuple):
+    """A fit's arguments on their complete rows. Frames are now tables, and series arrays."""
+
+    designs: dict[str, Any]
+    vectors: dict[str, Any]
+    classes: tuple[Any, Any] | None  # if y was a series of labels
+    kept: np.ndarray | None
+
+
+def align(
+    designs: dict[str, Any], vectors: dict[str, Any], distribution: Distribution, drop: bool
+) -> Aligned:
+    """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones."""
+    designs = {name: Table.of(Frame(X, name)) if is_frame(X) else X for name, X in designs.items()}
+    tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
+    check_indexes({name: table.frame for name, table in tables.items()} | vectors)
+    vectors = {name: as_vector(value, name) for name, value in vectors.items()}
+    frame = next((table.frame for table in tables.values()), None)
+    if drop and all(isinstance(X, Table) or _is_host_matrix(X) for X in designs.values()):
+        designs, vectors, kept = _drop_incomplete(designs, vectors)
+    else:
+        kept, remedy = None, "" if drop or frame is None else _OR_DROP
+        for table in tables.values():
+            check_complete(table.frame, [*table.vectors.values(), *table.factors], remedy)
+        for name, value in vectors.items():
+            if isinstance(value, Labels) or (frame is not None and _is_host_vector(value, frame.n)):
+                _check_vector(value, name, frame, remedy)
+    for table in (designs[name] for name in tables):
+        for name, factor in table.vectors.items():
+            column = factor.learn(table.frame)[1]
+            labelled = name == "y" and isinstance(column, Labels)
+            vectors[name] = column if labelled else factor.numbers(column, table.frame)
+    classes = None
+    if isinstance(vectors["y"], Labels) and isinstance(distribution, Binomial):
+        vectors["y"], classes = _binary(vectors["y"])
+    return Aligned(designs, {name: numbers(v, name) for name, v in vectors.items()}, classes, kept)
+
+
+def check_indexes(named: dict[str, Any]) -> None:
+    """Rows are matched by position, so pandas objects that label them differently are an error."""
+    indexes = [(name, pandas_index(value)) for name, value in named.items()]
+    indexes = [(name, index) for name, index in indexes if index is not None]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) == len(labels) and not index.equals(labels):
+            pairs = enumerate(zip(map(plain, index), map(plain, labels)))
+            for row, (own, other) in pairs:
+                if own != other and (own == own or other == other):
+                    raise ValueError(
+                        f"the index of {name} differs from that of {first}: at row {row} it is "
+                        f"{own!r}, not {other!r}. To match rows by label pass "
+                        f"{name}.loc[{first}.index], and by position {name}.to_numpy()"
+                    )
+
+
+def as_vector(value: Any, name: str) -> Any:
+    """A series, or a frame of one column, as a `Column`. Anything else is left as it is."""
+    if is_frame(value):
+        frame = Frame(value, name)
+        return frame.column(frame.names[0]) if len(frame.names) == 1 else value
+    return read_series(value) if is_series(value) else value
+
+
+def numbers(value: Any, name: str) -> Any:
+    """Labels as the numbers that they stand for. Anything else is left as it is."""
+    if not isinstance(value, Labels):
+        return value
+    if any(isinstance(label, str) for label in value.values):
+        check_not_numbers(value, name)
+        hint = ", or for two classes use family='binomial'" if name == "y" else ""
+        raise ValueError(
+            f"{name} holds labels, such as {listed(value.values, 3)}, but must hold numbers; "
+            f"convert it{hint}"
+        )
+    return value.decoded()
+
+
+def _binary(y: Labels) -> tuple[Any, tuple[Any, Any] | None]:
+    """Two labels as 0 and 1. The greater is the success: by their ranking, if they have one."""
+    found = y.present()
+    found = y.values if y.declared and len(y.values) == 2 else found
+    if not any(isinstance(label, str) for label in found):
+        return y, None
+    if len(found) != 2:
+        raise ValueError(
+            f"y has {len(found)} different labels, [{listed(found, 5)}], but the binomial family "
+            "needs exactly two; recode y as 0 and 1"
+        )
+    failure, success = found if y.ordered else sorted(found, key=sort_key)
+    return np.array([label == success for label in y.values])[y.codes], (failure, success)
+
+
+def _check_vector(value: Any, name: str, frame: Frame | None, remedy: str) -> None:
+    absent = gaps(value)
+    if absent.any():
+        where = first_of(absent, frame if frame and frame.n == len(absent) else None)
+        raise ValueError(f"{name} is missing in {where}; drop that row or fill it in{remedy}")
+
+
+def _is_host_vector(value: Any, n: int) -> bool:
+    return type(value) is np.ndarray and value.shape == (n,)
+
+
+def _is_host_matrix(X: Any) -> bool:
+    return (type(X) is np.ndarray or scipy.sparse.issparse(X)) and X.ndim == 2
+
+
+def _drop_incomplete(
+    designs: dict[str, Any], vectors: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any], np.ndarray | None]:
+    sizes = {name: X.frame.n if isinstance(X, Table) else X.shape[0] for name, X in designs.items()}
+    n = sizes["X"]
+    if sizes.get("Z", n) != n:
+        raise ValueError(f"Z has {sizes['Z']} rows, but X has {n}")
+    absent, by_row = np.zeros(n, dtype=bool), {}
+    for X in designs.values():
+        if isinstance(X, Table):
+            for factor in (*X.factors, *X.vectors.values()):
+                for _, rows in factor.gaps(X.frame):
+                    absent |= rows
+        elif isinstance(X, np.ndarray):
+            absent |= gaps(X)
+    for name, value in vectors.items():
+        if (column := _rows_first(value, name, n)) is not None:
+            by_row[name] = column
+            absent |= gaps(column)
+    if not absent.any():
+        return designs, vectors | {k: v for k, v in by_row.items() if isinstance(v, Labels)}, None
+    if absent.all():
+        raise ValueError(
+            "every row has a missing value, so none is left to fit; "
+            "leave out the columns that are mostly missing"
+        )
+    kept = ~absent
+    designs = {
+        name: replace(X, frame=X.frame.rows(kept))
+        if isinstance(X, Table)
+        else (X if isinstance(X, np.ndarray) else X.tocsr())[kept]
+        for name, X in designs.items()
+    }
+    for name, column in by_row.items():
+        column = take(column, kept)
+        vectors[name] = column if isinstance(column, Labels) else np.moveaxis(column, 0, -1)
+    return designs, vectors, kept
+
+
+def _rows_first(value: Any, name: str, n: int) -> Any:
+    """A vector or a batch of them with its rows on the first axis; None for a scalar."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    if not isinstance(value, Labels):
+        value = to_numpy(as_array(value, name))
+        if value.ndim == 0:
+            return None
+        value = value[:, 0] if value.shape == (n, 1) else np.moveaxis(value, -1, 0)
+        value = read_array(value) if value.ndim == 1 else value
+    size = len(value.codes if isinstance(value, Labels) else value)
+    if size != n:
+        raise ValueError(f"{name} has {size} rows, but X has {n}")
+    return value

@@ -1,0 +1,343 @@
+"""From a frame to an operator, in two steps: learn an `Encoding` once, and apply it to any rows."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..backend import Space
+from ..operators.base import Operator
+from ..operators.categorical import Categorical, Contrasts
+from ..operators.dense import Dense
+from ..operators.stack import Stack
+from .frames import Column, Frame, Labels, as_labels, check_not_numbers, gaps, listed
+
+MOST_COLUMNS = 10**7  # of one term: beyond this, its names alone take gigabytes
+
+
+class Transform(Protocol):
+    """A function of a frame's columns, which may remember something of the training rows."""
+
+    def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
+        """Each column that it reads, with the rows that it cannot do without."""
+
+    def learn(self, frame: Frame) -> tuple["Transform", Column, tuple[str, ...] | None, bool]:
+        """Itself with its state, its values, and for a basis its names and if it sums to one."""
+
+    def replay(self, frame: Frame) -> Column:
+        """Its values on any rows: labels, or numbers ``(n,)`` or ``(n, k)``."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of a model: a number, a basis of several numbers, or a categorical."""
+
+    name: str
+    source: str | Transform  # a column's name, or how to compute it
+    levels: tuple[Any, ...] | None = None  # of a categorical
+    basis: tuple[str, ...] | None = None  # names the columns of a basis, or of the contrasts
+    reference: int | None = None  # the level or column that is left out, if they add up to one
+    contrasts: tuple[tuple[float, ...], ...] | None = None  # for each level, in place of that
+
+    def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
+        if isinstance(self.source, str):
+            return iter([(self.source, gaps(frame.column(self.source)))])
+        return self.source.gaps(frame)
+
+    def read(self, frame: Frame) -> Column:
+        source = self.source
+        return frame.column(source) if isinstance(source, str) else source.replay(frame)
+
+    def learn(self, frame: Frame) -> tuple["Factor", Column]:
+        """This factor with its transform's state, and its values."""
+        if isinstance(self.source, str):
+            return self, self.read(frame)
+        source, column, basis, sums_to_one = self.source.learn(frame)
+        return Factor(self.name, source, None, basis, 0 if sums_to_one else None), column
+
+    def labels(self, reduced: bool) -> list[str]:
+        """A name for each of its columns."""
+        parts = self.basis if self.levels is None or (reduced and self.contrasts) else self.levels
+        if parts is None:
+            return [self.name]
+        skip = self.reference if reduced and not self.contrasts else None
+        return [f"{self.name}[{part}]" for k, part in enumerate(parts) if k != skip]
+
+    def describe(self, frame: Frame) -> str:
+        if isinstance(self.source, str):
+            return f"column {self.source!r} of {frame.name}"
+        return f"the term {self.name}"
+
+    def numbers(self, column: Column, frame: Frame) -> np.ndarray:
+        """Its values, checked to be finite real numbers."""
+        what = self.describe(frame)
+        if isinstance(column, Labels):
+            check_not_numbers(column, what)
+            if column.decoded().dtype == object:
+                raise ValueError(
+                    f"{what} holds labels, such as {listed(column.values, 3)}, but the model "
+                    "needs numbers there; convert it"
+                )
+            column = column.decoded()
+        if column.dtype.kind not in "biuf":
+            kind = {"M": "dates", "m": "durations", "c": "complex numbers"}.get(column.dtype.kind)
+            raise ValueError(
+                f"{what} holds {kind or 'objects'}, which are neither real numbers nor labels; "
+                "convert it to one of those, or leave it out"
+            )
+        if column.dtype.kind == "f" and not np.isfinite(column).all():
+            at = tuple(np.argwhere(~np.isfinite(column))[0])
+            raise ValueError(
+                f"{what} is {column[at]} in {frame.place(at[0])}, but must be finite; "
+                "drop that row or change its values"
+            )
+        return column
+
+    def codes(self, column: Column, frame: Frame) -> np.ndarray:
+        """Each row's position in `levels`, matched by value."""
+        labels, levels = as_labels(column), self.levels or ()
+        if labels.values == levels:
+            return labels.codes
+        position = {level: k for k, level in enumerate(levels)}
+        codes = np.array([position.get(v, -1) for v in labels.values], dtype=np.intp)[labels.codes]
+        if (codes < 0).any():
+            row = int(np.argmax(codes < 0))
+            raise ValueError(
+                f"{self.describe(frame)} has the unseen level {labels.values[labels.codes[row]]!r} "
+                f"in {frame.place(row)}; the model's levels are {listed(levels)}. Drop that row, "
+                "or recode it as one of those"
+            )
+        return codes
+
+
+class Term(NamedTuple):
+    """A product of factors."""
+
+    factors: tuple[int, ...]  # positions in `Encoding.factors`
+    reduced: tuple[bool, ...]  # whether each leaves out its reference, or uses its contrasts
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a frame becomes a design. It holds plain values, and no rows."""
+
+    factors: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    offset: Factor | None = None
+
+    @classmethod
+    def of_numbers(cls, names: Sequence[str]) -> "Encoding":
+        """These columns as they are."""
+        terms = tuple(Term((k,), (False,)) for k in range(len(names)))
+        return cls(tuple(Factor(name, name) for name in names), terms)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the design is the frame's own columns, so that an array can stand for it."""
+        as_is = all(isinstance(f.source, str) and f.levels is None for f in self.factors)
+        return as_is and all(len(term.factors) == 1 for term in self.terms)
+
+    def check_size(self) -> None:
+        for term in self.terms:
+            width = math.prod(len(self.factors[k].labels(reduced)) for k, reduced in zip(*term))
+            if width > MOST_COLUMNS:
+                name = ":".join(self.factors[k].name for k in term.factors)
+                raise MemoryError(f"the term {name} would have {width:,} columns; merge levels")
+
+    def names(self) -> tuple[str, ...]:
+        """A name for each column. In a term, earlier factors vary faster, and levels fastest."""
+        names = []
+        for term in self.terms:
+            labels = [self.factors[k].labels(reduced) for k, reduced in zip(*term)]
+            numeric = [self.factors[k].levels is None for k in term.factors]
+            order = sorted(range(len(labels)), key=numeric.__getitem__)[::-1]
+            for parts in itertools.product(*(labels[i] for i in order)):
+                names.append(":".join(part for _, part in sorted(zip(order, parts))))
+        return tuple(names)
+
+    def apply(self, frame: Frame, space: Space | None = None) -> Operator:
+        """The design of any rows. Columns are matched by name, and levels by value.
+
+        Unless ``space`` says, it is in float32 if all of its numbers are, and else in float64.
+        """
+        check_complete(frame, self.factors)
+        return self._design(frame, [factor.read(frame) for factor in self.factors], space)
+
+    def _design(self, frame: Frame, columns: Sequence[Column], space: Space | None) -> Operator:
+        values = [
+            factor.numbers(column, frame) if factor.levels is None else factor.codes(column, frame)
+            for factor, column in zip(self.factors, columns)
+        ]
+        dtypes = {v.dtype for f, v in zip(self.factors, values) if f.levels is None}
+        dtypes -= {np.dtype(bool)}
+        single = dtypes and dtypes <= {np.dtype(np.float32), np.dtype(np.float16)}
+        space = space or Space.of(np.empty(0, dtype=np.float32 if single else np.float64))
+        pieces = [piece for term in self.terms for piece in self._pieces(term, values, space)]
+        blocks: list[Operator] = []
+        for is_operator, run in itertools.groupby(pieces, lambda p: isinstance(p, Operator)):
+            blocks += run if is_operator else [_dense(list(run), frame.n, space)]
+        if len(blocks) > 1:
+            return Stack(blocks)
+        return blocks[0] if blocks else _dense([], frame.n, space)
+
+    def _pieces(self, term: Term, values: list[np.ndarray], space: Space) -> Iterator[Any]:
+        """A term's columns: vectors if it has only numbers, and otherwise operators."""
+        numeric, categorical = [], []
+        for k, reduced in zip(*term):
+            factor, value = self.factors[k], values[k]
+            if factor.levels is not None:
+                categorical.append((factor, value, reduced))
+            else:
+                skip = factor.reference if reduced else None
+                numeric.append([v for j, v in enumerate(np.atleast_2d(value.T)) if j != skip])
+        check_room(len(values[term.factors[0]]), math.prod(map(len, numeric)))
+        codes, width, coding = _cells(categorical) if categorical else (None, 1, None)
+        for vectors in itertools.product(*numeric[::-1]) if width else ():
+            product = reduce(np.multiply, map(space.asarray, vectors)) if vectors else None
+            if codes is None:
+                yield product
+            else:
+                onehot = Categorical(codes, width, space, None if product is None else 1 * product)
+                yield onehot if coding is None else Contrasts(onehot, space.asarray(coding))
+
+
+def _cells(parts: list[tuple[Factor, np.ndarray, bool]]) -> tuple[np.ndarray, int, Any]:
+    """Each row's cell in a table of several categoricals, the cells' number, and any contrasts."""
+    joint, width, outside, codings = 0, 1, np.False_, []
+    for factor, codes, reduced in parts:
+        size = len(factor.levels or ())
+        if reduced and not factor.contrasts:
+            outside = outside | (codes == factor.reference)
+            codes, size = codes - (codes > factor.reference), size - 1
+        codings.append((size, factor.contrasts if reduced else None))
+        joint, width = joint + width * codes, width * size
+    joint = np.where(outside, width, joint) if outside.any() else joint
+    if not any(contrasts for _, contrasts in codings):
+        return np.asarray(joint, dtype=np.intp), width, None
+    check_room(width, width)
+    matrices = [np.array(contrasts) if contrasts else np.eye(size) for size, contrasts in codings]
+    return np.asarray(joint, dtype=np.intp), width, reduce(np.kron, matrices[::-1])
+
+
+def _dense(vectors: list[np.ndarray], n: int, space: Space) -> Dense:
+    check_room(n, len(vectors))
+    return Dense(np.stack(vectors).T if vectors else space.zeros(n, 0), space)
+
+
+def check_room(rows: int, columns: int) -> None:
+    """Refuse a dense matrix that is larger than the machine's memory, before allocating it."""
+    if hasattr(os, "sysconf"):
+        needed, room = 8 * rows * columns, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if needed > room:
+            raise MemoryError(
+                f"the design needs a dense {rows:,} x {columns:,} matrix of {needed / 1e9:,.0f} GB; "
+                "pass categorical columns in place of their dummies, or a sparse matrix"
+            )
+
+
+def check_complete(frame: Frame, factors: Sequence[Factor], remedy: str = "") -> None:
+    """Raise at the first missing value in the columns that ``factors`` read."""
+    for factor in factors:
+        for name, absent in factor.gaps(frame):
+            if absent.any():
+                raise ValueError(
+                    f"column {name!r} of {frame.name} is missing in {first_of(absent, frame)}; "
+                    f"drop that row or fill it in{remedy}"
+                )
+
+
+def first_of(absent: np.ndarray, frame: Frame | None) -> str:
+    row, others = int(np.argmax(absent)), int(absent.sum()) - 1
+    where = f"row {row}" if frame is None else frame.place(row)
+    return where + (f" and {others} more" if others else "")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame, and the model that is to be learned from it."""
+
+    frame: Frame
+    factors: tuple[Factor, ...]
+    products: tuple[tuple[int, ...], ...]  # each term's positions in ``factors``
+    # Factors that are categorical whatever their type, with their levels unless the rows tell.
+    levels: Mapping[int, Sequence[Any] | None] = field(default_factory=dict)
+    codings: Mapping[int, Any] = field(default_factory=dict)  # functions that set its contrasts
+    vectors: Mapping[str, Factor] = field(default_factory=dict)  # y, weights and offset, if named
+
+    @classmethod
+    def of(cls, frame: Frame, levels: Mapping[str, Sequence[Any]] | None = None) -> "Table":
+        """Every column as a term. ``levels`` fixes those of some columns, whatever the rows."""
+        check_room(frame.n, len(frame.names) // 2)  # pandas can hold more, as sparse columns
+        factors = tuple(Factor(name, name) for name in frame.names)
+        known = {frame.names.index(name): values for name, values in (levels or {}).items()}
+        return cls(frame, factors, tuple((k,) for k in range(len(factors))), known)
+
+    def learn(
+        self, penalized: bool, intercept: bool = True, space: Space | None = None
+    ) -> tuple[Encoding, Operator]:
+        """The encoding of these rows, which must be complete, and their design."""
+        learned = [self._learn_factor(k, penalized) for k in range(len(self.factors))]
+        factors = tuple(factor for factor, _ in learned)
+        # A penalty tells redundant columns apart, and treats all levels alike only if all stay.
+        reducible = {
+            k
+            for k, factor in enumerate(factors)
+            if factor.reference is not None and (not penalized or k in self.codings)
+        }
+        terms = _independent_terms(self.products, reducible, intercept)
+        offset = self.vectors["offset"].learn(self.frame)[0] if "offset" in self.vectors else None
+        encoding = Encoding(factors, terms, offset)
+        encoding.check_size()
+        return encoding, encoding._design(self.frame, [column for _, column in learned], space)
+
+    def _learn_factor(self, k: int, penalized: bool) -> tuple[Factor, Column]:
+        factor, column = self.factors[k].learn(self.frame)
+        if k not in self.levels:
+            if not isinstance(column, Labels):
+                return factor, column
+            check_not_numbers(column, factor.describe(self.frame))
+        elif not isinstance(column, Labels) and column.dtype.kind not in "MOm":
+            column = factor.numbers(column, self.frame)
+        labels, levels = as_labels(column), self.levels.get(k)
+        if levels is None:  # with no penalty, a level that no row has cannot be estimated
+            levels = labels.values if labels.declared and penalized else labels.present()
+        factor = replace(factor, levels=tuple(dict.fromkeys(levels)), reference=0)
+        return self.codings[k](factor) if k in self.codings else factor, labels
+
+
+def _independent_terms(
+    products: Sequence[tuple[int, ...]], reducible: set[int], intercept: bool
+) -> tuple[Term, ...]:
+    """Code each product so that it adds only what the earlier ones do not span.
+
+    In full, a reducible factor spans the constant and its reduced columns. So a product spans one
+    piece for each subset of its reducible factors. The new pieces are kept, and two that differ
+    in one reduced factor are joined into one that has that factor in full.
+    """
+    spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
+    terms = []
+    for product in products:
+        optional = [k for k in product if k in reducible]
+        pieces: list[dict[int, bool]] = []
+        for size in range(len(optional) + 1):
+            for subset in itertools.combinations(optional, size):
+                piece = {k: k in subset for k in product if k in subset or k not in optional}
+                if frozenset(piece) not in spanned:
+                    spanned.add(frozenset(piece))
+                    _join(pieces, piece)
+        terms += [Term(tuple(piece), tuple(piece.values())) for piece in pieces]
+    return tuple(terms)
+
+
+def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:
+    for k in [k for k, reduced in piece.items() if reduced]:
+        without = {m: reduced for m, reduced in piece.items() if m != k}
+        if without in pieces:
+            pieces.remove(without)
+            return _join(pieces, piece | {k: False})
+    return pieces.append(piece)

@@ -5,8 +5,11 @@ coefficients out by Laplace's method. Up to a constant, minus the log of what is
 
     V = objective / dispersion + log|X'WX + D| / 2 - log|D| / 2
 
-at the penalized optimum. V is minimized over rho = log(smoothing). Sums over rows stay on the
-data's backend; the algebra on their results is done on the host, in float64.
+at the penalized optimum. V is minimized over rho = log(smoothing). W is the loss's second
+derivative where the loss is convex. Elsewhere it is the Fisher information, since a determinant
+that can vanish would draw V down to minus infinity.
+
+Sums over rows stay on the data's backend; the algebra on them is done on the host, in float64.
 """
 
 import math
@@ -22,7 +25,7 @@ from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.curvature import Curvature
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point
+from ..solvers.problem import Point, curvature_of
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
@@ -67,18 +70,18 @@ def choose_smoothing(
 
     start = point if bool(setup.problem.space.xp.any(pilot.diverging)) else pilot.point
     now = criterion.at(np.log(guess), criterion.restricted(start))
-    tol, separated = max(1e-5, 10 * math.sqrt(setup.problem.space.eps)), False
+    tol, hessian = max(1e-5, 10 * math.sqrt(setup.problem.space.eps)), now.hessian
     for remaining in reversed(range(ROUNDS + 1)):
         pressed = np.where(now.gradient > 0, now.rho <= low, now.rho >= high)
         unsettled = (~pressed & (abs(now.gradient) > tol)) | (not now.solved)
         separated = now.solved and criterion.separates(now)
         if separated or not (remaining and now.solved and unsettled.any()):
             break
-        step = _newton_step(now, ~pressed & (abs(now.gradient) > tol / 10))
+        step = _newton_step(now, hessian, ~pressed & (abs(now.gradient) > tol / 10))
         better = _backtrack(criterion, now, np.clip(now.rho + step, low, high))
         if better is None:
             break
-        now = better
+        now, hessian = better, better.hessian + _secant(now, better)
     if separated:
         unsettled = now.bending >= now.bending.max() / 2
     theta = scatter(now.point.theta, criterion.index, setup.problem.size)
@@ -100,13 +103,21 @@ class _State(NamedTuple):
     bending: np.ndarray  # each smooth's degrees of freedom beyond a straight line
 
 
-def _newton_step(state: _State, moving: np.ndarray) -> np.ndarray:
+def _newton_step(state: _State, hessian: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """Downhill even where V is not convex, because the Hessian's eigenvalues lose their signs."""
-    values, vectors = np.linalg.eigh(state.hessian[np.ix_(moving, moving)])
+    values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
     slopes, step = state.gradient[moving] @ vectors, np.zeros_like(state.rho)
     step[moving] = -vectors @ (slopes / np.maximum(abs(values), abs(slopes) / STRIDE + 1e-300))
     # Towards a straight line V flattens as exp(-rho), where Newton's steps stay at 1 for ever.
     return np.where((state.bending < 0.1) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
+
+
+def _secant(old: _State, new: _State) -> np.ndarray | float:
+    """The curvature that a short step met and the Hessian lacks, as a matrix of rank one."""
+    step = new.rho - old.rho
+    missed = new.gradient - old.gradient - (old.hessian + new.hessian) @ step / 2
+    aligned = abs(missed @ step) > 0.01 * np.linalg.norm(missed) * np.linalg.norm(step)
+    return np.outer(missed, missed) / (missed @ step) if aligned and abs(step).max() < 1 else 0.0
 
 
 def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State | None:
@@ -158,12 +169,13 @@ class _Criterion:
         point, free = solution.point, to_numpy(penalty.interior(solution.point.theta))
         theta, parts = _host(point.theta), 2 * ridges  # parts[k] is the derivative of D in rho[k]
         prior = parts.sum(axis=0) + 2 * _host(self.penalty.l2)
-        gram = _host(problem.gram(point.theta, point.usable()))  # with the exact Hessian as W
+        gram = _host(problem.gram(point.theta))
+        exact = gram if problem.loss.convex else _host(problem.gram(point.theta, point.usable()))
 
         # A negative binomial's shape follows the coefficients, but is not integrated out.
-        size, matrix = problem.widths[0], gram + np.diag(prior)
-        inverse, log_determinant = _invert(matrix, free & (np.arange(len(free)) < size))
-        whole = _invert(matrix, free)[0] if free[size:].any() else inverse
+        size = problem.widths[0]
+        inverse, log_determinant = _invert(gram, prior, free & (np.arange(len(free)) < size))
+        whole = inverse if exact is gram else _invert(exact, prior, free)[0]
         moves = -(parts * theta) @ whole  # the derivative of theta in each rho
         bread = self.space.asarray(inverse[:size, :size])
         (drift,) = problem.rows.sum(_drift, problem.loss, point.theta, bread)
@@ -173,7 +185,7 @@ class _Criterion:
         bending = shares.sum(axis=1) - parts @ np.diag(inverse)
         deviance, dispersion = self._misfit(point.theta, np.sum(inverse * gram))
         gradient = (parts @ theta**2 / dispersion - bending) / 2
-        # The Hessian takes W as fixed. That slows the last steps a little, and moves no root.
+        # The Hessian takes W as fixed, which moves no root; _secant makes up for it.
         hessian = np.diag(gradient) + moves @ (parts * theta).T / dispersion
         hessian += (shares @ shares.T - parts @ inverse**2 @ parts.T) / 2
         gradient = gradient + moves @ drift / 2
@@ -239,8 +251,9 @@ def _host(array: Array) -> np.ndarray:
     return to_numpy(array).astype(float)
 
 
-def _invert(matrix: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse, padded with zeros, and log determinant of the free block; NaN if indefinite."""
+def _invert(gram: np.ndarray, prior: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
+    """Of the free block of X'WX + D: the inverse, padded with zeros, and the log determinant."""
+    matrix = gram + np.diag(prior)
     block, inverse = np.ix_(free, free), np.zeros_like(matrix)
     scale = 1 / np.sqrt(np.diag(matrix)[free])
     outer = np.outer(scale, scale)
@@ -263,10 +276,8 @@ def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tupl
     for k, X in enumerate(chunk.designs):
         # A loss has no third derivative, so difference the second. A shape must stay positive.
         step = space.eps ** (1 / 3) * (abs(etas[k]) + (0.0 if k else loss.unit))
-        up, down = (
-            loss.evaluate(chunk.y, [*etas[:k], etas[k] + move, *etas[k + 1 :]]).hessian[0][0]
-            for move in (step, -step)
-        )
+        moved = ([*etas[:k], etas[k] + move, *etas[k + 1 :]] for move in (step, -step))
+        up, down = (curvature_of(loss, loss.evaluate(chunk.y, at), None)[0][0] for at in moved)
         slope = (up - down) / (2 * step)
         slope = space.xp.where(space.xp.isfinite(slope), slope, 0.0)
         sums.append(X.rmatvec(chunk.weigh(forms * slope)))

@@ -26,6 +26,15 @@ def wrapping(pieces: int, degree: int) -> np.ndarray:
     return np.eye(pieces)[np.arange(pieces + degree) % pieces]
 
 
+def penalty_root(knots: np.ndarray, degree: int) -> np.ndarray:
+    """R with ``|R b|^2`` the integral of f''^2, by Gauss's rule, which is exact on each piece."""
+    breaks = np.unique(knots[degree:-degree])
+    nodes, weights = np.polynomial.legendre.leggauss(degree - 1)
+    halves = np.diff(breaks)[:, None] / 2
+    points = (breaks[:-1, None] + halves * (1 + nodes)).ravel()
+    return np.sqrt(halves * weights).reshape(-1, 1) * b_splines(knots, degree)(points, 2)
+
+
 class Piecewise(NamedTuple):
     """Several splines on the same breaks, continued as straight lines beyond the outer two."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ..backend import Array, Space, to_numpy
-from .piecewise import Piecewise, b_splines, periodic_knots, wrapping
+from .piecewise import Piecewise, penalty_root, periodic_knots, wrapping
 
 DEFAULT_DF = 10
 
@@ -188,7 +188,7 @@ def _diagonalized(basis: Basis, gram: np.ndarray, ridge: float) -> Basis:
     taken = np.column_stack([means @ whiten, factor @ lines])
     rest = whiten @ linalg.qr(taken)[0][:, taken.shape[1] :]
     # Decomposing the penalty's square root keeps twice the digits, which uneven knots need.
-    _, roots, rotation = linalg.svd(_penalty_root(knots, degree) @ basis.combinations @ rest)
+    _, roots, rotation = linalg.svd(penalty_root(knots, degree) @ basis.combinations @ rest)
     waves = rest @ rotation[::-1].T
     waves = waves * np.where(np.exp(-np.arange(size)) @ waves < 0, -1, 1)  # one sign everywhere
     return replace(
@@ -196,12 +196,3 @@ def _diagonalized(basis: Basis, gram: np.ndarray, ridge: float) -> Basis:
         combinations=basis.combinations @ np.column_stack([lines, waves]),
         roughness=(0.0,) * lines.shape[1] + tuple((roots[::-1] ** 2).tolist()),
     )
-
-
-def _penalty_root(knots: np.ndarray, degree: int) -> np.ndarray:
-    """R with ``|R b|^2`` the integral of f''^2, by Gauss's rule, which is exact on each piece."""
-    breaks = np.unique(knots[degree:-degree])
-    nodes, weights = np.polynomial.legendre.leggauss(degree - 1)
-    halves = np.diff(breaks)[:, None] / 2
-    points = (breaks[:-1, None] + halves * (1 + nodes)).ravel()
-    return np.sqrt(halves * weights).reshape(-1, 1) * b_splines(knots, degree)(points, 2)

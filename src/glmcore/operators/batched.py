@@ -17,12 +17,21 @@ def for_each(function: Callable[[Array], Array], vectors: Array) -> Array:
     return xp.reshape(xp.stack(results), (*batch, *results[0].shape))
 
 
+def flat_index(coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """The row-major position of these coordinates, which may stop short of the last axes."""
+    number = 0
+    for coordinate, size in zip(coordinates, shape):
+        number = number * size + coordinate
+    return number
+
+
 class Batched(Operator):
     """A batch of separate matrices of one shape, in row-major order."""
 
     def __init__(self, members: Sequence[Operator], batch: tuple[int, ...]) -> None:
         self.members, self.batch = members, batch
         self.shape, self.space = (*batch, *members[0].shape), members[0].space
+        self.gram_width = min(member.gram_width for member in members)
 
     def matvec(self, v: Array) -> Array:
         return self._each("matvec", v)
@@ -39,14 +48,17 @@ class Batched(Operator):
     def columns(self, index: Array) -> Operator:
         return Batched([member.columns(index) for member in self.members], self.batch)
 
+    def values(self, index: Array) -> Array:
+        xp, blocks = self.space.xp, [member.values(index) for member in self.members]
+        return xp.reshape(xp.stack(blocks), (*self.batch, *blocks[0].shape))
+
     def _each(self, method: str, vectors: Array) -> Array:
         xp, batch = self.space.xp, batch_shape(self.batch, vectors.shape[:-1])
         vectors = xp.broadcast_to(vectors, (*batch, vectors.shape[-1]))
         results = []
         for at in itertools.product(*map(range, batch)):
-            number = 0
-            for i, size in zip(at[-len(self.batch) :], self.batch):
-                number = number * size + i % size
+            own = [i % size for i, size in zip(at[-len(self.batch) :], self.batch)]
+            number = flat_index(own, self.batch)
             results.append(getattr(self.members[number], method)(vectors[(*at, ...)]))
         return xp.reshape(xp.stack(results), (*batch, *results[0].shape))
 
@@ -58,9 +70,9 @@ def unbatch(
     *leading, rows, columns = coordinates
     if not leading:
         return build(rows, columns, entries, shape)
-    number = 0
-    for coordinate, size in zip(leading, shape):
-        number = number * size + coordinate
+    if 0 in shape[:-2]:
+        raise ValueError(f"the batch has shape {tuple(shape[:-2])}, so there is nothing to fit")
+    number = flat_index(leading, shape)
     masks = (number == member for member in range(math.prod(shape[:-2])))
     members = [build(rows[mask], columns[mask], entries[mask], shape[-2:]) for mask in masks]
     return Batched(members, shape[:-2])

@@ -7,6 +7,7 @@ from typing import Any
 from ..backend import Array, Space
 from .base import Operator
 from .batched import for_each
+from .dense import Dense
 
 
 class Compressed(Operator):
@@ -29,6 +30,8 @@ class Compressed(Operator):
         return self._apply(self.transposed, u)
 
     def columns(self, index: Array) -> Operator:
+        if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
+            return Dense(self.space.zeros(self.shape[0], 0), self.space)
         return Compressed(self.matrix[:, index], self.space)
 
     def values(self, index: Array) -> Array:
@@ -37,9 +40,13 @@ class Compressed(Operator):
     def cross(self, other: Operator, weights: Array) -> Array:
         if not isinstance(other, Compressed):
             return super().cross(other, weights)
+        xp, left = self.space.xp, self._by_columns
 
         def product(w: Array) -> Array:
-            return self._cast((self.transposed @ other._weighted(w)).toarray())
+            if 0 in (left.data.shape[0], other.matrix.data.shape[0]):
+                return self.space.zeros(self.shape[1], other.shape[1])
+            weighted = _with_entries(left, left.data * xp.take(w, left.indices))
+            return self._cast((weighted.T @ other._by_rows).toarray())
 
         return for_each(product, weights)
 
@@ -50,9 +57,9 @@ class Compressed(Operator):
     def _squared(self) -> Any:
         return _with_entries(self.matrix, self.matrix.data**2)
 
-    def _weighted(self, weights: Array) -> Any:
-        weights = self.space.xp.astype(weights, self.matrix.dtype, copy=False)
-        return self.matrix.multiply(weights[:, None]).tocsr()
+    # Both libraries multiply CSR by CSR, and would convert anything else for every Gram matrix.
+    _by_rows = cached_property(lambda self: self.matrix.tocsr())
+    _by_columns = cached_property(lambda self: self.matrix.tocsc())
 
     def _apply(self, matrix: Any, v: Array) -> Array:
         xp = self.space.xp
@@ -76,13 +83,21 @@ def from_scipy(matrix: Any) -> Operator:
     """Adapt a two-dimensional sparse matrix in any format, leaving the caller's unchanged."""
     if matrix.format not in ("csr", "csc"):
         matrix = matrix.tocsr()
-    space = Space.of(matrix.data)
-    # A new object over the same buffers: the checks below cache their answers on it.
-    matrix = _with_entries(matrix, matrix.data.astype("float64", copy=False))
+    # A new object over the same buffers: the check below caches its answer on it.
+    matrix = _with_entries(matrix, matrix.data)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
-        matrix.sum_duplicates()
+        matrix.sum_duplicates()  # in the caller's dtype, where True + True is True
+    space = Space.of(matrix.data)
+    if matrix.dtype != "float64":
+        matrix = _with_entries(matrix, matrix.data.astype("float64"))
     return Compressed(matrix, space)
+
+
+def from_cupy(matrix: Any) -> Operator:
+    """`from_scipy` on the matrix's own GPU, since CuPy allocates on the current one."""
+    with matrix.data.device:
+        return from_scipy(matrix)
 
 
 def scipy_from_triplets(rows: Array, columns: Array, entries: Array, shape: Any) -> Operator:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space
+from ..backend import Array, Space, detach
 from .base import GRAM_LIMIT, Operator
 from .batched import for_each
+from .dense import Dense
+from .host import as_real
 
 _PROBES = 32
 
@@ -26,17 +28,21 @@ class Foreign(Operator):
         return self._call("rmatvec", u, self.shape[1:])
 
     def columns(self, index: Array) -> Operator:
-        if callable(getattr(self.matrix, "columns", None)) and index.shape[0] > 0:
-            return self.adapt(self.matrix.columns(index), self.space)
-        return super().columns(index)
+        if not self._offers("columns") or index.shape[0] == 0:
+            return super().columns(index)
+        part = self.adapt(self.matrix.columns(index + 0), self.space)
+        self._check("columns", part.shape, (self.shape[0], index.shape[0]))
+        if type(part) is Dense:
+            return Dense(self.space.asarray(part.array), self.space)
+        return part if part.space == self.space else super().columns(index)
 
     def gram(self, weights: Array) -> Array:
-        if hasattr(self.matrix, "gram"):
+        if self._offers("gram"):
             return self._call("gram", weights, self.shape[1:] * 2)
         return super().gram(weights)
 
     def squares(self, weights: Array) -> Array:
-        if hasattr(self.matrix, "gram") and self.shape[1] <= GRAM_LIMIT:
+        if self._offers("gram") and self.shape[1] <= GRAM_LIMIT:
             return self.space.xp.linalg.diagonal(self.gram(weights))
         return super().squares(weights)
 
@@ -56,14 +62,22 @@ class Foreign(Operator):
             spread += (self.rmatvec(probe) - mean * xp.sum(probe, axis=-1, keepdims=True)) ** 2
         return spread / _PROBES + total * mean**2
 
+    def _offers(self, method: str) -> bool:
+        return callable(getattr(self.matrix, method, None))
+
     def _call(self, method: str, vectors: Array, shape: tuple[int, ...]) -> Array:
         def call(vector: Array) -> Array:
-            result = self.space.asarray(getattr(self.matrix, method)(vector))
-            if tuple(result.shape) != shape:
-                raise ValueError(
-                    f"X.{method} returned shape {tuple(result.shape)}, "
-                    f"but X.shape is {self.shape}, so it must return {shape}"
-                )
-            return result
+            # Copies both ways: the method may overwrite its argument, or reuse its result.
+            result = getattr(self.matrix, method)(1.0 * vector)
+            result = self.space.asarray(detach(as_real(result, f"X.{method}'s result")))
+            self._check(method, result.shape, shape)
+            return 1.0 * result
 
         return for_each(call, vectors)
+
+    def _check(self, method: str, found: tuple[int, ...], shape: tuple[int, ...]) -> None:
+        if tuple(found) != shape:
+            raise ValueError(
+                f"X.{method} returned shape {tuple(found)}, "
+                f"but X.shape is {self.shape}, so it must return {shape}"
+            )

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ..backend import Space, detach
-from .base import MatrixLike, Operator
+from ..backend import Space, detach, is_dask
+from .base import Operator
 from .batched import unbatch
-from .compressed import from_scipy, scipy_from_triplets
+from .compressed import from_cupy, from_scipy, scipy_from_triplets
 from .dense import Dense
 from .foreign import Foreign
 from .host import as_real, check_real
@@ -57,8 +57,13 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
             break
     if isinstance(X, Operator):
         return X
+    if is_dask(X):
+        raise NotImplementedError(
+            f"{name} is a Dask collection, but this call needs it in memory; "
+            f"if it fits, pass {name}.compute()"
+        )
     adapter = _sparse_adapter(X)
-    if adapter is None and not (hasattr(X, "matvec") and isinstance(X, MatrixLike)):
+    if adapter is None and not _has_products(X, name):
         X = detach(as_real(X, name))
         _check_rank(X.shape, name)
         space = Space.of(X)
@@ -72,6 +77,16 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
     if _is_instance(X, "scipy.sparse.linalg", "LinearOperator"):
         space = Space.of(Space().xp.empty(0, dtype=X.dtype))
     return Foreign(X, space or Space(), as_operator)
+
+
+def _has_products(X: Any, name: str) -> bool:
+    if not any(callable(getattr(X, method, None)) for method in ("matvec", "rmatvec")):
+        return False
+    if lacking := [part for part in ("shape", "matvec", "rmatvec") if not hasattr(X, part)]:
+        raise TypeError(
+            f"{name} has no {' or '.join(lacking)}, but an operator needs shape, matvec and rmatvec"
+        )
+    return True
 
 
 def _check_rank(shape: tuple[int, ...], name: str) -> None:
@@ -92,7 +107,7 @@ def _sparse_adapter(X: Any) -> Callable[[Any], Operator] | None:
     if _is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
         return from_scipy if X.ndim == 2 else _from_coordinates
     if _is_instance(X, "cupyx.scipy.sparse", "spmatrix", "sparray"):
-        return from_scipy
+        return from_cupy
     if _is_instance(X, "torch", "Tensor") and "sparse" in str(X.layout):
         return from_torch
     if _is_instance(X, "jax.experimental.sparse", "BCOO", "BCSR"):
@@ -103,7 +118,8 @@ def _sparse_adapter(X: Any) -> Callable[[Any], Operator] | None:
 
 
 def _from_coordinates(X: Any) -> Operator:
-    return unbatch(scipy_from_triplets, list(X.coords), X.data, X.shape)
+    coordinates = [axis.astype("int64") for axis in X.coords]  # pydata's may be as narrow as uint8
+    return unbatch(scipy_from_triplets, coordinates, X.data, X.shape)
 
 
 def _from_pydata(X: Any) -> Operator:

@@ -1,11 +1,14 @@
 """Sparse matrices as coordinates and entries: the adapter for PyTorch's and JAX's."""
 
 import math
+import sys
+from functools import cached_property
 from typing import Any
 
-from ..backend import Array, Space, bincount, library, padded_size, scatter
+from ..backend import Array, Space, bincount, fused, library, namespace, padded_size, scatter
 from .base import Operator
-from .batched import unbatch
+from .batched import flat_index, unbatch
+from .dense import Dense
 
 
 class Triplets(Operator):
@@ -18,20 +21,19 @@ class Triplets(Operator):
         self.entries = self.space.asarray(entries)
 
     def matvec(self, v: Array) -> Array:
-        terms = self.entries * self.space.xp.take(v, self.col, axis=-1)
-        return bincount(self.row, terms, self.shape[0])
+        return _gather_and_add(v, self.col, self.entries, self.row, self.shape[0])
 
     def rmatvec(self, u: Array) -> Array:
-        return self._column_sums(self.entries * self.space.xp.take(u, self.row, axis=-1))
+        return self._column_sums(u, self.entries)
 
     def squares(self, weights: Array) -> Array:
-        return self._column_sums(self.entries**2 * self.space.xp.take(weights, self.row, axis=-1))
+        return self._column_sums(weights, self.entries**2)
 
     def columns(self, index: Array) -> Operator:
         xp, k, stored = self.space.xp, index.shape[0], self.col.shape[0]
         if k == 0:
-            return Triplets(self.row[:0], self.col[:0], self.entries[:0], (self.shape[0], 0))
-        chosen = xp.take(scatter(self.space.full(1.0, k), index, self.shape[1]), self.col)
+            return Dense(self.space.zeros(self.shape[0], 0), self.space)
+        chosen = xp.take(scatter(self.space.full(1.0, k), index, self.shape[1]) != 0, self.col)
         count = int(xp.count_nonzero(chosen))
         if library(xp) == "jax":  # a padded length; the padding's entries are zeroed below
             size = padded_size(xp, count, stored)
@@ -39,25 +41,77 @@ class Triplets(Operator):
         else:
             (keep,) = xp.nonzero(chosen)
         cols = xp.clip(xp.searchsorted(index, xp.take(self.col, keep)), 0, k - 1)
-        entries = xp.take(self.entries * chosen, keep)
-        return Triplets(xp.take(self.row, keep), cols, entries, (self.shape[0], k))
+        entries = xp.where(xp.take(chosen, keep), xp.take(self.entries, keep), 0.0)
+        return type(self)(xp.take(self.row, keep), cols, entries, (self.shape[0], k))
 
-    def _column_sums(self, terms: Array) -> Array:
+    def _column_sums(self, u: Array, entries: Array) -> Array:
         """A long running sum drifts in float32, so runs of rows are summed apart first."""
         xp, (n, p) = self.space.xp, self.shape
         runs = min(n // 2048, 2**22 // max(p, 1))
         if self.space.eps < 1e-10 or runs < 2:
-            return bincount(self.col, terms, p)
-        sums = bincount(self.row // math.ceil(n / runs) * p + self.col, terms, runs * p)
-        return xp.sum(xp.reshape(sums, (*terms.shape[:-1], runs, p)), axis=-2)
+            return _gather_and_add(u, self.row, entries, self.col, p)
+        groups = self.row // math.ceil(n / runs) * p + self.col
+        sums = _gather_and_add(u, self.row, entries, groups, runs * p)
+        return xp.sum(xp.reshape(sums, (*u.shape[:-1], runs, p)), axis=-2)
+
+
+@fused
+def _gather_and_add(v: Array, source: Array, entries: Array, target: Array, size: int) -> Array:
+    return bincount(target, entries * namespace(v).take(v, source, axis=-1), size)
+
+
+class TorchTriplets(Triplets):
+    """Triplets in row-major order, multiplied by PyTorch's CSR kernels.
+
+    A transposed CSR tensor has no fast kernel, so the transpose is stored as CSR too. Both are
+    in float64, for the same reason as in `Compressed`.
+    """
+
+    def matvec(self, v: Array) -> Array:
+        return self._apply(self._by_rows, v)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._apply(self._by_columns, u)
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        return _csr(self.row, self.col, self.entries, self.shape)
+
+    @cached_property
+    def _by_columns(self) -> Any:
+        keys = self.col.int() if self.shape[1] < 2**31 else self.col  # half the digits to sort
+        order = keys.argsort(stable=True)
+        triplets = (part.index_select(0, order) for part in (self.col, self.row, self.entries))
+        return _csr(*triplets, self.shape[::-1])
+
+    def _apply(self, matrix: Any, v: Array) -> Array:
+        shape = (*v.shape[:-1], matrix.shape[0])
+        if 0 in v.shape or self.entries.shape[0] == 0:
+            return self.space.zeros(*shape)
+        right = v if v.ndim == 1 else v.reshape(-1, v.shape[-1]).T
+        product = matrix @ right.double().contiguous()
+        return product.movedim(0, -1).reshape(shape).to(self.space.dtype)
+
+
+def _csr(rows: Array, cols: Array, entries: Array, shape: tuple[int, ...]) -> Any:
+    torch = sys.modules["torch"]
+    starts = torch.searchsorted(rows.contiguous(), Space.of(entries).arange(0, shape[0] + 1))
+    parts = starts, cols.contiguous(), entries.double().contiguous()
+    return torch.sparse_csr_tensor(*parts, shape, device=entries.device, check_invariants=False)
 
 
 def from_torch(tensor: Any) -> Operator:
     """Adapt a sparse tensor in any layout."""
     if tensor.dense_dim():
         raise TypeError("X is a hybrid sparse tensor; pass one whose axes are all sparse")
-    coo = tensor.detach().to_sparse_coo().coalesce()
-    return unbatch(Triplets, list(coo.indices()), coo.values(), tuple(coo.shape))
+    coo, shape = tensor.detach().to_sparse_coo().coalesce(), tuple(tensor.shape)
+    # A CSR tensor passes for coalesced even if it was built from unsorted or repeated columns.
+    positions = flat_index(list(coo.indices()), shape)
+    if bool((positions[1:] <= positions[:-1]).any()):
+        build = sys.modules["torch"].sparse_coo_tensor
+        coo = build(coo.indices(), coo.values(), shape, check_invariants=False).coalesce()
+    kind = TorchTriplets if coo.device.type in ("cpu", "cuda") else Triplets
+    return unbatch(kind, list(coo.indices()), coo.values(), shape)
 
 
 def from_jax(matrix: Any) -> Operator:

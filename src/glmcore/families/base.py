@@ -30,7 +30,10 @@ class Terms(NamedTuple):
 
 
 class Loss(Protocol):
-    """The part of a model that the solver minimizes, row by row."""
+    """The part of a model that the solver minimizes, row by row.
+
+    A loss may also have ``walled = True``; see `Family.walled`.
+    """
 
     @property
     def unit(self) -> float:

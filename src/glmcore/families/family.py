@@ -43,6 +43,13 @@ class Family:
     def convex(self) -> bool:
         return type(self.link) in self.distribution.convex_links
 
+    @property
+    def walled(self) -> bool:
+        """Whether the mean can reach a response on the edge of its range at a finite predictor."""
+        if isinstance(self.distribution, Binomial):
+            return not self.convex and not self.link.symmetric
+        return isinstance(self.distribution, PositiveMean) and type(self.link) in (Identity, Sqrt)
+
     def terms(self, y: Array, eta: Array) -> Terms:
         """The loss, and its gradient, Hessian and Fisher information in eta, at unit dispersion."""
         return self.distribution.terms(y, eta, self.link)

@@ -104,8 +104,11 @@ def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> s
     if optimality <= control.tol:
         return "some coefficients are still growing, so there may be no optimum: add a penalty"
     other = "use float64, " if setup.problem.space.eps > 1e-10 else ""
-    if not setup.problem.loss.convex:
-        other += "try the family's default link in case the optimum is on the edge of the domain, "
+    if getattr(setup.problem.loss, "walled", False) and n_iter < control.max_iter:
+        return (
+            "the optimum may be on the edge of this link's domain, where some fitted mean is "
+            "exactly 0 or 1 and the gradient need not vanish; the family's default link has no edge"
+        )
     if n_iter >= control.max_iter:
         return f"raise max_iter, {other}or add an l2 penalty"
     return f"no step lowers the objective further: raise tol, {other}or add an l2 penalty"

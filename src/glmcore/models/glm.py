@@ -1,10 +1,11 @@
 """The steps that a fit, a path and cross-validation share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, to_numpy
+from ..backend import Array, side_by_side, to_numpy
 from ..families import Family, NegativeBinomial
 from ..families.negative_binomial import EstimatedShape
 from ..operators.dense import Dense
@@ -58,10 +59,20 @@ def _add_empty_design(chunk: Chunk) -> Chunk:
 
 def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
     """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
-    if not estimates_shape(family):
-        return set_up(family, data, [options])
-    loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-    return set_up(loss, with_shape_predictor(data), [options, SHAPE])
+    if estimates_shape(family):
+        loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
+        setup = set_up(loss, with_shape_predictor(data), [options, SHAPE])
+    else:
+        setup = set_up(family, data, [options])
+    if not family.walled:
+        return setup
+    # At a wall the curvature is unbounded, and would pass any gradient off as rounding.
+    mean, problem = family.distribution.start(setup.average_y), setup.problem
+    typical = problem.loss.evaluate(mean, [family.link(mean), 0 * mean]).information[0][0]
+    limit = 100 * problem.root_weight * typical
+    if estimates_shape(family):
+        limit = side_by_side([limit, limit * math.inf])
+    return replace(setup, problem=replace(problem, max_stiffness=limit))
 
 
 def read_control(
@@ -96,10 +107,16 @@ def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, 
     point = sample_start(setup, family, curvature) if rehearse else None
     point = point or null_start(setup, family, curvature)
     dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
-    if not bool(xp.any(dropped)):
+    # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
+    held = dropped
+    if setup.penalty.matrix is None:
+        held = held | (setup.empty & ~setup.penalty.kinked)
+    if not bool(xp.any(held)):
         return setup, curvature, point
-    setup = replace(setup, penalty=setup.penalty.pin(dropped), dropped=dropped)
-    if bool(xp.any(dropped & (point.theta != 0))):
+    dropped = dropped if bool(xp.any(dropped)) else None
+    setup = replace(setup, penalty=setup.penalty.pin(held), dropped=dropped)
+    if bool(xp.any(setup.penalty.project(point.theta) != point.theta)):
+        curvature.forget()
         point = null_start(setup, family, curvature)
     return setup, curvature, point
 

@@ -20,9 +20,10 @@ SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a 
 class Curvature:
     """The source of quadratic models for one problem. It may outlive a penalty, along a path."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, bold: bool = False) -> None:
         n, size = problem.n, problem.size
         self.problem = problem
+        self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
         cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
         self.by_products = size > problem.gram_width and not cheap
@@ -37,9 +38,9 @@ class Curvature:
 
     def evaluate(self, theta: Array, whole_step: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        observed = (
-            None if self.observed is None or whole_step is None else self.observed & whole_step
-        )
+        observed = None
+        if self.observed is not None and whole_step is not None:
+            observed = self.observed & (whole_step | self.bold)
         return self.problem.evaluate(theta, self.every_pass, observed)
 
     def forget(self) -> None:
@@ -68,7 +69,9 @@ class Curvature:
 
     def trust(self, optimality: Array, length: Array | None) -> None:
         """Near the optimum, after a whole step, the exact Hessian is safe and converges faster."""
-        if not self.problem.loss.convex and length is not None:
+        if self.bold:
+            self.observed = optimality >= 0 if length is None else length > 0
+        elif not self.problem.loss.convex and length is not None:
             self.observed = (optimality < 0.3) & (length == 1)
 
     def is_best(self) -> Array | bool:

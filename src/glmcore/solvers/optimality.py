@@ -39,7 +39,8 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     effect = theta * problem.spreads
     eta_size = xp.sqrt(dot(effect, effect)) + problem.base_size
     scale = problem.norms * problem.per_parameter(point.score)
-    noise = scale + problem.norms * problem.per_parameter(eta_size * point.stiffness)
+    stiffness = xp.minimum(point.stiffness, problem.max_stiffness)
+    noise = scale + problem.norms * problem.per_parameter(eta_size * stiffness)
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:

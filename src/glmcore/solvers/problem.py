@@ -4,6 +4,7 @@ All parameters sit in one vector ``theta (..., P)``, one design's after another.
 belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadcasts against theta.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,7 +36,7 @@ class Point(NamedTuple):
         return self._replace(theta=theta, gradient=gradient, gram=None)
 
 
-@transparent("space", "widths", "norms", "root_weight", "base_size")
+@transparent("space", "widths", "norms", "root_weight", "base_size", "max_stiffness")
 @dataclass(frozen=True)
 class Problem:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
@@ -50,6 +51,7 @@ class Problem:
     base_size: Array  # the size of a linear predictor when theta is zero
     gram_width: int  # see Operator
     sliceable: bool
+    max_stiffness: Array | float = math.inf  # the most that may excuse a gradient as rounding
 
     @cached_property
     def size(self) -> int:
@@ -141,12 +143,12 @@ def _evaluate(
     chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: bool, observed: Array | None
 ) -> tuple[Array, ...]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    steady = curvature_of(loss, terms, None)
+    bends = [row[k] if loss.convex else abs(row[k]) for k, row in enumerate(terms.hessian)]
     designs = chunk.whole if whole else chunk.designs
     sums = (
         chunk.total(terms.loss),
         side_by_side([_square(chunk, g) for g in terms.gradient]),
-        side_by_side([chunk.total(row[k]) for k, row in enumerate(steady)]),
+        side_by_side([chunk.total(bend) for bend in bends]),
         side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
     )
     return (*sums, gram_of(chunk, curvature_of(loss, terms, observed))) if gram else sums

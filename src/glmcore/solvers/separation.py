@@ -11,16 +11,15 @@ from .problem import Problem
 
 
 def separating(
-    problem: Problem, penalty: Penalty, theta: Array, step: Array, trusted: Array, also_theta: bool
+    problem: Problem, penalty: Penalty, theta: Array, step: Array, allowed: Array, also_theta: bool
 ) -> Array:
     """The parameters that take part in such a direction, if ``step`` or ``theta`` is one.
 
     When only some rows are separated, the other parameters converge and the Newton step is left
-    pointing the way out, up to their remaining error; ``trusted`` marks the members for which that
-    error is small enough to allow for. When all rows are, theta itself comes to point that way.
+    pointing the way out, up to their remaining error: ``allowed`` is the share of the step's
+    squared effect that may go the wrong way. When all rows are, theta itself comes to point out.
     """
     xp, eps = problem.space.xp, problem.space.eps
-    allowed = xp.where(trusted, xp.full_like(step[..., :1], 30 * eps), eps * eps)
     found = _test(problem, penalty, step, allowed)
     if also_theta:
         by_theta = _test(problem, penalty, theta, eps * eps)
@@ -36,9 +35,7 @@ def _test(problem: Problem, penalty: Penalty, direction: Array, allowed: Array |
     largest = xp.max(effect, axis=-1, keepdims=True)
     gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction)
     # Collinear columns give directions that move no row at all. Those are not separation.
-    separated = (harm <= allowed * gain) & (
-        gain > math.sqrt(eps) * (problem.root_weight * largest) ** 2
-    )
+    separated = (harm <= allowed * gain) & (gain > (30 * eps * problem.root_weight * largest) ** 2)
     if penalty.matrix is not None:
         cost = dot(direction, times(penalty.matrix, direction))
         free = cost <= 30 * eps * dot(abs(direction), times(abs(penalty.matrix), abs(direction)))

@@ -69,11 +69,15 @@ class Stopping:
             settled = (step <= self.step_tol * certificate.eta_size) | (
                 stalled & (self.polished > 0)
             )
+            ending = certified & (settled | (self.polished >= POLISH))
             striding = self.running & certified & (step > 1e-4 * certificate.eta_size)
             if periodic or bool(xp.any(striding)):
-                found = separating(problem, self.penalty, point.theta, move, striding, periodic)
+                # The nearer the end, the less a wrong-way share can be blamed on unfinished work.
+                eps, ones = problem.space.eps, xp.ones_like(step)
+                allowed = xp.where(striding, xp.where(ending, 1e-3, 30 * eps * ones), eps * eps)
+                found = separating(problem, self.penalty, point.theta, move, allowed, periodic)
                 self.diverging = self.diverging | (found & self.running)
-            running = running & ~(certified & (settled | (self.polished >= POLISH)))
+            running = running & ~ending
             running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
             self.polished = self.polished + xp.astype(certified & running, step.dtype)
         self.running, self.step, self.optimality = running, step, optimality

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ..backend import Array, fused, namespace, scatter, top_indices
 from ..operators.base import GRAM_LIMIT
+from .barrier import around_walls
 from .curvature import Curvature
 from .newton import minimize
 from .optimality import Certificate, certify
@@ -21,6 +22,12 @@ def is_wide(problem: Problem) -> bool:
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     """`minimize`, on a growing set of parameters if there are many and most will stay zero."""
+    if getattr(curvature.problem.loss, "walled", False):
+        return around_walls(_solve, curvature, penalty, point, control)
+    return _solve(curvature, penalty, point, control)
+
+
+def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     problem, xp = curvature.problem, curvature.problem.space.xp
     if penalty.smooth or not is_wide(problem):
         return minimize(curvature, penalty, point, control)

@@ -1,0 +1,115 @@
+"""Fit seeded random problems at default settings, and judge each answer independently.
+
+Run ``python -m conformance.stress --count 5000``. It fails if any fit crashes or claims
+convergence falsely, or if fewer than 99.9% of those with an optimum converge.
+"""
+
+import argparse
+import collections
+import contextlib
+import importlib
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+
+import glmcore
+
+from .stress_cases import draw
+from .stress_judge import Geometry
+
+# What the judge allows a converged fit: twenty times the default tol, since under L1 the
+# certificate's own scale may be up to ten times the cosine's.
+ALLOWED = {"float64": 2e-7, "float32": 2e-4}
+FAULTS = ("crashed", "false claim")
+
+
+def _matrix(case, xp):
+    X = case.X.astype(case.dtype)
+    if not case.sparse:
+        return xp.asarray(X)
+    if case.backend == "torch":
+        return xp.asarray(X).to_sparse_csr()
+    if case.backend == "jax":
+        return importlib.import_module("jax.experimental.sparse").BCOO.fromdense(X)
+    return sp.csr_array(X)
+
+
+def fit(case, **more):
+    xp = importlib.import_module("jax.numpy" if case.backend == "jax" else case.backend)
+    nb = case.family == "negative_binomial"
+    bounded = np.isfinite([case.lower, case.upper]).any()
+    with contextlib.ExitStack() as stack:
+        if case.backend == "jax":
+            stack.enter_context(importlib.import_module("jax").enable_x64(case.dtype == "float64"))
+        caught = stack.enter_context(warnings.catch_warnings(record=True))
+        warnings.simplefilter("always")
+        result = glmcore.fit(
+            _matrix(case, xp),
+            case.y,
+            glmcore.NegativeBinomial(case.shape) if nb else case.family,
+            link=case.link,
+            l1=case.l1,
+            l2=case.l2,
+            intercept=case.intercept,
+            weights=case.weights,
+            offset=case.offset if case.offset.any() else None,
+            standardize=case.standardize,
+            lower=case.lower if bounded else None,
+            upper=case.upper if bounded else None,
+            **more,
+        )
+        coef = np.from_dlpack(result.coef).astype(float)
+        return coef, float(result.intercept), bool(result.converged), [w.message for w in caught]
+
+
+def verdict(case):
+    """What became of one case, and a detail."""
+    try:
+        coef, intercept, converged, caught = fit(case)
+    except Exception as error:
+        return "crashed", repr(error)
+    if noise := [w for w in caught if isinstance(w, RuntimeWarning)]:
+        return "crashed", repr(noise[0])
+    with np.errstate(all="ignore"):
+        geometry, eps = Geometry(case), np.finfo(case.dtype).eps
+        residual, endless = geometry.residual(coef, intercept, eps), geometry.has_no_optimum()
+        detail = f"residual {residual:.1e}; " + " ".join(str(w)[:110] for w in caught)
+        if converged:
+            honest = residual <= ALLOWED[case.dtype] and not endless
+            return "converged" if honest else "false claim", f"no optimum: {endless}; {detail}"
+        if not any(isinstance(w, glmcore.ConvergenceWarning | glmcore.SeparationWarning) for w in caught):
+            return "false claim", "did not converge, and did not warn"
+        if endless:
+            return "no optimum exists, and the fit says so", detail
+        walls = geometry.rows_on_edge(coef, intercept, eps)
+        if walls.any() and geometry.residual(coef, intercept, eps, walls) <= eps**0.25:
+            return "optimum on the domain's edge, reached and reported", detail
+        return "did not converge", detail
+
+
+def run(seeds, report=print):
+    counts = collections.Counter()
+    for case in map(draw, seeds):
+        outcome, detail = verdict(case)
+        counts[outcome] += 1
+        if outcome in (*FAULTS, "did not converge"):
+            report(f"{outcome}: {case}\n    {detail}")
+    return counts
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m conformance.stress", description=__doc__)
+    parser.add_argument("--count", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    arguments = parser.parse_args()
+    counts = run(range(arguments.first, arguments.first + arguments.count))
+    for outcome, count in counts.most_common():
+        print(f"{count:6d}  {outcome}")
+    share = counts["converged"] / max(counts["converged"] + counts["did not converge"], 1)
+    print(f"{share:.2%} of the problems with an interior optimum converged")
+    raise SystemExit(share < 0.999 or any(counts[fault] for fault in FAULTS))
+
+
+if __name__ == "__main__":
+    main()

@@ -277,7 +277,8 @@ def test_a_wide_lasso_meets_the_kkt_conditions(form, rng, monkeypatch):
     coef = to_numpy(fit.coef)
     residual = expit(X @ coef + float(fit.intercept)) - y
     gradient = residual @ X
-    assert solves and np.count_nonzero(coef) > 150
+    assert np.count_nonzero(coef) > 150
+    assert solves or form == "products"  # an operator's Gram matrix serves up to more columns
     assert np.abs(gradient + l1 * np.sign(coef))[coef != 0].max() < 1e-5 * l1
     assert np.abs(gradient).max() < (1 + 1e-5) * l1
     assert abs(residual.sum()) < 1e-5 * l1

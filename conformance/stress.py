@@ -78,7 +78,9 @@ def verdict(case):
         if converged:
             honest = residual <= ALLOWED[case.dtype] and not endless
             return "converged" if honest else "false claim", f"no optimum: {endless}; {detail}"
-        if not any(isinstance(w, glmcore.ConvergenceWarning | glmcore.SeparationWarning) for w in caught):
+        if not any(
+            isinstance(w, glmcore.ConvergenceWarning | glmcore.SeparationWarning) for w in caught
+        ):
             return "false claim", "did not converge, and did not warn"
         if endless:
             return "no optimum exists, and the fit says so", detail

@@ -117,7 +117,10 @@ def draw(seed):
     X, standardize = X * scales, rng.random() < 0.25
 
     # Penalties in proportion to the gradient and curvature of a column at the null model.
-    level, reach = eta.mean(), np.abs(eta).mean() if link in ("identity", "inverse", "sqrt") else 1.0
+    level, reach = (
+        eta.mean(),
+        np.abs(eta).mean() if link in ("identity", "inverse", "sqrt") else 1.0,
+    )
     mean, _, slope = mean_and_slope(link, np.array(level))
     curvature = weights.sum() * slope**2 / (np.var(y) + 1e-3 * mean**2)
     if family not in ("binomial", "poisson", "negative_binomial"):
@@ -126,7 +129,9 @@ def draw(seed):
     kind = rng.choice(["none", "l1", "l1", "l2", "both"], p=[0.25, 0.2, 0.2, 0.15, 0.2])
     factors = rng.uniform(0.5, 2, p) * (rng.random(p) > 0.1) if rng.random() < 0.3 else np.ones(p)
     units = np.ones(p) if standardize else scales
-    l1 = (kind in ("l1", "both")) * curvature * reach * 10 ** rng.uniform(-4, -0.5) * factors * units
+    l1 = (
+        (kind in ("l1", "both")) * curvature * reach * 10 ** rng.uniform(-4, -0.5) * factors * units
+    )
     l2 = (kind in ("l2", "both")) * curvature * 10 ** rng.uniform(-5, 0) * factors * units**2
     lower, upper = np.full(p, -np.inf), np.full(p, np.inf)
     if rng.random() < 0.25:

@@ -85,19 +85,26 @@ class Geometry:
 
     def _with_forces(self, gradient, walls, low, high, scale):
         """Add the multipliers of the rows on the edge that best balance the gradient."""
-        outward = np.where(self.case.y[self.live][walls] > 0, 1.0, -1.0)
+        outward = np.where(
+            (self.case.y[self.live][walls] == 1) & (self.case.family == "binomial"), 1, -1
+        )
         pushes, slack = (self.X[walls] * outward[:, None]).T, np.flatnonzero(low < high)
         scale = np.where(self.norms > 0, scale, 1.0)
         matrix = np.c_[pushes / scale[:, None], -np.eye(len(scale))[:, slack]]
         k = walls.sum()
-        bounds = np.r_[np.zeros(k), (low / scale)[slack]], np.r_[[np.inf] * k, (high / scale)[slack]]
+        bounds = (
+            np.r_[np.zeros(k), (low / scale)[slack]],
+            np.r_[[np.inf] * k, (high / scale)[slack]],
+        )
         forces = optimize.lsq_linear(matrix, -gradient / scale, bounds, method="bvls").x[:k]
         return gradient + pushes @ forces
 
     def rows_on_edge(self, coef, intercept, eps):
-        """Rows whose mean has reached a response of 0 or 1 at a finite predictor."""
+        """Rows whose predictor has reached the end of its domain with a finite loss."""
         case, eta = self.case, self.eta(coef, intercept)
         y, near = case.y[self.live], eps ** (1 / 4) * max(np.abs(eta).max(), 1e-300)
+        if (case.family, case.link) == ("inverse_gaussian", "inverse"):
+            return np.abs(eta) < near
         if case.link in ("identity", "sqrt") and case.family != "gaussian":
             top = (y == 1) & (np.abs(1 - eta) < near) & (case.family == "binomial")
             return ((y == 0) & (np.abs(eta) < near)) | top

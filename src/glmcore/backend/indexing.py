@@ -17,7 +17,7 @@ def padded_size(xp: Any, size: int, limit: int) -> int:
 
 
 def top_indices(score: Array, count: int) -> Array:
-    """Sorted positions of the ``count`` largest entries of a vector (more, where sizes are padded)."""
+    """Sorted positions of a vector's ``count`` largest entries; more, where sizes are padded."""
     return _top(score, padded_size(namespace(score), count, score.shape[0]))
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+_ufuncs: Any = np  # NumPy's stubs lack the positional form of reduce, which is the fast one
+
 
 def __getattr__(name: str) -> Any:
     if name.startswith("__") and not name.startswith("__array"):
@@ -17,27 +19,27 @@ def __getattr__(name: str) -> Any:
 
 
 def sum(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.add.reduce(x, axis, None, None, keepdims)
+    return _ufuncs.add.reduce(x, axis, None, None, keepdims)
 
 
 def max(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.maximum.reduce(x, axis, None, None, keepdims)
+    return _ufuncs.maximum.reduce(x, axis, None, None, keepdims)
 
 
 def min(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.minimum.reduce(x, axis, None, None, keepdims)
+    return _ufuncs.minimum.reduce(x, axis, None, None, keepdims)
 
 
 def any(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
     if axis is None and not keepdims:
         return np.True_ if np.count_nonzero(x) else np.False_
-    return np.logical_or.reduce(x, axis, None, None, keepdims)
+    return _ufuncs.logical_or.reduce(x, axis, None, None, keepdims)
 
 
 def all(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
     if axis is None and not keepdims:
         return np.True_ if np.count_nonzero(x) == x.size else np.False_
-    return np.logical_and.reduce(x, axis, None, None, keepdims)
+    return _ufuncs.logical_and.reduce(x, axis, None, None, keepdims)
 
 
 def astype(x: Any, dtype: Any, copy: bool = True) -> Any:

@@ -16,7 +16,7 @@ _ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wak
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis, which is kept with length one."""
     if type(a) is np.ndarray:
-        return np.vecdot(a, b, keepdims=True)
+        return np.vecdot(a, b, keepdims=True)  # type: ignore[call-overload]
     return namespace(a).sum(a * b, axis=-1, keepdims=True)
 
 

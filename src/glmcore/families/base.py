@@ -30,10 +30,7 @@ class Terms(NamedTuple):
 
 
 class Loss(Protocol):
-    """The part of a model that the solver minimizes, row by row.
-
-    A loss may also have ``walled = True``; see `Family.walled`.
-    """
+    """The part of a model that the solver minimizes, row by row."""
 
     @property
     def unit(self) -> float:

@@ -1,5 +1,6 @@
 """A distribution paired with a link."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,13 @@ from .negative_binomial import NegativeBinomial
 
 _DISTRIBUTIONS = (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
 _LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, Sqrt, Softplus)
+_BINOMIAL_WALLS: dict[type, tuple[float, ...]] = {
+    Identity: (0.0, 1.0),
+    Sqrt: (0.0, 1.0),
+    Log: (0.0,),
+    Inverse: (1.0,),
+    Softplus: (math.log(math.e - 1),),
+}
 DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS}
 LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
 
@@ -44,11 +52,14 @@ class Family:
         return type(self.link) in self.distribution.convex_links
 
     @property
-    def walled(self) -> bool:
-        """Whether the mean can reach a response on the edge of its range at a finite predictor."""
-        if isinstance(self.distribution, Binomial):
-            return not self.convex and not self.link.symmetric
-        return isinstance(self.distribution, PositiveMean) and type(self.link) in (Identity, Sqrt)
+    def walls(self) -> tuple[float, ...]:
+        """The values of eta at which the domain ends although a row's loss may still be falling."""
+        distribution, link = self.distribution, type(self.link)
+        if isinstance(distribution, Binomial):
+            return _BINOMIAL_WALLS.get(link, ())
+        power = getattr(distribution, "power", 1)  # decides whether the loss is finite at each end
+        open_end = power > 2 if link is Inverse else power < 2 and link in (Identity, Sqrt)
+        return (0.0,) if isinstance(distribution, PositiveMean) and open_end else ()
 
     def terms(self, y: Array, eta: Array) -> Terms:
         """The loss, and its gradient, Hessian and Fisher information in eta, at unit dispersion."""

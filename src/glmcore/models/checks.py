@@ -63,8 +63,8 @@ def per_coefficient(space: Space, value: Any, name: str, p: int, infinite: bool 
     array = numbers_in(space, value, name, infinite)
     if array.ndim and array.shape[-1] not in (1, p):
         raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, but there are {p} coefficients: pass a number, "
-            f"{p} numbers, or shape (..., 1) for one number a member of a batch"
+            f"{name} has shape {tuple(array.shape)}, but there are {p} coefficients: pass "
+            f"a number, {p} numbers, or shape (..., 1) for one number a member of a batch"
         )
     return space.xp.broadcast_to(array, (*array.shape[:-1], p))
 
@@ -161,7 +161,7 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
 
 
 def positive_number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} is {value!r}, but must be a positive number")
     return float(value)
 

@@ -65,8 +65,9 @@ class CrossValidation(Saveable):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the held-out deviance against the penalty, and return the axes."""
-        curves = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
-        return plots.validation(*curves, {"best": self.best_index, "one_se": self.one_se_index}, ax)
+        l1, mean, error = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
+        marks = {"best": self.best_index, "one_se": self.one_se_index}
+        return plots.validation(l1, mean, error, marks, ax)
 
 
 def cross_validate(
@@ -133,12 +134,12 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
     y = to_numpy(chunk.y)
     if isinstance(folds, numbers.Number):
         live = np.flatnonzero(to_numpy(chunk.prior()) > 0)
-        if whole_number(folds, "folds", 2) > len(live):
+        if (count := whole_number(folds, "folds", 2)) > len(live):
             raise ValueError(f"folds is {folds}, but there are only {len(live)} rows to hold out")
         order, labels = np.random.default_rng(seed).permutation(live), np.zeros(n, dtype=int)
         if isinstance(family.distribution, Binomial):  # deal out each class in turn
             order = order[np.argsort(y[order], kind="stable")]
-        labels[order] = np.arange(len(order)) % folds
+        labels[order] = np.arange(len(order)) % count
     elif hasattr(folds, "get_n_splits"):
         return _from_pairs(folds.split(np.zeros((n, 1)), y), n)
     elif (

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..backend import to_numpy
+from ..backend import Array, to_numpy
 from ..solvers.stopping import Control, Solution
 from .setup import Setup
 
@@ -79,7 +79,7 @@ def _rank_finding(setup: Setup) -> Warning:
     )
 
 
-def members(mask: np.ndarray) -> str:
+def members(mask: Array) -> str:
     """Which members of a batch are meant; nothing, if there is no batch."""
     if mask.ndim == 0:
         return ""
@@ -104,10 +104,10 @@ def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> s
     if optimality <= control.tol:
         return "some coefficients are still growing, so there may be no optimum: add a penalty"
     other = "use float64, " if setup.problem.space.eps > 1e-10 else ""
-    if getattr(setup.problem.loss, "walled", False) and n_iter < control.max_iter:
+    if setup.problem.walls is not None and n_iter < control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "
-            "exactly 0 or 1 and the gradient need not vanish; the family's default link has no edge"
+            "0, 1 or infinite and the gradient need not vanish; the family's default link has no edge"
         )
     if n_iter >= control.max_iter:
         return f"raise max_iter, {other}or add an l2 penalty"

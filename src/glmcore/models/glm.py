@@ -1,18 +1,17 @@
 """The steps that a fit, a path and cross-validation share."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, side_by_side, to_numpy
+from ..backend import Array, to_numpy
 from ..families import Family, NegativeBinomial
 from ..families.negative_binomial import EstimatedShape
 from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import default_tol
-from ..solvers.problem import Point
+from ..solvers.problem import Point, Walls
 from ..solvers.rank import dependent_columns
 from ..solvers.stopping import Control, Solution
 from .checks import positive_number, whole_number
@@ -64,15 +63,12 @@ def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
         setup = set_up(loss, with_shape_predictor(data), [options, SHAPE])
     else:
         setup = set_up(family, data, [options])
-    if not family.walled:
+    if not family.walls:
         return setup
-    # At a wall the curvature is unbounded, and would pass any gradient off as rounding.
-    mean, problem = family.distribution.start(setup.average_y), setup.problem
-    typical = problem.loss.evaluate(mean, [family.link(mean), 0 * mean]).information[0][0]
-    limit = 100 * problem.root_weight * typical
-    if estimates_shape(family):
-        limit = side_by_side([limit, limit * math.inf])
-    return replace(setup, problem=replace(problem, max_stiffness=limit))
+    mean = family.distribution.start(setup.average_y)
+    eta = family.link(mean)
+    information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
+    return replace(setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information)))
 
 
 def read_control(

@@ -212,7 +212,7 @@ def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any], context: str = 
             tick()
     announce(
         kind(
-            f"{context}at {len(at)} of {len(found)} penalties, first l1 = {at[0][0]:.4g}: {at[0][1]}"
+            f"{context}at {len(at)} of {len(found)} penalties, from l1={at[0][0]:.4g}: {at[0][1]}"
         )
         for kind, at in troubles.items()
     )

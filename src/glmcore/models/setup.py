@@ -69,9 +69,10 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
         where = first_where(weight[..., 0] <= 0, weight[..., 0], "the sum of weights")
         raise ValueError(f"{where}, so there is nothing to fit; give some row a positive weight")
 
-    layouts, moments, penalties, variances, scales = [], [], [], [], []
+    variances: list[Array] = []
+    layouts, moments, penalties, scales = [], [], [], []
     for k, (option, penalty) in enumerate(zip(options, read)):
-        found = _moments(data, k, weight, *sums[2 * k : 2 * k + 2], centred[k], exact)
+        found = _moments(data, k, weight, sums[2 * k], sums[2 * k + 1], centred[k], exact)
         start, p, center = sum(v.shape[-1] for v in variances), data.columns[k].width, None
         if option.intercept:
             center = found.mean if found.shift is None else found.mean + found.shift

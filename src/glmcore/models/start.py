@@ -123,7 +123,7 @@ class _Outside:
 
 
 def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta: Array) -> Array:
-    """Bring all rows' predictors into the domain, shrunk towards ``eta`` by the share ``margin``."""
+    """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
     problem, xp = setup.problem, setup.problem.space.xp
     low = high = eta
     if margin < 1:

@@ -1,24 +1,24 @@
-"""Walls: links under which the mean reaches 0 or 1 at a finite predictor.
+"""Walls: values of the predictor at which the domain ends while the loss is still falling.
 
 With the identity link, the loss of a Poisson row with y = 0 falls all the way to a mean of zero,
-and is undefined beyond. Steps can jam against that wall far from the optimum. Moving y a share
-epsilon towards the average adds -epsilon log(mean) to the loss, which is a logarithmic barrier. So
-the same solver, with epsilon falling, is an interior-point method.
+and is undefined beyond. Steps can jam against that wall far from the optimum. Adding
+-weight log(distance to the wall) to the loss keeps them off it, so the same solver, with the weight
+fading, is an interior-point method.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-from ..backend import Array
-from ..operators.rows import Chunk
+from ..backend import Array, namespace
+from ..families.base import Loss, Terms
 from .curvature import Curvature
 from .optimality import certify
 from .penalty import Penalty
-from .problem import Point
+from .problem import Point, Walls
 from .stopping import Control, Solution
 
 Solver = Callable[[Curvature, Penalty, Point, Control], Solution]
-PATIENCE = 30  # the steps allowed before a jam is suspected, and for each barrier
+PATIENCE = 30  # the steps allowed before a jam is suspected, and for each weight
 
 
 def around_walls(
@@ -26,37 +26,64 @@ def around_walls(
 ) -> Solution:
     """``solve``, and for members that do not converge soon, again from behind a fading barrier."""
     problem, xp = curvature.problem, curvature.problem.space.xp
+    if problem.walls is None:
+        return solve(curvature, penalty, point, control)
     budget = control.max_iter + 0 * point.loss
-    first = solve(curvature, penalty, point, replace(control, max_iter=xp.minimum(budget, PATIENCE)))
+    first = solve(
+        curvature, penalty, point, replace(control, max_iter=xp.minimum(budget, PATIENCE))
+    )
     jammed = ~first.converged & ~xp.any(first.diverging, axis=-1, keepdims=True)
     theta, n_iter = first.point.theta, first.n_iter
     if not bool(xp.any(jammed & (n_iter < budget))):
         return first
 
-    average = problem.rows.sum(_total)[0] / problem.root_weight**2
-    for share in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10):
-        if share > 100 * problem.space.eps:
-            stage = Curvature(replace(problem, rows=problem.rows.map(_pulled, share, average)), True)
-            steps = xp.where(jammed, xp.minimum(budget - n_iter, PATIENCE), 0.0)
-            rough = replace(control, tol=1e-4, max_iter=steps, polish=False)
-            found = solve(stage, penalty, stage.evaluate(theta), rough)
-            theta, n_iter = found.point.theta, n_iter + found.n_iter
+    theta = xp.where(jammed, theta + 0.01 * (point.theta - theta), theta)  # back off the wall
+
+    def go_on(loss: Loss, control: Control) -> Solution:
+        stage = Curvature(replace(problem, loss=loss), bold=True)
+        steps = xp.where(jammed, xp.minimum(budget - n_iter, PATIENCE), 0.0)
+        return solve(stage, penalty, stage.evaluate(theta), replace(control, max_iter=steps))
+
+    for share in (1e-2, 1e-4, 1e-6, 1e-8) if problem.space.eps < 1e-10 else (1e-2, 1e-3, 1e-4):
+        found = go_on(
+            _Barrier(problem.loss, problem.walls, share), replace(control, tol=1e-4, polish=False)
+        )
+        theta, n_iter = found.point.theta, n_iter + found.n_iter
 
     # An optimum inside the domain is now a few steps away. One on a wall has a gradient that does
     # not vanish, and no certificate; the barrier's point is kept then, as it is safely inside.
-    stage = Curvature(problem, bold=True)
-    steps = xp.where(jammed, xp.minimum(budget - n_iter, PATIENCE // 2), 0.0)
-    last = solve(stage, penalty, stage.evaluate(theta), replace(control, max_iter=steps))
-    point = stage.evaluate(xp.where(last.converged, last.point.theta, theta))
+    last = go_on(problem.loss, control)
+    curvature.forget()
+    point = problem.evaluate(xp.where(last.converged, last.point.theta, theta))
     optimality = certify(problem, penalty, point).optimality
     converged, diverging = xp.where(jammed, last.converged, first.converged), last.diverging
-    curvature.forget()
     return Solution(point, optimality, n_iter + last.n_iter, converged, first.diverging | diverging)
 
 
-def _total(chunk: Chunk) -> tuple[Array]:
-    return (chunk.total(chunk.y),)
+@dataclass(frozen=True)
+class _Barrier:
+    """A `Loss` with a logarithmic barrier at the walls of its first predictor."""
 
+    inner: Loss
+    walls: Walls
+    share: float  # the barrier's curvature at a typical row, as a share of the loss's
+    convex = False
 
-def _pulled(chunk: Chunk, share: float, average: Array) -> Chunk:
-    return chunk._replace(y=chunk.y + share * (average - chunk.y))
+    @property
+    def unit(self) -> float:
+        return self.inner.unit
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        loss, gradient, hessian, information = self.inner.evaluate(y, etas)
+        for wall in self.walls.at:
+            room, distance = self.walls.inside - wall, etas[0] - wall
+            weight = self.share * self.walls.information * room**2
+            loss = loss - weight * namespace(y).log(distance / room)
+            gradient[0] = gradient[0] - weight / distance
+            hessian[0][0] = hessian[0][0] + weight / distance**2
+            # Newton's step only doubles a tiny distance. This curvature leaves the wall at once.
+            information[0][0] = information[0][0] + weight / (self.share * room * distance)
+        return Terms(loss, gradient, hessian, information)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        return self.inner.escape(y)

@@ -60,7 +60,8 @@ class Curvature:
 
     def model(self, point: Point, penalty: Penalty) -> Quadratic:
         if self.by_products:
-            self.fresh, self.kept = True, (penalty, Products(self.problem, penalty, point))
+            self.kept = penalty, Products(self.problem, penalty, point, self.observed)
+            self.fresh = True
         else:
             gram, definite = self.matrix(point), self.observed is None
             if self.kept is None or self.kept[0] is not penalty:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..backend import Array, Space, fused
+from ..backend import Array, Space, fused, side_by_side
 from ..backend.linalg import dot, times
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -39,7 +39,10 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     effect = theta * problem.spreads
     eta_size = xp.sqrt(dot(effect, effect)) + problem.base_size
     scale = problem.norms * problem.per_parameter(point.score)
-    stiffness = xp.minimum(point.stiffness, problem.max_stiffness)
+    stiffness = point.stiffness
+    if problem.walls is not None:  # unbounded curvature there would excuse any gradient
+        limit = 100 * problem.root_weight * problem.walls.information
+        stiffness = side_by_side([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
     noise = scale + problem.norms * problem.per_parameter(eta_size * stiffness)
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))

@@ -13,7 +13,7 @@ from ..backend.linalg import dot, times
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
 
-    Vectors have shape ``(..., P)``. None stands for a part that is absent; the bounds come as a pair.
+    Vectors have shape ``(..., P)``. None stands for an absent part; the bounds come as a pair.
     """
 
     l1: Array

@@ -4,7 +4,6 @@ All parameters sit in one vector ``theta (..., P)``, one design's after another.
 belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadcasts against theta.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,7 +35,15 @@ class Point(NamedTuple):
         return self._replace(theta=theta, gradient=gradient, gram=None)
 
 
-@transparent("space", "widths", "norms", "root_weight", "base_size", "max_stiffness")
+class Walls(NamedTuple):
+    """Where the first predictor's domain ends, and a typical row well inside it."""
+
+    at: tuple[float, ...]
+    inside: Array  # that row's predictor, (..., 1)
+    information: Array  # and its curvature
+
+
+@transparent("space", "widths", "norms", "root_weight", "base_size", "walls")
 @dataclass(frozen=True)
 class Problem:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
@@ -51,7 +58,7 @@ class Problem:
     base_size: Array  # the size of a linear predictor when theta is zero
     gram_width: int  # see Operator
     sliceable: bool
-    max_stiffness: Array | float = math.inf  # the most that may excuse a gradient as rounding
+    walls: Walls | None = None
 
     @cached_property
     def size(self) -> int:

@@ -53,6 +53,7 @@ class Gram:
             gram = gram + 2 * penalty.matrix
         self.matrix, self.definite, self.rounds = gram, definite, 20 + 2 * problem.size
         self.space, self.scales = problem.space, _scales(diagonal(gram), problem, point)
+        self.problem = problem
         self.free: Array | None = None
         self.solver: Callable[[Array], Array] | None = None
 
@@ -66,16 +67,16 @@ class Gram:
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
     def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
-        space, xp, size = self.space, self.space.xp, self.matrix.shape[-1]
+        xp, size = self.space.xp, self.matrix.shape[-1]
         if free is None:
-            return factorize(self.matrix, self.scales, self.definite, space)
+            return factorize(self.matrix, self.scales, self.definite, self.problem)
         # Keep the coordinates that any member frees. The rest of those are masked, not removed:
         # their rows and columns become the identity's, which keeps one shape for a whole batch.
         index = true_indices(
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
         matrix, scales = _free_block(self.matrix, self.scales, free, index)
-        solver = factorize(matrix, scales, self.definite, space)
+        solver = factorize(matrix, scales, self.definite, self.problem)
         return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
 
 
@@ -91,7 +92,7 @@ def _free_block(matrix: Array, scales: Array, free: Array, index: Array) -> tupl
 
 
 def factorize(
-    matrix: Array, scales: Array, definite: bool, space: Space
+    matrix: Array, scales: Array, definite: bool, problem: Problem
 ) -> Callable[[Array], Array]:
     """A solver for a positive definite matrix near ``matrix``, so that every step goes downhill.
 
@@ -99,7 +100,9 @@ def factorize(
     spectrum raised by twice the most negative eigenvalue. Neither moves the optimum, because the
     gradient stays exact.
     """
-    xp, ridge = space.xp, 32 * space.eps
+    space, size = problem.space, matrix.shape[-1]
+    # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
+    xp, ridge = space.xp, 4 * space.eps * (size if size > problem.n else 1)
     if matrix.ndim == 2:
         factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:
@@ -110,7 +113,7 @@ def factorize(
     if matrix.ndim == 2 or not definite:
         lowest = xp.min(xp.linalg.eigvalsh(scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
-    scaled = scaled + ridge * identity
+    scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
     return lambda b: scale * xp.linalg.solve(scaled, (scale * b)[..., None])[..., 0]
 
 
@@ -122,7 +125,7 @@ class Products:
     limit = 200  # products in one solve
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None = None
+        self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None
     ) -> None:
         self.space, self.penalty = problem.space, penalty
         self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)

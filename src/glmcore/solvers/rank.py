@@ -28,10 +28,10 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
     count = int(xp.count_nonzero(anywhere))
     if count < 2:
         return dependent
-    if count == problem.size and not curvature.by_products:
-        # The solver's first Gram matrix is needed anyway, and nearly always settles the question.
-        if well_conditioned(curvature.matrix(point), problem):
-            return dependent
+    # The solver's first Gram matrix is needed anyway, and nearly always settles the question.
+    at_hand = count == problem.size and not curvature.by_products
+    if at_hand and well_conditioned(curvature.matrix(point), problem):
+        return dependent
     if count > GRAM_LIMIT and count <= problem.n:
         return dependent  # too many to examine; the solver still finds an optimum
 

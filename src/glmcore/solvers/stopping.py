@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     diverging: Array  # the parameters that run to infinity, (..., P)
 
     def verdict(self) -> tuple[Array, Array, Array]:
-        """``converged``, ``n_iter`` and ``optimality`` as a result shows them, of shape ``(...)``."""
+        """``converged``, ``n_iter`` and ``optimality`` as a result shows them: ``(...)``."""
         xp = namespace(self.n_iter)
         fields = self.converged, xp.astype(self.n_iter, xp.int32), self.optimality
         return tuple(scalar(field[..., 0]) for field in fields)

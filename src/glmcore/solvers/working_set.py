@@ -22,9 +22,7 @@ def is_wide(problem: Problem) -> bool:
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     """`minimize`, on a growing set of parameters if there are many and most will stay zero."""
-    if getattr(curvature.problem.loss, "walled", False):
-        return around_walls(_solve, curvature, penalty, point, control)
-    return _solve(curvature, penalty, point, control)
+    return around_walls(_solve, curvature, penalty, point, control)
 
 
 def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:

@@ -36,8 +36,8 @@ def wald(
     matrix = matrix[None, :] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[1] != len(labels):
         raise ValueError(
-            f"constraints has shape {tuple(matrix.shape)}, but must be (q, {len(labels)}), with the "
-            "intercept first, or a list of names"
+            f"constraints has shape {tuple(matrix.shape)}, but must be (q, {len(labels)}), with "
+            "the intercept first, or a list of names"
         )
     if np.linalg.matrix_rank(to_numpy(matrix)) < matrix.shape[0]:
         raise ValueError("the constraints repeat one another; keep independent ones")

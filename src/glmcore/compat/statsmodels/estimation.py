@@ -63,7 +63,8 @@ def pose(model: "DiscreteModel", l1: np.ndarray, quadratic: np.ndarray | None) -
     if quadratic is not None:
         held = held | quadratic.any(axis=0)
     chunk, designs, columns, options = data.in_memory("this model"), [], [], []
-    order, factor = [], np.ones(len(l1))
+    order: list[int] = []
+    factor = np.ones(len(l1))
     for X, places, constant in zip(chunk.designs, model._places, model._constants):
         intercept = constant is not None and not held[places[constant[0]]]
         if constant is not None and intercept:

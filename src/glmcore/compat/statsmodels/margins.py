@@ -52,7 +52,7 @@ class Margins:
         whole = (X % 1 == 0).all(axis=0) & ~binary
         kinds = np.where(binary & dummy, "dummy", np.where(whole & count, "count", "slope"))
         X, self._coef = _rows_at(X, at, atexog, varying), results._params[:p]
-        effects, gradients = zip(*(self._effect(X, j, kinds[j]) for j in varying))
+        effects, gradients = zip(*(self._effect(X, j, kinds[j]) for j in varying.tolist()))
 
         self._names = [str(model.exog_names[j]) for j in varying]
         self.margeff = np.transpose(effects) if at == "all" else np.mean(effects, axis=1)

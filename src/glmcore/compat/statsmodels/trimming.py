@@ -35,7 +35,7 @@ def trim(
     if needed.any():
         findings.append(
             UserWarning(
-                f"{', '.join(str(names[j]) for j in np.flatnonzero(needed))}: smaller than "
+                f"{', '.join(str(names[j]) for j in np.flatnonzero(needed).tolist())}: smaller than "
                 f"size_trim_tol={settings['size_trim_tol']:g} but not zero at the optimum, so not "
                 "trimmed; raise alpha to remove more"
             )

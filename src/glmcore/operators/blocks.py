@@ -1,0 +1,150 @@
+"""Dask collections, and arrays beside them, as runs of rows that can be cut to match.
+
+This module and `chunked` are the only ones that import Dask. Nothing here computes.
+"""
+
+import math
+import uuid
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+from dask.core import flatten, literal
+from dask.highlevelgraph import HighLevelGraph
+
+from ..backend import is_dask, require
+
+Graph = dict[Any, Any]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """One argument as consecutive runs of rows: each a key of ``graph``, or a task upon it.
+
+    An argument in memory has an empty graph, and is its own only part.
+    """
+
+    graph: Graph
+    parts: Sequence[Any]
+    sizes: Sequence[int] | None  # None until a pass has counted them
+
+    def cut(self, edges: Sequence[int], graph: Graph) -> list[Any]:
+        """The parts that hold the rows between consecutive edges. New tasks go into ``graph``."""
+        if not self.graph:  # cut here, so that each task carries only its own rows
+            return [(literal(_cut(*ends, *self.parts)),) for ends in pairwise(edges)]
+        sizes, key, parts = self.sizes or (), new_key("cut"), []
+        own = [0, *accumulate(sizes)]
+        if own == edges:
+            return list(self.parts)
+        for k, (start, stop) in enumerate(pairwise(edges)):
+            first = min(bisect_right(own, start), len(sizes)) - 1
+            later = [j for j in range(first + 1, bisect_left(own, stop)) if sizes[j]]
+            for j in first, *later:
+                cut = partial(_cut, max(start - own[j], 0), stop - own[j])
+                graph[key, k, j] = (cut, self.parts[j])
+            keys = [(key, k, j) for j in (first, *later)]
+            parts.append((_join, keys) if later else keys[0])
+        return parts
+
+
+def _cut(start: int, stop: int, block: Any) -> Any:
+    if hasattr(block, "iloc"):
+        return block.iloc[start:stop]
+    return (block.tocsr() if hasattr(block, "tocsr") else block)[start:stop]
+
+
+def _join(pieces: list[Any]) -> Any:
+    if hasattr(pieces[0], "iloc"):
+        return require("dask.dataframe.dispatch", "dask").concat(pieces)
+    return require("dask.array.core", "dask").concatenate_lookup.dispatch(type(pieces[0]))(pieces)
+
+
+def new_key(label: str) -> str:
+    """The scheduler learns how long tasks take from the part before the last hyphen."""
+    return f"glmcore-{label}-{uuid.uuid4().hex}"
+
+
+def is_array(value: Any) -> bool:
+    return is_dask(value) and hasattr(type(value), "chunks")
+
+
+def is_table(value: Any) -> bool:
+    """Whether this is a Dask frame or series."""
+    return is_dask(value) and hasattr(type(value), "map_partitions") and hasattr(value, "index")
+
+
+def template(collection: Any) -> Any:
+    """A block with no rows, of the type that the collection declares."""
+    return collection._meta
+
+
+def split(named: dict[str, Any]) -> dict[str, Blocks]:
+    """Each argument as blocks of whole rows."""
+    blocks = {}
+    if is_table(named["X"]):
+        frame, picks = _together(named)
+        whole = _split_table(frame)
+        for name, pick in picks.items():
+            blocks[name] = replace(whole, parts=[(pick, key) for key in whole.parts])
+    if arrays := {name: _whole_rows(value) for name, value in named.items() if is_array(value)}:
+        blocks |= _split_arrays(arrays)
+    for name, value in named.items():
+        if name not in blocks:
+            blocks[name] = (
+                _split_table(value) if is_dask(value) else Blocks({}, [value], value.shape[:1])
+            )
+    return {name: blocks[name] for name in named}
+
+
+def _whole_rows(array: Any) -> Any:
+    if max(array.numblocks[1:], default=1) == 1:
+        return array
+    return array.rechunk({1: -1}, method="tasks")
+
+
+def _split_arrays(arrays: dict[str, Any]) -> dict[str, Blocks]:
+    """Their graphs are optimized as one, so that a source which they share is read once."""
+    keys = {name: list(flatten(array.__dask_keys__())) for name, array in arrays.items()}
+    graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
+    graph = dict(next(iter(arrays.values())).__dask_optimize__(graph, list(keys.values())))
+    return {
+        name: Blocks(graph, keys[name], None if math.isnan(array.shape[0]) else array.chunks[0])
+        for name, array in arrays.items()
+    }
+
+
+def _split_table(table: Any) -> Blocks:
+    parts = table.to_delayed()
+    return Blocks(dict(parts[0].__dask_graph__()), [part.key for part in parts], None)
+
+
+def _together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
+    """X with the series that share its partitions, and how to take each from a partition of that.
+
+    Apart, each would read the source for itself, and the optimizer might partition them unalike.
+    """
+    frame, labels = named["X"], {}
+    for name, value in named.items():
+        if shares_partitions(value, named["X"]):
+            labels[name] = f"glmcore's {name}"
+            frame = frame.assign(**{labels[name]: value})
+    picks = {name: partial(_column, label) for name, label in labels.items()}
+    return frame, {"X": partial(_without, list(labels.values())), **picks}
+
+
+def shares_partitions(series: Any, frame: Any) -> bool:
+    """Whether Dask can put ``series`` beside ``frame`` without matching their indexes."""
+    if not is_table(series) or series.ndim != 1:
+        return False
+    return type(frame.assign(probe=series).expr).__name__ == "Assign"
+
+
+def _column(label: str, frame: Any) -> Any:
+    return frame[label]
+
+
+def _without(labels: list[str], frame: Any) -> Any:
+    return frame.drop(columns=labels)

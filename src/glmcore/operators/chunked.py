@@ -1,0 +1,220 @@
+"""Rows that Dask holds, with each pass over them as one graph.
+
+The graph that loads the data is built once. A pass adds one task a chunk, and a tree that adds up
+their results. No worker keeps anything between passes, so a lost one costs only its own tasks.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from dask.delayed import Delayed
+
+from ..backend import Array, Space, arithmetic, namespace, require
+from .blocks import Blocks, Graph, new_key
+from .rows import Chunk, LocalRows
+
+FAN_IN = 8  # the results that one task adds up
+
+
+class Place(NamedTuple):
+    """Where a chunk lies in the data."""
+
+    number: int
+    start: int | None
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Restate an error about this chunk's rows in the terms of the whole data set."""
+        try:
+            yield
+        except ValueError as error:
+            text = str(error)
+            found = re.search(r"(?:^\w+\[|\b(?:in|at) row )(\d+)", text)
+            if found is None:
+                text = f"in chunk {self.number}: {text}"
+            elif self.start is None:
+                text = f"in chunk {self.number}, counting from its first row: {text}"
+            else:
+                row, (a, b) = int(found[1]), found.span(1)
+                text = f"{text[:a]}{self.start + row}{text[b:]} (row {row} of chunk {self.number})"
+            raise ValueError(text) from error
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """Arguments side by side, all cut where the first is."""
+
+    graph: Graph
+    names: tuple[str, ...]
+    places: Sequence[Place]
+    parts: Sequence[Sequence[Any]]  # for each chunk, one part an argument
+    sizes: Sequence[int] | None
+
+    @classmethod
+    def of(cls, blocks: dict[str, Blocks], hopeful: bool = False) -> "Chunks":
+        """A pass counts the rows of unknown blocks, unless one is ``hopeful`` that they pair up."""
+        (first, lead), graph = next(iter(blocks.items())), _merged(blocks)
+        if any(b.sizes is None for b in blocks.values()):
+            as_many = all(b.graph and len(b.parts) == len(lead.parts) for b in blocks.values())
+            if len(blocks) > 1 and not (hopeful and as_many):
+                return cls.of(_counted(blocks))
+            places = [Place(k, None) for k in range(len(lead.parts))]
+            parts = list(zip(*(b.parts for b in blocks.values())))
+            return cls(graph, tuple(blocks), places, parts, None)
+        edges = [0, *accumulate(lead.sizes or ())]
+        for name, b in blocks.items():
+            if (n := sum(b.sizes or ())) != edges[-1]:
+                raise ValueError(f"{name} has {n} rows, but {first} has {edges[-1]}")
+        parts = list(zip(*(b.cut(edges, graph) for b in blocks.values())))
+        places = [Place(k, start) for k, start in enumerate(edges[:-1])]
+        return cls(graph, tuple(blocks), places, parts, lead.sizes)
+
+    def keep(self, counts: Sequence[int]) -> "Chunks":
+        """The chunks of which some rows count. Rows are numbered anew in one that loses some."""
+        kept = [k for k, count in enumerate(counts) if count]
+        whole = [count == size for count, size in zip(counts, self.sizes or ())]
+        places = [self.places[k] if whole[k] else Place(k, None) for k in kept]
+        return replace(self, places=places, parts=[self.parts[k] for k in kept], sizes=None)
+
+    def only(self, name: str) -> "Chunks":
+        """One argument, so that a pass need not load the others."""
+        k = self.names.index(name)
+        return replace(self, names=(name,), parts=[parts[k : k + 1] for parts in self.parts])
+
+    def each(self, function: Callable[..., Any]) -> list[Any]:
+        """``function(**blocks)`` for each chunk, in one pass."""
+        graph, keys = self._tasks(function, "survey")
+        return _gather(graph, keys)
+
+    def total(self, function: Callable[..., tuple[Array, ...]]) -> tuple[Array, ...]:
+        """The sum of `each`. Its order is fixed, so rounding does not depend on the workers."""
+        graph, keys = self._tasks(function, "chunk")
+        while len(keys) > 1:
+            groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
+            name = new_key("add")
+            keys = [(name, k) for k in range(len(groups))]
+            graph.update(zip(keys, ((_add, group) for group in groups)))
+        return _compute(graph, keys[0])
+
+    def lazy(self, function: Callable[..., Array], like: Array) -> Any:
+        """`each` as a Dask array ``(..., n)``. ``like`` is the result for no rows."""
+        graph, keys = self._tasks(function, "predict", like.ndim - 1)
+        rows = tuple(self.sizes or [math.nan] * len(keys))
+        chunks = (*((size,) for size in like.shape[:-1]), rows)
+        return require("dask.array", "dask").Array(graph, keys[0][0], chunks, meta=like)
+
+    def lazy_series(self, function: Callable[..., Any], like: Any) -> Any:
+        """`each` as a Dask series."""
+        graph, keys = self._tasks(function, "predict")
+        parts = [Delayed(key, graph) for key in keys]
+        return require("dask.dataframe", "dask").from_delayed(parts, meta=like)
+
+    def _tasks(
+        self, function: Callable[..., Any], label: str, axes: int = 0
+    ) -> tuple[Graph, list[Any]]:
+        name = new_key(label)
+        layer = {
+            (name, *[0] * axes, k): (partial(_call, function, self.names, place), list(parts))
+            for k, (place, parts) in enumerate(zip(self.places, self.parts))
+        }
+        return self.graph | layer, list(layer)
+
+
+def survey(blocks: dict[str, Blocks], question: Callable[..., Any]) -> tuple[Chunks, list[Any]]:
+    """Aligned chunks of known size, and ``question(**blocks)`` for each; None for an empty one.
+
+    This takes one pass, unless blocks of unknown size prove not to be in step.
+    """
+    chunks = Chunks.of(blocks, hopeful=True)
+    sizes, answers = zip(*chunks.each(partial(_measure_and_ask, question)))
+    if chunks.sizes is None:
+        blocks = {name: replace(blocks[name], sizes=own) for name, own in zip(blocks, zip(*sizes))}
+        if any(len(set(own)) > 1 for own in sizes):
+            return survey(blocks, question)
+        chunks = Chunks.of(blocks)
+    return chunks, list(answers)
+
+
+def _measure_and_ask(question: Callable[..., Any], **blocks: Any) -> tuple[list[int], Any]:
+    sizes = [_length(block) for block in blocks.values()]
+    return sizes, question(**blocks) if len(set(sizes)) == 1 and sizes[0] else None
+
+
+def _counted(blocks: dict[str, Blocks]) -> dict[str, Blocks]:
+    unknown, key = {name: b for name, b in blocks.items() if b.sizes is None}, new_key("count")
+    parts = [part for b in unknown.values() for part in b.parts]
+    layer = {(key, k): (_length, part) for k, part in enumerate(parts)}
+    found = iter(_gather(_merged(unknown) | layer, list(layer)))
+    return blocks | {
+        name: replace(b, sizes=[next(found) for _ in b.parts]) for name, b in unknown.items()
+    }
+
+
+def _length(block: Any) -> int:
+    return int(block.shape[0])
+
+
+def _call(function: Callable[..., Any], names: Sequence[str], place: Place, parts: Any) -> Any:
+    with place.blamed():
+        return function(**dict(zip(names, parts)))
+
+
+def _add(results: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
+    with arithmetic(Space.of(results[0][0])):
+        return tuple(sum(rest, first) for first, *rest in zip(*results))
+
+
+def _merged(blocks: dict[str, Blocks]) -> Graph:
+    return {key: task for b in blocks.values() for key, task in b.graph.items()}
+
+
+def _gather(graph: Graph, keys: list[Any]) -> Any:
+    key = new_key("list")
+    return _compute(graph | {key: (list, keys)}, key)
+
+
+def _compute(graph: Graph, key: Any) -> Any:
+    """Run on whichever scheduler the caller has chosen: a client, a setting, or threads."""
+    return Delayed(key, graph).compute()
+
+
+@dataclass(frozen=True)
+class DaskRows:
+    """`Rows` whose chunks are read anew, where they lie, in every pass."""
+
+    chunks: Chunks
+    read: Callable[..., Chunk]  # from one block of each argument
+    explain: Callable[[Chunk], None]  # raises if the data are why a sum is not finite
+    steps: tuple[tuple[Any, ...], ...] = ()
+    remote = True
+
+    def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
+        job = partial(_sum_chunk, self.read, self.explain, self.steps, (function, *args))
+        return self.chunks.total(job)
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "DaskRows":
+        return replace(self, steps=(*self.steps, (function, *args)))
+
+
+def _sum_chunk(
+    read: Callable[..., Chunk],
+    explain: Callable[[Chunk], None],
+    steps: Sequence[tuple[Any, ...]],
+    last: tuple[Any, ...],
+    **blocks: Any,
+) -> tuple[Array, ...]:
+    chunk = read(**blocks)
+    with arithmetic(chunk.designs[0].space):
+        rows = LocalRows.split(chunk)
+        for step in steps:
+            rows = rows.map(*step)
+        sums = rows.sum(*last)
+        if not all(bool(namespace(s).all(namespace(s).isfinite(s))) for s in sums):
+            explain(chunk)
+    return sums

@@ -90,23 +90,27 @@ def read_smooth(smooth: Any) -> list[Spline]:
 
 
 def find_column(columns: Columns, key: Any, argument: str) -> int:
-    """The position, in the caller's matrix, of the numeric column with this position or name."""
-    if isinstance(key, str):
-        if columns.names is None:
-            raise ValueError(
-                f"{argument} names the column {key!r}, but X has no column names; "
-                "pass a position, or a data frame"
-            )
-        if key not in columns.names:
-            raise ValueError(
-                f"{argument} names {key!r}, which is not among the columns {columns.names[:20]}"
-            )
-        return columns.names.index(key)
-    if not isinstance(key, int | np.integer) or not -columns.width <= key < columns.width:
+    """Where the design holds the column of X with this position or name."""
+    factors = {f.name: f for f in columns.encoding.factors} if columns.encoding else {}
+    if not isinstance(key, str):
+        count = len(factors) or columns.width
+        if not isinstance(key, int | np.integer) or not -count <= key < count:
+            raise ValueError(f"{argument} names {key!r}, but X has columns 0 to {count - 1}")
+        if not factors:
+            return int(key) % count
+        key = list(factors)[key]
+    if columns.names is None:
         raise ValueError(
-            f"{argument} has column {key!r}, but X has columns 0 to {columns.width - 1}"
+            f"{argument} names {key!r}, but X has no column names; pass a position, or a data frame"
         )
-    return int(key) % columns.width
+    if key not in factors:
+        raise ValueError(f"{argument} names {key!r}, which is not among {list(factors)[:20]}")
+    if factors[key].levels is not None:
+        raise ValueError(
+            f"{argument} names {key!r}, which is categorical: it has a coefficient for each level, "
+            "and no curve; choose a numeric column"
+        )
+    return columns.names.index(key)
 
 
 def with_smooths(data: Data, splines: Sequence[Spline]) -> tuple[Data, AdditiveColumns]:

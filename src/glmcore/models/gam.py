@@ -84,7 +84,16 @@ def fit_gam(
             "if its rows fit, load them first with .compute()"
         )
     penalized = Options(l1=l1, l2=l2).penalized
-    data = read(X, y, family.distribution, weights, offset, missing=missing, penalized=penalized)
+    data = read(
+        X,
+        y,
+        family.distribution,
+        weights,
+        offset,
+        missing=missing,
+        penalized=penalized,
+        intercept=intercept,
+    )
     with arithmetic(data.space):
         data, columns = with_smooths(data, splines)
         l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))

@@ -53,7 +53,7 @@ class GAMFit(Fit):
     --------
     >>> from glmcore import fit_gam
     >>> x = np.linspace(0, 1, 50)
-    >>> gam = fit_gam(x[:, None], 3 * x + np.cos(50 * np.arange(50) ** 2), smooth=0)
+    >>> gam = fit_gam(x[:, None], 3 * x + (-1) ** np.arange(50), smooth=0)
     >>> gam.smooth_names, gam.edf.round(2)
     (('s(x0)',), array([1.]))
     """

@@ -46,7 +46,7 @@ class Piecewise(NamedTuple):
     @classmethod
     def of(cls, knots: np.ndarray, degree: int, combinations: np.ndarray) -> "Piecewise":
         """The splines whose B-spline coefficients are the columns of ``combinations``."""
-        breaks, splines = np.unique(knots[degree : len(knots) - degree]), b_splines(knots, degree)
+        breaks, splines = np.unique(knots), b_splines(knots, degree)
         span = breaks[-1] - breaks[0]
         origins, lengths = np.r_[breaks[0], breaks], np.r_[span, np.diff(breaks), span]
         table = np.stack(  # Taylor's formula

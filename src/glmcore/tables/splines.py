@@ -141,7 +141,7 @@ def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Arra
     if spline.knots is None:
         df = min(spline.df or DEFAULT_DF, count)
         degree = degree if cyclic else min(degree, df - 1)
-        inner = _quantiles(distinct, df if cyclic else df - degree, cyclic)
+        inner = inner_quantiles(distinct, df if cyclic else df - degree, cyclic)
     else:
         inner = (np.array(spline.knots) - low) / (high - low)
         if ((inner <= 0) | (inner >= 1)).any():
@@ -160,13 +160,13 @@ def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Arra
     return _diagonalized(basis, gram, max(1e-8, 100 * space.eps))
 
 
-def _quantiles(distinct: Array, pieces: int, cyclic: bool) -> np.ndarray:
-    """The points that cut sorted values into ``pieces`` equal parts; a cycle ends at 1."""
-    space, count = Space.of(distinct), distinct.shape[0]
-    at = np.linspace(0, count - 1 + cyclic, pieces + 1)[1:-1]
+def inner_quantiles(ordered: Array, pieces: int, cyclic: bool = False) -> np.ndarray:
+    """The points that cut sorted values into equal parts. A cycle returns to its first value."""
+    space, count = Space.of(ordered), ordered.shape[0]
+    at = np.arange(1, pieces) * (count - 1 + cyclic) / pieces
     below = np.floor(at).astype(int)
     index = space.indices(np.minimum(np.r_[below, below + 1], count - 1))
-    left, right = np.split(to_numpy(space.xp.take(distinct, index)).astype(float), 2)
+    left, right = np.split(to_numpy(space.xp.take(ordered, index)).astype(float), 2)
     return left + (at - below) * (right - left)
 
 

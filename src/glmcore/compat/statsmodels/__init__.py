@@ -5,5 +5,16 @@ statsmodels itself is never imported.
 
 from .arrays import add_constant
 from .discrete import Logit, NegativeBinomial, Poisson, Probit
+from .gam import LogitGam
+from .smoothers import BSplines, CyclicCubicSplines
 
-__all__ = ["Logit", "NegativeBinomial", "Poisson", "Probit", "add_constant"]
+__all__ = [
+    "BSplines",
+    "CyclicCubicSplines",
+    "Logit",
+    "LogitGam",
+    "NegativeBinomial",
+    "Poisson",
+    "Probit",
+    "add_constant",
+]

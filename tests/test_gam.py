@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import interpolate, optimize, sparse, stats
+from scipy import interpolate, linalg, optimize, sparse, stats
 
 import glmcore
 from glmcore import Spline, fit_gam
@@ -366,3 +366,19 @@ def test_limits_are_reported(monkeypatch):
     with pytest.warns(glmcore.ConvergenceWarning, match=r"did not settle on .* s\(x0\)"):
         gam = fit_gam(X, y, "binomial", **THREE)
     assert "NOT converged" in repr(gam) and "did not settle" in str(gam.summary())
+
+
+def test_gaussian_reml_maximizes_the_exact_restricted_likelihood():
+    X, y = simulated("gaussian", 60)
+    gam = fit_gam(X[:, :1], y, smooth=0)
+    (basis,) = gam._columns.bases
+    waves = basis(X[:, 0])[:, 1:] / np.sqrt(basis.roughness[1:])
+    contrasts = linalg.null_space(np.vander(X[:, 0], 2).T).T  # what no straight line can explain
+
+    def surprise(logs):
+        weight, dispersion = np.exp(logs)
+        covariance = dispersion * contrasts @ (np.eye(60) + waves @ waves.T / (2 * weight))
+        return -stats.multivariate_normal.logpdf(contrasts @ y, cov=covariance @ contrasts.T)
+
+    best = optimize.minimize(surprise, [-5.0, 0.0], jac="3-point", tol=1e-8)
+    assert_allclose([gam.smoothing[0], gam.dispersion], np.exp(best.x), rtol=1e-4)

@@ -3,11 +3,11 @@
 Read the roughness penalty as a normal prior with precision D / dispersion, and integrate the
 coefficients out by Laplace's method. Up to a constant, minus the log of what is left is
 
-    V = objective / dispersion + log|X'WX + D| / 2 - log|D| / 2
+    R = objective / dispersion + log|X'WX + D| / 2 - log|D| / 2
 
-at the penalized optimum. V is minimized over rho = log(smoothing). W is the loss's second
+at the penalized optimum. R is minimized over rho = log(smoothing). W is the loss's second
 derivative where the loss is convex. Elsewhere it is the Fisher information, since a determinant
-that can vanish would draw V down to minus infinity.
+that can vanish would draw R down to minus infinity.
 
 Sums over rows stay on the data's backend; the algebra on them is done on the host, in float64.
 """
@@ -43,9 +43,9 @@ class Choice(NamedTuple):
     smoothing: np.ndarray
     theta: Array
     n_iter: int  # the solver's steps, over all fits
-    unsettled: np.ndarray  # the smooths for which V was still falling
+    unsettled: np.ndarray  # the smooths for which R was still falling
     separated: bool  # whether it fell because the curves separate the data
-    solved: bool  # whether the solver converged, without which V is unknown
+    solved: bool  # whether the solver converged, without which R is unknown
 
 
 def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
@@ -56,7 +56,7 @@ def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
 def choose_smoothing(
     setup: Setup, family: Family, point: Point, roughness: np.ndarray, control: Control
 ) -> Choice:
-    """Minimize V. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the setup's penalty."""
+    """Minimize R. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the setup's penalty."""
     # The basis is orthonormal, so a ridge of this size halves a coefficient at the null model.
     middle = float(point.stiffness[0] * setup.problem.root_weight[0]) / 2
     guess = middle / np.array([np.median(row[row > 0]) for row in roughness])
@@ -89,13 +89,13 @@ def choose_smoothing(
 
 
 class _State(NamedTuple):
-    """V and its derivatives at one rho."""
+    """R and its derivatives at one rho."""
 
     rho: np.ndarray
     point: Point
     solved: bool
     objective: float
-    determinants: float  # V is objective / dispersion + determinants
+    determinants: float  # R is objective / dispersion + determinants
     dispersion: float
     deviance: float
     gradient: np.ndarray
@@ -104,11 +104,11 @@ class _State(NamedTuple):
 
 
 def _newton_step(state: _State, hessian: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """Downhill even where V is not convex, because the Hessian's eigenvalues lose their signs."""
+    """Downhill even where R is not convex, because the Hessian's eigenvalues lose their signs."""
     values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
     slopes, step = state.gradient[moving] @ vectors, np.zeros_like(state.rho)
     step[moving] = -vectors @ (slopes / np.maximum(abs(values), abs(slopes) / STRIDE + 1e-300))
-    # Towards a straight line V flattens as exp(-rho), where Newton's steps stay at 1 for ever.
+    # Towards a straight line R flattens as exp(-rho), where Newton's steps stay at 1 for ever.
     return np.where((state.bending < 0.1) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
 
 
@@ -121,7 +121,7 @@ def _secant(old: _State, new: _State) -> np.ndarray | float:
 
 
 def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State | None:
-    """The first point on the way back from ``rho`` with a lower V, at the present dispersion."""
+    """The first point on the way back from ``rho`` with a lower R, at the present dispersion."""
     noise = (
         1e3 * criterion.space.eps * (abs(now.objective) / now.dispersion + criterion.problem.size)
     )
@@ -138,7 +138,7 @@ def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State 
 
 
 class _Criterion:
-    """V, for the parameters that the pilot fit leaves in the model."""
+    """R, for the parameters that the pilot fit leaves in the model."""
 
     def __init__(
         self, setup: Setup, family: Family, pilot: Solution, roughness: np.ndarray, control: Control
@@ -205,7 +205,7 @@ class _Criterion:
     def _misfit(self, theta: Array, edf: float) -> tuple[float, float]:
         """The loss above a perfect fit's, doubled, and Pearson's estimate of the dispersion.
 
-        For the Gaussian that estimate is REML's own wherever V is stationary. For other families
+        For the Gaussian that estimate is REML's own wherever R is stationary. For other families
         it needs no likelihood in the dispersion, which most lack in closed form.
         """
         if len(self.problem.widths) > 1:
@@ -220,7 +220,7 @@ class _Criterion:
         return deviance, max(pearson, rounding) / max(n - edf, 1e-8)
 
     def separates(self, state: _State) -> bool:
-        """Whether the curves classify every row, so that V falls for ever as they steepen."""
+        """Whether the curves classify every row, so that R falls for ever as they steepen."""
         if state.deviance > 0.1 or not (state.gradient > 0).any():
             return False
         theta = state.point.theta

@@ -82,6 +82,7 @@ def test_an_estimated_shape_is_the_optimum_at_the_chosen_smoothing():
     "family, link",
     [("binomial", "cauchit"), ("gamma", "inverse"), ("negative_binomial", "log")],
 )
+@np.errstate(all="ignore")  # the criterion is called here without the settings of a fit
 def test_the_reml_gradient_is_the_slope_of_the_criterion(family, link, monkeypatch):
     X, y = simulated(family)
     seen, backtrack = [], smoothing._backtrack

@@ -100,7 +100,7 @@ def test_arrays_as_people_pass_them():
         ({"X": FRAME, "smooth": "does"}, "'does', which is not among"),
         ({"X": X > 15}, "only 2 distinct values"),
         ({"X": 0 * X}, "only 1 distinct value "),
-        ({"X": np.where(X == X[3, 0], np.inf, X)}, r"X\[\d+, 0\] is inf"),
+        ({"X": np.where(X[3, 0] == X, np.inf, X)}, r"X\[\d+, 0\] is inf"),
         ({"X": X[:0], "y": y[:0]}, "no rows"),
         ({"y": np.stack([y, y])}, "fits one model"),
         ({"y": 3 * y, "family": "binomial"}, r"y\[\d+\] is 3"),

@@ -22,7 +22,7 @@ stored("spline_basis")(Basis)
 @stored("additive_columns")
 @dataclass(frozen=True, kw_only=True)
 class AdditiveColumns(Columns):
-    """`Columns` that expand the caller's, so that all that a `Fit` does with new rows carries over."""
+    """`Columns` that expand the caller's, so that a `Fit` needs no change to read new rows."""
 
     source: Columns
     bases: tuple[Basis, ...]

@@ -56,7 +56,7 @@ def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
 def choose_smoothing(
     setup: Setup, family: Family, point: Point, roughness: np.ndarray, control: Control
 ) -> Choice:
-    """Minimize R. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the setup's penalty."""
+    """Minimize R. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the penalty."""
     # The basis is orthonormal, so a ridge of this size halves a coefficient at the null model.
     middle = float(point.stiffness[0] * setup.problem.root_weight[0]) / 2
     guess = middle / np.array([np.median(row[row > 0]) for row in roughness])
@@ -224,7 +224,7 @@ class _Criterion:
         if state.deviance > 0.1 or not (state.gradient > 0).any():
             return False
         theta = state.point.theta
-        found = separating(self.problem, self.penalty, theta, theta, ~state.point.usable(), False)
+        found = separating(self.problem, self.penalty, theta, theta, self.space.eps**2, False)
         return bool(self.space.xp.any(found))
 
 

@@ -91,8 +91,8 @@ class _Additive:
             raise ValueError(f"x has shape {tuple(values.shape)}, but must be (n,) or (n, k)")
         self.nobs, self.k_variables = self.x.shape
         names = self._frame_names or [f"x{k}" for k in range(self.k_variables)]
-        names = names if variable_names is None else variable_names
-        self.variable_names = self._each(names, "variable_names")
+        given = names if variable_names is None else variable_names
+        self.variable_names = self._each(given, "variable_names")
 
     def _each(self, value: Any, name: str) -> list[Any]:
         values = list(value) if np.ndim(value) else [value] * self.k_variables

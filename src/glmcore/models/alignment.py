@@ -178,7 +178,7 @@ def _drop_incomplete(
 def _rows_first(value: Any, name: str, n: int) -> Any:
     """A vector or a batch of them with its rows on the first axis; None for a scalar."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, Labels):
         value = to_numpy(as_array(value, name))
         if value.ndim == 0:

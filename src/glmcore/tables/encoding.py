@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
@@ -20,14 +21,18 @@ from .frames import Column, Frame, Labels, as_labels, check_not_numbers, gaps, l
 MOST_COLUMNS = 10**7  # of one term: beyond this, its names alone take gigabytes
 
 
+class TransformError(ValueError):
+    """Why a transform has no values, as the rest of a sentence that begins with its name."""
+
+
 class Transform(Protocol):
     """A function of a frame's columns, which may remember something of the training rows."""
 
     def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
         """Each column that it reads, with the rows that it cannot do without."""
 
-    def learn(self, frame: Frame) -> tuple["Transform", Column, tuple[str, ...] | None, bool]:
-        """Itself with its state, its values, and for a basis its names and if it sums to one."""
+    def learn(self, frame: Frame) -> tuple["Transform", Column]:
+        """Itself with its state, and its values."""
 
     def replay(self, frame: Frame) -> Column:
         """Its values on any rows: labels, or numbers ``(n,)`` or ``(n, k)``."""
@@ -50,15 +55,29 @@ class Factor:
         return self.source.gaps(frame)
 
     def read(self, frame: Frame) -> Column:
-        source = self.source
-        return frame.column(source) if isinstance(source, str) else source.replay(frame)
+        if isinstance(self.source, str):
+            return frame.column(self.source)
+        with self._blamed():
+            return self.source.replay(frame)
 
     def learn(self, frame: Frame) -> tuple["Factor", Column]:
         """This factor with its transform's state, and its values."""
         if isinstance(self.source, str):
             return self, self.read(frame)
-        source, column, basis, sums_to_one = self.source.learn(frame)
+        with self._blamed():
+            source, column = self.source.learn(frame)
+        if isinstance(column, Labels) or column.ndim == 1:
+            return Factor(self.name, source), column
+        basis = tuple(str(j + 1) for j in range(column.shape[1]))
+        sums_to_one = np.allclose(column.sum(axis=1), 1, rtol=0, atol=1e-9)
         return Factor(self.name, source, None, basis, 0 if sums_to_one else None), column
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except TransformError as error:
+            raise ValueError(f"the term {self.name} {error}") from error.__cause__
 
     def labels(self, reduced: bool) -> list[str]:
         """A name for each of its columns."""
@@ -180,7 +199,8 @@ class Encoding:
         pieces = [piece for term in self.terms for piece in self._pieces(term, values, space)]
         blocks: list[Operator] = []
         for is_operator, run in itertools.groupby(pieces, lambda p: isinstance(p, Operator)):
-            blocks += run if is_operator else [_dense(list(run), frame.n, space)]
+            members = list(run)
+            blocks += members if is_operator else [_dense(members, frame.n, space)]
         if len(blocks) > 1:
             return Stack(blocks)
         return blocks[0] if blocks else _dense([], frame.n, space)
@@ -208,7 +228,8 @@ class Encoding:
 
 def _cells(parts: list[tuple[Factor, np.ndarray, bool]]) -> tuple[np.ndarray, int, Any]:
     """Each row's cell in a table of several categoricals, the cells' number, and any contrasts."""
-    joint, width, outside, codings = 0, 1, np.False_, []
+    joint: Any = 0
+    width, outside, codings = 1, np.False_, []
     for factor, codes, reduced in parts:
         size = len(factor.levels or ())
         if reduced and not factor.contrasts:
@@ -235,7 +256,7 @@ def check_room(rows: int, columns: int) -> None:
         needed, room = 8 * rows * columns, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         if needed > room:
             raise MemoryError(
-                f"the design needs a dense {rows:,} x {columns:,} matrix of {needed / 1e9:,.0f} GB; "
+                f"the design needs a dense {rows:,} x {columns:,} matrix, {needed / 1e9:,.0f} GB; "
                 "pass categorical columns in place of their dummies, or a sparse matrix"
             )
 

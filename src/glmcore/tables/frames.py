@@ -154,7 +154,7 @@ def _from_arrow(array: Any) -> Column:
     array = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
     if pa.types.is_dictionary(array.type):
         declared = [v for chunk in array.chunks for v in chunk.dictionary.drop_null().to_pylist()]
-        declared, ordered = dict.fromkeys(declared), array.type.ordered
+        declared, ordered = list(dict.fromkeys(declared)), array.type.ordered
         array = array.cast(array.type.value_type)
     if pa.types.is_string_view(array.type):
         array = array.cast(pa.large_string())
@@ -242,8 +242,10 @@ def gaps(column: Column) -> np.ndarray:
     """Which rows are missing."""
     if isinstance(column, Labels):
         return column.codes < 0
-    absent = column != column if column.dtype.kind != "O" else np.zeros(len(column), dtype=bool)
-    return absent.any(axis=tuple(range(1, absent.ndim))) if absent.ndim > 1 else absent
+    absent: Any = (
+        column != column if column.dtype.kind != "O" else np.zeros(len(column), dtype=bool)
+    )
+    return np.any(absent, axis=tuple(range(1, absent.ndim))) if absent.ndim > 1 else absent
 
 
 def check_not_numbers(labels: Labels, what: str) -> None:

@@ -1,0 +1,139 @@
+"""Fitting at a given penalty or choosing one, in scikit-learn's units.
+
+With W the sum of the weights, ``l1 = W alpha l1_ratio`` and ``l2 = W alpha (1 - l1_ratio) / 2``.
+"""
+
+import math
+import numbers
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
+
+from ...backend import Array, arithmetic, to_numpy
+from ...models.checks import positive_number, whole_number
+from ...models.cross_validation import make_splits, validate
+from ...models.fit import fit_data
+from ...models.glm import begin, set_up_glm
+from ...models.inputs import Data
+from ...models.path import PathPlan
+from ...models.predictor import Options
+from ...operators.rows import Chunk
+from .tasks import Estimator
+
+
+def _within(value: Any, name: str, most: float) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value <= most and math.isfinite(value)):
+        limits = ">= 0" if most == math.inf else f"from 0 to {most:g}"
+        raise ValueError(f"{name} is {value!r}, but must be a number {limits}")
+    return float(value)
+
+
+def _weight(chunk: Chunk) -> tuple[Array]:
+    return (chunk.designs[0].space.xp.sum(chunk.prior(), keepdims=True),)
+
+
+class _Penalized(Estimator):
+    l1_ratio: Any
+    standardize: bool
+    lower: Any
+    upper: Any
+    tol: float | None
+    max_iter: int
+
+    def _options(self, l1: float, l2: float) -> Options:
+        return Options(self.fit_intercept, l1, l2, self.lower, self.upper, self.standardize)
+
+    def _total_weight(self, data: Data) -> float:
+        total = float(data.rows.sum(_weight)[0][0])
+        if total == 0:
+            raise ValueError("sample_weight is zero for every row, so there is nothing to fit")
+        return total
+
+
+class GivenPenalty(_Penalized):
+    """One fit, at ``alpha``."""
+
+    alpha: float
+    warm_start: bool
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit to ``X (n, p)``, an array of any library or a frame, and ``y (n,)``."""
+        alpha, ratio = _within(self.alpha, "alpha", math.inf), _within(self.l1_ratio, "l1_ratio", 1)
+        data = self._read(X, y, sample_weight, offset, alpha > 0)
+        size = alpha * self._total_weight(data)
+        start = getattr(self, "result_", None) if self.warm_start else None
+        if start is not None and start.coef.shape[0] != data.columns[0].width:
+            start = None
+        options = self._options(size * ratio, size * (1 - ratio) / 2)
+        self._keep(fit_data(data, self._family(), options, start, self.tol, self.max_iter))
+        return self
+
+
+class ChosenPenalty(_Penalized):
+    """A cross-validated path for each ``l1_ratio``."""
+
+    alphas: Any
+    eps: float
+    cv: Any
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+    ) -> Self:
+        """Choose the penalty and fit to all rows. ``groups (n,)`` goes to the splitter."""
+        ratios = [_within(r, "l1_ratio", 1) for r in np.atleast_1d(self.l1_ratio).tolist()]
+        if not ratios:
+            raise ValueError("l1_ratio is empty, but must hold at least one number from 0 to 1")
+        data, family = self._read(X, y, sample_weight, offset, True), self._family()
+        total, target = self._total_weight(data), to_numpy(data.in_memory("cross-validation").y)
+        splitter = check_cv(self.cv, target, classifier=is_classifier(self))
+        groups = None if groups is None else to_numpy(groups)
+        pairs = list(splitter.split(np.zeros((data.n, 1)), target, groups))
+        splits = make_splits(data, family, pairs, None)
+        plan = PathPlan(family, self._options(1.0, 0.0), tol=self.tol, max_iter=self.max_iter)
+        found = [
+            validate(data, self._plan(plan, ratio, data, total), splits, lambda: None)
+            for ratio in ratios
+        ]
+        alphas = np.array([to_numpy(cv.l1) for cv in found], dtype=float) / total
+        deviances = np.array([to_numpy(cv.mean_deviance) for cv in found], dtype=float)
+        if np.ndim(self.alphas):
+            alphas[:] = sorted(self.alphas, reverse=True)  # free of rounding
+        k = int(np.argmin(deviances.min(axis=1)))
+        self.alpha_, self.l1_ratio_ = float(alphas[k, found[k].best_index]), ratios[k]
+        one = slice(None) if np.ndim(self.l1_ratio) else 0
+        self.alphas_, self.mean_deviance_ = alphas[one], deviances[one]
+        self._keep(found[k].best)
+        return self
+
+    def _plan(self, plan: PathPlan, ratio: float, data: Data, total: float) -> PathPlan:
+        """The path whose grid values are ``total * alpha``."""
+        plan = replace(plan, l1_share=ratio, l2_share=(1 - ratio) / 2)
+        if np.ndim(self.alphas) and len(self.alphas):
+            alphas = (_within(a, "alphas", math.inf) for a in np.asarray(self.alphas).tolist())
+            return replace(plan, grid=sorted((total * a for a in alphas), reverse=True))
+        count = whole_number(self.alphas, "alphas", 1)
+        if positive_number(self.eps, "eps") >= 1:
+            raise ValueError(f"eps is {self.eps}, but must be between 0 and 1")
+        if ratio > 0:
+            return replace(plan, n_penalties=count, min_ratio=self.eps)
+        curvatures = _curvatures(data, plan)
+        grid = np.geomspace(100 * curvatures.max(), self.eps * curvatures.min(), count)
+        return replace(plan, grid=grid.tolist())
+
+
+def _curvatures(data: Data, plan: PathPlan) -> np.ndarray:
+    """The loss's curvature in each coefficient: about the ridge that would halve it.
+
+    No ridge makes the coefficients zero, so a ridge's grid is laid out round these.
+    """
+    with arithmetic(data.space):
+        setup, _, point = begin(set_up_glm(data, plan.family, plan.options), plan.family)
+        problem, layout = setup.problem, setup.layouts[0]
+        each = point.stiffness[:1] / problem.root_weight * (problem.norms / setup.scale) ** 2
+    own = slice(layout.first, layout.first + layout.p)
+    curvatures = to_numpy(each)[own][~to_numpy(setup.empty)[own]].astype(float)
+    return curvatures if len(curvatures) and curvatures.min() > 0 else np.ones(1)

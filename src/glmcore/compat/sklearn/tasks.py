@@ -1,0 +1,227 @@
+"""What a regressor and a classifier do with X and y, however their penalty is chosen."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
+from ...families import Family, as_family
+from ...models.alignment import as_vector, check_indexes, numbers
+from ...models.checks import flag, not_negative, per_row, response
+from ...models.inputs import Data, read
+from ...models.report.statistics import Figures
+from ...models.result import Fit
+from ...tables.frames import is_frame, listed
+
+
+def _on_host(value: Any) -> bool:
+    """Whether this is for scikit-learn to check, which would move other arrays to NumPy."""
+    if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
+        return True
+    ours = compat.is_array_api_obj(value) or is_frame(value) or is_dask(value)
+    return not (ours or hasattr(value, "matvec") or "sparse" in type(value).__module__)
+
+
+class Estimator(BaseEstimator):
+    """The checks at the door, and the fitted attributes."""
+
+    link: Any
+    fit_intercept: bool
+    result_: Fit
+
+    def _family(self) -> Family:
+        raise NotImplementedError
+
+    def _target(self, y: Any, weights: Any) -> tuple[Any, Any]:
+        return y, weights
+
+    def _matrix(self, X: Any, reset: bool) -> Any:
+        if _on_host(X):
+            dtypes = [np.float64, np.float32]
+            return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=dtypes)
+        if len(X.shape) != 2:
+            raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, p)")
+        return validate_data(self, X, reset=reset, skip_check_array=True)
+
+    def _read(self, X: Any, y: Any, weights: Any, offset: Any, penalized: bool) -> Data:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
+        check_indexes({"X": X, "y": y, "sample_weight": weights, "offset": offset})
+        X, intercept = self._matrix(X, reset=True), flag(self.fit_intercept, "fit_intercept")
+        if _on_host(y) or is_frame(y):
+            y = column_or_1d(y, warn=True)
+        y, weights = self._target(y, weights)
+        distribution = self._family().distribution
+        data = read(X, y, distribution, weights, offset, penalized=penalized, intercept=intercept)
+        if data.batch:
+            raise ValueError(
+                f"y, sample_weight and offset make a batch of shape {data.batch}, but an estimator "
+                "takes one number a row; for a batch use glmcore.fit"
+            )
+        return data
+
+    def _keep(self, result: Fit) -> None:
+        self.result_, self.n_iter_ = result, int(result.n_iter)
+        self.coef_, self.intercept_ = result.coef, result.intercept
+
+    def _predict(self, X: Any, offset: Any, kind: str) -> Array:
+        check_is_fitted(self, "result_")
+        check_indexes({"X": X, "offset": offset})
+        return self.result_.predict(self._matrix(X, reset=False), offset, kind)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        try:
+            if hasattr(getattr(state.get("result_"), "_statistics", None), "frozen"):
+                self.result_._statistics.optimum.check_unchanged()
+        except RuntimeError:  # X has been overwritten, which must not cost the predictions
+            unknown = Figures(*[math.nan] * 6, False, False, None)  # type: ignore[arg-type, call-arg]
+            state["result_"] = replace(self.result_, _statistics=unknown)
+        return state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _row_weights(space: Space, weights: Any, n: int) -> Array:
+    weights = numbers(as_vector(1.0 if weights is None else weights, "weights"), "weights")
+    return not_negative(per_row(space, weights, "sample_weight", n), "sample_weight")
+
+
+class Regressor(RegressorMixin, Estimator):
+    """Predicts the mean of any family."""
+
+    family: Any
+
+    def _family(self) -> Family:
+        return as_family(self.family, self.link)
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The mean of each row, ``(n,)``, in the library, device and dtype of ``X``."""
+        return self._predict(X, offset, "mean")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of the deviance about the mean that is explained. For the Gaussian, R²."""
+        eta, family = self._predict(X, offset, "linear"), self.result_.family
+        space, xp, n = Space.of(eta), namespace(eta), eta.shape[0]
+        with arithmetic(space):
+            y, _ = response(space, y, n, family.distribution)
+            weights = _row_weights(space, sample_weight, n)
+            mean = xp.sum(weights * y, keepdims=True) / xp.sum(weights)
+            own, null = (
+                float(xp.sum(xp.where(weights > 0, weights * family.deviance(y, at), 0.0)))
+                for at in (eta, family.link(mean) + xp.zeros_like(eta))
+            )
+        return 1 - own / null if null > 0 else float(own == 0)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        try:
+            tags.target_tags.positive_only = not self._family().distribution.contains(
+                np.array(-1.0)
+            )
+        except (TypeError, ValueError):  # a wrong family is for `fit` to report
+            tags.target_tags.positive_only = False
+        return tags
+
+
+class Classifier(ClassifierMixin, Estimator):
+    """Tells two classes apart with the binomial family."""
+
+    class_weight: Any
+
+    def _family(self) -> Family:
+        return as_family("binomial", self.link)
+
+    def _target(self, y: Any, weights: Any) -> tuple[Any, Any]:
+        if isinstance(y, np.ndarray):
+            check_classification_targets(y)
+            classes = np.unique(y)
+        else:
+            classes = np.sort(to_numpy(namespace(y).unique_values(y)))
+        if len(classes) != 2:
+            raise ValueError(
+                f"Only binary classification is supported, and y has {len(classes)} "
+                f"class{'es' * (len(classes) != 1)}: {listed(classes.tolist(), 5)}"
+                + "; for more than two use OneVsRestClassifier"
+                * (len(classes) > 2)
+            )
+        success = y == classes.tolist()[1]
+        space, xp = Space.of(success), namespace(success)
+        success = xp.reshape(success, (-1,)) if success.shape[1:] == (1,) else success
+        if weights is not None or self.class_weight is not None:
+            weights = _row_weights(space, weights, success.shape[-1])
+            totals = [float(xp.sum(xp.where(rows, weights, 0.0))) for rows in (~success, success)]
+            if min(totals) == 0 < max(totals):
+                raise ValueError("sample_weight is zero for all of one class, but two are needed")
+            first, second = self._class_weights(classes.tolist(), totals)
+            weights = xp.where(success, second * weights, first * weights)
+        self.classes_ = classes
+        return success, weights
+
+    def _class_weights(self, classes: list[Any], totals: list[float]) -> list[float]:
+        given = {} if self.class_weight is None else self.class_weight
+        if given == "balanced":
+            return [sum(totals) / (2 * total) if total else 1.0 for total in totals]
+        if not isinstance(given, dict) or not set(given) <= set(classes):
+            raise ValueError(
+                f"class_weight is {given!r}, but must be None, 'balanced', or a dictionary whose "
+                f"keys are among the classes {classes}"
+            )
+        return [float(given.get(label, 1.0)) for label in classes]
+
+    def _keep(self, result: Fit) -> None:
+        super()._keep(replace(result, classes=tuple(self.classes_.tolist())))
+        self.coef_, self.intercept_ = result.coef[None, :], result.intercept[None]
+
+    def decision_function(self, X: Any, offset: Any = None) -> Array:
+        """The linear predictor, less its value at even odds: positive for ``classes_[1]``."""
+        eta = self._predict(X, offset, "linear")
+        return eta - float(self.result_.family.link(np.array(0.5)))
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Array:
+        """The probability of each class, ``(n, 2)``, in the library, device and dtype of ``X``."""
+        logs = self.predict_log_proba(X, offset)
+        return namespace(logs).exp(logs)
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
+        """The logarithm of `predict_proba`, which stays accurate in the tails."""
+        eta = self._predict(X, offset, "linear")
+        xp, family = namespace(eta), self.result_.family
+        with arithmetic(Space.of(eta)):
+            return xp.stack([family.log_prob(xp.full_like(eta, y), eta) for y in (0, 1)], axis=1)
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The likelier class of each row: in the library of ``X``, unless the labels are text."""
+        chosen, classes = self.decision_function(X, offset) > 0, self.classes_
+        if isinstance(chosen, np.ndarray) or classes.dtype.kind not in "biuf":
+            return classes[to_numpy(chosen).astype(int)]
+        if classes.dtype.kind == "b":
+            return chosen
+        space = Space.of(chosen)
+        labels = space.asarray(classes) if classes.dtype.kind == "f" else space.indices(classes)
+        return space.xp.where(chosen, labels[1], labels[0])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The share of rows whose class is predicted."""
+        from sklearn.metrics import accuracy_score
+
+        weights = None if sample_weight is None else to_numpy(sample_weight)
+        predicted = to_numpy(self.predict(X, offset))
+        return float(accuracy_score(to_numpy(y), predicted, sample_weight=weights))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

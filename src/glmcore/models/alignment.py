@@ -29,6 +29,10 @@ from ..tables.frames import (
 _OR_DROP = ", or pass missing='drop'"
 
 
+class NoRowsLeft(ValueError):
+    """Every row has a missing value: an error in a data set, but not in one partition of it."""
+
+
 class Aligned(NamedTuple):
     """A fit's arguments on their complete rows. Frames are now tables, and series arrays."""
 
@@ -158,7 +162,7 @@ def _drop_incomplete(
     if not absent.any():
         return designs, vectors | {k: v for k, v in by_row.items() if isinstance(v, Labels)}, None
     if absent.all():
-        raise ValueError(
+        raise NoRowsLeft(
             "every row has a missing value, so none is left to fit; "
             "leave out the columns that are mostly missing"
         )

@@ -68,11 +68,15 @@ def fit_formula(
         context = ChainMap(caller.f_locals, caller.f_globals)
     if isinstance(frame, Mapping):
         frame = require("pandas", "formula").DataFrame(frame)
+    if is_dask(frame):
+        raise NotImplementedError(
+            "a formula needs all rows in memory, and frame is chunked; load it with .compute(), "
+            "or compute the terms as columns and use glmcore.fit"
+        )
     if not is_frame(frame):
-        remedy = "load it with .compute()" if is_dask(frame) else "for an array use glmcore.fit"
         raise TypeError(
-            f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table in "
-            f"memory; {remedy}"
+            f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table; "
+            "for an array use glmcore.fit"
         )
     given = {"weights": weights, "offset": offset}
     texts = (value if isinstance(value, str) else None for value in given.values())

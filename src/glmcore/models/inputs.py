@@ -34,6 +34,7 @@ class Columns:
 
     def read(self, X: Any, offset: Any, space: Space, name: str = "X") -> tuple[Operator, Any]:
         """New rows as an operator with the training columns, and their offset."""
+        offset = _loaded(offset)
         if is_frame(X):
             operator, offset = self._read_frame(Frame(X, name), offset)
         elif self.encoding is None or self.encoding.is_plain:
@@ -144,9 +145,9 @@ def read(
     if is_dask(X):
         from .chunked import read_chunked
 
-        return read_chunked(X, y, distribution, weights, offset, Z, missing, penalized)
+        return read_chunked(X, y, distribution, weights, offset, Z, missing, penalized, intercept)
     designs = {"X": X} if Z is None else {"X": X, "Z": Z}
-    vectors = {"y": y, "weights": weights, "offset": offset}
+    vectors = {"y": _loaded(y), "weights": _loaded(weights), "offset": _loaded(offset)}
     designs, vectors, labels, kept = align(designs, vectors, distribution, missing == "drop")
     (y, weights, offset), encodings = vectors.values(), {}
 
@@ -174,6 +175,11 @@ def read(
     )
     notes = () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),)
     return Data.of(chunk, columns, classes=labels or classes, notes=notes, kept=kept)
+
+
+def _loaded(vector: Any) -> Any:
+    """Beside an X in memory, one number a row fits there too."""
+    return vector.compute() if is_dask(vector) else vector
 
 
 def dropped_note(count: int, n: int) -> str:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import Array, Space, anywhere, namespace
-from ..backend.special import gammaln
+from ..backend.special import gammaln, polynomial
 from .base import PositiveMean, Terms
-from .calculus import log1p_ratio, log_rising
+from .calculus import Jet, _stirling
 from .distributions import Poisson
 from .links import Link, Log
 
@@ -58,7 +58,7 @@ class NegativeBinomial(PositiveMean):
     def saturated(self, y: Array, dispersion: Array) -> Array:
         if self.kind == "nb1":
             return Poisson().saturated(y, dispersion)
-        return log_rising(y, self._alpha(y)).value - gammaln(y + 1) - self.least_loss(y)
+        return Poisson().saturated(y, 1 + 0 * y) - _widening(y, self._alpha(y)).value
 
     def _alpha(self, like: Array) -> Array:
         if self.shape is None:
@@ -92,16 +92,74 @@ def joint_terms(y: Array, t: Array, alpha: Array, kind: str) -> Terms:
     mean = namespace(t).exp(t)
     a = alpha if kind == "nb2" else alpha / mean  # NB1 is NB2 with its own alpha in each row
     loss, f_t, f_tt, i_tt = _nb2_terms(y, t, a)
-    rising, ratio = log_rising(y, a), log1p_ratio(a * mean)
-    f_a = y * i_tt + mean**2 * ratio.first - rising.first
-    f_aa = mean**3 * ratio.second - y * i_tt**2 - rising.second
+    # In a, the loss is half the deviance plus `_widening`. Each is of the size of their sum, where
+    # the gamma functions of the usual formula are larger by a factor y and cancel.
+    shrink = 1 / (1 + a * mean)
+    widening, (k, k_u) = _widening(y, a), _log1p_remainder(-a * f_t, (1 + a * y) * shrink)
+    f_a = f_t**2 * k + widening.first
+    f_aa = widening.second - f_t**2 * (2 * i_tt * k + f_t * shrink * k_u)
     f_ta, i_ta, i_aa = -f_t * i_tt, 0 * i_tt, i_tt**2 / 2
     if kind == "nb1":  # the chain rule through a = alpha exp(-t)
         f_t, f_tt = f_t - a * f_a, f_tt + a * (f_a - 2 * f_ta + a * f_aa)
         f_a, f_ta, f_aa = f_a / mean, (f_ta - f_a - a * f_aa) / mean, f_aa / mean**2
         i_tt, i_ta, i_aa = i_tt + a**2 * i_aa, -a * i_aa / mean, i_aa / mean**2
     hessian, information = [[f_tt, f_ta], [f_ta, f_aa]], [[i_tt, i_ta], [i_ta, i_aa]]
-    return Terms(loss - rising.value, [f_t, f_a], hessian, information)
+    return Terms(loss - _log_rising(y, a, widening), [f_t, f_a], hessian, information)
+
+
+_REMAINDER_SERIES = [(-1) ** k * (k + 1) / (k + 3) for k in range(18)]
+
+
+def _log1p_remainder(u: Array, total: Array) -> tuple[Array, Array]:
+    """K(u) = (log(1 + u) - u) / u^2 and its derivative, given ``total = 1 + u`` in full precision.
+
+    They are linked by ``2 K + u K' = -1 / (1 + u)``, which is solved for K when u is small.
+    """
+    xp, small = namespace(u), abs(u) < 0.125
+    near, far = xp.where(small, u, 0.0), xp.where(small, 1.0, u)
+    series, value = polynomial(_REMAINDER_SERIES, near), (xp.log(total) / far - 1) / far
+    first = xp.where(small, series, -(1 / total + 2 * value) / far)
+    return xp.where(small, -(1 / total + near * series) / 2, value), first
+
+
+def _widening(y: Array, a: Array) -> Jet:
+    """How much lower log p(y) is than the Poisson's when both have the mean y, as a function of a."""
+    xp, q = namespace(y), 1 / (1 + a * y)
+    with_y, without, yq = _stirling_error(a * q), _stirling_error(a), y * q
+    return Jet(
+        xp.log1p(a * y) / 2 + (without.value - with_y.value),
+        yq / 2 + (without.first - q**2 * with_y.first),
+        (without.second - q**4 * with_y.second) + yq * (2 * q**2 * with_y.first - yq / 2),
+    )
+
+
+def _stirling_error(u: Array) -> Jet:
+    """log Gamma(x) less Stirling's formula at x = 1 / u, as a function of u >= 0."""
+    xp, steps = namespace(u), 10 if Space.of(u).eps < 1e-10 else 3
+    large = u * steps > 1
+    if not anywhere(large):
+        return _stirling(u)
+    # Gamma(x + 1) = x Gamma(x) moves x up to where the series holds.
+    x = 1 / xp.where(large, u, 1.0)
+    v = 1 / (x + steps)
+    series, log_ratio = _stirling(xp.where(large, v, u)), xp.log1p(steps / x)
+    product, sum1, sum2 = 1.0, 0.0, 0.0
+    for k in range(steps):
+        inverse = 1 / (x + k)
+        product, sum1, sum2 = product * (inverse / v), sum1 + inverse, sum2 + inverse**2
+    value = series.value + (x - 0.5) * log_ratio - steps + xp.log(product)
+    in_x = log_ratio + (1 / x - v) / 2 - sum1 - v**2 * series.first
+    in_xx = sum2 - (1 / x - v) * (1 + (1 / x + v) / 2)
+    in_xx = in_xx + v**3 * (2 * series.first + v * series.second)
+    shifted = (value, -(x**2) * in_x, x**3 * (2 * in_x + x * in_xx))
+    return Jet(*(xp.where(large, a, b) for a, b in zip(shifted, series)))
+
+
+def _log_rising(y: Array, a: Array, widening: Jet | None = None) -> Array:
+    """log Gamma(y + 1 / a) - log Gamma(1 / a) + y log a, which is 0 at a = 0."""
+    xp, x = namespace(y), a * y
+    growth = xp.where(x > 0, (1 + x) * xp.log1p(x) / xp.where(x > 0, x, 1.0), 1.0)
+    return y * (growth - 1) - (widening or _widening(y, a)).value
 
 
 @dataclass(frozen=True)
@@ -135,7 +193,7 @@ def log_normalizer(distribution: Any, y: Array) -> Array:
     constant = -gammaln(y + 1)
     if getattr(distribution, "shape", None) is None or distribution.kind == "nb1":
         return constant
-    return constant + log_rising(y, distribution._alpha(y)).value
+    return constant + _log_rising(y, distribution._alpha(y))
 
 
 def count_probabilities(distribution: Any, counts: Array, t: Array) -> Array:

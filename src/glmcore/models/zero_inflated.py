@@ -10,9 +10,9 @@ from ..backend.linalg import dot
 from ..families import Family, Link, Log, Logit, NegativeBinomial, Poisson, Probit, as_family
 from ..families.family import LINKS
 from .checks import flag, numbers_in
-from .glm import MAX_ITER, Progress, no_columns, read_control
+from .glm import MAX_ITER, Progress, read_control, with_shape_predictor
 from .inflation import set_up_inflated
-from .inputs import Columns, Data, read
+from .inputs import Data, read
 from .predictor import Options
 from .setup import Setup
 from .zero_inflated_result import ZeroInflatedFit, solved
@@ -143,11 +143,10 @@ def _inflation_link(value: Any) -> Link:
 
 
 def _with_two_designs(data: Data) -> Data:
-    chunk = data.in_memory("a zero-inflated fit")
-    count, inflation = (*data.columns, Columns(0))[:2]
-    chunk = chunk._replace(designs=(*chunk.designs, no_columns(chunk))[:2])
-    columns = count, replace(inflation, prefix="inflation ")
-    return Data.of(chunk, columns, notes=data.notes, kept=data.kept)
+    if len(data.columns) == 1:
+        data = with_shape_predictor(data)  # like a shape, this inflation is only an intercept
+    count, inflation = data.columns
+    return replace(data, columns=(count, replace(inflation, prefix="inflation ")))
 
 
 def _given_start(setup: Setup, start: Any) -> Array:

@@ -7,6 +7,7 @@ from .arrays import add_constant
 from .discrete import Logit, NegativeBinomial, Poisson, Probit
 from .gam import LogitGam
 from .smoothers import BSplines, CyclicCubicSplines
+from .zero_inflated import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
 
 __all__ = [
     "BSplines",
@@ -16,5 +17,7 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "Probit",
+    "ZeroInflatedNegativeBinomialP",
+    "ZeroInflatedPoisson",
     "add_constant",
 ]

@@ -1,80 +1,36 @@
-"""What the models share: their data, their likelihood, and the two ways to fit them."""
+"""The two ways to fit a model."""
 
 import inspect
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, require, scalar, side_by_side, to_numpy
-from ...backend.linalg import dot
-from ...families import Family, Terms
-from ...models.checks import check_matrix, first_where, not_negative, numbers_in, per_row
+from ...backend import Array, Space, arithmetic, require, to_numpy
+from ...models.checks import not_negative, numbers_in
 from ...models.diagnosis import announce
-from ...models.glm import begin, diagnose_glm, estimates_shape, set_up_glm
-from ...models.inputs import Columns, Data, read
-from ...models.prediction import linear_predictor
-from ...models.predictor import Options
+from ...models.glm import begin, diagnose_glm, estimates_shape
 from ...models.setup import Setup
 from ...models.start import better_start
-from ...operators.rows import Chunk
-from ...solvers.problem import Problem
+from ...solvers.curvature import Curvature
+from ...solvers.rank import dependent_columns
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
 from . import arrays
 from .estimation import estimate, pose
+from .likelihood import Likelihood
 from .results import DiscreteResults
 from .settings import Settings, read_settings
 from .trimming import trim
 
 
-class DiscreteModel:
-    """The base of the models. A subclass gives ``_family``, and may override `_quadratic`."""
+class DiscreteModel(Likelihood):
+    """The base of the models."""
 
-    _family: Family
     _results: ClassVar[type[DiscreteResults]] = DiscreteResults
     _formula: Any = None  # formulaic's description of exog, if the model came from a formula
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        exog_infl: Any = None,
-        missing: str = "none",
-        check_rank: bool = True,
-        hasconst: bool | None = None,
-    ) -> None:
-        given = {"exog": exog, "endog": endog, "offset": offset, "exposure": exposure}
-        given["exog_infl"] = exog_infl
-        self._index = arrays.shared_index(given)
-        self._frame_names = [arrays.column_names(X) for X in (exog, exog_infl)]
-        held = {
-            name: (arrays.as_matrix if "exog" in name else arrays.unlabelled)(value, name)
-            for name, value in given.items()
-        }
-        self._kept = arrays.complete_rows(held, missing)
-        self._n_given = held["endog"].shape[0] if self._kept is not None else None
-        if self._kept is not None:
-            held = {name: arrays.take_rows(value, self._kept) for name, value in held.items()}
-            self._index = None if self._index is None else self._index[self._kept]
-        self._given, self._check_rank = held, check_rank
-
-        chunk = self._chunk
-        self.endog, self.exog = chunk.y, held["exog"]
-        if offset is not None:
-            self.offset = held["offset"]
-        if exposure is not None:  # statsmodels keeps the logarithm under this name
-            self.exposure = self._shift(None, held["exposure"], self._data.space, self._data.n)
-        self.endog_names = (arrays.column_names(endog) or [getattr(endog, "name", "") or "y"])[0]
-        self.exog_names = self._name_columns(0) + ["alpha"] * estimates_shape(self._family)
-        self.k_extra = int(estimates_shape(self._family))
-        self.k_constant = int(self._constants[0] is not None if hasconst is None else hasconst)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
@@ -102,9 +58,6 @@ class DiscreteModel:
         model._formula = exog.model_spec
         return model
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_data", "_problem")}
-
     @property
     def df_model(self) -> float:
         """The rank of ``exog``, less one."""
@@ -114,46 +67,6 @@ class DiscreteModel:
     def df_resid(self) -> float:
         """The number of rows less the rank of ``exog``."""
         return float(self._data.n - self._rank)
-
-    def loglike(self, params: Any, *args: Any, **kwargs: Any) -> Array:
-        """The log-likelihood at ``params (k,)``."""
-        return scalar(self._data.space.xp.sum(self.loglikeobs(params, *args, **kwargs)))
-
-    def loglikeobs(self, params: Any, *args: Any, **kwargs: Any) -> Array:
-        """Each row's share of `loglike`, ``(n,)``."""
-        space, params = self._data.space, self._read_params(params)
-        with arithmetic(space):
-            share = dot(space.asarray(params), self._ridge(params, args, kwargs)) / 2
-            values = self._normalizer(self.endog) - self._terms(params).loss
-            return values - share / self._data.n
-
-    def score(self, params: Any, *args: Any, **kwargs: Any) -> Array:
-        """The gradient of `loglike`, ``(k,)``."""
-        params = self._read_params(params)
-        with arithmetic(self._data.space):
-            gradient = self._problem.evaluate(self._theta(params)).gradient
-            return -self._reordered(gradient) - self._ridge(params, args, kwargs)
-
-    def score_obs(self, params: Any, *args: Any, **kwargs: Any) -> Array:
-        """Each row's share of `score`, ``(n, k)``."""
-        space, params = self._data.space, self._read_params(params)
-        with arithmetic(space):
-            gradients = self._terms(params).gradient
-            blocks = [
-                X.values(space.arange(0, X.shape[-1])) * gradient[:, None]
-                for X, gradient in zip(self._chunk.designs, gradients)
-            ]
-            blocks += [gradient[:, None] for gradient in gradients[len(blocks) :]]
-            ridge = self._ridge(params, args, kwargs)
-            return -self._reordered(side_by_side(blocks)) - ridge / self._data.n
-
-    def hessian(self, params: Any, *args: Any, **kwargs: Any) -> Array:
-        """The second derivatives of `loglike`, ``(k, k)``."""
-        space, quadratic = self._data.space, self._quadratic(*args, **kwargs)
-        with arithmetic(space):
-            gram = self._problem.gram(self._theta(self._read_params(params)), space.zeros(1) == 0)
-            gram = self._reordered(self._reordered(gram).mT)
-            return -gram if quadratic is None else -gram - 2 * space.asarray(quadratic)
 
     def fit(
         self,
@@ -263,22 +176,6 @@ class DiscreteModel:
             print(f"         Iterations: {found.retvals['iterations']}")
         return self._results(self, found, settings.values, trimmed)
 
-    # What a subclass may change.
-
-    def _quadratic(self) -> np.ndarray | None:
-        """The symmetric Q ``(k, k)`` for which ``params' Q params`` is taken off `loglike`.
-
-        It receives whatever follows ``params`` in a call of `loglike`, and a fit's ``fargs``.
-        """
-        return None
-
-    def _normalizer(self, y: Array) -> Array:
-        """log p(y) plus the loss, which depends on y alone."""
-        return 0 * y
-
-    def _set_up(self, data: Data, options: Sequence[Options]) -> Setup:
-        return set_up_glm(data, self._family, options[0])
-
     def _solve(
         self, setup: Setup, control: Control, start: Array | None
     ) -> tuple[Setup, Solution, list[Warning]]:
@@ -293,93 +190,15 @@ class DiscreteModel:
         raise NotImplementedError
 
     @cached_property
-    def _places(self) -> list[np.ndarray]:
-        """For each design, the positions of its coefficients in ``params``."""
-        return [np.arange(self._chunk.designs[0].shape[-1])]
-
-    # The data and the parameters in the library's terms.
-
-    @cached_property
-    def _data(self) -> Data:
-        X, y, offset, exposure, Z = self._given.values()
-        with arrays.their_names():
-            data = read(X, y, self._family.distribution, offset=offset, Z=Z)
-            if data.batch:
-                raise ValueError(f"X and y make a batch {data.batch}; use glmcore.fit for batches")
-            chunk = data.in_memory("this model")
-            with arithmetic(data.space):
-                for name, design, names in zip("XZ", chunk.designs, self._frame_names):
-                    check_matrix(design, design.rmatvec(chunk.prior()), name, names)
-        chunk = chunk._replace(offset=self._shift(chunk.offset, exposure, data.space, data.n))
-        return Data.of(chunk, data.columns, classes=data.classes)
-
-    @property
-    def _chunk(self) -> Chunk:
-        return self._data.in_memory("this model")
-
-    @cached_property
-    def _constants(self) -> list[tuple[int, float] | None]:
-        return [arrays.find_constant(X) for X in self._chunk.designs]
-
-    @cached_property
-    def _problem(self) -> Problem:
-        """The loss in the caller's own columns, whose theta is ``params`` in the designs' order."""
-        with arithmetic(self._data.space):
-            return self._set_up(self._data, [Options(False)] * len(self._places)).problem
-
-    @cached_property
     def _rank(self) -> int:
-        p = len(self._places[0])
+        space, p = self._data.space, len(self._places[0])
         if not self._check_rank:
             return p
-        with arithmetic(self._data.space):
-            posed = pose(self, np.zeros(len(self.exog_names)), None)
-            dropped = self._solve(posed.setup, Control(math.inf, 0), None)[0].dropped
-        return p if dropped is None else p - int(to_numpy(dropped)[:p].sum())
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        order = np.concatenate(self._places)
-        return np.r_[order, len(order) : len(self.exog_names)]
-
-    def _theta(self, params: np.ndarray) -> Array:
-        return self._data.space.asarray(params[self._order])
-
-    def _reordered(self, values: Array) -> Array:
-        space = self._data.space
-        return space.xp.take(values, space.indices(np.argsort(self._order)), axis=-1)
-
-    def _terms(self, params: np.ndarray) -> Terms:
-        theta = self._theta(params)
-        etas = self._chunk.predictors(theta)
-        if estimates_shape(self._family):
-            etas.append(theta[-1:] + 0 * self.endog)
-        return self._problem.loss.evaluate(self.endog, etas)
-
-    def _ridge(self, params: np.ndarray, args: Any, kwargs: Any) -> Array:
-        quadratic = self._quadratic(*args, **kwargs)
-        return self._data.space.asarray(0 * params if quadratic is None else 2 * quadratic @ params)
-
-    def _read_params(self, params: Any, name: str = "params") -> np.ndarray:
-        params = self._one_each(numbers_in(Space(), params, name), name)
-        if estimates_shape(self._family) and params[-1] < 0:
-            raise ValueError(f"{name}[-1] is {params[-1]:g}, but the shape alpha must be >= 0")
-        return params
-
-    def _one_each(self, values: np.ndarray, name: str) -> np.ndarray:
-        if values.shape != (len(self.exog_names),):
-            raise ValueError(
-                f"{name} has shape {values.shape}, but needs one number for each of the "
-                f"{len(self.exog_names)} parameters, in the order of exog_names"
-            )
-        return values
-
-    def _name_columns(self, k: int) -> list[Any]:
-        constant, p = self._constants[k], self._chunk.designs[k].shape[-1]
-        names = [f"x{j + 1}" for j in range(p - (constant is not None))]
-        if constant is not None:
-            names.insert(constant[0], "const")
-        return list(self._frame_names[k] or names)
+        with arithmetic(space):
+            setup = pose(self, np.zeros(len(self.exog_names)), None).setup
+            point = setup.problem.evaluate(space.zeros(setup.problem.size))
+            dropped = dependent_columns(Curvature(setup.problem), setup.penalty, point, setup.empty)
+        return p - int(to_numpy(dropped)[:p].sum())
 
     def _reworded(self, message: str) -> str:
         """A warning of the library, with remedies that exist here."""
@@ -391,30 +210,3 @@ class DiscreteModel:
         ):
             message = message.replace(ours, theirs)
         return message
-
-    @staticmethod
-    def _shift(offset: Array | None, exposure: Any, space: Space, n: int) -> Array | None:
-        """``offset + log(exposure)``."""
-        if exposure is None:
-            return offset
-        exposure = per_row(space, exposure, "exposure", n)
-        if bool(space.xp.any(exposure <= 0)):
-            where = first_where(exposure <= 0, exposure, "exposure")
-            raise ValueError(f"{where}, but must be positive; drop that row")
-        return space.xp.log(exposure) + (0.0 if offset is None else offset)
-
-    def _linear(
-        self, params: Any, exog: Any, offset: Any = None, exposure: Any = None, k: int = 0
-    ) -> Array:
-        """Design k's predictor. The training offset and exposure go with the training rows."""
-        name, places, X = ("exog", "exog_infl")[k], self._places[k], self._chunk.designs[k]
-        coef, columns = self._read_params(params)[places], Columns(len(places))
-        with arrays.their_names(X=name):
-            if exog is not None:
-                rows, _ = arrays.new_rows(exog, self._frame_names[k], len(places), name)
-                X, _ = columns.read(rows, None, self._data.space, name)
-            elif k == 0:
-                offset = self._given["offset"] if offset is None else offset
-                exposure = self._given["exposure"] if exposure is None else exposure
-            eta = linear_predictor(X, columns, coef, np.zeros(()), offset, name)
-            return self._shift(eta, exposure, X.space, X.shape[-2])

@@ -76,6 +76,7 @@ class Geometry:
         high = np.where(theta == self.lower, np.inf, at_zero)
         scale = self.norms * np.sqrt(self.w @ r**2) + 1e-300
         size = (np.abs(case.X) @ np.abs(coef) + abs(intercept) + np.abs(case.offset))[self.live]
+        size = size + np.abs(self.center) @ np.abs(coef)  # the terms that cancel in the intercept
         size = size + (case.link not in ("identity", "inverse", "sqrt"))
         if walls is not None:
             gradient, fisher = self._with_forces(gradient, walls, low, high, scale), fisher * ~walls

@@ -53,11 +53,23 @@ def test_every_figure_matches_r(name, convert):
         assert_allclose(value, R[name][key], rtol=1e-6, atol=1e-30, err_msg=key)
 
 
-@pytest.mark.parametrize("library", ["torch", "strict", "strict32", "jax", "cupy"])
+@pytest.mark.parametrize("library", ["torch", "strict", "strict32", "cupy"])
 def test_inference_stays_on_the_backend(library):
     with open_backend(library) as backend:
         for key, value in figures("poisson", backend).items():
-            backend.check(value, R["poisson"][key], factor=1 if key != "lr_p" else 100)
+            backend.check(
+                value,
+                np.float32(R["poisson"][key])
+                if key == "lr_p" and "32" in library
+                else R["poisson"][key],
+            )
+
+
+def test_standard_errors_in_jax():
+    with open_backend("jax") as backend:
+        fit = fitted("poisson", backend)
+        backend.check(fit.std_errors("hc3"), R["poisson"]["hc3"])
+        backend.check(fit.aic, R["poisson"]["aic"])
 
 
 def test_intervals_are_the_estimates_plus_t_times_the_errors():

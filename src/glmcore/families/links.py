@@ -196,7 +196,8 @@ class Probit(Link):
     def tails(self, eta: Array) -> tuple[Jet, Jet]:
         xp = namespace(eta)
         mean, density = self.inverse(eta), self.derivative(eta)
-        log_mean, hazard = xp.log(mean), density / mean
+        positive = xp.maximum(mean, Space.of(eta).tiny)
+        log_mean, hazard = xp.log(positive), density / positive
         excess = hazard + eta
         far = eta < (-12.0 if Space.of(eta).eps < 1e-10 else -4.0)
         if anywhere(far):
@@ -254,7 +255,7 @@ class CLogLog(Link):
     def tails(self, eta: Array) -> tuple[Jet, Jet]:
         xp, rate = namespace(eta), self._rate(eta)
         mean, rest, small = -xp.expm1(-rate), xp.exp(-rate), rate < 0.1
-        value = xp.where(rate < 1, eta + xp.log(mean / rate), xp.log1p(-rest))
+        value = xp.where(rate < 1, eta + xp.log(mean / rate), xp.log1p(-xp.minimum(rest, 0.5)))
         first = rate * rest / mean
         # first = rate / expm1(rate), whose series has the Bernoulli numbers.
         near = xp.where(small, rate, 0.0)

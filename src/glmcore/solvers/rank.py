@@ -2,7 +2,7 @@
 
 import math
 
-from ..backend import Array, Space, scatter, top_indices
+from ..backend import Array, Space, scatter, true_indices
 from ..backend.linalg import cholesky
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
@@ -32,14 +32,14 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
     at_hand = count == problem.size and not curvature.by_products
     if at_hand and well_conditioned(curvature.matrix(point), problem):
         return dependent
-    if count > GRAM_LIMIT and count <= problem.n:
+    if problem.n >= count > GRAM_LIMIT:
         return dependent  # too many to examine; the solver still finds an optimum
+    if count > problem.n > GRAM_LIMIT:
+        raise _too_wide(count, problem.n)
 
     # Beyond n independent columns all others are dependent, so the first few thousand may suffice.
-    order = xp.astype(anywhere, space.dtype) * (
-        2 - xp.astype(space.arange(0, problem.size), space.dtype) / problem.size
-    )
-    index = top_indices(order, min(count, GRAM_LIMIT))
+    index = true_indices(anywhere)
+    index = index[: min(index.shape[0], GRAM_LIMIT)]
     (gram,) = problem.restrict(index).rows.sum(_plain_gram)
     if penalty.matrix is not None:
         gram = gram + _comparable(penalty.restrict(index).matrix, gram, space)
@@ -49,12 +49,16 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
     if count > GRAM_LIMIT:
         rank = xp.min(xp.count_nonzero(examined & ~found, axis=-1))
         if int(rank) < problem.n or len(problem.widths) > 1:
-            raise MemoryError(
-                f"X has {count} unpenalized columns but only {problem.n} rows, and finding the "
-                f"redundant ones needs a {count} x {count} Gram matrix; add an l1 or l2 penalty"
-            )
+            raise _too_wide(count, problem.n)
         dependent = dependent | (suspects & (space.arange(0, problem.size) > index[-1]))
     return dependent
+
+
+def _too_wide(count: int, n: int) -> MemoryError:
+    return MemoryError(
+        f"X has {count} unpenalized columns but only {n} rows, and finding the redundant ones "
+        f"needs a {count} x {count} Gram matrix; add an l1 or l2 penalty"
+    )
 
 
 def _plain_gram(chunk: Chunk) -> tuple[Array]:

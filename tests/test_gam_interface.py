@@ -144,6 +144,12 @@ def test_dask_is_refused():
         fit_gam(da.from_array(X), da.from_array(y), smooth=0)
 
 
+def test_dask_rows_can_be_predicted(gam):
+    import dask.dataframe as dd
+
+    assert_allclose(gam.predict(dd.from_pandas(FRAME, 2)).compute(), gam.predict(FRAME))
+
+
 def test_summary_and_repr(gam):
     assert repr(gam) == "<GAMFit: binomial, logit link, 4 linear and 2 smooth terms, converged>"
     frame = gam.summary().to_frame()
@@ -175,7 +181,7 @@ def test_the_plot_shows_each_curve_and_its_band(gam):
 
     axes = gam.plot_terms(level=0.8)
     assert [panel.get_xlabel() for panel in axes] == ["hour", "dose"]
-    x, effect, _, upper = gam.partial_effect("dose", level=0.8)
+    x, effect, _, upper = gam.partial_effect("s(dose)", level=0.8)
     assert_allclose(axes[1].lines[-1].get_xydata(), np.column_stack([x, effect]))
     assert axes[1].collections[0].get_paths()[0].vertices[:, 1].max() == upper.max()
     with pytest.raises(ValueError, match="there are 2 smooths"):

@@ -58,7 +58,7 @@ def fit_gam(
     smoothing : None, number or one for each smooth
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
     l1, l2 : number or (p,)
-        Further penalties. A smoothed column's value applies to each coefficient of its spline,
+        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of its spline,
         whose basis functions are uncorrelated and have unit variance.
     max_iter
         The most Newton steps for one value of the smoothing.
@@ -117,9 +117,10 @@ def fit_gam(
         findings = diagnose_glm(setup, family, solution, control)
         if choice is not None:
             solution = solution._replace(n_iter=solution.n_iter + choice.n_iter)
-            if choice.unsettled.any() and bool(solution.converged[0]):
+            explained = any(isinstance(finding, SeparationWarning) for finding in findings)
+            if choice.unsettled.any() and not explained:
                 findings.append(_unsettled(choice, np.array(columns.smooth_names)[chosen]))
-                solution = solution._replace(converged=~solution.converged)
+                solution = solution._replace(converged=solution.converged & False)
         return gam_result(setup, family, solution, announce(findings), smoothing)
 
 
@@ -167,7 +168,7 @@ def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
             "steepen, so their size means nothing; pass smoothing, or add an l2 penalty"
         )
     return ConvergenceWarning(
-        f"REML did not settle on the smoothing of {listed}: the coefficients are the optimum for "
+        f"REML did not settle on the smoothing of {listed}: the fit is that of "
         "the last values tried, which are in .smoothing; pass smoothing, or "
         + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
     )

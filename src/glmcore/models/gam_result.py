@@ -81,12 +81,16 @@ class GAMFit(Fit):
         Parameters
         ----------
         column
-            A position in X, or a name in a data frame.
+            A position in X, a name in a data frame, or one of `smooth_names`.
         x : (m,)
             Values of that column. For a smooth, the default is 200 between its outer knots.
         level
             The band's coverage.
         """
+        if column in self.smooth_names:
+            return self._effect(
+                self._columns.bases[self.smooth_names.index(column)].column, x, level
+            )
         return self._effect(find_column(self._columns.source, column, "column"), x, level)
 
     def _effect(self, j: int, x: Any, level: float) -> PartialEffect:

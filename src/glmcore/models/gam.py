@@ -58,8 +58,8 @@ def fit_gam(
     smoothing : None, number or one for each smooth
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
     l1, l2 : number or (p,)
-        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of its spline,
-        whose basis functions are uncorrelated and have unit variance.
+        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of
+        its spline, whose basis functions are uncorrelated and have unit variance.
     max_iter
         The most Newton steps for one value of the smoothing.
 
@@ -168,7 +168,7 @@ def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
             "steepen, so their size means nothing; pass smoothing, or add an l2 penalty"
         )
     return ConvergenceWarning(
-        f"REML did not settle on the smoothing of {listed}: the fit is that of "
-        "the last values tried, which are in .smoothing; pass smoothing, or "
+        f"REML did not settle on the smoothing of {listed}: the fit is that of the last values "
+        "tried, which are in .smoothing; pass smoothing, or "
         + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
     )

@@ -61,7 +61,7 @@ def _test(
     df: float,
     residual_df: float | None,
 ) -> SmoothTest:
-    """Wood's (2013) Wald test, on the ``df`` directions in which the curve is least constrained.
+    """A Wald test like mgcv's, on the ``df`` directions in which the curve is least constrained.
 
     The last whole direction and the next are blended, so that under the null hypothesis the
     statistic has the mean and variance of a chi-squared with the fractional df. The blend depends

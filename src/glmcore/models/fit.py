@@ -4,21 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backend import arithmetic
+from ..backend.autodiff import carrier
 from ..families import Family, as_family
-from ..solvers.working_set import solve
+from .checks import one_of
 from .diagnosis import announce
-from .glm import (
-    MAX_ITER,
-    Progress,
-    begin,
-    diagnose_glm,
-    read_control,
-    set_up_glm,
-)
+from .glm import MAX_ITER, Progress, diagnose_glm, read_control, set_up_glm
 from .inputs import Data, read
 from .predictor import Options
+from .request import Request, solve_glm
 from .result import Fit, result_of
-from .start import better_start, given_start
+from .transformed import fit_arrays
 
 
 def fit(
@@ -47,7 +42,9 @@ def fit(
 
         -sum_i weights_i log p(y_i | eta_i)  +  sum_j l1_j |coef_j|  +  coef' L2 coef
 
-    Leading axes of the arguments broadcast into a batch of independent fits.
+    Leading axes of the arguments broadcast into a batch of independent fits. If arrays
+    carry gradients in PyTorch or JAX, so do ``coef``, ``intercept`` and ``predict``; the function
+    also works under ``jax.jit`` and ``jax.vmap``, by a callback to the host.
 
     Parameters
     ----------
@@ -102,10 +99,16 @@ def fit(
     array([2., 6.])
     """
     family = as_family(family, link)
+    shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
+    if carrier(X, y, weights, offset, l1, l2, lower, upper, shape, begun) is not None:
+        one_of(missing, "missing", ("raise", "drop"))
+        arrays = {"X": X, "y": y, "weights": weights, "offset": offset, "start": start}
+        arrays |= {"l1": l1, "l2": l2, "lower": lower, "upper": upper}
+        options = Options(intercept, standardize=standardize)
+        return fit_arrays(Request(family, options, tol, max_iter, callback), arrays)
     options = Options(intercept, l1, l2, lower, upper, standardize)
-    data = read(
-        X, y, family.distribution, weights, offset, missing=missing, penalized=options.penalized
-    )
+    coding: dict[str, Any] = {"penalized": options.penalized, "intercept": intercept}
+    data = read(X, y, family.distribution, weights, offset, missing=missing, **coding)
     return fit_data(data, family, options, start, tol, max_iter, callback)
 
 
@@ -122,9 +125,6 @@ def fit_data(
     with arithmetic(data.space):
         setup = set_up_glm(data, family, options)
         control = read_control(setup, tol, max_iter, callback)
-        setup, curvature, point = begin(setup, family, rehearse=start is None)
-        if start is not None:
-            point = better_start(setup, curvature, point, given_start(setup, start, point))
-        solution = solve(curvature, setup.penalty, point, control)
+        setup, solution = solve_glm(setup, family, start, control)
         notes = announce(diagnose_glm(setup, family, solution, control))
         return result_of(setup, lambda: setup.penalty, family, solution, notes)

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Space, arithmetic, is_dask, scalar, side_by_side, to_numpy
+from ..backend.autodiff import carries_gradient, refuse_gradient, without_derivative
+from ..backend.tracing import is_blind
 from ..families import Family
 from ..operators.design import WithIntercept
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..solvers.working_set import solve
+from . import pytree
 from .checks import one_of
 from .diagnosis import announce
 from .glm import MAX_ITER, begin, diagnose_glm, estimates_shape, read_control
 from .inputs import Columns
-from .prediction import linear_predictor
+from .prediction import linear_predictor, read_new
 from .report import hypotheses, plots
 from .report.covariance import KINDS, WHY_NO_ERRORS, Covariance, Optimum, quadratic_forms
 from .report.glm_summary import summarize
@@ -28,7 +31,7 @@ from .setup import Setup
 
 
 def _figure(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._statistics, name), doc=doc)
+    return property(lambda self: self._fixed(getattr(self._statistics, name), name), doc=doc)
 
 
 @stored("fit")
@@ -69,7 +72,7 @@ class Fit(Saveable):
     _columns: Columns
     _has_intercept: bool
     _estimates_shape: bool
-    _statistics: Statistics | Figures
+    _statistics: Statistics | Figures | pytree.Carried
 
     n_obs = _figure("n_obs", "The number of rows with positive weight.")
     deviance = _figure("deviance", "Twice the log-likelihood lost, at unit dispersion.")
@@ -77,7 +80,16 @@ class Fit(Saveable):
     log_likelihood = _figure("log_likelihood", "As R's ``logLik``.")
     dispersion = _figure("dispersion", "Pearson's estimate, or 1 if the family fixes it.")
 
+    def __post_init__(self) -> None:
+        pytree.register(Fit)  # JAX may have been imported after glmcore
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def __repr__(self) -> str:
+        if not hasattr(self.coef, "dtype") or is_blind(self.coef, self.converged):
+            return f"<Fit: {self.family}, coef {self.coef!r}>"
         xp, batch = self._space.xp, tuple(self.coef.shape[:-1])
         good, p = int(xp.count_nonzero(self.converged)), self.coef.shape[-1]
         if batch:
@@ -88,6 +100,12 @@ class Fit(Saveable):
     @property
     def _space(self) -> Space:
         return Space.of(self.coef)
+
+    def _fixed(self, statistic: Array, name: str) -> Array:
+        """Statistics have no gradient, and must not pass for constants if the estimates do."""
+        if not carries_gradient(self.coef):
+            return statistic
+        return without_derivative(statistic, self._estimates, name)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -123,14 +141,16 @@ class Fit(Saveable):
     def predict(self, X: Any, offset: Any = None, kind: str = "mean") -> Array:
         """The mean, or with ``kind="linear"`` the linear predictor, of new rows: ``(..., n)``.
 
-        The result is in the library, device and dtype of this ``X``.
+        The result is in the library, device and dtype of this ``X``, unless it must move to
+        PyTorch or JAX in order to carry a gradient.
         """
         one_of(kind, "kind", ("mean", "linear"))
         if is_dask(X):
             from .chunked import predict_chunked
 
+            refuse_gradient(self.coef, "this fit")
             return predict_chunked(self, X, offset, kind)
-        operator, offset = self._columns.read(X, offset, self._space)
+        operator, offset = read_new(self._columns, X, offset, self.coef, self.intercept)
         eta = linear_predictor(operator, self._columns, self.coef, self.intercept, offset)
         with arithmetic(operator.space):
             return eta if kind == "linear" else self.family.link.inverse(eta)
@@ -139,8 +159,9 @@ class Fit(Saveable):
         self, X: Any, offset: Any = None, kind: str = "mean", level: float = 0.95
     ) -> tuple[Array, Array]:
         """The lower and upper ends of a confidence interval for `predict`, from the model."""
-        covariance, (operator, _) = self._covariance(), self._columns.read(X, offset, self._space)
-        eta, space = self.predict(X, offset, "linear"), operator.space
+        covariance, eta = self._covariance(), self.predict(X, offset, "linear")
+        operator, _ = read_new(self._columns, X, offset, self.coef, self.intercept)
+        space = operator.space
         with arithmetic(space):
             design, k = operator, len(covariance.index) - self._estimates_shape
             if self._has_intercept:
@@ -150,7 +171,9 @@ class Fit(Saveable):
             errors = space.xp.sqrt(
                 quadratic_forms(design, space.asarray(covariance.matrix[..., :k, :k]))
             )
-            reach = space.asarray(critical_value(level, self._df)) * errors
+            reach = space.asarray(critical_value(level, self._df)) * self._fixed(
+                errors, "an interval"
+            )
             if one_of(kind, "kind", ("mean", "linear")) == "linear":
                 return eta - reach, eta + reach
             return self.family.mean_interval(eta, reach)
@@ -158,7 +181,7 @@ class Fit(Saveable):
     def covariance(self, kind: str = "model", clusters: Any = None) -> Array:
         """The covariance matrix of the intercept and coefficients; see `std_errors`."""
         size = self._estimates.shape[-1]
-        return self._covariance(kind, clusters).full()[..., :size, :size]
+        return self._fixed(self._covariance(kind, clusters).full()[..., :size, :size], "covariance")
 
     def std_errors(self, kind: str = "model", clusters: Any = None) -> Array:
         """Standard errors, the intercept's first. NaN for a dropped column or an active bound.
@@ -172,13 +195,15 @@ class Fit(Saveable):
         clusters : (n,)
             A label for each training row.
         """
-        return self._covariance(kind, clusters).std_errors()[..., : self._estimates.shape[-1]]
+        errors = self._covariance(kind, clusters).std_errors()
+        return self._fixed(errors[..., : self._estimates.shape[-1]], "a standard error")
 
     def p_values(self, kind: str = "model", clusters: Any = None) -> Array:
         """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
         with arithmetic(self._space):
             statistic = self._estimates / self.std_errors(kind, clusters)
-        return self._space.asarray(two_sided(to_numpy(statistic), self._df))
+        p_values = self._space.asarray(two_sided(to_numpy(statistic), self._df))
+        return self._fixed(p_values, "a p-value")
 
     def conf_int(self, level: float = 0.95, kind: str = "model", clusters: Any = None) -> Array:
         """Wald intervals, with the lower and upper ends along a last axis of length 2."""
@@ -206,6 +231,7 @@ class Fit(Saveable):
         one_of(kind, "kind", ("response", "pearson", "deviance"))
         xp, (chunk, eta) = self._space.xp, self._training("residuals")
         with arithmetic(self._space):
+            eta = self._fixed(eta, "a residual")
             mean = self.family.link.inverse(eta)
             gap = chunk.y - mean
             if kind == "response":
@@ -219,7 +245,7 @@ class Fit(Saveable):
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, ``(..., n)``."""
         with arithmetic(self._space):
-            return self._statistics.optimum.leverage()
+            return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
     def refit(self) -> "Fit":
         """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
@@ -227,6 +253,7 @@ class Fit(Saveable):
         Its standard errors treat those columns as given. They are too hopeful, because the same
         data chose them.
         """
+        refuse_gradient(self.coef, "the fit to refit")
         optimum = self._statistics.optimum
         setup, penalty = optimum.setup, optimum.penalty
         family = self.family.with_shape(None) if self._estimates_shape else self.family
@@ -299,6 +326,9 @@ class Fit(Saveable):
             return statistics.optimum.covariance(kind, clusters, self.dispersion, self.n_obs)
 
 
+pytree.register(Fit)
+
+
 def result_of(
     setup: Setup,
     penalty: Callable[[], Penalty],
@@ -308,6 +338,7 @@ def result_of(
 ) -> Fit:
     """The `Fit` for a solution. ``penalty`` gives its penalty again, should inference need it."""
     xp, data, point = setup.problem.space.xp, setup.data, solution.point
+    refuse_gradient(point.theta, "something inside X or the family")
     unknown_shape = estimates_shape(family)
     if unknown_shape:
         alpha = point.theta[..., -1:]

@@ -1,0 +1,228 @@
+"""Derivatives by the implicit function theorem, for PyTorch's and JAX's autodiff."""
+
+import math
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .space import Array, Space, library, namespace
+from .tracing import Arrays, holds_tracer, is_compiling, is_jax
+
+_PLAIN = frozenset((np.ndarray, float, int, type(None), np.float64))
+_FIRST_ORDER = (
+    "a fit has first derivatives only; for second derivatives take finite differences of its "
+    "gradient"
+)
+
+
+def _is_tensor(x: Any) -> bool:
+    return isinstance(x, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def carries_gradient(x: Any) -> bool:
+    """Whether PyTorch is differentiating ``x``, or JAX may be: any tracer could be, later on."""
+    if type(x) in _PLAIN:
+        return False
+    if not _is_tensor(x):
+        return holds_tracer(x)
+    torch = sys.modules["torch"]
+    if x.requires_grad and torch.is_grad_enabled():
+        return True
+    return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+
+
+def carrier(X: Any, *others: Any) -> Space | None:
+    """Where results must live in order to carry these values' gradients, or to be compiled.
+
+    That is X's space if X is in the right library. None if nothing carries a gradient.
+    """
+    values = (X, *others)
+    if _PLAIN.issuperset(map(type, values)):
+        return None
+    found = [x for x in values if carries_gradient(x)]
+    if not found and not (any(map(is_jax, values)) and is_compiling()):
+        return None
+    if len({_is_tensor(x) for x in found}) > 1:
+        raise TypeError("some arguments carry PyTorch's gradients and some JAX's; use one library")
+    single = any(name in str(getattr(X, "dtype", "")) for name in ("float16", "float32"))
+    if found and _is_tensor(found[0]):
+        space = Space.of(X if _is_tensor(X) else found[0])
+    else:
+        xp = sys.modules["jax"].numpy
+        space = Space(xp, None, xp.float32)
+    space = Space(space.xp, space.device, space.xp.float32)
+    return space if single else space.widest
+
+
+def stop_gradient(x: Any) -> Any:
+    """The value of ``x``, as a constant."""
+    if _is_tensor(x):
+        return x.detach()
+    return sys.modules["jax"].lax.stop_gradient(x) if holds_tracer(x) else x
+
+
+def refuse_gradient(x: Any, name: str) -> None:
+    """Raise if ``x`` carries a gradient, which the caller has no way to pass on."""
+    if carries_gradient(x):
+        remedy = "detach it" if _is_tensor(x) else "call this outside jax.grad, jit and vmap"
+        raise NotImplementedError(
+            f"{name} carries a gradient or is traced, but this function cannot pass that on; "
+            f"{remedy}, or use glmcore.fit on arrays"
+        )
+
+
+def implicit(
+    residual: Callable[[Arrays, set[str]], Array],
+    solve: Callable[[Arrays, Array], Array],
+    values: Arrays,
+    shape: tuple[int, ...],
+    space: Space,
+) -> Array:
+    """Zeros whose derivative is that of the root of an equation.
+
+    If ``residual(root, values) = 0``, then ``d root = -H^-1 d residual``, where H is the
+    residual's Jacobian in the root and ``d residual`` is taken with the root held still.
+
+    Parameters
+    ----------
+    residual
+        Takes ``values`` and the names of those that are being differentiated.
+    solve
+        Takes ``values`` and b, and gives ``H^-1 b``. H must be symmetric, so that this serves
+        forward and reverse mode alike. It need not be differentiable itself.
+    values
+        Every array that the two functions read, unless it is a constant.
+    """
+    if library(space.xp) == "jax":
+        return _implicit_jax(residual, solve, values, shape, space)
+    moving = {name for name, value in values.items() if carries_gradient(value)}
+    change = residual(values, moving) + space.zeros(*shape)
+    return _torch_solve().apply(-change, change, lambda b: solve(values, b), True)
+
+
+@cache
+def _torch_solve() -> Any:
+    torch = sys.modules["torch"]
+
+    class Last(torch.autograd.Function):  # type: ignore[name-defined]
+        """The identity, which refuses to be differentiated."""
+
+        generate_vmap_rule = True
+        forward = staticmethod(lambda x: x.clone())
+        setup_context = staticmethod(lambda ctx, inputs, output: None)
+        backward = jvp = staticmethod(_refuse_second_order)
+
+    class Solve(torch.autograd.Function):  # type: ignore[name-defined]
+        """A symmetric linear map that depends on ``anchor``. At the root, b counts as zero."""
+
+        @staticmethod
+        def forward(b: Array, anchor: Array, solve: Any, at_root: bool) -> Array:
+            return torch.zeros_like(b) if at_root or not (b != 0).any() else solve(b.detach())
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+            ctx.anchor, ctx.solve = inputs[1:3]
+
+        @staticmethod
+        def backward(ctx: Any, b: Array) -> tuple[Any, ...]:
+            return Solve.jvp(ctx, b), None, None, None
+
+        @staticmethod
+        def jvp(ctx: Any, b: Array, *_: Any) -> Array:
+            return Solve.apply(b, Last.apply(ctx.anchor), ctx.solve, False)
+
+        @staticmethod
+        def vmap(info: Any, axes: tuple[Any, ...], b: Array, *rest: Any) -> tuple[Array, Any]:
+            if axes[0] is None:
+                return Solve.apply(b, *rest), None
+            return Solve.apply(b.movedim(axes[0], 0), *rest), 0
+
+    return Solve
+
+
+def _refuse_second_order(*_: Any) -> Any:
+    raise NotImplementedError(_FIRST_ORDER)
+
+
+def _implicit_jax(
+    residual: Callable[[Arrays, set[str]], Array],
+    solve: Callable[[Arrays, Array], Array],
+    values: Arrays,
+    shape: tuple[int, ...],
+    space: Space,
+) -> Array:
+    # A rule may run after its trace has ended, so it gets tracers as arguments and keeps none.
+    jax = sys.modules["jax"]
+    constants = {name: value for name, value in values.items() if not holds_tracer(value)}
+    paths, tree = jax.tree_util.tree_flatten_with_path(
+        {name: value for name, value in values.items() if name not in constants}
+    )
+    names, leaves = [path[0].key for path, _ in paths], [leaf for _, leaf in paths]
+    zeros = jax.custom_jvp(lambda *_: space.zeros(*shape))
+    last = jax.custom_jvp(lambda *arrays: arrays)
+    last.defjvp(_refuse_second_order)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        primals, zero = last(*primals), jax.custom_derivatives.SymbolicZero
+        moving = [
+            i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype != jax.float0
+        ]
+
+        def with_moving(*arrays: Array) -> Arrays:
+            moved = dict(enumerate(primals)) | dict(zip(moving, arrays))
+            return constants | jax.tree.unflatten(tree, moved.values())
+
+        def negated(*arrays: Array) -> Array:
+            return space.zeros(*shape) - residual(with_moving(*arrays), {names[i] for i in moving})
+
+        _, change = jax.jvp(negated, *([v[i] for i in moving] for v in (primals, tangents)))
+        # This call only declares the map linear and symmetric, so that JAX can transpose it.
+        return space.zeros(*shape), jax.lax.custom_linear_solve(
+            lambda v: v, change, lambda _, b: solve(with_moving(), b), symmetric=True
+        )
+
+    zeros.defjvp(rule, symbolic_zeros=True)
+    return zeros(*leaves)
+
+
+def without_derivative(value: Array, anchor: Array, name: str) -> Array:
+    """``value``, which depends on ``anchor`` in a way that was not recorded.
+
+    It can be read freely. Differentiating it raises in PyTorch, and gives NaN in JAX, where a
+    derivative cannot raise at the time that it proves to be needed.
+    """
+    if not carries_gradient(anchor):
+        return value
+    space = Space.of(anchor)
+    xp, value = space.xp, space.asarray(value)
+
+    def solve(_: Arrays, b: Array) -> Array:
+        if library(xp) == "jax":
+            return xp.where(b == 0, b, math.nan)
+        raise NotImplementedError(
+            f"{name} has no gradient; compute it from coef, intercept or predict, or detach it"
+        )
+
+    def size(values: Arrays, _: set[str]) -> Array:
+        return xp.sum(values["anchor"] * _uneven(space, values["anchor"].shape[-1]))
+
+    return value + implicit(size, solve, {"anchor": anchor}, tuple(value.shape), space)
+
+
+def _uneven(space: Space, size: int) -> Array:
+    """Weights under which the changes of a vector's entries do not cancel."""
+    return space.xp.sqrt(space.asarray(space.arange(2, size + 2)))
+
+
+def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array] | None:
+    """An elementwise function with its derivative, if the library of ``x`` can differentiate."""
+    xp = namespace(x)
+    if library(xp) == "jax":
+        return sys.modules["jax"].jvp(function, (x,), (xp.ones_like(x),))
+    if library(xp) == "torch":
+        value, pull_back = sys.modules["torch"].func.vjp(function, x)
+        return value, pull_back(xp.ones_like(value))[0]
+    return None

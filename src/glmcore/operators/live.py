@@ -1,0 +1,53 @@
+"""Operators whose products PyTorch or JAX can differentiate, and JAX can trace.
+
+The solver's own operators hold constants, and may look at their entries.
+"""
+
+from typing import Any
+
+from ..backend import Space, library
+from ..backend.autodiff import carries_gradient, stop_gradient
+from ..backend.tracing import coordinates_of, is_jax, is_jax_sparse, stand_in
+from .base import Operator
+from .batched import unbatch
+from .compressed import Compressed
+from .dense import Dense
+from .foreign import Foreign
+from .registry import as_operator
+from .triplets import Triplets
+
+
+def checkable(X: Any, fill: float = 0.0) -> Any:
+    """``X`` as the input checks can take it: a constant, with made-up values if it has none."""
+    return stand_in(X, fill) if is_jax(X) else stop_gradient(X)
+
+
+def live_operator(X: Any, space: Space) -> Operator:
+    """``X``, a matrix that has been checked or its operator, in the ``space`` of the gradients."""
+    if is_jax_sparse(X) and library(space.xp) == "jax":
+        if X.ndim > 2:  # the members' numbers of entries are not known under a trace
+            return Dense(space.asarray(X.todense()), space)
+        entries, positions = coordinates_of(X)
+        return Triplets(positions[:, 0], positions[:, 1], space.asarray(entries), X.shape)
+    if carries_gradient(X) and "sparse" in str(getattr(X, "layout", "")):
+        coo = X.to_sparse_coo().coalesce()
+        return unbatch(Triplets, list(coo.indices()), coo.values(), tuple(coo.shape))
+    if carries_gradient(X) or (is_jax(X) and not is_jax_sparse(X)):
+        return Dense(space.asarray(X), space)
+    return _moved(as_operator(X, space), space)
+
+
+def _moved(X: Operator, space: Space) -> Operator:
+    if X.space == space:
+        return X
+    if isinstance(X, Compressed):
+        coo = X.matrix.tocoo()
+        rows, columns = space.indices(coo.row), space.indices(coo.col)
+        return Triplets(rows, columns, space.asarray(coo.data), X.shape)
+    if isinstance(X, Foreign):
+        raise TypeError(
+            f"X computes in {library(X.space.xp)}, so it cannot pass on the gradients of "
+            f"{library(space.xp)}; pass an array"
+        )
+    array = X.array if type(X) is Dense else X.values(X.space.arange(0, X.shape[-1]))
+    return Dense(space.asarray(array), space)

@@ -1,0 +1,59 @@
+"""How an optimum moves when its equations do: solving with the exact Hessian."""
+
+import math
+from collections.abc import Callable
+
+from ..backend import Array, scatter
+from ..operators.base import GRAM_LIMIT
+from .penalty import Penalty
+from .problem import Problem
+from .quadratic import Gram, Products, Quadratic
+
+ROUNDS = 30  # of iterative refinement; a factorization needs two, conjugate gradients more
+
+
+def inverse_hessian(
+    problem: Problem, penalty: Penalty, theta: Array, free: Array, index: Array
+) -> Callable[[Array], Array]:
+    """The function from b to the x with ``(H x)[free] = b[free]`` that is zero elsewhere.
+
+    H is the exact Hessian of the loss and the quadratic penalty at ``theta``. Only the columns
+    ``index`` are read, which must include those that are free or nonzero. The result is NaN for
+    a member with no such x: there the optimum is not unique, and b asks about the difference.
+    """
+    space, xp, size = problem.space, problem.space.xp, problem.size
+    if index.shape[0] < size:
+        problem, penalty = problem.restrict(index), penalty.restrict(index)
+        theta, free = (xp.take(v, index, axis=-1) for v in (theta, free))
+    observed = space.full(1.0, 1) > 0
+    stored = problem.size <= GRAM_LIMIT
+    point = problem.evaluate(theta, stored, observed)
+    model: Quadratic = (
+        Gram(point.gram, problem, penalty, point, definite=True)
+        if stored
+        else Products(problem, penalty, point, observed)
+    )
+    units = xp.sqrt(model.scales)  # type: ignore[attr-defined]
+
+    def largest(v: Array) -> Array:
+        return xp.max(xp.abs(v) / units, axis=-1, keepdims=True)
+
+    def solve_once(b: Array, slack: Array) -> Array:
+        if b.ndim == free.ndim or not stored:
+            return model.solve(free, b, slack)
+        return xp.stack([solve_once(*pair) for pair in zip(xp.unstack(b), xp.unstack(slack))])
+
+    def solve(whole: Array) -> Array:
+        b = xp.where(free, xp.take(whole, index, axis=-1), 0.0)
+        x, left, goal = xp.zeros_like(b), b, 16 * space.eps * largest(b)
+        for _ in range(ROUNDS):
+            before = largest(left)
+            x = x + solve_once(left, goal * units)
+            left = xp.where(free, b - model.times(x), 0.0)
+            if not bool(xp.any((largest(left) > goal) & (largest(left) < 0.7 * before))):
+                break
+        solved = largest(left) <= space.eps ** (1 / 3) * largest(b)
+        solved = solved & xp.all(xp.isfinite(whole), axis=-1, keepdims=True)
+        return xp.where(solved, scatter(x, index, size), math.nan)
+
+    return solve

@@ -305,13 +305,13 @@ def test_what_cannot_carry_a_gradient_raises():
     arrays, scale = draw("gamma"), tensor(1.0)
     X, y = torch.tensor(arrays["X"]), torch.tensor(arrays["y"])
 
-    class Scaled:
-        shape = (N, P)
-        matvec = staticmethod(lambda v: scale * X @ v)
-        rmatvec = staticmethod(lambda u: scale * u @ X)
+    class Scaled(glmcore.Link):
+        __call__ = staticmethod(lambda mean: mean / scale)
+        inverse = staticmethod(lambda eta: eta * scale)
+        derivative = staticmethod(lambda eta: 0 * eta + scale)
 
-    with pytest.raises(NotImplementedError, match="inside X"):
-        glmcore.fit(Scaled(), y)
+    with pytest.raises(NotImplementedError, match="inside the family"):
+        glmcore.fit(X, y, link=Scaled())
     with pytest.raises(NotImplementedError, match="l2 carries a gradient"):
         glmcore.fit(pd.DataFrame(arrays["X"]), arrays["y"], l2=scale)
     with pytest.raises(NotImplementedError, match="refit"):

@@ -338,7 +338,7 @@ def result_of(
 ) -> Fit:
     """The `Fit` for a solution. ``penalty`` gives its penalty again, should inference need it."""
     xp, data, point = setup.problem.space.xp, setup.data, solution.point
-    refuse_gradient(point.theta, "something inside X or the family")
+    refuse_gradient(point.theta, "something inside the family")
     unknown_shape = estimates_shape(family)
     if unknown_shape:
         alpha = point.theta[..., -1:]

@@ -188,7 +188,7 @@ def _solve(request: Request, quiet: bool, arrays: Arrays) -> Arrays:
 def _optimum(request: Request, arrays: Arrays) -> Optimum:
     """The optimum that `_solve` found. Nothing lasts on the host from one call to the next."""
     setup = request.set_up(arrays)
-    theta = setup.problem.space.asarray(arrays["theta"])
+    theta = setup.problem.space.asarray(arrays["theta"] + np.zeros((*setup.batch, 1)))
     optimum = Optimum(setup, lambda: setup.penalty, theta, np.full(1, math.nan))
     optimum.estimated = np.broadcast_to(arrays["free"] == 1, theta.shape)
     return optimum

@@ -51,6 +51,12 @@ def align(
     check_indexes({name: table.frame for name, table in tables.items()} | vectors)
     vectors = {name: as_vector(value, name) for name, value in vectors.items()}
     frame = next((table.frame for table in tables.values()), None)
+    for name, value in vectors.items():
+        if isinstance(value, str) and frame is not None and value in frame:
+            raise ValueError(
+                f"{name} is the name {value!r}, but must be values: pass that column, and leave it "
+                f"out of {frame.name}; or use fit_formula"
+            )
     if drop and all(isinstance(X, Table) or _is_host_matrix(X) for X in designs.values()):
         designs, vectors, kept = _drop_incomplete(designs, vectors)
     else:

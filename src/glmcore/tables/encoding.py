@@ -322,7 +322,9 @@ class Table:
             if not isinstance(column, Labels):
                 return factor, column
             check_not_numbers(column, factor.describe(self.frame))
-        elif not isinstance(column, Labels) and column.dtype.kind not in "MOm":
+        elif factor.basis is not None:
+            raise ValueError(f"the term {factor.name} has several columns, but C() takes one")
+        elif not isinstance(column, Labels) and column.dtype.kind not in "Mm":
             column = factor.numbers(column, self.frame)
         labels, levels = as_labels(column), self.levels.get(k)
         if levels is None:  # with no penalty, a level that no row has cannot be estimated

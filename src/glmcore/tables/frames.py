@@ -137,6 +137,8 @@ def read_series(series: Any) -> Column:
 
 def _from_narwhals(series: Any, declared: Any = None, ordered: bool = False) -> Column:
     nw, dtype = sys.modules["narwhals"], series.dtype
+    if dtype.is_nested():
+        return np.zeros(len(series), dtype=object)  # which `encoding` refuses by name
     if declared is None and dtype != nw.String:
         if dtype == nw.Decimal or (dtype == nw.Boolean and series.null_count()):
             series = series.cast(nw.Float64)

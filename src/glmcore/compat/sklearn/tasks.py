@@ -192,24 +192,26 @@ class Classifier(ClassifierMixin, Estimator):
 
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
         """The probability of each class, ``(n, 2)``, in the library, device and dtype of ``X``."""
-        logs = self.predict_log_proba(X, offset)
-        return namespace(logs).exp(logs)
-
-    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
-        """The logarithm of `predict_proba`, which stays accurate in the tails."""
         eta = self._predict(X, offset, "linear")
         xp, family = namespace(eta), self.result_.family
-        with arithmetic(Space.of(eta)):
-            return xp.stack([family.log_prob(xp.full_like(eta, y), eta) for y in (0, 1)], axis=1)
+        with arithmetic(Space.of(eta)):  # not 1 - p, which loses a small probability
+            logs = [family.log_prob(xp.full_like(eta, y), eta) for y in (0, 1)]
+            return xp.exp(xp.stack(logs, axis=1))
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
+        """The logarithm of `predict_proba`."""
+        probabilities = self.predict_proba(X, offset)
+        with arithmetic(Space.of(probabilities)):
+            return namespace(probabilities).log(probabilities)
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The likelier class of each row: in the library of ``X``, unless the labels are text."""
-        chosen, classes = self.decision_function(X, offset) > 0, self.classes_
+        decision = self.decision_function(X, offset)
+        chosen, classes, space = decision > 0, self.classes_, Space.of(decision)
         if isinstance(chosen, np.ndarray) or classes.dtype.kind not in "biuf":
             return classes[to_numpy(chosen).astype(int)]
         if classes.dtype.kind == "b":
             return chosen
-        space = Space.of(chosen)
         labels = space.asarray(classes) if classes.dtype.kind == "f" else space.indices(classes)
         return space.xp.where(chosen, labels[1], labels[0])
 

@@ -1,0 +1,14 @@
+# Called by formulas.py with the data, the output, and each formula's name and R's spelling of it.
+library(splines)
+args <- commandArgs(trailingOnly = TRUE)
+d <- read.csv(args[1], stringsAsFactors = TRUE)
+formulas <- matrix(args[-(1:2)], nrow = 2)
+out <- list()
+for (k in seq_len(ncol(formulas))) {
+  family <- if (startsWith(formulas[2, k], "cbind")) binomial else poisson
+  control <- glm.control(epsilon = 1e-10)
+  fit <- glm(as.formula(formulas[2, k]), family, d, control = control)
+  out[[formulas[1, k]]] <- list(
+    coef = unname(na.omit(coef(fit))), aic = AIC(fit), fitted = unname(fitted(fit)[1:6]))
+}
+writeLines(jsonlite::toJSON(out, digits = 10, auto_unbox = TRUE, pretty = TRUE), args[2])

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,7 @@ def _torch_solve() -> Any:
         generate_vmap_rule = True
         forward = staticmethod(lambda x: x.clone())
         setup_context = staticmethod(lambda ctx, inputs, output: None)
-        backward = jvp = staticmethod(_refuse_second_order)
+        backward = jvp = staticmethod(partial(_refuse, _FIRST_ORDER))
 
     class Solve(torch.autograd.Function):  # type: ignore[name-defined]
         """A symmetric linear map that depends on ``anchor``. At the root, b counts as zero."""
@@ -143,8 +143,17 @@ def _torch_solve() -> Any:
     return Solve
 
 
-def _refuse_second_order(*_: Any) -> Any:
-    raise NotImplementedError(_FIRST_ORDER)
+def _refuse(message: str, *_: Any) -> Any:
+    raise NotImplementedError(message)
+
+
+def undifferentiated(x: Any, message: str) -> Any:
+    """``x``, made to raise this message if JAX ever differentiates it."""
+    if not holds_tracer(x):
+        return x
+    identity = sys.modules["jax"].custom_jvp(lambda x: x)
+    identity.defjvp(lambda *_: _refuse(message))
+    return identity(x)
 
 
 def _implicit_jax(
@@ -162,11 +171,10 @@ def _implicit_jax(
     )
     names, leaves = [path[0].key for path, _ in paths], [leaf for _, leaf in paths]
     zeros = jax.custom_jvp(lambda *_: space.zeros(*shape))
-    last = jax.custom_jvp(lambda *arrays: arrays)
-    last.defjvp(_refuse_second_order)
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        primals, zero = last(*primals), jax.custom_derivatives.SymbolicZero
+        primals = [undifferentiated(x, _FIRST_ORDER) for x in primals]
+        zero = jax.custom_derivatives.SymbolicZero
         moving = [
             i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype != jax.float0
         ]

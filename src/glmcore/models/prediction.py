@@ -1,10 +1,12 @@
 """Linear predictors for new rows, which may be in another library than the fit."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 from ..backend import Array, Space, arithmetic, is_traced
 from ..backend.autodiff import carrier, carries_gradient, stop_gradient
-from ..backend.tracing import is_jax, stand_in
+from ..backend.tracing import is_jax
 from ..operators.base import Operator
 from ..operators.live import checkable, live_operator
 from .checks import check_matrix, per_row
@@ -33,18 +35,21 @@ def linear_predictor(
         eta = X.matvec(space.asarray(coef)) + space.asarray(intercept)[..., None]
         if not is_traced(eta) and not bool(xp.all(xp.isfinite(stop_gradient(eta)))):
             check_matrix(X, stop_gradient(X.rmatvec(space.full(1.0, n))), name, columns.names)
-        return eta if offset is None else eta + live_per_row(space, offset, "offset", n)
+        if offset is None:
+            return eta
+        return eta + live(lambda at, value: per_row(at, value, "offset", n), space, offset)
 
 
-def live_per_row(space: Space, value: Any, name: str, n: int) -> Array:
-    """`per_row`, keeping a gradient. Of an array that JAX hides, only the shape is checked."""
+def live(check: Callable[[Space, Any], Array], space: Space, value: Any, fill: float = 0) -> Array:
+    """``check(space, value)``, keeping a gradient. Values that JAX hides are taken as ``fill``."""
     if carrier(value, space.zeros(0)) is None:
-        return per_row(space, value, name, n)
-    checked = per_row(Space(), stand_in(stop_gradient(value)), name, n)
+        return check(space, value)
+    checked = check(Space(), checkable(value, fill))
     return like(space, value, checked) if carries_gradient(value) else space.asarray(checked)
 
 
 def like(space: Space, value: Array, checked: Array) -> Array:
     """The caller's ``value``, in the shape that a check gave to its constant twin."""
-    reshape = space.xp.broadcast_to if value.ndim == 0 else space.xp.reshape
+    same_size = math.prod(value.shape) == math.prod(checked.shape)
+    reshape = space.xp.reshape if same_size else space.xp.broadcast_to
     return reshape(space.asarray(value), tuple(checked.shape))

@@ -69,6 +69,8 @@ FORMS = {
     "polars": polars,
     "polars categorical": lambda frame: polars(frame).cast({"region": pl.Categorical}),
     "polars decimal": lambda frame: polars(frame).cast({"year": pl.Decimal(10, 2)}),
+    "polars wide integers": lambda frame: polars(frame).cast({"year": pl.Int128}),
+    "dictionary": dict,
     "arrow": arrow,
     "arrow chunks": lambda frame: pa.concat_tables([arrow(frame[:3]), arrow(frame[3:])]),
     "record batch": lambda frame: arrow(frame).to_batches()[0],
@@ -243,6 +245,17 @@ def test_levels_that_are_numbers_or_intervals_match_by_value(tmp_path):
     assert (glmcore.load(tmp_path / "fit.json").predict(new) == fit.predict(frame)).all()
 
 
+def test_dates_as_levels_match_in_any_unit_and_library():
+    days = pd.Categorical(pd.to_datetime(["2020-01-01 00:00", "2020-01-01 12:00"]))
+    fit = glmcore.fit(pd.DataFrame({"day": days}), [1.0, 5.0])
+    assert fit.predict(pl.DataFrame({"day": np.array(["2020-01-01"], "M8[D]")})) == pytest.approx(1)
+
+
+def test_a_column_may_have_the_name_of_an_attribute():
+    names = ["column_names", "index", "columns", "matvec", "to_native", "shape", "dtype"]
+    same(glmcore.fit(pd.DataFrame(REDUCED, columns=names), Y), glmcore.fit(REDUCED, Y))
+
+
 def test_arrays_and_frames_of_numbers_stand_for_each_other():
     frame = pd.DataFrame(REDUCED)
     named, bare = glmcore.fit(frame, Y), glmcore.fit(REDUCED, Y)
@@ -368,6 +381,7 @@ def test_a_binomial_response_may_be_any_series(vector, classes):
     [
         (FRAME[["x", "x"]], Y, "two columns named 'x'"),
         (FRAME[:0], Y[:0], "no rows"),
+        (FRAME.x, Y, r"pass X.to_frame\(\)"),
         (FRAME, Y[1:], "X has 150 rows"),
         (FRAME, FRAME.region, "y holds labels"),
         (FRAME, pd.Series(Y).astype(str), "y holds numbers as text"),

@@ -83,9 +83,8 @@ def statsmodels_logit(X, y, alpha):
 def tfp(X, y, **penalty):
     tf = pytest.importorskip("tensorflow", reason="TensorFlow is not installed")
     glm = pytest.importorskip("tensorflow_probability").glm
-    limits = {"maximum_iterations": 100, "maximum_full_sweeps_per_iteration": 20}
     X, y, start = map(tf.constant, (X, y, np.zeros(4)))
-    found = glm.fit_sparse(X, y, glm.Bernoulli(), start, 1e-20, **penalty, **limits)
+    found = glm.fit_sparse(X, y, glm.Bernoulli(), start, 1e-20, **penalty, maximum_iterations=100)
     return np.r_[0, found[0]]
 
 

@@ -160,6 +160,8 @@ def test_other_libraries_arrays_stay_where_they_are(name):
         backend.check(model.predict(there), expected.predict(X))
         assert model.score(there, y, weights) == pytest.approx(expected.score(X, CLASSES, WEIGHTS))
         if name != "jax":  # which would compile for seconds
+            ridge = GLMRegressorCV(alphas=2, l1_ratio=0, cv=2).fit(there, backend(REAL))
+            assert ridge.alphas_[0] == pytest.approx(100 * X.var(0).max(), 1e-4)
             model = GLMRegressorCV(alphas=3, cv=3).fit(there, backend(REAL))
             expected = linear_model.LassoCV(alphas=3, cv=3, **TIGHT).fit(X, REAL)
             backend.check(model.predict(there), expected.predict(X))

@@ -9,7 +9,8 @@ import scipy.sparse
 from ..backend import to_numpy
 from ..families import Binomial, Distribution
 from ..operators.host import as_array
-from ..tables.encoding import Table, check_complete, first_of
+from ..tables.encoding import Table
+from ..tables.factors import check_complete, first_of
 from ..tables.frames import (
     Frame,
     Labels,
@@ -46,7 +47,7 @@ def align(
     designs: dict[str, Any], vectors: dict[str, Any], distribution: Distribution, drop: bool
 ) -> Aligned:
     """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones."""
-    designs = {name: Table.of(Frame(X, name)) if is_frame(X) else X for name, X in designs.items()}
+    designs = {name: _design(X, name, drop) for name, X in designs.items()}
     tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
     check_indexes({name: table.frame for name, table in tables.items()} | vectors)
     vectors = {name: as_vector(value, name) for name, value in vectors.items()}
@@ -75,6 +76,16 @@ def align(
     if isinstance(vectors["y"], Labels) and isinstance(distribution, Binomial):
         vectors["y"], classes = _binary(vectors["y"])
     return Aligned(designs, {name: numbers(v, name) for name, v in vectors.items()}, classes, kept)
+
+
+def _design(X: Any, name: str, drop: bool) -> Any:
+    if is_series(X) and hasattr(type(X), "to_frame"):
+        raise ValueError(f"{name} is a series, but must be (n, p); pass {name}.to_frame()")
+    if is_frame(X):
+        X = Table.of(Frame(X, name))
+    if isinstance(X, Table) and X.frame.n == 0 and X.vectors:  # a transform would fail obscurely
+        raise ValueError(f"{X.frame.name} has no rows, so there is nothing to fit")
+    return as_array(X, name) if drop and isinstance(X, list | tuple) else X
 
 
 def check_indexes(named: dict[str, Any]) -> None:
@@ -197,5 +208,5 @@ def _rows_first(value: Any, name: str, n: int) -> Any:
         value = read_array(value) if value.ndim == 1 else value
     size = len(value.codes if isinstance(value, Labels) else value)
     if size != n:
-        raise ValueError(f"{name} has {size} rows, but X has {n}")
+        raise ValueError(f"{name} has {size} values along its last axis, but X has {n} rows")
     return value

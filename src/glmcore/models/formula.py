@@ -5,10 +5,11 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from ..backend import is_dask, require
+from ..backend import is_dask
 from ..families import Binomial, as_family
-from ..tables.encoding import Encoding, Factor, Term
+from ..tables.encoding import Encoding, Term
 from ..tables.expressions import Expression
+from ..tables.factors import Factor
 from ..tables.formulas import read_formula
 from ..tables.frames import Frame, is_frame
 from .fit import fit
@@ -66,8 +67,6 @@ def fit_formula(
     if context is None:
         caller = sys._getframe(1)
         context = ChainMap(caller.f_locals, caller.f_globals)
-    if isinstance(frame, Mapping):
-        frame = require("pandas", "formula").DataFrame(frame)
     if is_dask(frame):
         raise NotImplementedError(
             "a formula needs all rows in memory, and frame is chunked; load it with .compute(), "

@@ -12,7 +12,8 @@ from ..operators import as_operator
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows, Rows
-from ..tables.encoding import Encoding, Factor, Table, check_complete
+from ..tables.encoding import Encoding, Table
+from ..tables.factors import Factor, check_complete
 from ..tables.frames import Frame, is_frame
 from .alignment import align, as_vector, check_indexes, numbers
 from .checks import not_negative, one_of, per_row, response

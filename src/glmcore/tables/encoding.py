@@ -4,10 +4,9 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,122 +15,10 @@ from ..operators.base import Operator
 from ..operators.categorical import Categorical, Contrasts
 from ..operators.dense import Dense
 from ..operators.stack import Stack
-from .frames import Column, Frame, Labels, as_labels, check_not_numbers, gaps, listed
+from .factors import Factor, check_complete
+from .frames import Column, Frame, Labels, as_labels, check_not_numbers
 
 MOST_COLUMNS = 10**7  # of one term: beyond this, its names alone take gigabytes
-
-
-class TransformError(ValueError):
-    """Why a transform has no values, as the rest of a sentence that begins with its name."""
-
-
-class Transform(Protocol):
-    """A function of a frame's columns, which may remember something of the training rows."""
-
-    def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
-        """Each column that it reads, with the rows that it cannot do without."""
-
-    def learn(self, frame: Frame) -> tuple["Transform", Column]:
-        """Itself with its state, and its values."""
-
-    def replay(self, frame: Frame) -> Column:
-        """Its values on any rows: labels, or numbers ``(n,)`` or ``(n, k)``."""
-
-
-@dataclass(frozen=True)
-class Factor:
-    """One variable of a model: a number, a basis of several numbers, or a categorical."""
-
-    name: str
-    source: str | Transform  # a column's name, or how to compute it
-    levels: tuple[Any, ...] | None = None  # of a categorical
-    basis: tuple[str, ...] | None = None  # names the columns of a basis, or of the contrasts
-    reference: int | None = None  # the level or column that is left out, if they add up to one
-    contrasts: tuple[tuple[float, ...], ...] | None = None  # for each level, in place of that
-
-    def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
-        if isinstance(self.source, str):
-            return iter([(self.source, gaps(frame.column(self.source)))])
-        return self.source.gaps(frame)
-
-    def read(self, frame: Frame) -> Column:
-        if isinstance(self.source, str):
-            return frame.column(self.source)
-        with self._blamed():
-            return self.source.replay(frame)
-
-    def learn(self, frame: Frame) -> tuple["Factor", Column]:
-        """This factor with its transform's state, and its values."""
-        if isinstance(self.source, str):
-            return self, self.read(frame)
-        with self._blamed():
-            source, column = self.source.learn(frame)
-        if isinstance(column, Labels) or column.ndim == 1:
-            return Factor(self.name, source), column
-        basis = tuple(str(j + 1) for j in range(column.shape[1]))
-        sums_to_one = np.allclose(column.sum(axis=1), 1, rtol=0, atol=1e-9)
-        return Factor(self.name, source, None, basis, 0 if sums_to_one else None), column
-
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except TransformError as error:
-            raise ValueError(f"the term {self.name} {error}") from error.__cause__
-
-    def labels(self, reduced: bool) -> list[str]:
-        """A name for each of its columns."""
-        parts = self.basis if self.levels is None or (reduced and self.contrasts) else self.levels
-        if parts is None:
-            return [self.name]
-        skip = self.reference if reduced and not self.contrasts else None
-        return [f"{self.name}[{part}]" for k, part in enumerate(parts) if k != skip]
-
-    def describe(self, frame: Frame) -> str:
-        if isinstance(self.source, str):
-            return f"column {self.source!r} of {frame.name}"
-        return f"the term {self.name}"
-
-    def numbers(self, column: Column, frame: Frame) -> np.ndarray:
-        """Its values, checked to be finite real numbers."""
-        what = self.describe(frame)
-        if isinstance(column, Labels):
-            check_not_numbers(column, what)
-            if column.decoded().dtype == object:
-                raise ValueError(
-                    f"{what} holds labels, such as {listed(column.values, 3)}, but the model "
-                    "needs numbers there; convert it"
-                )
-            column = column.decoded()
-        if column.dtype.kind not in "biuf":
-            kind = {"M": "dates", "m": "durations", "c": "complex numbers"}.get(column.dtype.kind)
-            raise ValueError(
-                f"{what} holds {kind or 'objects'}, which are neither real numbers nor labels; "
-                "convert it to one of those, or leave it out"
-            )
-        if column.dtype.kind == "f" and not np.isfinite(column).all():
-            at = tuple(np.argwhere(~np.isfinite(column))[0])
-            raise ValueError(
-                f"{what} is {column[at]} in {frame.place(at[0])}, but must be finite; "
-                "drop that row or change its values"
-            )
-        return column
-
-    def codes(self, column: Column, frame: Frame) -> np.ndarray:
-        """Each row's position in `levels`, matched by value."""
-        labels, levels = as_labels(column), self.levels or ()
-        if labels.values == levels:
-            return labels.codes
-        position = {level: k for k, level in enumerate(levels)}
-        codes = np.array([position.get(v, -1) for v in labels.values], dtype=np.intp)[labels.codes]
-        if (codes < 0).any():
-            row = int(np.argmax(codes < 0))
-            raise ValueError(
-                f"{self.describe(frame)} has the unseen level {labels.values[labels.codes[row]]!r} "
-                f"in {frame.place(row)}; the model's levels are {listed(levels)}. Drop that row, "
-                "or recode it as one of those"
-            )
-        return codes
 
 
 class Term(NamedTuple):
@@ -259,23 +146,6 @@ def check_room(rows: int, columns: int) -> None:
                 f"the design needs a dense {rows:,} x {columns:,} matrix, {needed / 1e9:,.0f} GB; "
                 "pass categorical columns in place of their dummies, or a sparse matrix"
             )
-
-
-def check_complete(frame: Frame, factors: Sequence[Factor], remedy: str = "") -> None:
-    """Raise at the first missing value in the columns that ``factors`` read."""
-    for factor in factors:
-        for name, absent in factor.gaps(frame):
-            if absent.any():
-                raise ValueError(
-                    f"column {name!r} of {frame.name} is missing in {first_of(absent, frame)}; "
-                    f"drop that row or fill it in{remedy}"
-                )
-
-
-def first_of(absent: np.ndarray, frame: Frame | None) -> str:
-    row, others = int(np.argmax(absent)), int(absent.sum()) - 1
-    where = f"row {row}" if frame is None else frame.place(row)
-    return where + (f" and {others} more" if others else "")
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import require
-from .encoding import TransformError
+from .factors import TransformError
 from .frames import (
     Column,
     Frame,

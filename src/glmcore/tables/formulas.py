@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import require
-from .encoding import Factor, Table, check_room
+from .encoding import Table, check_room
 from .expressions import FUNCTIONS, STATEFUL, Code, Expression, column_of, unknown_part
+from .factors import Factor
 from .frames import Frame, is_series, listed, plain
 
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")

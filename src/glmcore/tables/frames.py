@@ -1,6 +1,7 @@
 """The columns of pandas, Polars and Arrow tables, as numbers or as coded labels."""
 
 import copy
+import datetime
 import decimal
 import numbers
 import re
@@ -45,9 +46,13 @@ class Frame:
     def __init__(self, table: Any, name: str = "X") -> None:
         if _is_a(table, "LazyFrame"):
             raise TypeError(f"{name} is a lazy frame; pass {name}.collect()")
+        if type(table) is dict:
+            table = require("pandas", "frames").DataFrame(table)
         if _is_a(table, "RecordBatch"):
             table = sys.modules["pyarrow"].Table.from_batches([table])
-        names = [str(label) for label in getattr(table, "column_names", None) or table.columns]
+        names = [
+            str(label) for label in (table.column_names if _is_a(table, "Table") else table.columns)
+        ]
         if len(set(names)) < len(names):
             twice = next(label for label in names if names.count(label) > 1)
             raise ValueError(f"{name} has two columns named {twice!r}; rename or drop one")
@@ -106,7 +111,7 @@ def _is_a(value: Any, *classes: str) -> bool:
 
 
 def is_frame(value: Any) -> bool:
-    return _is_a(value, "DataFrame", "LazyFrame", "Table", "RecordBatch")
+    return type(value) is dict or _is_a(value, "DataFrame", "LazyFrame", "Table", "RecordBatch")
 
 
 def is_series(value: Any) -> bool:
@@ -121,12 +126,12 @@ def pandas_index(value: Any) -> Any:
 
 def read_series(series: Any) -> Column:
     """Any library's series as a `Column`. Dates and durations stay as NumPy's."""
-    if hasattr(series, "to_native"):
+    if hasattr(type(series), "to_native"):
         series = series.to_native()
     if type(series).__module__.startswith("pyarrow"):
         return _from_arrow(series)
     if _is_a(series, "ExtensionArray", "Index") or pandas_index(series) is not None:
-        return _from_pandas(series.to_pandas() if hasattr(series, "to_pandas") else series)
+        return _from_pandas(series.to_pandas() if hasattr(type(series), "to_pandas") else series)
     nw = require("narwhals", "frames")
     series = nw.from_native(series, series_only=True)
     if series.dtype == nw.Enum:
@@ -138,9 +143,10 @@ def read_series(series: Any) -> Column:
 def _from_narwhals(series: Any, declared: Any = None, ordered: bool = False) -> Column:
     nw, dtype = sys.modules["narwhals"], series.dtype
     if dtype.is_nested():
-        return np.zeros(len(series), dtype=object)  # which `encoding` refuses by name
+        return np.zeros(len(series), dtype=object)  # which a `Factor` refuses by name
     if declared is None and dtype != nw.String:
-        if dtype == nw.Decimal or (dtype == nw.Boolean and series.null_count()):
+        too_wide = dtype in (nw.Decimal, nw.Int128, nw.UInt128)
+        if too_wide or (dtype == nw.Boolean and series.null_count()):
             series = series.cast(nw.Float64)
         return read_array(series.to_numpy())
     values = series.drop_nulls().unique().to_list() if declared is None else list(declared)
@@ -197,7 +203,7 @@ def read_array(array: np.ndarray) -> Column:
         else:
             codes = np.array([seen.setdefault(x, len(seen)) for x in array.tolist()], np.intp)
             items = list(seen)
-    except TypeError:  # lists and records, which `encoding` refuses by name
+    except TypeError:  # lists and records, which a `Factor` refuses by name
         return array
     absent = np.array([item is None or item != item for item in items] + [True])
     codes = np.where(absent[codes], -1, np.cumsum(~absent)[codes] - 1)
@@ -205,7 +211,7 @@ def read_array(array: np.ndarray) -> Column:
     labels = Labels(codes, tuple(map(plain, items)))
     if all(isinstance(item, numbers.Real | decimal.Decimal | np.bool_) for item in items):
         return labels.decoded()
-    if all(hasattr(item, "toordinal") for item in items):
+    if all(isinstance(item, datetime.date) for item in items):
         return np.array([*items, None], dtype="datetime64[us]")[codes]
     return labels
 
@@ -215,8 +221,6 @@ def as_labels(column: Column) -> Labels:
     if isinstance(column, Labels):
         return column
     values, codes = np.unique(column, return_inverse=True)
-    if column.dtype.kind == "M":
-        values = np.char.replace(np.datetime_as_string(values, unit="auto"), "T", " ")
     return Labels(codes, tuple(map(plain, values)))
 
 
@@ -229,6 +233,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, float | np.floating | decimal.Decimal):
         number = float(str(value))  # by its digits, so that 0.1 is one label in float32 and 64
         return int(number) if number.is_integer() and abs(number) <= 2**53 else number
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(value, datetime.date | np.datetime64) and value == value:
+        return str(np.datetime_as_string(np.datetime64(value), unit="auto"))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -18,12 +18,14 @@ from ...models.checks import flag, not_negative, per_row, response
 from ...models.inputs import Data, read
 from ...models.report.statistics import Figures
 from ...models.result import Fit
-from ...tables.frames import is_frame, listed
+from ...tables.encoding import Table
+from ...tables.factors import check_complete
+from ...tables.frames import Frame, is_frame, listed
 
 
 def _on_host(value: Any) -> bool:
     """Whether this is for scikit-learn to check, which would move other arrays to NumPy."""
-    if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
+    if isinstance(value, np.ndarray | dict) or scipy.sparse.issparse(value):
         return True
     ours = compat.is_array_api_obj(value) or is_frame(value) or is_dask(value)
     return not (ours or hasattr(value, "matvec") or "sparse" in type(value).__module__)
@@ -57,6 +59,9 @@ class Estimator(BaseEstimator):
             )
         check_indexes({"X": X, "y": y, "sample_weight": weights, "offset": offset})
         X, intercept = self._matrix(X, reset=True), flag(self.fit_intercept, "fit_intercept")
+        if is_frame(X):  # checked here, since an estimator has no option to drop rows
+            X = Table.of(Frame(X))
+            check_complete(X.frame, X.factors)
         if _on_host(y) or is_frame(y):
             y = column_or_1d(y, warn=True)
         y, weights = self._target(y, weights)

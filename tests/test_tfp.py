@@ -181,6 +181,10 @@ def test_log_prob_in_the_tails():
     eta = np.array([-45.0, 45.0])
     close(glm.BernoulliNormalCDF().log_prob([1, 0], eta), scipy.stats.norm.logcdf([-45, -45]))
     close(glm.Bernoulli().log_prob([1, 0], 20 * eta), [-900, -900])
+    close(
+        glm.GammaExp([0.5, 1, 2]).log_prob(0, 0.2),
+        scipy.stats.gamma.logpdf(0, [0.5, 1, 2], 0, np.exp(0.2)),
+    )
     assert glm.Bernoulli()(eta)[1] == pytest.approx(np.exp([-45, -45]), rel=1e-12, abs=0)
 
 

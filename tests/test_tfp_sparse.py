@@ -1,10 +1,14 @@
 """`fit_sparse` and its step, against a scalar implementation and the optimality conditions."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit
 
+from benchmarks.workloads import logistic_l1
 from glmcore.compat import tfp as glm
 
 from .backends import open_backend
@@ -125,6 +129,17 @@ def test_wide_sparse_matrix(route, rng):
     assert is_converged
     assert 0 < np.count_nonzero(coef) < 30
     assert violation(matrix, y, model, coef, 0.6, 0.1) < 1e-5
+
+
+def test_the_tutorial_matches_glmnet():
+    stored = json.loads((Path(__file__).parent / "references" / "tfp_tutorial.json").read_text())
+    w, model = logistic_l1(), glm.Bernoulli()
+    coef, is_converged, _ = glm.fit_sparse(
+        w.X, w.y, model, np.zeros(100), 1e-6, 800.0, None, 10, 10
+    )
+    assert is_converged
+    assert violation(w.X, w.y, model, coef, 800.0) < 1e-5 * 800
+    close(coef, stored["glmnet"], 1e-6)
 
 
 def test_a_subclass_keeps_its_own_formulas():

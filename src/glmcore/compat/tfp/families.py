@@ -151,8 +151,13 @@ class _Gamma(Pairing):
         return (self._given(like),) * 2
 
     def _log_prob(self, response: Array, r: Array) -> Array:
-        size = self._given(r)
-        return self.core_family(r).log_prob(response / size, r, 1 / size) - namespace(r).log(size)
+        xp, size, zero = namespace(r), self._given(r), response == 0
+        inside = self.core_family(r).log_prob(xp.where(zero, 1.0, response / size), r, 1 / size)
+        # Near zero the density is response^(size - 1) / mean^size, up to a constant.
+        edge = xp.where(
+            size > 1, -math.inf, xp.where(size < 1, math.inf, -self._link.log_mean(r).value)
+        )
+        return xp.where(zero, edge, inside - xp.log(size))
 
 
 class GammaExp(_Gamma):

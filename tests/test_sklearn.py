@@ -121,6 +121,8 @@ def test_the_cv_classifier_matches_refitting_each_fold():
         held_out = cross_val_predict(GLMClassifier(alpha=alpha), X, CLASSES, **options)
         assert deviance == pytest.approx(2 * log_loss(CLASSES, held_out), rel=1e-7)
     same(model, GLMClassifier(alpha=model.alpha_).fit(X, CLASSES))
+    with pytest.raises(ValueError, match="the index of groups differs from that of X"):
+        model.fit(pd.DataFrame(X), CLASSES, groups=pd.Series(groups)[::-1])
 
 
 def test_the_ridge_grid_follows_the_units_of_X_and_not_of_y():

@@ -82,6 +82,11 @@ class Data:
     chunk: Chunk | None = None  # all rows at once, if they are in memory
     notes: tuple[str, ...] = ()  # what was done to the data, for the result to report
     kept: np.ndarray | None = None  # which of the caller's rows these are, if some were dropped
+    index: Any = None  # of the caller's X, if that was a pandas frame
+
+    def check_index(self, value: Any, name: str) -> None:
+        """Refuse a pandas argument, given after the data were read, that orders rows otherwise."""
+        check_indexes({"X": self, name: value})
 
     def in_memory(self, purpose: str) -> Chunk:
         """All rows at once, for work that cannot be done a chunk at a time."""
@@ -175,7 +180,8 @@ def read(
         for k, design in enumerate(chunk.designs)
     )
     notes = () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),)
-    return Data.of(chunk, columns, classes=labels or classes, notes=notes, kept=kept)
+    index = designs["X"].frame.index if 0 in encodings else None
+    return Data.of(chunk, columns, classes=labels or classes, notes=notes, kept=kept, index=index)
 
 
 def _loaded(vector: Any) -> Any:

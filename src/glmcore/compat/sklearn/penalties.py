@@ -90,6 +90,7 @@ class ChosenPenalty(_Penalized):
         data, family = self._read(X, y, sample_weight, offset, True), self._family()
         total, target = self._total_weight(data), to_numpy(data.in_memory("cross-validation").y)
         splitter = check_cv(self.cv, target, classifier=is_classifier(self))
+        data.check_index(groups, "groups")
         groups = None if groups is None else to_numpy(groups)
         pairs = list(splitter.split(np.zeros((data.n, 1)), target, groups))
         splits = make_splits(data, family, pairs, None)

@@ -73,7 +73,10 @@ def verdict(case):
         return "crashed", repr(noise[0])
     with np.errstate(all="ignore"):
         geometry, eps = Geometry(case), np.finfo(case.dtype).eps
-        residual, endless = geometry.residual(coef, intercept, eps), geometry.has_no_optimum()
+        # After a RankWarning, the claim is about the model without the columns that it names.
+        reduced = converged and any(isinstance(w, glmcore.RankWarning) for w in caught)
+        endless = geometry.has_no_optimum(np.r_[False, coef == 0] & reduced)
+        residual = geometry.residual(coef, intercept, eps)
         detail = f"residual {residual:.1e}; " + " ".join(str(w)[:110] for w in caught)
         if converged:
             honest = residual <= ALLOWED[case.dtype] and not endless

@@ -70,6 +70,9 @@ class Geometry:
         gradient = (self.w * r) @ self.X + 2 * self.l2 * theta
         if not np.isfinite(gradient).all():
             return np.inf
+        null = row_gradient(case, np.full_like(eta, eta[self.live].mean()))[0][self.live]
+        if not (self.l1.any() or self.l2.any()) and self.w @ r**2 <= eps * (self.w @ null**2):
+            return 0.0  # every row is fitted exactly, so the cosines are rounding over rounding
         at_zero = np.where(theta == 0, self.l1, 0)
         gradient = gradient + self.l1 * np.sign(theta)
         low = np.where(theta == self.upper, -np.inf, -at_zero)
@@ -111,13 +114,13 @@ class Geometry:
             return ((y == 0) & (np.abs(eta) < near)) | top
         return (y == 1) & (np.abs(eta) < near) & (case.family == "binomial" and case.link == "log")
 
-    def has_no_optimum(self):
+    def has_no_optimum(self, left_out=False):
         """Whether some free direction lowers the loss of some rows for ever and raises none."""
         case, y = self.case, self.case.y[self.live]
         bottom = {"identity": 0, "sqrt": 0, "inverse": 1}.get(case.link, -1)
         top = case.link in ("logit", "probit", "cloglog", "cauchit")
         way = np.where(y <= 0, bottom, np.where(y >= 1, top, 0))
-        free = (self.l1 == 0) & (self.l2 == 0) & (self.norms > 0)
+        free = (self.l1 == 0) & (self.l2 == 0) & (self.norms > 0) & ~np.asarray(left_out)
         if not free.any() or not way.any():
             return False
         X = self.X[:, free] / self.norms[free]

@@ -10,7 +10,6 @@ import glmcore
 from glmcore.backend import special as ours
 from glmcore.backend import to_numpy
 from glmcore.families import NegativeBinomial, Tweedie, as_family
-from glmcore.families.calculus import log_rising
 
 from .backends import open_backend
 
@@ -91,15 +90,6 @@ def test_counts_stay_finite_where_the_mean_underflows_or_overflows():
             assert_allclose(
                 [terms.loss[0], terms.gradient[0]], [float(d) for d in expected], rtol=1e-5
             )
-
-
-@pytest.mark.parametrize("a", [0.0, 1e-9, 1e-3, 0.1, 2.0, 300.0])
-def test_the_shape_terms_are_smooth_down_to_the_poisson(a):
-    for y in (0, 1, 2, 40, 3000):
-        k = np.arange(y, dtype=np.longdouble)
-        expected = np.log1p(k * a).sum(), (k / (1 + k * a)).sum(), -((k / (1 + k * a)) ** 2).sum()
-        actual = np.ravel(log_rising(np.array([float(y)]), np.array([a])))
-        assert_allclose(actual, np.array(expected, dtype=float), rtol=1e-9, atol=1e-12 * (1 + y))
 
 
 def test_densities_match_scipy():

@@ -62,6 +62,29 @@ def test_standardizing_is_fitting_the_scaled_columns(rng):
         assert_allclose(fit.coef * X.std(0), scaled.coef, atol=1e-8)
 
 
+def test_a_lasso_that_all_but_interpolates(rng):
+    X, y = rng.normal(size=(120, 700)), rng.normal(size=120)
+    fit = glmcore.fit(X, y, l1=0.02)
+    assert fit.converged and np.count_nonzero(fit.coef) > 110
+    assert kkt(fit, X, y, "gaussian", l1=0.02) < 1e-6
+
+
+def test_each_member_keeps_the_better_of_its_starts(rng):
+    X, y = logistic(rng, 80, 5)
+    best = parameters(glmcore.fit(X, y, "binomial"))
+    batch = glmcore.fit(X, [y, y], "binomial", start=[best, -best])
+    assert batch.n_iter[0] == 0 < batch.n_iter[1]
+    assert_allclose(parameters(batch), [best, best], atol=1e-9)
+
+
+def test_the_shape_of_huge_counts_in_float32(rng):
+    X = rng.normal(size=(500, 3))
+    y = rng.poisson(rng.gamma(20, 1e6 * np.exp(X[:, 0] / 2) / 20))
+    shapes = [glmcore.fit(X.astype(dtype), y, "negative_binomial").shape for dtype in "fd"]
+    assert 15 < shapes[1] < 25
+    assert_allclose(*shapes, rtol=1e-3)
+
+
 @pytest.mark.parametrize("library", [*EAGER, "jax"])
 def test_working_sets_on_wide_data(rng, library):
     X, y = logistic(rng, 60, 900)
@@ -96,7 +119,7 @@ def test_products_alone_when_a_gram_matrix_would_be_too_large(rng, penalty):
     fit = glmcore.fit(X, y, "poisson", **penalty)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert np.count_nonzero(fit.coef) > 4096 or "l1" in penalty
+    assert np.count_nonzero(fit.coef) > 4096
     assert fit.converged and peak < 30e6 and kkt(fit, X, y, "poisson", **penalty) < 1e-4
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .fusion import fused
+from .shapes import batch_shape
 from .space import Array, Space, library, namespace
 
 _ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wakes its own threads
@@ -41,10 +42,17 @@ def times(matrix: Array, v: Array) -> Array:
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 
+def solve(matrix: Array, b: Array) -> Array:
+    """``x (..., k)`` with ``matrix @ x = b``. The batch axes broadcast, which CuPy's do not."""
+    xp, batch = namespace(matrix), batch_shape(matrix.shape[:-2], b.shape[:-1])
+    matrix = xp.broadcast_to(matrix, (*batch, *matrix.shape[-2:]))
+    return xp.linalg.solve(matrix, xp.broadcast_to(b, (*batch, b.shape[-1]))[..., None])[..., 0]
+
+
 def cholesky(matrix: Array) -> Array | None:
     """The lower Cholesky factor, or None unless every matrix is positive definite.
 
-    NumPy and PyTorch raise on failure, while JAX and CuPy return NaN or leave a bad pivot.
+    Most libraries raise on failure, while JAX returns NaN.
     """
     xp = namespace(matrix)
     try:
@@ -52,7 +60,11 @@ def cholesky(matrix: Array) -> Array | None:
             potrf = lapack.dpotrf if matrix.itemsize == 8 else lapack.spotrf
             upper, failed = potrf(matrix.T)
             return None if failed or not upper[-1, -1] > 0 else upper.T
-        factor = xp.linalg.cholesky(matrix)
+        if library(xp) == "cupy":  # by default it ignores the failure flag
+            with importlib.import_module("cupyx").errstate(linalg="raise"):
+                factor = xp.linalg.cholesky(matrix)
+        else:
+            factor = xp.linalg.cholesky(matrix)
     except (ValueError, RuntimeError):  # the bases of each library's LinAlgError
         return None
     return factor if bool(_has_positive_diagonal(factor)) else None
@@ -72,13 +84,13 @@ def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
         trsv, upper = blas.dtrsv if factor.itemsize == 8 else blas.strsv, factor.T
         return lambda b: trsv(upper, trsv(upper, b, trans=1))
     if name == "torch":
-        solve = sys.modules["torch"].linalg.solve_triangular
-        return lambda b: solve(factor.mT, solve(factor, b[:, None], upper=False), upper=True)[:, 0]
+        back = sys.modules["torch"].linalg.solve_triangular
+        return lambda b: back(factor.mT, back(factor, b[:, None], upper=False), upper=True)[:, 0]
     if name == "jax":
         cho_solve = importlib.import_module("jax.scipy.linalg").cho_solve
         return lambda b: cho_solve((factor, True), b)
     if name == "cupy":
-        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
-        return lambda b: solve(factor, solve(factor, b, lower=True), lower=True, trans="T")
+        back = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+        return lambda b: back(factor, back(factor, b, lower=True), lower=True, trans="T")
     inverse = xp.linalg.inv(factor)
     return lambda b: (inverse @ b) @ inverse

@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -86,7 +86,7 @@ class Space:
     """A library, a device and a floating dtype. Every array of one fit shares them."""
 
     xp: Any = lean_numpy
-    device: Any = "cpu"
+    device: Any = field(default="cpu", hash=False)  # a CuPy device has no hash
     dtype: Any = np.dtype(np.float64)
 
     @classmethod
@@ -136,21 +136,27 @@ class Space:
         return compat.to_device(value, self.device)
 
     def zeros(self, *shape: int) -> Array:
-        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+        return self._create(self.xp.zeros, shape, dtype=self.dtype)
 
     def full(self, value: float, *shape: int) -> Array:
-        return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
+        return self._create(self.xp.full, shape, value, dtype=self.dtype)
 
     def eye(self, size: int) -> Array:
-        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+        return self._create(self.xp.eye, size, dtype=self.dtype)
 
     def indices(self, values: Any) -> Array:
         """Integers from the host, as indices on this device."""
-        return self.xp.asarray(np.array(values), dtype=self.arange(0, 0).dtype, device=self.device)
+        return self._create(self.xp.asarray, np.array(values), dtype=self.arange(0, 0).dtype)
 
     def arange(self, start: int, stop: int) -> Array:
         """Integer indices on this device."""
-        return self.xp.arange(start, stop, device=self.device)
+        return self._create(self.xp.arange, start, stop)
+
+    def _create(self, function: Any, *args: Any, **dtype: Any) -> Array:
+        if library(self.xp) == "cupy":  # it allocates on the current device, whatever is passed
+            with self.device:
+                return function(*args, **dtype)
+        return function(*args, **dtype, device=self.device)
 
 
 _HOST = Space()

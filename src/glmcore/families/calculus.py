@@ -56,30 +56,3 @@ def _stirling(u: Array) -> Jet:
     return Jet(
         u * polynomial(STIRLING, square), polynomial(first, square), u * polynomial(second, square)
     )
-
-
-def log_rising(y: Array, a: Array) -> Jet:
-    """R(a) = log Gamma(y + 1/a) - log Gamma(1/a) + y log a, and its derivatives in a >= 0.
-
-    For a count y this is the sum of log(1 + k a) over k < y, which is smooth at a = 0 although
-    each gamma function diverges there. Ten steps of Gamma(x + 1) = x Gamma(x) move a to
-    b = a / (1 + 10 a) <= 0.1, where Stirling's formula applies and the divergences cancel by hand.
-    """
-    xp = namespace(y)
-    shrink = 1 / (1 + 10 * a)
-    b = a * shrink
-    q = 1 / (1 + y * b)
-    ratio, upper, lower, yq = log1p_ratio(y * b), _stirling(b * q), _stirling(b), y * q
-    value = (y - 0.5) * xp.log1p(y * b) + y * (ratio.value - 1) + upper.value - lower.value
-    in_b = (y - 0.5) * yq + y**2 * ratio.first + q**2 * upper.first - lower.first
-    in_bb = (0.5 - y) * yq**2 + y**3 * ratio.second - lower.second
-    in_bb = in_bb + q**2 * (q**2 * upper.second - 2 * yq * upper.first)
-
-    value = value + y * xp.log1p(10 * a)
-    first = in_b * shrink**2 + 10 * y * shrink
-    second = (in_bb * shrink - 20 * in_b) * shrink**3 - 100 * y * shrink**2
-    for k in range(10):
-        with_y, without = (k + y) / (1 + (k + y) * a), k / (1 + k * a)
-        value = value - xp.log1p(y * a / (1 + k * a))
-        first, second = first - (with_y - without), second + (with_y**2 - without**2)
-    return Jet(value, first, second)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..backend import Array, Space, namespace
+from ..backend.autodiff import refuse_gradient
 from ..backend.special import HALF_LOG_2PI, STIRLING, gammaln, polynomial
 from .base import Distribution, PositiveMean, Terms
 from .calculus import xlogx
@@ -187,6 +188,7 @@ class Tweedie(_PowerVariance):
     name = "tweedie"
 
     def __post_init__(self) -> None:
+        refuse_gradient(self.power, "power")
         if not 1 <= self.power < math.inf:
             raise ValueError(f"power is {self.power}, but the Tweedie family needs power >= 1")
         object.__setattr__(self, "power", float(self.power))

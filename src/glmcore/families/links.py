@@ -268,7 +268,7 @@ class CLogLog(Link):
         """exp(eta), kept off zero and infinity so that a product with zero stays zero."""
         space = Space.of(eta)
         limit = -math.log(space.tiny) - 1
-        return space.xp.exp(space.xp.clip(eta, -limit, limit))
+        return space.xp.exp(space.xp.minimum(space.xp.maximum(eta, -limit), limit))
 
 
 @dataclass(frozen=True)

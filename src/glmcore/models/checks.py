@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Space, detach, namespace, to_numpy
+from ..backend.autodiff import refuse_gradient
 from ..families import Binomial, Distribution
 from ..operators.base import Operator
 from ..operators.host import as_array, as_real, place
@@ -20,6 +21,7 @@ def first_where(mask: Array, values: Array, name: str) -> str:
 
 def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> Array:
     """``value`` as an array of ``space``, with no NaN and, unless allowed, no infinity."""
+    refuse_gradient(value, name)
     xp, array = space.xp, space.asarray(detach(as_real(value, name)))
     good = ~xp.isnan(array) if infinite else xp.isfinite(array)
     if not bool(xp.all(good)):
@@ -161,7 +163,11 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
 
 
 def positive_number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
         raise ValueError(f"{name} is {value!r}, but must be a positive number")
     return float(value)
 

@@ -92,6 +92,8 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
     variance = side_by_side(variances)
     if variance.shape[-1] == 0:
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
+    # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
+    units = [space.full(loss.unit * (o.least_intercept < 0) + space.tiny, 1) for o in options]
     designs = data.chunk.designs if data.chunk else ()
     problem = Problem(
         loss=loss,
@@ -101,7 +103,7 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
         widths=tuple(layout.first + layout.p - layout.start for layout in layouts),
         norms=xp.sqrt(weight * xp.where(variance > 0, variance, 1.0)),
         root_weight=xp.sqrt(weight),
-        base_size=loss.unit + xp.sqrt(offset_square / weight),
+        base_size=side_by_side([units[0] + xp.sqrt(offset_square / weight), *units[1:]]),
         gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
         sliceable=bool(designs) and all(X.sliceable for X in designs),
     )

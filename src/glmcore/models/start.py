@@ -25,6 +25,10 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
     xp, (eta, theta) = setup.problem.space.xp, _null_theta(setup, family)
     point = curvature.evaluate(theta)
+    if setup.layouts[0].center is None and not setup.problem.loss.convex:
+        # Zero may be far off, and a long step from there can land on a plateau of this loss.
+        level = _enter_domain(setup, family, eta, 1.0, theta)
+        point = better_of(curvature.evaluate(level), point, setup.penalty)
     for margin in (1.0, 0.5, 1e-2, 1e-4):
         if bool(xp.all(point.usable())):
             return point

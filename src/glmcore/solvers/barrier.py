@@ -48,7 +48,9 @@ def around_walls(
         found = go_on(
             _Barrier(problem.loss, problem.walls, share), replace(control, tol=1e-4, polish=False)
         )
-        theta, n_iter = found.point.theta, n_iter + found.n_iter
+        # A stage that fails has come nearer the wall than rounding allows, unless it is the first.
+        theta = xp.where(found.converged | (share == 1e-2), found.point.theta, theta)
+        n_iter = n_iter + found.n_iter
 
     # An optimum inside the domain is now a few steps away. One on a wall has a gradient that does
     # not vanish, and no certificate; the barrier's point is kept then, as it is safely inside.

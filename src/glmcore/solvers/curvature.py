@@ -85,7 +85,11 @@ class Curvature:
     ) -> None:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
-        if self.kept and getattr(self.kept[1], "struggled", False) and problem.size <= GRAM_LIMIT:
+        if (
+            self.kept
+            and getattr(self.kept[1], "struggled", False)
+            and problem.size <= min(GRAM_LIMIT, problem.n // 2)
+        ):
             self.by_products = False
         if self.every_pass or self.gram is None:
             self.gram = None

@@ -53,7 +53,7 @@ def _judge(
     xp, move = problem.space.xp, new.theta - old.theta
     start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
     # Near the optimum two losses differ by less than their rounding. The slopes still tell.
-    terms = abs(old.loss) + problem.root_weight * eta_size * old.score[..., :1]
+    terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
     change = new.loss - old.loss
     lost = abs(change) <= 256 * problem.space.eps * terms
     change, predicted = xp.where(lost, (start_slope + end_slope) / 2, change), start_slope
@@ -70,14 +70,13 @@ def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
     better = _is_better(new, old, penalty)
     if bool(xp.all(better)):
         return new
-    pairs = zip(new, old)
-    return Point(*(None if a is None or b is None else xp.where(better, a, b) for a, b in pairs))
+    return Point(*(xp.where(better, a, b) for a, b in zip(new[:-1], old[:-1])))
 
 
 @fused
 def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
     worse = new.loss - old.loss + _penalty_change(penalty, old.theta, new.theta) > 0
-    return new.usable() & ~worse
+    return new.usable() & ~(worse & old.usable())
 
 
 def _penalty_change(penalty: Penalty, old: Array, new: Array) -> Array | float:

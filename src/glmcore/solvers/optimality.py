@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..backend import Array, Space, fused, side_by_side
-from ..backend.linalg import dot, times
+from ..backend.linalg import times
 from .penalty import Penalty
 from .problem import Point, Problem
 
@@ -18,7 +18,7 @@ class Certificate(NamedTuple):
     violation: Array  # see Penalty.violation
     scale: Array  # what each violation is measured against
     optimality: Array  # the largest violation / scale; infinite if anything overflowed
-    eta_size: Array  # the typical size of the terms that add up to a linear predictor
+    eta_size: Array  # the typical size of the terms that add up to each parameter's predictor
 
 
 @fused
@@ -36,14 +36,13 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     gradient = penalty.add_ridge(point.gradient, theta)
     violation = penalty.violation(theta, gradient)
 
-    effect = theta * problem.spreads
-    eta_size = xp.sqrt(dot(effect, effect)) + problem.base_size
+    eta_size = problem.per_parameter(problem.predictor_sizes(theta))
     scale = problem.norms * problem.per_parameter(point.score)
     stiffness = point.stiffness
     if problem.walls is not None:  # unbounded curvature there would excuse any gradient
         limit = 100 * problem.root_weight * problem.walls.information
         stiffness = side_by_side([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
-    noise = scale + problem.norms * problem.per_parameter(eta_size * stiffness)
+    noise = scale + problem.norms * eta_size * problem.per_parameter(stiffness)
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 from ..backend import Array, fused, namespace
 from ..backend.linalg import dot
+from .gliding import glide
 from .penalty import Penalty
 from .quadratic import Quadratic
+
+GLIDES = (25, 50, 100, 200, 400)  # there are few, so the pivoting still ends
 
 
 class _Face(NamedTuple):
@@ -31,9 +34,17 @@ def minimize_model(
     if penalty.smooth:
         return theta - model.solve(None, gradient, slack)
     z, slope, face = theta, gradient, _first_face(theta, gradient, penalty, slack)
+    glides = list(GLIDES) if theta.shape[-1] > 100 else []
     for _ in range(model.rounds):
-        z, change, held = _advance(model, z, model.solve(face.free, face.tilted, slack), face)
+        z, change, held, short = _advance(
+            model, z, model.solve(face.free, face.tilted, slack), face
+        )
         slope = slope + change
+        if short and glides:
+            # A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
+            z, slope = glide(model, z, slope, penalty, glides.pop(0))
+            face = _face(z, slope, penalty.interior(z), penalty)
+            continue
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
         if not bool(changed):
             break
@@ -61,20 +72,23 @@ def _face(z: Array, slope: Array, free: Array, penalty: Penalty) -> _Face:
     return _Face(free, slope + penalty.l1 * sign, *penalty.box(sign))
 
 
-def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Array, Array, Array]:
-    """Move towards ``z - excess`` within a face: the point, the slope's change, and who is held.
+def _advance(
+    model: Quadratic, z: Array, excess: Array, face: _Face
+) -> tuple[Array, Array, Array, bool]:
+    """Move towards ``z - excess`` within a face.
 
+    Returns the point, the slope's change, who is held, and whether the first edge stopped it.
     The whole step, clipped to the face, usually descends. If it does not, shorter ones are tried,
     and last of all the step to the first edge, which descends because it needs no clipping.
     """
     length: Array | float = 1.0
-    for shrink in (0.5, 0.25, 0.0, 0.0):
+    for attempt, shrink in enumerate((0.5, 0.25, 0.0, 0.0)):  # noqa: B007
         moved, held, first_edge = _clipped_step(z, excess, length, face)
         change = model.times(moved - z)
         uphill, length = _shorten(moved - z, change, face, length, first_edge, shrink)
         if not bool(uphill):
             break
-    return moved, change, held
+    return moved, change, held, attempt == 3
 
 
 @fused

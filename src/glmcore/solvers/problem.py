@@ -6,6 +6,7 @@ belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadc
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from ..backend import Array, Space, fused, namespace, side_by_side, split_index, transparent
@@ -55,7 +56,7 @@ class Problem:
     widths: tuple[int, ...]  # the number of parameters of each predictor
     norms: Array  # the weighted norm of each column, (..., P)
     root_weight: Array  # the square root of the sum of the weights
-    base_size: Array  # the size of a linear predictor when theta is zero
+    base_size: Array  # the size of each predictor when theta is zero, (..., K)
     gram_width: int  # see Operator
     sliceable: bool
     walls: Walls | None = None
@@ -107,6 +108,14 @@ class Problem:
     def split(self, index: Array) -> list[Array]:
         """Positions in theta, as positions in each design."""
         return split_index(index, self.widths)
+
+    def predictor_sizes(self, theta: Array) -> Array:
+        """The root sum of squares of the terms in each predictor, ``(..., K)``."""
+        effect, ends = theta * self.spreads, accumulate(self.widths)
+        parts = [effect[..., end - width : end] for width, end in zip(self.widths, ends)]
+        return (
+            self.space.xp.sqrt(side_by_side([dot(part, part) for part in parts])) + self.base_size
+        )
 
     def per_parameter(self, values: Array) -> Array:
         """Repeat one value a predictor ``(..., K)`` for each of its parameters."""

@@ -14,7 +14,7 @@ from ..backend import (
     take_block,
     true_indices,
 )
-from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, dot, times
+from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, dot, solve, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
@@ -24,6 +24,7 @@ from .problem import Point, Problem, curvature_of
 class Quadratic(Protocol):
     forcing: float  # the share of the KKT violation that a step may leave unsolved
     rounds: int  # the most solves that one step is worth
+    scales: Array  # H's diagonal, made positive
 
     def times(self, v: Array) -> Array:
         """``H @ v``."""
@@ -114,14 +115,14 @@ def factorize(
         lowest = xp.min(xp.linalg.eigvalsh(scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
-    return lambda b: scale * xp.linalg.solve(scaled, (scale * b)[..., None])[..., 0]
+    return lambda b: scale * solve(scaled, scale * b)
 
 
 class Products:
     """H by its products with vectors, solved by conjugate gradients with a diagonal scaling."""
 
     forcing = 0.03
-    rounds = 4
+    rounds = 6
     limit = 200  # products in one solve
 
     def __init__(

@@ -11,23 +11,14 @@ from .problem import Problem
 
 
 def separating(
-    problem: Problem, penalty: Penalty, theta: Array, step: Array, allowed: Array, also_theta: bool
+    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float
 ) -> Array:
-    """The parameters that take part in such a direction, if ``step`` or ``theta`` is one.
+    """The parameters that take part in ``direction``, if it is such a direction.
 
     When only some rows are separated, the other parameters converge and the Newton step is left
-    pointing the way out, up to their remaining error: ``allowed`` is the share of the step's
-    squared effect that may go the wrong way. When all rows are, theta itself comes to point out.
+    pointing the way out, up to their remaining error: ``allowed`` is the share of the squared
+    effect that may go the wrong way. When all rows are, theta itself comes to point the way out.
     """
-    xp, eps = problem.space.xp, problem.space.eps
-    found = _test(problem, penalty, step, allowed)
-    if also_theta:
-        by_theta = _test(problem, penalty, theta, eps * eps)
-        found = xp.where(xp.any(found, axis=-1, keepdims=True), found, by_theta)
-    return found
-
-
-def _test(problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float) -> Array:
     xp, eps, (lower, upper) = problem.space.xp, problem.space.eps, penalty.bounds
     endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
     direction = xp.where(penalty.weightless & endless, direction, 0.0)

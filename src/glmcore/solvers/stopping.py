@@ -1,5 +1,6 @@
 """When each member of a batch stops, and what it has found."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from .problem import Point, Problem
 from .separation import separating
 
 POLISH = 12  # the most steps taken after the certificate first holds
+LONG = 1e-4  # a step longer than this share of the predictor's size is not mere polish
 
 
 @dataclass(frozen=True)
@@ -52,35 +54,37 @@ class Stopping:
         # Exact Newton steps double the digits, so more digits cost at most one more step.
         self.step_tol = control.tol * (0.1 if cheap and problem.space.eps < 1e-10 else 10.0)
         self.n_iter = self.polished = self.step = self.optimality = xp.zeros_like(point.loss)
-        self.running, self.diverging = self.n_iter == 0, xp.zeros_like(point.theta) != 0
-        self.steps = 0
+        self.drift = xp.zeros_like(point.theta)  # the sum of the long steps since the certificate
+        self.running, self.diverging = self.n_iter == 0, self.drift != 0
+        self.steps, self.drifted = 0, False
 
     def update(self, point: Point, certificate: Certificate, target: Array) -> Array:
         """Decide which members take the step to ``target``."""
         problem, xp, optimality = self.problem, self.problem.space.xp, certificate.optimality
         move, certified = target - point.theta, optimality <= self.control.tol
-        step = xp.max(xp.abs(move) * problem.spreads, axis=-1, keepdims=True)
-        running = self.running & (self.n_iter < self.control.max_iter) & xp.isfinite(step)
-        periodic = self.steps >= 10 and self.steps % 5 == 0
+        step = xp.max(abs(move) * problem.spreads / certificate.eta_size, axis=-1, keepdims=True)
+        running = self.running & (self.n_iter < self.control.max_iter) & (step < math.inf)
         if not self.control.polish:
             running = running & ~certified
+        periodic = self.steps >= 10 and self.steps % 5 == 0
         if periodic or bool(xp.any(certified)):
             stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
-            settled = (step <= self.step_tol * certificate.eta_size) | (
-                stalled & (self.polished > 0)
-            )
-            ending = certified & (settled | (self.polished >= POLISH))
-            striding = self.running & certified & (step > 1e-4 * certificate.eta_size)
+            settled = (step <= self.step_tol) | (stalled & (self.polished > 0))
+            running = running & ~(certified & (settled | (self.polished >= POLISH)))
+            striding = self.running & certified & (step > LONG)
             if periodic or bool(xp.any(striding)):
-                # The nearer the end, the less a wrong-way share can be blamed on unfinished work.
-                eps, ones = problem.space.eps, xp.ones_like(step)
-                allowed = xp.where(striding, xp.where(ending, 1e-3, 30 * eps * ones), eps * eps)
-                found = separating(problem, self.penalty, point.theta, move, allowed, periodic)
-                self.diverging = self.diverging | (found & self.running)
-            running = running & ~ending
-            running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
+                # Once the certificate holds, the other parameters' share of a step is rounding.
+                self.drift, self.drifted = self.drift + xp.where(striding, move, 0.0), True
+                eps = problem.space.eps
+                self._look_along(
+                    move, xp.where(striding, 30 * eps, eps**2 + 0 * step), self.running
+                )
+                if periodic:
+                    self._look_along(point.theta, eps**2, self.running)
+                running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
             self.polished = self.polished + xp.astype(certified & running, step.dtype)
-        self.running, self.step, self.optimality = running, step, optimality
+        self.step = xp.where(self.running, step, self.step)
+        self.running, self.optimality = running, optimality
         return running
 
     def stepped(self, stuck: Array) -> None:
@@ -88,8 +92,17 @@ class Stopping:
         self.running, self.steps = self.running & ~stuck, self.steps + 1
 
     def solution(self, point: Point, certificate: Certificate) -> Solution:
-        xp = self.problem.space.xp
-        drifting = (self.polished >= POLISH) & (self.step > 1e-3 * certificate.eta_size)
-        failed = drifting | xp.any(self.diverging, axis=-1, keepdims=True)
-        converged = (certificate.optimality <= self.control.tol) & ~failed
+        xp, converged = self.problem.space.xp, certificate.optimality <= self.control.tol
+        if self.drifted:
+            # On nearly collinear columns rounding bends the way out, and ends the steps early.
+            self._look_along(self.drift, 1e-2, converged & (self.step > LONG))
+            endless = (self.polished >= POLISH) & (self.step > 10 * LONG)
+            converged = converged & ~endless & ~xp.any(self.diverging, axis=-1, keepdims=True)
         return Solution(point, certificate.optimality, self.n_iter, converged, self.diverging)
+
+    def _look_along(self, direction: Array, allowed: Array | float, members: Array) -> None:
+        xp = self.problem.space.xp
+        members = members & ~xp.any(self.diverging, axis=-1, keepdims=True)
+        if bool(xp.any(members)):
+            found = separating(self.problem, self.penalty, direction, allowed)
+            self.diverging = self.diverging | (found & members)

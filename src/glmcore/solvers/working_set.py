@@ -34,7 +34,7 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         first = 64 if problem.gram_width == GRAM_LIMIT else 2048  # products make columns cheap
-        room = min(max(kept, first), max(problem.n - kept, 10))
+        room = max(kept, min(first, problem.n), 10)
         index = top_indices(rank, kept + min(violators + 5 + kept // 25, room))
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
         if index.shape[0] > SHARE * problem.size:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ...backend import Array, Space, scalar, to_numpy
-from ...backend.linalg import diagonal, dot, times
+from ...backend.linalg import diagonal, dot, solve, times
 from ..checks import numbers_in
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def wald(
         raise ValueError("the constraints involve a coefficient that has no standard error")
     middle = matrix @ xp.where(xp.isnan(covariance), 0.0, covariance) @ matrix.mT
     gap = times(matrix, estimates) - numbers_in(space, values, "values")
-    statistic = scalar(dot(gap, xp.linalg.solve(middle, gap[..., None])[..., 0])[..., 0])
+    statistic = scalar(dot(gap, solve(middle, gap))[..., 0])
     return _chi_squared(statistic, 0 * statistic + matrix.shape[0])
 
 

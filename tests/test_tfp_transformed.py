@@ -74,6 +74,7 @@ def test_bad_values_under_jit_are_not_converged():
         compiled = jax.jit(lambda y, function=function: function(X, y, glm.Poisson())[-2])
         assert compiled(COUNT)
         assert not compiled(np.r_[np.nan, COUNT[1:]])
+        assert not compiled(np.r_[-0.1, COUNT[1:]])
 
 
 @pytest.mark.parametrize(

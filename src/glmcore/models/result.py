@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_array_api_obj
 
 from ..backend import Array, Space, arithmetic, is_dask, scalar, side_by_side, to_numpy
 from ..backend.autodiff import carries_gradient, refuse_gradient, without_derivative
@@ -88,7 +89,7 @@ class Fit(Saveable):
         self.__post_init__()
 
     def __repr__(self) -> str:
-        if not hasattr(self.coef, "dtype") or is_blind(self.coef, self.converged):
+        if not is_array_api_obj(self.coef) or is_blind(self.coef, self.converged):
             return f"<Fit: {self.family}, coef {self.coef!r}>"
         xp, batch = self._space.xp, tuple(self.coef.shape[:-1])
         good, p = int(xp.count_nonzero(self.converged)), self.coef.shape[-1]

@@ -12,10 +12,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_array_api_obj
 
-from ..backend import Array, Space, arithmetic, is_dask, library, side_by_side
+from ..backend import Array, Space, arithmetic, is_dask, library, side_by_side, to_numpy
 from ..backend.autodiff import carrier, carries_gradient, refuse_gradient, stop_gradient
-from ..backend.tracing import Arrays, is_abstract, on_host, stand_in
+from ..backend.tracing import Arrays, is_abstract, is_jax, on_host, stand_in
 from ..families import Family, Gaussian
 from ..operators.dense import Dense
 from ..solvers.problem import Point
@@ -59,6 +60,7 @@ def fit_arrays(request: Request, arrays: Arrays, quiet: bool = False) -> Fit:
 
 
 def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
+    given = {k: x if is_jax(x) or not is_array_api_obj(x) else _on_cpu(x) for k, x in given.items()}
     setup = _rehearse(request, given)
     conditions, batch = Conditions.of(request, setup, space), setup.batch
     size, p, hidden = setup.problem.size, conditions.p, any(map(is_abstract, given.values()))
@@ -102,6 +104,11 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         Carried(figures),
     )
     return attach(bare, conditions, values, solve)
+
+
+def _on_cpu(x: Any) -> Any:
+    """A dense array of any library as NumPy's. Sparse and masked ones need their own checks."""
+    return x if isinstance(x, np.ndarray) or hasattr(x, "nnz") else to_numpy(x)
 
 
 def _rehearse(request: Request, given: Arrays) -> Setup:

@@ -51,6 +51,7 @@ class Arguments:
             alive = carries_gradient(model_matrix) or is_jax(model_matrix)
             self.X = live_operator(model_matrix if alive else constant, space)
         self.space, self.batches = space or self.X.space, {"model_matrix": constant.shape[:-2]}
+        self.demands: list[Array] = []  # the checks of values that a trace could not make
         with arithmetic(constant.space):
             sums = constant.rmatvec(constant.space.full(1.0, self.n))
             check_matrix(constant, sums, "model_matrix")
@@ -63,6 +64,15 @@ class Arguments:
     def flag(self, value: Any) -> Array:
         """Whether all of ``value`` is true, as a boolean array with no axes."""
         return self.space.xp.all(self.space.asarray(value) != 0)
+
+    def verdict(self, converged: Any) -> Array:
+        """`flag`, but false if a trace let bad values through."""
+        return self.flag(self.space.xp.stack([*map(self.flag, (converged, *self.demands))]))
+
+    def _demand(self, array: Array, test: Callable[[Array], Array]) -> Array:
+        if self.blind:
+            self.demands.append(test(array))
+        return array
 
     def count(self, value: Any) -> Array:
         return self.space.xp.astype(self.space.asarray(value), self.space.xp.int32)[()]
@@ -81,7 +91,8 @@ class Arguments:
                 array = space.xp.broadcast_to(array, (*array.shape[:-1], self.n))
             return per_row(space, _positive(array, name) if positive else array, name, self.n)
 
-        return self._read(check, value, name)
+        array = self._read(check, value, name)
+        return self._demand(array, lambda v: v > 0) if positive else array
 
     def coefficients(self, value: Any, name: str) -> Array:
         def check(space: Space, value: Any) -> Array:
@@ -101,7 +112,8 @@ class Arguments:
         def check(space: Space, value: Any) -> Array:
             return not_negative(per_coefficient(space, value, name, self.p), name)
 
-        return self._read(check, absent if value is None else value, name)
+        array = self._read(check, absent if value is None else value, name)
+        return self._demand(array, lambda v: v >= 0)
 
     def number(self, value: Any, name: str, zero: bool = False) -> Array:
         """A positive number for each member of the batch, as ``(..., 1)``. None stands for 1."""
@@ -110,7 +122,8 @@ class Arguments:
             array = numbers_in(space, value, name)
             return (not_negative(array, name) if zero else _positive(array, name))[..., None]
 
-        return self._read(check, 1.0 if value is None else value, name)
+        array = self._read(check, 1.0 if value is None else value, name)
+        return self._demand(array, lambda v: v >= 0 if zero else v > 0)
 
     def response(self, value: Any, model: Any) -> Array:
         if not callable(model) or isinstance(model, type):
@@ -126,6 +139,7 @@ class Arguments:
 
         y = self._read(check, value, "response")
         if is_ready(model):
+            self._demand(y, model.contains)
             self.batches["model"] = np.shape(checkable(model._parameter))[:-1]
             if not is_abstract(value) and not is_abstract(model._parameter):
                 constant = copy.copy(model)

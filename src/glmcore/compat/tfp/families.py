@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 from ... import families as core
 from ...backend import Array, Space, namespace
-from ...backend.tracing import is_abstract
 from ...models.checks import first_where, numbers_in
 from ...operators.live import checkable
 from .family import ExponentialFamily
@@ -39,20 +38,20 @@ class Pairing(ExponentialFamily):
         """Each is None where it is one."""
         return None, None
 
+    def contains(self, response: Array) -> Array:
+        """Where the response is possible."""
+        size = self.size_and_weight(response)[0]
+        if size is not None and isinstance(self._distribution, core.Binomial):
+            return (response >= 0) & (response <= size)
+        return self._distribution.contains(response)
+
     def check(self, response: Array) -> None:
-        """Raise if a response is outside the support."""
-        if is_abstract(self._parameter):
-            return
-        size, distribution = self.size_and_weight(response)[0], self._distribution
-        if isinstance(distribution, core.Binomial):
-            most = 1.0 if size is None else Space.of(response).asarray(size)
-            good = (response >= 0) & (response <= most)
-            support = f"0 <= response <= {'1' if size is None else 'total_count'}"
-        else:
-            good = distribution.contains(response)
-            support = distribution.support.partition(";")[0].replace("y", "response", 1)
-        xp = namespace(response)
+        """Raise if a response is not."""
+        xp, good = namespace(response), self.contains(response)
         if not bool(xp.all(good)):
+            support = self._distribution.support.partition(";")[0].replace("y", "response", 1)
+            if isinstance(self, Binomial):
+                support = support.replace("1", "total_count")
             where = first_where(~good, xp.broadcast_to(response, good.shape), "response")
             raise ValueError(f"{where}, but {type(self).__name__} needs {support}")
 

@@ -208,7 +208,7 @@ def fit(
 
     with arithmetic(given.space):
         last = while_loop(goes_on, advance, scoring.start, given.blind)
-    return last.coef, last.eta, last.is_converged & last.sound, last.n_iter
+    return last.coef, last.eta, given.verdict(last.is_converged & last.sound), last.n_iter
 
 
 def fit_one_step(

@@ -146,7 +146,7 @@ def fit_sparse_one_step(
     with arithmetic(given.space):
         scores = lasso.scores(given.X.matvec(lasso.start))
         found = lasso.on_model(_sweeps, lasso.start, scores)
-        settled = given.flag(found["settled"]) & given.flag(~scores.impossible)
+        settled = given.verdict(found["settled"]) & given.flag(~scores.impossible)
         return found["coef"], settled, given.count(found["sweeps"]) * given.p
 
 
@@ -212,7 +212,7 @@ def fit_sparse(
     l1, l2 = lasso.arrays["l1"], lasso.arrays["l2"]
     with arithmetic(given.space):
         found = descend(given.X, lasso.scores, propose, lasso.start, l1, l2, most, given.blind)
-        return found[0], given.flag(found[1]), found[2]
+        return found[0], given.verdict(found[1]), found[2]
 
 
 def _suits_core(model: Any) -> bool:
@@ -236,4 +236,4 @@ def _by_core(lasso: _Lasso, X: Any, most: int) -> tuple[Array, Array, Array]:
     }
     request = Request(lasso.model.core_family(y), Options(intercept=False), max_iter=most)
     fit = fit_arrays(request, arrays, quiet=True)
-    return fit.coef, given.flag(fit.converged), given.count(xp.max(fit.n_iter))
+    return fit.coef, given.verdict(fit.converged), given.count(xp.max(fit.n_iter))

@@ -58,7 +58,7 @@ class Geometry:
         return (self.case.X @ coef + intercept + self.case.offset)[self.live]
 
     def residual(self, coef, intercept, eps, walls=None):
-        """The largest KKT violation as a cosine, beyond what rounding the answer to ``eps`` explains.
+        """The largest KKT violation as a cosine, beyond what rounding to ``eps`` explains.
 
         ``walls`` marks rows that may press on the edge of the domain with any force.
         """

@@ -29,7 +29,15 @@ def fitted(name, convert=np.asarray, columns=slice(None)):
 def figures(name, convert):
     (X, y, _, offset, *_), fit = cases()[name], fitted(name, convert)
     found = {kind: fit.std_errors(kind) for kind in ("model", "hc0", "hc1", "hc2", "hc3")}
-    names = "dispersion deviance null_deviance df_residual log_likelihood aic bic".split()
+    names = [
+        "dispersion",
+        "deviance",
+        "null_deviance",
+        "df_residual",
+        "log_likelihood",
+        "aic",
+        "bic",
+    ]
     found |= {name: getattr(fit, name) for name in names}
     low, high = fit.predict_interval(convert(X), offset, "linear")
     t = stats.t(R[name]["df_residual"]) if fit.family.distribution.has_dispersion else stats.norm

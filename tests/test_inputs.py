@@ -184,3 +184,16 @@ def test_nothing_of_the_callers_is_changed(entry):
     for name, value in arguments.items():
         assert_array_equal(value, before[name])
     assert settings == (np.geterr(), np.get_printoptions(), warnings.filters)
+
+
+def test_pandas_labels_in_another_order_are_refused():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    by_name, groups = pd.Series({"b": 0, "a": 9, "c": 1}), pd.Series(np.arange(30) % 3)[::-1]
+    for call, message in [
+        (lambda: glmcore.fit(frame, y, l1=by_name), "l1 is labelled"),
+        (lambda: glmcore.fit_path(frame, y, penalty_factor=by_name), "penalty_factor is labelled"),
+        (lambda: glmcore.cross_validate(frame, y, folds=groups), "index"),
+        (lambda: glmcore.fit(frame, y).std_errors("cluster", groups), "index"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -71,6 +71,17 @@ def per_coefficient(space: Space, value: Any, name: str, p: int, infinite: bool 
     return space.xp.broadcast_to(array, (*array.shape[:-1], p))
 
 
+def check_labels(value: Any, name: str, names: tuple[str, ...] | None) -> None:
+    """Values are matched to coefficients by position, so a pandas label must not say otherwise."""
+    if names and hasattr(value, "iloc"):
+        labels = list(value.axes[-1])
+        if any(isinstance(label, str) for label in labels) and labels != list(names):
+            raise ValueError(
+                f"{name} is labelled {labels[:8]}, but the coefficients are {list(names[:8])}; "
+                "reindex it to their order"
+            )
+
+
 def response(
     space: Space, y: Any, n: int, distribution: Distribution
 ) -> tuple[Array, tuple[Any, Any] | None]:

@@ -150,6 +150,7 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
     ):
         return _from_pairs(folds, n)
     else:
+        data.check_index(folds, "folds")
         labels = row_labels(folds, "folds", n, data.kept)
     if labels.max() == 0:
         raise ValueError("folds has one label, but cross-validation needs at least two")

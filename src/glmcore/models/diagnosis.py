@@ -107,7 +107,7 @@ def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> s
     if setup.problem.walls is not None and n_iter < control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "
-            "0, 1 or infinite and the gradient need not vanish; the family's default link has no edge"
+            "0, 1 or infinite and the gradient need not vanish; the default link has no edge"
         )
     if n_iter >= control.max_iter:
         return f"raise max_iter, {other}or add an l2 penalty"

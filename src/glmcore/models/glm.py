@@ -68,7 +68,9 @@ def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
     mean = family.distribution.start(setup.average_y)
     eta = family.link(mean)
     information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
-    return replace(setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information)))
+    return replace(
+        setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information))
+    )
 
 
 def read_control(

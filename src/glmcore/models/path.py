@@ -16,7 +16,14 @@ from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
-from .checks import not_negative, numbers_in, per_coefficient, positive_number, whole_number
+from .checks import (
+    check_labels,
+    not_negative,
+    numbers_in,
+    per_coefficient,
+    positive_number,
+    whole_number,
+)
 from .diagnosis import announce
 from .glm import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
 from .inputs import Data, read
@@ -194,6 +201,7 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
 def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any], context: str = "") -> Path:
     """`fit_path`, for data that has been read. ``context`` goes in front of each warning."""
     with arithmetic(data.space):
+        check_labels(plan.options.l1, "penalty_factor", data.columns[0].names)
         factor = per_coefficient(
             data.space, plan.options.l1, "penalty_factor", data.columns[0].width
         )
@@ -211,9 +219,7 @@ def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any], context: str = 
                 troubles.setdefault(type(finding), []).append((t, finding))
             tick()
     announce(
-        kind(
-            f"{context}at {len(at)} of {len(found)} penalties, from l1={at[0][0]:.4g}: {at[0][1]}"
-        )
+        kind(f"{context}at {len(at)} of {len(found)} penalties, from l1={at[0][0]:.4g}: {at[0][1]}")
         for kind, at in troubles.items()
     )
     grid, fits = zip(*(found[i] for i in range(len(found))))

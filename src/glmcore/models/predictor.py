@@ -8,7 +8,7 @@ from ..backend import Array, Space, scalar, side_by_side
 from ..backend.linalg import cholesky, dot
 from ..operators.host import as_real
 from ..solvers.penalty import Penalty
-from .checks import first_where, not_negative, numbers_in, per_coefficient
+from .checks import check_labels, first_where, not_negative, numbers_in, per_coefficient
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Options:
     @property
     def penalized(self) -> bool:
         return not (is_zero(self.l1, "l1") and is_zero(self.l2, "l2"))
+
+    def check_labels(self, names: tuple[str, ...] | None) -> None:
+        for name in ("l1", "l2", "lower", "upper"):
+            check_labels(getattr(self, name), name + self.suffix, names)
 
 
 class Layout(NamedTuple):

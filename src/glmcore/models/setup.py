@@ -60,6 +60,8 @@ class _Moments(NamedTuple):
 def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
     """Pose the problem of ``loss`` on ``data``, with one `Options` for each design."""
     space, xp = data.space, data.space.xp
+    for option, columns in zip(options, data.columns):
+        option.check_labels(columns.names)
     read = [read_penalty(o, space, c.width, data.batch) for o, c in zip(options, data.columns)]
     batch = _batch(data, options, read)
     centred = [flag(o.intercept, "intercept") | flag(o.standardize, "standardize") for o in options]

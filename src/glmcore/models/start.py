@@ -59,7 +59,7 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
     The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
     """
     problem, xp = setup.problem, setup.problem.space.xp
-    if curvature.stride < 4 or is_wide(problem) or not problem.loss.convex:
+    if curvature.stride < 4 or problem.rows.remote or is_wide(problem) or not problem.loss.convex:
         return None
     rehearsal = Curvature(problem.sample(curvature.stride))
     null = rehearsal.evaluate(_null_theta(setup, family)[1])

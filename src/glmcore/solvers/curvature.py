@@ -14,6 +14,7 @@ from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
 
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
+REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -25,11 +26,14 @@ class Curvature:
         self.problem = problem
         self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
-        cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
-        self.by_products = size > problem.gram_width and not cheap
-        self.every_pass = not self.by_products and (cheap or problem.rows.remote)
-        stride = n // max(ROWS_PER_PARAMETER * size, 5000)
-        self.stride = stride if problem.sliceable and stride > 1 and not self.every_pass else 1
+        self.cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
+        self.by_products = size > problem.gram_width and not self.cheap
+        self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
+        self.stride = 1  # the matrix comes from every stride-th row
+        if problem.rows.remote and not self.cheap and size > 20:
+            self.stride = min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), 16)
+        elif problem.sliceable and not self.every_pass:
+            self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.observed: Array | None = None  # the members that may use an unsafe exact Hessian
@@ -41,7 +45,7 @@ class Curvature:
         observed = None
         if self.observed is not None and whole_step is not None:
             observed = self.observed & (whole_step | self.bold)
-        return self.problem.evaluate(theta, self.every_pass, observed)
+        return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
@@ -51,8 +55,9 @@ class Curvature:
         """The Gram matrix that the next model will use."""
         if self.gram is None:
             self.gram, self.fresh, self.kept = point.gram, True, None
-        if self.gram is None:
-            self.gram = self.problem.sample(self.stride).gram(point.theta, self.observed)
+            if self.gram is None:
+                stride = 1 if self.every_pass else self.stride
+                self.gram = self.problem.sample(stride).gram(point.theta, self.observed)
             if self.stride > 1 and not well_conditioned(self.gram, self.problem):
                 self.stride = 1  # a rare column may have vanished from the sample
                 self.gram = self.problem.gram(point.theta, self.observed)
@@ -85,33 +90,36 @@ class Curvature:
     ) -> None:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
-        if (
-            self.kept
-            and getattr(self.kept[1], "struggled", False)
-            and problem.size <= min(GRAM_LIMIT, problem.n // 2)
-        ):
-            self.by_products = False
-        if self.every_pass or self.gram is None:
-            self.gram = None
+        if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
+            affordable = problem.size <= min(GRAM_LIMIT, problem.n // 2)
+            self.by_products = not (affordable and self.kept and self.kept[1].struggled)
+            return
+        gram, self.gram = self.gram, None
+        if self.every_pass and self.stride == 1:
             return
         scale = problem.norms * problem.per_parameter(old.score)
         before, after = (xp.max(v / scale, axis=-1, keepdims=True) for v in (before, after))
-        was_fresh, self.fresh = self.fresh, False
-        if bool(xp.any(running & ((after > SLOW * before) | (length < 1)))):
-            self.gram, shortest = None, float(xp.min(xp.where(running, length, 1.0)))
-            self.slow_steps += was_fresh
+        if self.every_pass:  # near the optimum, an exact matrix would gain over a digit a pass
+            if bool(xp.any(running & ((before < 0.01) & (after > 0.1 * before) | (length < 1)))):
+                self.stride = 1
+        elif bool(xp.any(running & ((after > SLOW * before) | (length < 1)))):
+            shortest = float(xp.min(xp.where(running, length, 1.0)))
+            self.slow_steps += self.fresh
             if self.slow_steps > 2 or shortest < 0.1:  # the sample is to blame
                 self.stride, self.slow_steps = max(self.stride // 4, 1) if shortest else 1, 1
         elif problem.n > 20 * problem.size:  # so that factorizing anew is cheap beside a pass
-            growth = xp.sqrt(problem.per_parameter(new.stiffness / old.stiffness))
-            gram = self.gram * (growth[..., None] * growth[..., None, :])
-            self.gram = _bfgs(gram, new.theta - old.theta, new.gradient - old.gradient, problem)
-            self.kept, self.slow_steps = None, 0
+            self.gram, self.kept, self.slow_steps = _corrected(gram, old, new, problem), None, 0
+        else:
+            self.gram = gram
+        self.fresh = False
 
 
-def _bfgs(gram: Array, step: Array, change: Array, problem: Problem) -> Array:
-    """The nearest positive definite matrix that maps ``step`` to the gradient's ``change``."""
-    xp, image = problem.space.xp, times(gram, step)
+def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
+    """Rescale to the new total curvature, and then match the gradient's change (BFGS)."""
+    xp, step, change = problem.space.xp, new.theta - old.theta, new.gradient - old.gradient
+    growth = xp.sqrt(problem.per_parameter(new.stiffness / old.stiffness))
+    gram = gram * (growth[..., None] * growth[..., None, :])
+    image = times(gram, step)
     modelled, measured = dot(step, image), dot(step, change)
     plausible = (measured > 0.2 * modelled) & (measured < 5 * modelled)
     added = xp.where(plausible, change / xp.sqrt(measured), 0.0)

@@ -17,7 +17,7 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     this is Fisher scoring.
     """
     problem, xp = curvature.problem, curvature.problem.space.xp
-    stopping = Stopping(problem, penalty, control, point, curvature.every_pass)
+    stopping = Stopping(problem, penalty, control, point, curvature.cheap)
     certificate, length = certify(problem, penalty, point), None
     while True:
         model = curvature.model(point, penalty)

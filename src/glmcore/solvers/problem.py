@@ -75,15 +75,13 @@ class Problem:
         """Times the norm of the rows' curvature: a Gram diagonal that is as good as zero."""
         return self.space.eps**2 * self.norms * self.spreads
 
-    def evaluate(self, theta: Array, gram: bool = False, observed: Array | None = None) -> Point:
-        """One pass. See `curvature_of` for ``observed``."""
+    def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
+        """One pass, with the Gram matrix of every ``gram``-th row. See `curvature_of` too."""
         return self._point(theta, self.rows.sum(_evaluate, self.loss, theta, False, gram, observed))
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""
-        return self._point(
-            whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, False, None)
-        )
+        return self._point(whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, 0, None))
 
     def gram(self, theta: Array, observed: Array | None = None) -> Array:
         """X' W X at ``theta``."""
@@ -156,7 +154,7 @@ def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
 
 @fused
 def _evaluate(
-    chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: bool, observed: Array | None
+    chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: int, observed: Array | None
 ) -> tuple[Array, ...]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
     bends = [row[k] if loss.convex else abs(row[k]) for k, row in enumerate(terms.hessian)]
@@ -167,6 +165,8 @@ def _evaluate(
         side_by_side([chunk.total(bend) for bend in bends]),
         side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
     )
+    if gram > 1 and all(X.sliceable for X in chunk.designs):
+        return *sums, *_gram(_sample(chunk, gram), loss, theta, observed)
     return (*sums, gram_of(chunk, curvature_of(loss, terms, observed))) if gram else sums
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple, Protocol
 
 from ..backend import (
     Array,
-    Space,
     anywhere,
     fused,
     namespace,
@@ -25,6 +24,7 @@ class Quadratic(Protocol):
     forcing: float  # the share of the KKT violation that a step may leave unsolved
     rounds: int  # the most solves that one step is worth
     scales: Array  # H's diagonal, made positive
+    struggled: bool  # whether a solve ran out of iterations
 
     def times(self, v: Array) -> Array:
         """``H @ v``."""
@@ -44,6 +44,7 @@ class Gram:
     """H as a matrix. A factorization lasts for as long as the free set stays the same."""
 
     forcing = 1e-3
+    struggled = False
 
     def __init__(
         self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool

@@ -1,6 +1,5 @@
 """When each member of a batch stops, and what it has found."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,7 +62,8 @@ class Stopping:
         problem, xp, optimality = self.problem, self.problem.space.xp, certificate.optimality
         move, certified = target - point.theta, optimality <= self.control.tol
         step = xp.max(abs(move) * problem.spreads / certificate.eta_size, axis=-1, keepdims=True)
-        running = self.running & (self.n_iter < self.control.max_iter) & (step < math.inf)
+        # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
+        running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
         if not self.control.polish:
             running = running & ~certified
         periodic = self.steps >= 10 and self.steps % 5 == 0

@@ -31,9 +31,10 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         return minimize(curvature, penalty, point, control)
     n_iter, diverging = xp.zeros_like(point.loss), xp.zeros_like(point.theta) != 0
     certificate, hopeful = certify(problem, penalty, point), n_iter == 0
+    # The first set is larger where columns are cheap (products) or rounds are dear (remote rows).
+    first = 2048 if problem.gram_width < GRAM_LIMIT else 384 if problem.rows.remote else 64
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-        first = 64 if problem.gram_width == GRAM_LIMIT else 2048  # products make columns cheap
         room = max(kept, min(first, problem.n), 10)
         index = top_indices(rank, kept + min(violators + 5 + kept // 25, room))
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))

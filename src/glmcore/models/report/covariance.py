@@ -208,6 +208,7 @@ class Optimum:
 
     def _clustered(self, clusters: Any) -> Array:
         xp, (chunk, theta) = self.space.xp, self.rows("clustered standard errors")
+        self.setup.data.check_index(clusters, "clusters")
         codes, count = _cluster_codes(clusters, self.setup.data.n, self.setup.data.kept)
         codes = self.space.indices(codes)
         gradients = self.setup.problem.loss.evaluate(chunk.y, chunk.predictors(theta)).gradient

@@ -29,7 +29,7 @@ from .predictor import Options
 from .runaways import with_runaways
 from .setup import Setup, set_up
 
-TRIAL_STEPS = 20  # how long a fit may take to beat a plain fit that is a local optimum itself
+TRIAL_STEPS = 30  # how long a fit may take to beat a plain fit that is a local optimum itself
 
 
 def set_up_inflated(data: Data, family: Family, link: Link, options: Sequence[Options]) -> Setup:
@@ -102,7 +102,9 @@ def _begin(
     ``theta`` comes from the plain fit, which suits small means. With large ones the zeros distort
     that fit, but nearly all of them are excess, so a fit that discounts them is close.
     """
-    curvature, space, xp = Curvature(setup.problem), setup.problem.space, setup.problem.space.xp
+    space, xp = setup.problem.space, setup.problem.space.xp
+    # The information can be so far from the Hessian that its steps zigzag to the very end.
+    curvature = Curvature(setup.problem, bold=True)
     point = curvature.evaluate(setup.penalty.project(theta))
     dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
     if bool(xp.any(dropped)):

@@ -55,7 +55,7 @@ def fit_zero_inflated(
     Parameters
     ----------
     X : (..., n, p)
-        The count's design: dense, sparse, a data frame or a `MatrixLike`.
+        The count's design: dense, sparse, a data frame, a `MatrixLike` or a Dask collection.
     y : (..., n)
     Z : (..., n, q)
         The inflation's design. By default it has only an intercept.
@@ -94,6 +94,8 @@ def fit_zero_inflated(
     >>> fit.predict([[0.0]], kind="excess_zero").round(6)
     array([0.5])
     """
+    if isinstance(Z, str):
+        raise ValueError(f"Z is {Z!r}, but must be a matrix; did you mean family={Z!r}?")
     family, link = _count_family(family), _inflation_link(link_inflation)
     flag(intercept_inflation, "intercept_inflation")
     options = [

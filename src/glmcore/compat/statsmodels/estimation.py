@@ -140,7 +140,7 @@ def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Sol
         return found
     steps = min(REFINING_STEPS, control.max_iter - int(found.n_iter[0]))
     tighter = Control(tol, steps, control.callback, polish=False)
-    more = solve(Curvature(setup.problem), setup.penalty, found.point, tighter)
+    more = solve(Curvature(setup.problem, bold=True), setup.penalty, found.point, tighter)
     best = more if bool(more.optimality[0] < found.optimality[0]) else found
     return best._replace(n_iter=found.n_iter + more.n_iter, converged=found.converged)
 

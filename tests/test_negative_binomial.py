@@ -13,6 +13,7 @@ import glmcore
 from glmcore import NegativeBinomial
 from glmcore.families.negative_binomial import count_probabilities, joint_terms
 
+from .backends import NAMES
 from .references.counts import HERE, data
 
 R = json.loads((HERE / "counts.json").read_text())
@@ -42,6 +43,7 @@ def test_nb1_agrees_with_statsmodels():
     assert_allclose([fit.log_likelihood, fit.aic], [theirs.llf, theirs.aic], rtol=1e-10)
 
 
+@pytest.mark.parametrize("any_backend", [*NAMES, "torch32", "strict32"], indirect=True)
 def test_every_backend(any_backend):
     (X, y, _, weights, offset), expected = data("simulated"), R["simulated nb"]
     fit = glmcore.fit(any_backend(X), y, "negative_binomial", weights=weights, offset=offset)

@@ -16,20 +16,26 @@ for (name in list.files(args[1])) {
   for (dist in c("poisson", "negbin", "geometric")) for (link in c("logit", "probit")) {
     if (dist == "geometric" && (link == "probit" || name != "simulated")) next
     size <- ncol(X) + ncol(Z) + 2 + (dist == "negbin")
+    # zeroinfl leaves the weights out of its gradient in the shape, so there rows are repeated.
+    repeated <- dist == "negbin" && any(w != 1)
+    i <- if (repeated) c(seq_along(y), rep(seq_along(y), w - 1)) else seq_along(y)
+    rows <- list(y = y[i], X = X[i, ], Z = Z[i, ], o = o[i], w = if (repeated) 1 + 0 * i else w)
     start <- NULL
     # BFGS stops early, so it is restarted. Its Hessian is a difference of gradients.
     for (round in 1:5) {
       control <- zeroinfl.control(reltol = 1e-20, ndeps = rep(1e-5, size), start = start)
-      fit <- zeroinfl(y ~ X + offset(o) | Z, weights = w, dist = dist, link = link, control = control)
+      fit <- zeroinfl(
+        y ~ X + offset(o) | Z, rows, weights = w, dist = dist, link = link, control = control
+      )
       start <- c(fit$coefficients, if (dist == "negbin") list(theta = fit$theta))
     }
     first <- function(type) unname(predict(fit, type = type)[1:4])
     case <- list(
       coef = unname(coef(fit)), model = se(vcov(fit)), log_likelihood = fit$loglik,
-      aic = AIC(fit), df_residual = fit$df.residual, mean = first("response"),
+      aic = AIC(fit), df_residual = length(y) - size, mean = first("response"),
       count_mean = first("count"), excess_zero = first("zero"),
       probability = unname(predict(fit, type = "prob")[1, 1:4]),
-      pearson = unname(residuals(fit, "pearson")[1:4])
+      pearson = unname(residuals(fit, "pearson")[1:4]) * (if (repeated) sqrt(w[1:4]) else 1)
     )
     if (dist == "negbin") {
       case <- c(case, list(shape = fit$theta, shape_error = fit$SE.logtheta * fit$theta))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import Array, Space, anywhere, namespace
+from ..backend.autodiff import refuse_gradient
 from ..backend.special import gammaln, polynomial
 from .base import PositiveMean, Terms
 from .calculus import Jet, _stirling
@@ -34,6 +35,7 @@ class NegativeBinomial(PositiveMean):
         if self.kind not in ("nb1", "nb2"):
             raise ValueError(f"kind is {self.kind!r}, but must be 'nb1' or 'nb2'")
         if self.shape is not None and getattr(self.shape, "ndim", 0) == 0:
+            refuse_gradient(self.shape, "shape")
             if not self.shape > 0:
                 raise ValueError(f"shape is {self.shape}, but must be positive, or None to fit it")
             object.__setattr__(self, "shape", float(self.shape))

@@ -9,8 +9,11 @@ for (name in list.files(args[1])) {
   nb <- suppressWarnings(
     glm.nb(y ~ X + offset(o), weights = w, control = glm.control(epsilon = 1e-13, maxit = 200))
   )
+  # glm.nb's own SE.theta belongs to the last iterate but one of a loose search.
+  shape <- theta.ml(y, fitted(nb), sum(w), w, limit = 100, eps = 1e-12)
   out[[paste(name, "nb")]] <- list(
-    coef = unname(coef(nb)), model = se(vcov(nb)), shape = nb$theta, shape_error = nb$SE.theta,
+    coef = unname(coef(nb)), model = se(vcov(nb)), shape = nb$theta,
+    shape_error = attr(shape, "SE"),
     log_likelihood = nb$twologlik / 2, aic = nb$aic, deviance = deviance(nb)
   )
   for (dist in c("poisson", "negbin", "geometric")) for (link in c("logit", "probit")) {

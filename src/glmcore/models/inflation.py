@@ -141,13 +141,14 @@ def _count_fit(
     loss: Loss = family
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-    rows = problem.rows.map(_without_inflation)
+    rows, kept = problem.rows.map(_without_inflation), [0, *range(2, len(problem.widths))]
     part = replace(
         problem,
         loss=loss,
         rows=rows.map(_discount_zeros) if discount else rows,
-        widths=(problem.widths[0], *problem.widths[2:]),
+        widths=tuple(problem.widths[k] for k in kept),
         norms=xp.take(problem.norms, index, axis=-1),
+        base_size=xp.take(problem.base_size, problem.space.indices(kept), axis=-1),
     )
     empty, penalty = xp.take(setup.empty, index, axis=-1), setup.penalty.restrict(index)
     plain = replace(setup, problem=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import array_api_extra as xpx
+
 from ..backend import Array, Space, scalar, side_by_side
 from ..backend.linalg import cholesky, dot
 from ..operators.host import as_real
@@ -134,10 +136,8 @@ def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
     matrix = None
     for k, penalty in enumerate(penalties):
         if penalty.matrix is not None:
-            block, margins = penalty.matrix, (sum(sizes[:k]), sum(sizes[k + 1 :]))
-            for _ in range(2):
-                before, after = (space.zeros(*block.shape[:-1], margin) for margin in margins)
-                block = space.xp.concat([before, block, after], axis=-1).mT
+            margins = (sum(sizes[:k]), sum(sizes[k + 1 :]))
+            block = xpx.pad(penalty.matrix, [(0, 0)] * (penalty.matrix.ndim - 2) + [margins] * 2)
             matrix = block if matrix is None else matrix + block
     bounds = joined("lower", -math.inf), joined("upper", math.inf)
     return Penalty(joined("l1", 0.0), joined("l2", 0.0), matrix, *bounds)

@@ -1,0 +1,14 @@
+"""Draw paths.png from the examples in paths.md."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+here, names = Path(__file__).parent, {}
+for block in re.findall(r"```python\n(.*?)```", here.with_name("paths.md").read_text(), re.S):
+    exec(block, names)
+figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.4), layout="constrained")
+names["path"].plot(left)
+names["cv"].plot(right)
+figure.savefig(here / "paths.png", dpi=100)

@@ -1,0 +1,96 @@
+"""The layers, what the import loads, and the public interface."""
+
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import glmcore
+
+SOURCE = Path(glmcore.__file__).parent
+LAYERS = ["backend", "operators", "families", "solvers", "tables", "models", "compat", "testing"]
+PUBLIC = ["", ".families", ".operators", ".solvers", ".testing"]
+PUBLIC += [".compat.tfp", ".compat.statsmodels", ".compat.sklearn"]
+PINNED = Path(__file__).with_name("public_interface.txt")
+
+
+def imports(file):
+    package = ["glmcore", *file.relative_to(SOURCE).parts[:-1]]
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else []
+            module = base + (node.module.split(".") if node.module else [])
+            yield from ([*module, alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below_it(layer):
+    banned = {"torch", "jax", "cupy", "cupyx", "dask", "statsmodels", "tensorflow"}
+    if layer in ("backend", "operators"):
+        banned = set()
+    elif layer in ("families", "solvers"):
+        banned |= {"numpy", "scipy"}
+    files = [*SOURCE.glob(f"{layer}/**/*.py"), *SOURCE.glob(f"{layer}.py")]
+    assert files
+    for file in files:
+        for module in imports(file):
+            assert module[0] not in banned, (file, module)
+            if module[0] == "glmcore":
+                assert module[1] in LAYERS[: LAYERS.index(layer) + 1], (file, module)
+
+
+def test_neither_the_import_nor_a_fit_loads_an_optional_library():
+    optional = "torch jax cupy dask sparse pandas polars pyarrow narwhals formulaic matplotlib tqdm"
+    script = f"""
+import sys, glmcore, glmcore.compat.tfp, glmcore.compat.statsmodels
+print(glmcore.fit([[0], [1], [2]], [1, 0, 4], "poisson").summary())
+sys.exit(str(set(sys.modules) & set("{optional} sklearn statsmodels".split())).replace("set()", "") or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def signature(function):
+    found = inspect.signature(function)
+    plain = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return re.sub(r" at 0x\w+", "", str(inspect.Signature(plain)))
+
+
+def interface():
+    """One line for each public name, and for each public member that glmcore defines on it."""
+    for suffix in PUBLIC:
+        module = importlib.import_module("glmcore" + suffix)
+        for name in sorted(module.__all__):
+            value, path = getattr(module, name), f"glmcore{suffix}.{name}"
+            if not inspect.isclass(value):
+                yield path + (signature(value) if callable(value) else "")
+                continue
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("glmcore")]
+            # A result is made by glmcore alone, so its constructor is not part of the interface.
+            made_here = hasattr(value, "save") or issubclass(value, Warning)
+            yield path + ("" if made_here else signature(value))
+            members = {m for kind in ours for m in [*vars(kind), *inspect.get_annotations(kind)]}
+            for member in sorted(m for m in members if m[0] != "_" and not m.endswith("_request")):
+                found = getattr(value, member, None)
+                yield f"{path}.{member}" + (signature(found) if inspect.isfunction(found) else "")
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """After a deliberate addition, run ``python -m tests.test_architecture``."""
+    assert list(interface()) == PINNED.read_text().splitlines()
+
+
+def test_the_reference_page_has_every_top_level_name():
+    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
+    assert [name for name in glmcore.__all__ if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(interface()) + "\n")

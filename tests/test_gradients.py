@@ -204,6 +204,18 @@ def test_prediction_carries_every_gradient(rng):
         check(predict, arrays, varied)
 
 
+def test_a_matrix_of_ones_own():
+    X, y = torch.tensor(draw("gamma")["X"]), tensor(draw("gamma")["y"])
+
+    class Products:
+        shape = (N, P)
+        matvec = staticmethod(lambda v: X @ v)
+        rmatvec = staticmethod(lambda u: u @ X)
+
+    means = (glmcore.fit(A, y, "gamma", l1=0.5).predict(A) for A in (Products(), X))
+    torch.testing.assert_close(*(torch.autograd.grad(mean[0], y)[0] for mean in means))
+
+
 def test_float32():
     arrays, found = draw("binomial"), []
     for dtype in (torch.float32, torch.float64):
@@ -297,6 +309,15 @@ def test_tied_columns_have_no_gradient_but_their_prediction_does():
         fit.coef[0].backward(retain_graph=True)
     single = glmcore.fit(X[:, 1:], y, l1=1.0).predict(X[:, 1:])
     torch.testing.assert_close(*(torch.autograd.grad(v[0], y)[0] for v in (fit.predict(X), single)))
+
+
+@pytest.mark.parametrize("name", ["y"])
+@pytest.mark.parametrize("function", ["fit_path", "cross_validate", "fit_zero_inflated", "fit_gam"])
+def test_other_fits_refuse_gradients(function, name):
+    arrays = {"X": draw("poisson")["X"], "y": np.arange(N) % 4.0}
+    options = {"smooth": [0]} if function == "fit_gam" else {}
+    with pytest.raises(NotImplementedError, match=f"{name} carries a gradient"):
+        getattr(glmcore, function)(**arrays | {name: tensor(arrays[name])}, **options)
 
 
 def test_what_cannot_carry_a_gradient_raises():

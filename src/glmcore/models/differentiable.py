@@ -19,7 +19,7 @@ from ..families.base import Loss
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.design import WithIntercept
-from ..operators.live import checkable, live_operator
+from ..operators.live import checkable, live_operator, moved
 from ..solvers.penalty import Penalty
 from ..solvers.sensitivity import inverse_hessian
 from .prediction import like
@@ -39,7 +39,7 @@ def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -
         name: 1 * stop_gradient(x) if carries_gradient(x) and name != "X" else stop_gradient(x)
         for name, x in given.items()
     }
-    constants["X"] = live_operator(as_operator(checkable(given["X"]), space), space)
+    constants["X"] = moved(as_operator(checkable(given["X"]), space), space)
     fit = request.fit(constants, quiet)
     optimum = fit._statistics.optimum
     if fit.classes is not None and carries_gradient(given["y"]):

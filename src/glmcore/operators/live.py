@@ -5,11 +5,11 @@ The solver's own operators hold constants, and may look at their entries.
 
 from typing import Any
 
-from ..backend import Space, library
+from ..backend import Array, Space, library
 from ..backend.autodiff import carries_gradient, stop_gradient
 from ..backend.tracing import coordinates_of, is_jax, is_jax_sparse, stand_in
 from .base import Operator
-from .batched import unbatch
+from .batched import for_each, unbatch
 from .compressed import Compressed
 from .dense import Dense
 from .foreign import Foreign
@@ -34,10 +34,22 @@ def live_operator(X: Any, space: Space) -> Operator:
         return unbatch(Triplets, list(coo.indices()), coo.values(), tuple(coo.shape))
     if carries_gradient(X) or (is_jax(X) and not is_jax_sparse(X)):
         return Dense(space.asarray(X), space)
-    return _moved(as_operator(X, space), space)
+    constant = as_operator(X, space)
+    if isinstance(constant, Foreign) and library(constant.space.xp) == library(space.xp):
+        return _Direct(constant.matrix, space, as_operator)
+    return moved(constant, space)
 
 
-def _moved(X: Operator, space: Space) -> Operator:
+class _Direct(Foreign):
+    """A user's matrix, whose products keep the record that its library makes of them."""
+
+    def _call(self, method: str, vectors: Array, shape: tuple[int, ...]) -> Array:
+        product = getattr(self.matrix, method)
+        return for_each(lambda vector: self.space.asarray(product(1.0 * vector)), vectors)
+
+
+def moved(X: Operator, space: Space) -> Operator:
+    """A constant operator in another library."""
     if X.space == space:
         return X
     if isinstance(X, Compressed):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..backend import Array, namespace, side_by_side
-from ..backend.linalg import add_diagonal, diagonal, times
+from ..backend.linalg import add_diagonal, diagonal, dot, times
 from ..families import Family, Gaussian, Identity
 from ..operators.base import GRAM_LIMIT, Operator
 from ..operators.dense import Dense
@@ -47,11 +47,13 @@ def least_squares(X: Operator, y: Array, weights: Array) -> Problem:
     xp = X.space.xp
     total, squares = xp.sum(weights, axis=-1, keepdims=True), X.rough_squares(weights)
     total = xp.where(total > 0, total, 1.0)
-    norms, rows = (
-        xp.sqrt(xp.where(squares > 0, squares, total)),
-        LocalRows([Chunk((X,), y, weights)]),
+    return replace(
+        _outline(X),
+        rows=LocalRows([Chunk((X,), y, weights)]),
+        norms=xp.sqrt(xp.where(squares > 0, squares, total)),
+        root_weight=xp.sqrt(total),
+        base_size=xp.sqrt(dot(weights * y, y) / total + X.space.tiny),
     )
-    return replace(_outline(X), rows=rows, norms=norms, root_weight=xp.sqrt(total))
 
 
 def _outline(X: Operator) -> Problem:

@@ -33,7 +33,7 @@ def inverse_hessian(
         if stored
         else Products(problem, penalty, point, observed)
     )
-    units = xp.sqrt(model.scales)  # type: ignore[attr-defined]
+    units = xp.sqrt(model.scales)
 
     def largest(v: Array) -> Array:
         return xp.max(xp.abs(v) / units, axis=-1, keepdims=True)

@@ -47,6 +47,8 @@ def place(target, request):
         pytest.importorskip(kind.needs, reason=f"{kind.needs} is not installed")
     try:
         with target.open() as opened:
+            if kind is not None:
+                opened.require_indices()
             yield opened
     except Unavailable as reason:
         pytest.skip(str(reason))

@@ -65,7 +65,7 @@ def randhie():
 
 
 def fair():
-    """Fair's measure of time in affairs, rounded up: counts with excess zeros and overdispersion."""
+    """Fair's time spent in affairs, rounded up: overdispersed counts with excess zeros."""
     frame = _frame("fair")
     columns = ["rate_marriage", "age", "yrs_married", "children", "religious", "educ"]
     return _spread(frame[columns], np.ceil(frame.affairs))

@@ -3,6 +3,8 @@
 from .cases import CASES
 from .matrices import DENSE
 
+NEW_SHAPES = ("batch-rows", "wide-lasso", "digits-elastic_net")  # JAX would compile it all again
+
 
 def is_main(target):
     """One target for each library and dtype. The others differ only in device or JAX's switch."""
@@ -25,5 +27,8 @@ def depth(target, kind):
 
 
 def cases_for(target, kind, full):
-    possible = (case for case in CASES.values() if kind.batches or case.batch != "rows")
-    return [case for case in possible if full or case.depth <= depth(target, kind)]
+    possible = [case for case in CASES.values() if kind.batches or case.batch != "rows"]
+    if full:
+        return possible
+    left_out = NEW_SHAPES if target.library == "jax" else ()
+    return [c for c in possible if c.depth <= depth(target, kind) and c.name not in left_out]

@@ -1,4 +1,4 @@
-"""Small random problems for the optimizer's claims, with an objective that owes nothing to glmcore."""
+"""Small random problems, with an objective and a gradient that owe nothing to glmcore."""
 
 from dataclasses import dataclass
 

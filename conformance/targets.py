@@ -83,6 +83,14 @@ class Place:
         host = np.array(values, dtype=self.target.dtype, order="C")
         return self.xp.asarray(host, dtype=self.dtype, device=self.device)
 
+    def require_indices(self):
+        """array-api-strict 2.6 returns 64-bit indices even on its device that refuses them."""
+        if self.target.library == "array_api_strict":
+            try:
+                self.xp.nonzero(self([1.0]))
+            except ValueError:
+                raise Unavailable("the library's own nonzero fails on this device") from None
+
     def assert_holds(self, array, name):
         """``array`` has this library and device, and this dtype if it is floating."""
         like, xp = self([0.0]), compat.array_namespace(array)

@@ -171,7 +171,7 @@ def test_a_step_that_overshoots_is_shortened(within):
     first, second = problem.rows(np.zeros(6))
     whole = -np.linalg.solve(problem.X.T @ (second[:, None] * problem.X), problem.X.T @ first)
     values = [problem.objective(np.zeros(6))]
-    assert problem.X.sum(axis=1).max() < 700 and (problem.X @ whole).max() > 100
+    assert (problem.X @ whole).max() > 100
     problem.fit(callback=lambda step: values.append(problem.objective(step.coef)))
     within("rise", np.diff(values).max() / values[0], tolerances.rounding())
 

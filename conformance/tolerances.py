@@ -18,11 +18,6 @@ def rounding(dtype="float64", condition=1.0):
     return 256 * eps(dtype) * condition
 
 
-def differenced(dtype="float64"):
-    """For a central difference, whose best step eps^(1/3) leaves an error of eps^(2/3)."""
-    return 16 * eps(dtype) ** (2 / 3)
-
-
 def quadrature():
     """For a sum or integral of a density whose logarithm, up to 1e3 in size, is exponentiated."""
     return rounding("float64", 1e3)

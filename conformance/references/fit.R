@@ -85,7 +85,7 @@ by_glmnet <- function(job) {
   approach <- c(lambda * (1 / max(job$share, 1e-3))^seq(1, 0, length.out = 20), rep(lambda, 40))
   bounds <- list(lower.limits = job$lower, upper.limits = job$upper)
   arguments <- c(glmnet_arguments(job, job$l1_ratio), bounds, list(lambda = approach))
-  if (job$family == "binomial" && job$link %in% c("log", "inverse")) {
+  if (job$family == "binomial" && job$link %in% c("log", "inverse", "softplus")) {
     # Here glmnet's steps overshoot as glm's do. Scaling both the variance and the mean's derivative
     # keeps the gradient, and so the optimum, and shortens each step by that factor.
     plain <- arguments$family

@@ -284,7 +284,7 @@ def _check_terms(audit: _Audit, family: Family, y: np.ndarray, eta: np.ndarray) 
 def _check_own_methods(audit: _Audit, operator: Foreign, rng: np.random.Generator) -> None:
     """The adapter converts what a `MatrixLike` returns, which would hide these faults."""
     n, p = operator.shape
-    methods = [("matvec", p, (n,)), ("rmatvec", n, (p,))]
+    methods: list[Any] = [("matvec", p, (n,)), ("rmatvec", n, (p,))]
     if hasattr(operator.matrix, "gram") and p <= GRAM_LIMIT:
         methods.append(("gram", n, (p, p)))
     for name, length, shape in methods:
@@ -345,7 +345,7 @@ def _check_shortcuts(audit: _Audit, X: Operator, rng: np.random.Generator) -> No
         return
     squares = audit.call("squares", X.squares, abs(u), shape=v.shape)[..., index]
     fault = "the Gram matrix's diagonal is not the weighted sums of squares"
-    audit.equal(fault, squares, np.vecdot(values**2, abs(u)[..., None], axis=-2))
+    audit.equal(fault, squares, np.sum(values**2 * abs(u)[..., None], axis=-2))
     for weights, sign in ((abs(u), "positive"), (u, "negative")):
         gram = audit.call("gram", X.gram, weights, shape=(*batch, p, p))
         fault = f"gram is not X.T @ diag(weights) @ X with {sign} weights"

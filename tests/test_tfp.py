@@ -164,7 +164,8 @@ def test_more_columns_than_rows(rng, limit, monkeypatch):
     wide, y = rng.normal(size=(6, 15)), rng.normal(size=6)
     ridge = np.linalg.solve(wide.T @ wide + 2 * np.eye(15), y @ wide)
     close(glm.fit(wide, y, glm.Normal(), l2_regularizer=2.0)[0], ridge)
-    close(glm.fit(wide, y, glm.Normal())[1], y)
+    close(glm.fit(wide, y, glm.Normal())[0], np.linalg.lstsq(wide, y)[0])
+    close(glm.fit(sp.csr_array(wide), y, glm.Normal())[1], y)
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,8 @@ class FisherScoring:
 
     Parameters
     ----------
+    ridge : (..., p)
+        None if there is no penalty.
     orthogonal
         Whether to avoid the normal equations, which square the condition number.
     plain
@@ -92,8 +94,10 @@ class FisherScoring:
         gradient needs.
     """
 
-    def __init__(self, X: Operator, ridge: Array, orthogonal: bool, plain: bool) -> None:
-        self.X, self.ridge, self.orthogonal, self.plain = X, ridge, orthogonal, plain
+    def __init__(self, X: Operator, ridge: Array | None, orthogonal: bool, plain: bool) -> None:
+        self.X, self.orthogonal, self.plain = X, orthogonal, plain
+        self.penalized = ridge is not None
+        self.ridge = X.space.zeros(X.shape[-1]) if ridge is None else ridge
         self.space, self.outline = X.space, _outline(X)
         self.kept: tuple[Array, Array, Callable[[Array], Array]] | None = None
 
@@ -107,7 +111,7 @@ class FisherScoring:
     def _minimum(self, score: Array, information: Array, start: Array) -> Array:
         X, (n, p) = self.X, self.X.shape[-2:]
         is_dense = isinstance(X, Dense)
-        if is_dense and (self.orthogonal or n < p <= GRAM_LIMIT):
+        if is_dense and (self.orthogonal or (n < p and not self.penalized)):
             return self._by_singular_values(score, information, start)
         if self.plain or (p <= GRAM_LIMIT and not self.orthogonal):
             step = self._by_normal_equations(
@@ -160,7 +164,7 @@ class FisherScoring:
         roots = xp.where(live, xp.sqrt(xp.where(live, information, 1.0)), 0.0)
         columns = self.X.values(space.arange(0, p)).mT * roots[..., None, :]
         z = roots * working_response(self.X, score, information, start)
-        if self.plain or bool(xp.any(self.ridge > 0)):
+        if self.penalized:
             columns = side_by_side([columns, xp.sqrt(self.ridge)[..., None] * space.eye(p)])
             z = side_by_side([z, space.zeros(p)])
         # Columns of unit length, so that none is taken for rounding because of its units.

@@ -100,7 +100,7 @@ class _Scoring:
         self.dispersion = None if dispersion is None else given.rows(dispersion, "dispersion", True)
         self.rate = given.number(rate, "learning_rate")
         factor = given.penalty(factor, "l2_regularization_penalty_factor", 1.0)
-        ridge = given.penalty(l2, "l2_regularizer") * factor**2
+        ridge = None if l2 is None else given.penalty(l2, "l2_regularizer") * factor**2
         self.solver = FisherScoring(given.X, ridge, not fast, given.carrying)
         start = space.zeros(given.p)
         if coef is not None:

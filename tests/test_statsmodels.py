@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 
 import numpy as np
@@ -63,7 +63,7 @@ def fitted(key):
 
 
 def their_errors(model, params, free):
-    """From differences of statsmodels' score, as its zero-inflated Hessians are not exact."""
+    """From differences of statsmodels' score, as its zero-inflated Poisson's Hessian is wrong."""
     if getattr(model, "inflation", "") == "probit":  # and that score is itself a difference
 
         def score(at):
@@ -102,13 +102,15 @@ def test_fit(key):
         theirs = model.fit(disp=0, method="bfgs", gtol=1e-10, maxiter=500)
         assert result.llf >= theirs.llf - 1e-9
         assert_allclose(result.params, theirs.params, atol=1e-5)
-        assert_allclose(result.bse, their_errors(model, result.params, slice_all(result)), rtol=1e-4)
+        assert_allclose(
+            result.bse, their_errors(model, result.params, result.params != 0), rtol=1e-4
+        )
         if key == "geometric":  # statsmodels returns a plainer kind of result
             return
         names = ["aic", "bic", "df_model", "df_resid", "nobs", "llnull", "llr", "prsquared"]
         names += ["llr_pvalue", "resid_response", "resid_pearson"]
         if key in ("logit", "probit"):
-            names += ["resid_dev", "resid_generalized"] * (key == "logit")
+            names += ["resid_dev", "resid_generalized"]
             assert_array_equal(result.pred_table(), theirs.pred_table())
         if not key.startswith("zi"):
             names += ["bse", "tvalues", "pvalues", "fittedvalues"]
@@ -118,10 +120,6 @@ def test_fit(key):
             assert_allclose(getattr(result, name), getattr(theirs, name), 1e-4, 1e-6, err_msg=name)
 
 
-def slice_all(result):
-    return np.ones(len(result.params), bool)
-
-
 @pytest.mark.parametrize("source", ["simulated", "rand"])
 @pytest.mark.parametrize("key", MODELS)
 def test_fit_regularized(key, source):
@@ -129,20 +127,26 @@ def test_fit_regularized(key, source):
     alpha = np.full(len(model.exog_names), 15.0)
     alpha[[name in ("inflate_const", "alpha") for name in model.exog_names]] = 0
     alpha[np.equal(model.exog_names, "inflate_x1")] = 2
-    result = model.fit_regularized(alpha=alpha, disp=0)
-    # From its own start statsmodels strays, in the mixtures, to a shape below zero.
-    start = result.params + 0.05 if key.startswith("zinb") else None
+    alpha[np.equal(model.exog_names, "x3" if source == "simulated" else "x7")] = 400
+    # Here the shape explains all zeros, and statsmodels stops on its way to minus infinity.
+    edge = source == "rand" and key.startswith("zinb")
+    with pytest.warns(glmcore.BoundaryWarning) if edge else nullcontext():
+        result = model.fit_regularized(alpha=alpha, disp=0)
     with hushed():
-        found = theirs.fit_regularized(start, alpha=alpha, disp=0, acc=1e-13)
+        found = theirs.fit_regularized(alpha=alpha, disp=0, acc=1e-13)
     objective = [alpha @ abs(r.params) - theirs.loglike(r.params) for r in (result, found)]
     assert objective[0] <= objective[1] + 1e-8
     assert_allclose(result.mle_retvals["fopt"] * result.nobs, objective[0])
     assert result.trimmed.any()
     assert_array_equal(result.trimmed, found.trimmed)
     assert_array_equal(result.params == 0, found.trimmed)
-    assert_allclose(result.params, found.params, atol=1e-4)
+    assert_allclose(result.params[edge:], found.params[edge:], atol=1e-4)
     for name in ("nnz_params", "df_model", "df_resid", "llf", "aic", "bic"):
         assert_allclose(getattr(result, name), getattr(found, name), rtol=1e-6)
+    if edge:
+        free = ~result.trimmed & (np.arange(len(alpha)) > 0)
+        assert_allclose(result.bse, their_errors(theirs, found.params, free), rtol=1e-4)
+        return
     if key == "zip":
         assert_allclose(result.bse, their_errors(theirs, result.params, ~result.trimmed), rtol=1e-5)
     else:
@@ -165,10 +169,10 @@ def test_a_scalar_alpha_spares_only_the_shape(key):
 def test_trimming_keeps_the_optimum_of_the_whole_rand_sample():
     rand = sm.datasets.randhie.load()
     arguments = rand.endog.to_numpy(), sm.add_constant(rand.exog.to_numpy()), "nb1"
-    result = ours.NegativeBinomial(*arguments).fit_regularized(alpha=30, disp=0)
+    result = ours.NegativeBinomial(*arguments).fit_regularized(alpha=100, disp=0)
     model = sm.NegativeBinomial(*arguments)
     model._transparams = False
-    pull, zero = model.score(result.params)[:-1] / 30, result.trimmed[:-1]
+    pull, zero = model.score(result.params)[:-1] / 100, result.trimmed[:-1]
     assert zero.any() and (abs(pull[zero]) < 1).all()
     assert_allclose(pull[~zero], np.sign(result.params[:-1][~zero]), atol=1e-5)
 
@@ -267,8 +271,10 @@ def test_predictions(key):
         new["exposure"] = EXPOSURE[:7]
         chances = result.predict(**new, which="prob", y_values=np.arange(3000))
         assert_allclose(chances @ np.arange(3000), result.predict(**new))
+        second = chances @ np.arange(3000) ** 2
+        assert_allclose(second - result.predict(**new) ** 2, result.predict(**new, which="var"))
         assert result.predict(which="prob").shape == (len(Y), Y.max() + 1)
-        if not key.startswith("zip") and key != "geometric":  # there it drops the exposure, or fails
+        if key in ("poisson", "nb2", "nb1"):  # for the rest it drops the exposure, or fails
             expected = theirs.predict(result.params, **new, which="prob", y_values=np.arange(5))
             assert_allclose(chances[:, :5], expected)
     for which in kinds:
@@ -283,7 +289,10 @@ def test_predictions(key):
     [
         {"cov_type": "HC1", "use_t": True},
         {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(400) % 9}},
-        {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(400) % 9, "use_correction": False}},
+        {
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": np.arange(400) % 9, "use_correction": False},
+        },
     ],
 )
 def test_robust_errors(key, options):
@@ -393,7 +402,9 @@ def test_missing_rows():
         ours.Poisson(Y, holed)
     options = {"disp": 0, "cov_type": "cluster"}
     y, exog, shift, labels = (np.delete(v, [3, 8], axis=0) for v in (Y, EXOG, OFFSET, groups))
-    clean = ours.ZeroInflatedPoisson(y, exog, offset=shift).fit(**options, cov_kwds={"groups": labels})
+    clean = ours.ZeroInflatedPoisson(y, exog, offset=shift).fit(
+        **options, cov_kwds={"groups": labels}
+    )
     for form in (np.asarray, sparse.coo_array, pd.DataFrame):
         model = ours.ZeroInflatedPoisson(Y, form(holed), offset=offset, missing="drop")
         assert_allclose(model.fit(**options, cov_kwds={"groups": groups}).bse, clean.bse)
@@ -437,7 +448,11 @@ def test_a_column_of_unix_times_and_a_constant_of_two():
 def test_edges():
     y = np.resize([3, 4, 5], 400)
     poisson = ours.Poisson(y, EXOG).fit(disp=0)
-    for kind in (ours.NegativeBinomial, ours.ZeroInflatedPoisson, ours.ZeroInflatedNegativeBinomialP):
+    for kind in (
+        ours.NegativeBinomial,
+        ours.ZeroInflatedPoisson,
+        ours.ZeroInflatedNegativeBinomialP,
+    ):
         for method, options in ((kind.fit, {}), (kind.fit_regularized, {"acc": 1e-13})):
             with pytest.warns(glmcore.BoundaryWarning, match="Poisson fit"):
                 result = method(kind(y, EXOG), disp=0, **options)
@@ -453,7 +468,10 @@ def test_separation_and_collinearity():
     with pytest.warns(glmcore.SeparationWarning, match="by x1:.*use fit_regularized"):
         assert not model.fit(disp=0).converged
     assert model.fit_regularized(alpha=0.1, disp=0).converged
-    model, clean = ours.Poisson(Y, np.c_[EXOG, X[:, 0] + X[:, 1]]), ours.Poisson(Y, EXOG).fit(disp=0)
+    model, clean = (
+        ours.Poisson(Y, np.c_[EXOG, X[:, 0] + X[:, 1]]),
+        ours.Poisson(Y, EXOG).fit(disp=0),
+    )
     with pytest.warns(glmcore.RankWarning, match="x4"):
         result = model.fit(disp=0)
     assert_allclose([result.params, result.bse], [[*clean.params, 0], [*clean.bse, np.nan]])
@@ -476,7 +494,7 @@ def test_results_pickle():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ours.Logit(Y, EXOG), r"endog\[0\] is 7, but the binomial family needs 0 <= endog"),
+        (lambda: ours.Logit(Y, EXOG), r"endog\[0\] is 2, but the binomial family needs 0 <= endog"),
         (lambda: ours.Poisson(Y[1:], EXOG), "endog has shape"),
         (lambda: ours.Poisson([Y, Y], EXOG), "batch"),
         (lambda: ours.Poisson(Y, EXOG, exposure=0 * Y), r"exposure\[0\] is 0"),

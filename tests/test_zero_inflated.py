@@ -206,7 +206,7 @@ def test_both_edges_at_once():
 
 
 def test_a_slight_excess_is_no_false_alarm():
-    y = np.repeat(range(6), [3687, 3679, 1839, 613, 153, 35])
+    y = np.repeat(range(8), [3683, 3679, 1839, 613, 153, 31, 5, 1])
     fit = fit_zero_inflated(np.zeros((len(y), 0)), y)
     mean, pi = np.exp(fit.count.intercept), special.expit(fit.inflation.intercept)
     assert 0 < pi < 0.002

@@ -117,7 +117,9 @@ def _shortfall(information: list[list[Array]], d: list[Array], odds: Array) -> A
     form = d[0] / information[0][0] * d[0]  # d' information^-1 d
     if len(d) == 2:
         slope = information[0][1] / information[0][0]
-        form = form + (d[1] - slope * d[0]) ** 2 / abs(information[1][1] - slope * information[0][1])
+        form = form + (d[1] - slope * d[0]) ** 2 / abs(
+            information[1][1] - slope * information[0][1]
+        )
     lacking = odds - 1 / form
     return xp.where((lacking > 0) & (lacking < math.inf), lacking, 0.0)
 

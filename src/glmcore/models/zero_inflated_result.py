@@ -296,7 +296,9 @@ class _Statistics(Statistics):
         xp, given, optimum = self.space.xp, self.setup.penalty, self.optimum
         on_edge = given.weightless & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
         with arithmetic(self.space):
-            return optimum.degrees_of_freedom + xp.sum(xp.astype(on_edge, self.space.dtype), axis=-1)
+            return optimum.degrees_of_freedom + xp.sum(
+                xp.astype(on_edge, self.space.dtype), axis=-1
+            )
 
 
 def _likelihood(chunk: Chunk, loss: ZeroInflated, theta: Array) -> tuple[Array, Array]:
@@ -319,7 +321,9 @@ def solved(
         parts.append(Part(coef + 0.0, intercept, columns, layout.center is not None))
     count, inflation = parts
     absent = inflation.intercept == lowest_intercept(link, space)
-    inflation = replace(inflation, intercept=scalar(xp.where(absent, -math.inf, inflation.intercept)))
+    inflation = replace(
+        inflation, intercept=scalar(xp.where(absent, -math.inf, inflation.intercept))
+    )
     fitted = family
     if estimates_shape(family):
         shape = 1 / abs(point.theta[..., -1:])

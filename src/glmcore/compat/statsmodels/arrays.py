@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
 from ...models.checks import one_of
+from ...models.diagnosis import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
@@ -189,6 +190,13 @@ def through_formula(spec: Any, data: Any) -> Any:
         data = data.to_frame().T.infer_objects() if data.name not in spec.variables else data
     elif isinstance(data, dict):
         data = {name: np.atleast_1d(values) for name, values in data.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", sys.modules["formulaic"].errors.DataMismatchWarning)
-        return spec.get_model_matrix(pandas.DataFrame(data), na_action="raise")
+    mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mismatch)
+        matrix = spec.get_model_matrix(pandas.DataFrame(data), na_action="raise")
+    for warning in caught:
+        if warning.category is mismatch:  # formulaic would go on, and code it as the first level
+            levels = "".join(re.findall(r"\{.*\}", str(warning.message)))
+            raise ValueError(f"exog has levels {levels} that the fit never saw; drop those rows")
+    announce(w.message for w in caught if isinstance(w.message, Warning))
+    return matrix

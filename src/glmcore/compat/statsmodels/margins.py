@@ -61,7 +61,8 @@ class Margins:
             self.margeff_cov = jacobian @ np.nan_to_num(covariance) @ jacobian.T
             known = ~np.isnan(covariance.diagonal()[varying])
             self.margeff_se = np.where(known, np.sqrt(self.margeff_cov.diagonal()), np.nan)
-            self.tvalues = self.margeff / self.margeff_se
+            with np.errstate(invalid="ignore"):  # an elasticity at x = 0 is exactly zero
+                self.tvalues = self.margeff / self.margeff_se
             self.pvalues = two_sided(self.tvalues, None)
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:

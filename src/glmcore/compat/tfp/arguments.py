@@ -139,12 +139,12 @@ class Arguments:
 
         y = self._read(check, value, "response")
         if is_ready(model):
-            self._demand(y, model.contains)
+            self._demand(y, model._contains)
             self.batches["model"] = np.shape(checkable(model._parameter))[:-1]
             if not is_abstract(value) and not is_abstract(model._parameter):
                 constant = copy.copy(model)
                 constant._parameter = checkable(model._parameter)
-                constant.check(check(Space(), checkable(value)) if self.carrying else y)
+                constant._check(check(Space(), checkable(value)) if self.carrying else y)
         return y
 
     def scores(self, model: Any, y: Array, eta: Array, dispersion: Array | None = None) -> Scores:

@@ -14,7 +14,7 @@ _UNIT_VARIATION = math.sqrt(math.log(2))  # the log-normal's scale at which vari
 
 
 class Pairing(ExponentialFamily):
-    """A family in which ``response / size`` follows `core_family` with a prior ``weight``."""
+    """A family in which ``response / size`` follows `_core_family` with a prior ``weight``."""
 
     _distribution: ClassVar[core.Distribution]
     _link: ClassVar[core.Link]
@@ -31,23 +31,23 @@ class Pairing(ExponentialFamily):
     def _given(self, like: Array) -> Array:
         return Space.of(like).asarray(self._parameter)
 
-    def core_family(self, like: Array) -> core.Family:
+    def _core_family(self, like: Array) -> core.Family:
         return core.Family(self._distribution, self._link)
 
-    def size_and_weight(self, like: Array) -> tuple[Any, Any]:
+    def _size_and_weight(self, like: Array) -> tuple[Any, Any]:
         """Each is None where it is one."""
         return None, None
 
-    def contains(self, response: Array) -> Array:
+    def _contains(self, response: Array) -> Array:
         """Where the response is possible."""
-        size = self.size_and_weight(response)[0]
+        size = self._size_and_weight(response)[0]
         if size is not None and isinstance(self._distribution, core.Binomial):
             return (response >= 0) & (response <= size)
         return self._distribution.contains(response)
 
-    def check(self, response: Array) -> None:
+    def _check(self, response: Array) -> None:
         """Raise if a response is not."""
-        xp, good = namespace(response), self.contains(response)
+        xp, good = namespace(response), self._contains(response)
         if not bool(xp.all(good)):
             support = self._distribution.support.partition(";")[0].replace("y", "response", 1)
             if isinstance(self, Binomial):
@@ -56,7 +56,7 @@ class Pairing(ExponentialFamily):
             raise ValueError(f"{where}, but {type(self).__name__} needs {support}")
 
     def _call(self, r: Array) -> tuple[Array, Array, Array]:
-        family, (size, weight) = self.core_family(r), self.size_and_weight(r)
+        family, (size, weight) = self._core_family(r), self._size_and_weight(r)
         if self._link.symmetric:  # from the nearer tail, where mean (1 - mean) keeps its digits
             xp = namespace(r)
             tail = self._link.inverse(xp.where(r > 0, -r, r))
@@ -70,7 +70,7 @@ class Pairing(ExponentialFamily):
         return mean, variance if weight is None else variance / weight, slope
 
     def _log_prob(self, response: Array, r: Array) -> Array:
-        return self.core_family(r).log_prob(response, r)
+        return self._core_family(r).log_prob(response, r)
 
     def _as_distribution(self, r: Array) -> "Moments":
         return Moments(self, r)
@@ -112,7 +112,7 @@ class Bernoulli(Pairing):
     _distribution, _link = core.Binomial(), core.Logit()
 
     def _log_prob(self, response: Array, r: Array) -> Array:
-        return -self.core_family(r).terms(response, r).loss
+        return -self._core_family(r).terms(response, r).loss
 
 
 class BernoulliNormalCDF(Pairing):
@@ -130,11 +130,11 @@ class Binomial(Pairing):
     def __init__(self, total_count: Any = 1.0, name: str | None = None) -> None:
         self._keep(total_count, "total_count", name, zero=True)
 
-    def size_and_weight(self, like: Array) -> tuple[Any, Any]:
+    def _size_and_weight(self, like: Array) -> tuple[Any, Any]:
         return (self._given(like),) * 2
 
     def _log_prob(self, response: Array, r: Array) -> Array:
-        trials, family = self._given(r), self.core_family(r)
+        trials, family = self._given(r), self._core_family(r)
         share = response / namespace(r).where(trials > 0, trials, 1.0)
         excess = family.terms(share, r).loss - family.least_loss(share)
         return family.distribution.weighted_saturated(share, 1.0, trials) - trials * excess
@@ -146,12 +146,12 @@ class _Gamma(Pairing):
     def __init__(self, concentration: Any = 1.0, name: str | None = None) -> None:
         self._keep(concentration, "concentration", name)
 
-    def size_and_weight(self, like: Array) -> tuple[Any, Any]:
+    def _size_and_weight(self, like: Array) -> tuple[Any, Any]:
         return (self._given(like),) * 2
 
     def _log_prob(self, response: Array, r: Array) -> Array:
         xp, size, zero = namespace(r), self._given(r), response == 0
-        inside = self.core_family(r).log_prob(xp.where(zero, 1.0, response / size), r, 1 / size)
+        inside = self._core_family(r).log_prob(xp.where(zero, 1.0, response / size), r, 1 / size)
         # Near zero the density is response^(size - 1) / mean^size, up to a constant.
         edge = xp.where(
             size > 1, -math.inf, xp.where(size < 1, math.inf, -self._link.log_mean(r).value)
@@ -189,11 +189,11 @@ class _Normal(Pairing):
     def __init__(self, scale: Any = 1.0, name: str | None = None) -> None:
         self._keep(scale, "scale", name)
 
-    def size_and_weight(self, like: Array) -> tuple[Any, Any]:
+    def _size_and_weight(self, like: Array) -> tuple[Any, Any]:
         return None, 1 / self._given(like) ** 2
 
     def _log_prob(self, response: Array, r: Array) -> Array:
-        return self.core_family(r).log_prob(response, r, self._given(r) ** 2)
+        return self._core_family(r).log_prob(response, r, self._given(r) ** 2)
 
 
 class Normal(_Normal):
@@ -215,7 +215,7 @@ class _LogNormal(Pairing):
     def __init__(self, scale: Any = _UNIT_VARIATION, name: str | None = None) -> None:
         self._keep(scale, "scale", name)
 
-    def size_and_weight(self, like: Array) -> tuple[Any, Any]:
+    def _size_and_weight(self, like: Array) -> tuple[Any, Any]:
         return None, 1 / namespace(like).expm1(self._given(like) ** 2)
 
     def _log_prob(self, response: Array, r: Array) -> Array:
@@ -242,7 +242,7 @@ class _NegativeBinomial(Pairing):
     def __init__(self, total_count: Any = 1.0, name: str | None = None) -> None:
         self._keep(total_count, "total_count", name)
 
-    def core_family(self, like: Array) -> core.Family:
+    def _core_family(self, like: Array) -> core.Family:
         shape = self._parameter
         if not isinstance(shape, float | int):  # with an axis, so that it stays an array
             shape = self._given(like)

@@ -225,7 +225,7 @@ def _suits_core(model: Any) -> bool:
 
 def _by_core(lasso: _Lasso, X: Any, most: int) -> tuple[Array, Array, Array]:
     given, xp, y = lasso.given, lasso.given.space.xp, lasso.y
-    size, weight = lasso.model.size_and_weight(y)
+    size, weight = lasso.model._size_and_weight(y)
     arrays = {
         "X": X if given.carrying else given.X,
         "y": given.spread(y if size is None else y / xp.where(size > 0, size, 1.0)),
@@ -234,6 +234,6 @@ def _by_core(lasso: _Lasso, X: Any, most: int) -> tuple[Array, Array, Array]:
         "l2": lasso.arrays["l2"],
         "start": lasso.start,
     }
-    request = Request(lasso.model.core_family(y), Options(intercept=False), max_iter=most)
+    request = Request(lasso.model._core_family(y), Options(intercept=False), max_iter=most)
     fit = fit_arrays(request, arrays, quiet=True)
     return fit.coef, given.verdict(fit.converged), given.count(xp.max(fit.n_iter))

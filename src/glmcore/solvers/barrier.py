@@ -19,6 +19,7 @@ from .stopping import Control, Solution
 
 Solver = Callable[[Curvature, Penalty, Point, Control], Solution]
 PATIENCE = 30  # the steps allowed before a jam is suspected, and for each weight
+SHARES = (1e-2, 1e-4, 1e-6, 1e-8)  # see _Barrier
 
 
 def around_walls(
@@ -44,9 +45,10 @@ def around_walls(
         steps = xp.where(jammed, xp.minimum(budget - n_iter, PATIENCE), 0.0)
         return solve(stage, penalty, stage.evaluate(theta), replace(control, max_iter=steps))
 
-    for share in (1e-2, 1e-4, 1e-6, 1e-8) if problem.space.eps < 1e-10 else (1e-2, 1e-3, 1e-4):
+    for share in SHARES if problem.space.eps < 1e-10 else SHARES[:2]:
         found = go_on(
-            _Barrier(problem.loss, problem.walls, share), replace(control, tol=1e-4, polish=False)
+            _Barrier(problem.loss, problem.walls, share),
+            replace(control, tol=min(1e-4, 10 * share), polish=False),
         )
         # A stage that fails has come nearer the wall than rounding allows, unless it is the first.
         theta = xp.where(found.converged | (share == 1e-2), found.point.theta, theta)
@@ -85,6 +87,9 @@ class _Barrier:
             hessian[0][0] = hessian[0][0] + weight / distance**2
             # Newton's step only doubles a tiny distance. This curvature leaves the wall at once.
             information[0][0] = information[0][0] + weight / (self.share * room * distance)
+        # Rows that bend the wrong way are mirrored. A shift of the whole spectrum would be
+        # measured against the barrier's huge curvature, and stop all progress.
+        hessian[0][0] = abs(hessian[0][0])
         return Terms(loss, gradient, hessian, information)
 
     def escape(self, y: Array) -> Sequence[Array]:

@@ -2,8 +2,8 @@
 
 import math
 
-from ..backend import Array, Space, scatter, true_indices
-from ..backend.linalg import cholesky
+from ..backend import Array, Space, scatter, side_by_side, true_indices
+from ..backend.linalg import cholesky, diagonal
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from .curvature import Curvature, well_conditioned
@@ -22,7 +22,7 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
     space, xp = problem.space, problem.space.xp
     loose = penalty.weightless & (lower == -math.inf) & (upper == math.inf)
     if penalty.matrix is not None:
-        empty = empty & (xp.linalg.diagonal(penalty.matrix) == 0)
+        empty = empty & (diagonal(penalty.matrix) == 0)
     dependent, suspects = loose & empty, loose & ~empty
     anywhere = xp.any(xp.reshape(suspects, (-1, problem.size)), axis=0)
     count = int(xp.count_nonzero(anywhere))
@@ -71,8 +71,8 @@ def _plain_gram(chunk: Chunk) -> tuple[Array]:
 def _comparable(matrix: Array, gram: Array, space: Space) -> Array:
     """``matrix`` rescaled to the size of ``gram``, so that neither is lost in their sum."""
     xp = space.xp
-    ratios = xp.linalg.diagonal(matrix) / (xp.linalg.diagonal(gram) + space.tiny)
-    ratios = xp.where(xp.linalg.diagonal(gram) > 0, ratios, 0.0)
+    ratios = diagonal(matrix) / (diagonal(gram) + space.tiny)
+    ratios = xp.where(diagonal(gram) > 0, ratios, 0.0)
     largest = xp.max(ratios, axis=-1)[..., None, None]
     return matrix / xp.where(largest > 0, largest, 1.0)
 
@@ -84,14 +84,21 @@ def _eliminate(gram: Array, examined: Array, space: Space) -> Array:
     small ridge added, the pivot of a dependent column consists of the ridge alone. So it grows in
     step with the ridge, while that of an independent column hardly moves.
     """
-    xp, identity = space.xp, space.eye(gram.shape[-1])
-    scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(gram)) + space.tiny)
-    both = examined[..., None] & examined[..., None, :]
-    scaled = xp.where(both, gram * scale[..., None] * scale[..., None, :], identity)
-    ridge = (64 if space.eps < 1e-10 else 8) * space.eps
+    xp, size = space.xp, gram.shape[-1]
+    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
+    scaled, identity = gram * scale[..., None] * scale[..., None, :], space.eye(size)
+    ridge = least = (64 if space.eps < 1e-10 else 8) * space.eps
+    early = examined[..., :0]
     while ridge < 1:
-        low, high = (cholesky(scaled + factor * ridge * identity) for factor in (1, 9))
+        kept = examined & ~side_by_side([early, examined[..., early.shape[-1] :] & False])
+        matrix = xp.where(kept[..., None] & kept[..., None, :], scaled, identity)
+        low, high = (cholesky(matrix + factor * ridge * identity) for factor in (1, 9))
         if low is not None and high is not None:
-            return examined & (xp.linalg.diagonal(high) > 2 * xp.linalg.diagonal(low))
-        ridge *= 4
+            late = examined & (diagonal(high) > 2 * diagonal(low))
+            return side_by_side([early, late[..., early.shape[-1] :]])
+        if ridge == least and size > 8:
+            # Rounding outweighs the ridge. It is less in fewer columns, so judge those first.
+            half = slice(0, size // 2)
+            early = _eliminate(gram[..., half, half], examined[..., half], space)
+        ridge *= 2
     return examined & False

@@ -7,24 +7,28 @@ from ..backend.linalg import dot, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
-from .problem import Problem
+from .problem import Point, Problem
 
 
 def separating(
-    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float
+    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float, at: Point | None
 ) -> Array:
     """The parameters that take part in ``direction``, if it is such a direction.
 
     When only some rows are separated, the other parameters converge and the Newton step is left
     pointing the way out, up to their remaining error: ``allowed`` is the share of the squared
     effect that may go the wrong way. When all rows are, theta itself comes to point the way out.
+
+    Given the point ``at``, rows that are fitted all but perfectly there may go either way: Newton's
+    step no longer feels them.
     """
     xp, eps, (lower, upper) = problem.space.xp, problem.space.eps, penalty.bounds
     endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
     direction = xp.where(penalty.weightless & endless, direction, 0.0)
     effect = xp.abs(direction) * problem.spreads
     largest = xp.max(effect, axis=-1, keepdims=True)
-    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction)
+    theta, faint = (None, 0.0) if at is None else (at.theta, 1e-3 * at.score / problem.root_weight)
+    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint)
     # Collinear columns give directions that move no row at all. Those are not separation.
     separated = (harm <= allowed * gain) & (gain > (30 * eps * problem.root_weight * largest) ** 2)
     if penalty.matrix is not None:
@@ -34,11 +38,17 @@ def separating(
     return separated & (effect > 1e-3 * largest)
 
 
-def _gain_and_harm(chunk: Chunk, loss: Loss, direction: Array) -> tuple[Array, Array]:
+def _gain_and_harm(
+    chunk: Chunk, loss: Loss, direction: Array, theta: Array | None, faint: Array
+) -> tuple[Array, Array]:
     """The squared change of the predictors, split by whether it takes a row towards its escape."""
     xp, gain, harm = namespace(direction), 0.0, 0.0
-    for change, way in zip(chunk.predictors(direction, with_offset=False), loss.escape(chunk.y)):
-        helps = change * way > 0
+    changes = chunk.predictors(direction, with_offset=False)
+    terms = None if theta is None else loss.evaluate(chunk.y, chunk.predictors(theta))
+    for k, (change, way) in enumerate(zip(changes, loss.escape(chunk.y))):
+        helps = excused = change * way > 0
+        if terms is not None:
+            excused = helps | ((way != 0) & (abs(terms.gradient[k]) < faint[..., k : k + 1]))
         gain = gain + chunk.total(xp.where(helps, change**2, 0.0))
-        harm = harm + chunk.total(xp.where(helps, 0.0, change**2))
+        harm = harm + chunk.total(xp.where(excused, 0.0, change**2))
     return gain, harm

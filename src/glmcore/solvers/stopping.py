@@ -10,6 +10,7 @@ from .penalty import Penalty
 from .problem import Point, Problem
 from .separation import separating
 
+SOON = 8  # most fits have ended after this many steps
 POLISH = 12  # the most steps taken after the certificate first holds
 LONG = 1e-4  # a step longer than this share of the predictor's size is not mere polish
 
@@ -53,7 +54,9 @@ class Stopping:
         # Exact Newton steps double the digits, so more digits cost at most one more step.
         self.step_tol = control.tol * (0.1 if cheap and problem.space.eps < 1e-10 else 10.0)
         self.n_iter = self.polished = self.step = self.optimality = xp.zeros_like(point.loss)
-        self.drift = xp.zeros_like(point.theta)  # the sum of the long steps since the certificate
+        self.drift = xp.zeros_like(
+            point.theta
+        )  # the sum of the long steps since the gradient faded
         self.running, self.diverging = self.n_iter == 0, self.drift != 0
         self.steps, self.drifted = 0, False
 
@@ -66,21 +69,12 @@ class Stopping:
         running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
         if not self.control.polish:
             running = running & ~certified
-        periodic = self.steps >= 10 and self.steps % 5 == 0
-        if periodic or bool(xp.any(certified)):
+        if self.steps >= SOON or bool(xp.any(certified)):
             stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
             settled = (step <= self.step_tol) | (stalled & (self.polished > 0))
             running = running & ~(certified & (settled | (self.polished >= POLISH)))
-            striding = self.running & certified & (step > LONG)
-            if periodic or bool(xp.any(striding)):
-                # Once the certificate holds, the other parameters' share of a step is rounding.
-                self.drift, self.drifted = self.drift + xp.where(striding, move, 0.0), True
-                eps = problem.space.eps
-                self._look_along(
-                    move, xp.where(striding, 30 * eps, eps**2 + 0 * step), self.running
-                )
-                if periodic:
-                    self._look_along(point.theta, eps**2, self.running)
+            if self.steps >= SOON or bool(xp.any(step > LONG)):
+                self._watch(point, move, self.running & (step > LONG), optimality)
                 running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
             self.polished = self.polished + xp.astype(certified & running, step.dtype)
         self.step = xp.where(self.running, step, self.step)
@@ -95,14 +89,27 @@ class Stopping:
         xp, converged = self.problem.space.xp, certificate.optimality <= self.control.tol
         if self.drifted:
             # On nearly collinear columns rounding bends the way out, and ends the steps early.
-            self._look_along(self.drift, 1e-2, converged & (self.step > LONG))
+            self._look_along(self.drift, 1e-2, converged & (self.step > LONG), point)
             endless = (self.polished >= POLISH) & (self.step > 10 * LONG)
             converged = converged & ~endless & ~xp.any(self.diverging, axis=-1, keepdims=True)
         return Solution(point, certificate.optimality, self.n_iter, converged, self.diverging)
 
-    def _look_along(self, direction: Array, allowed: Array | float, members: Array) -> None:
+    def _watch(self, point: Point, move: Array, striding: Array, optimality: Array) -> None:
+        """Test a long step for separation if the gradient has faded, and else now and then."""
+        xp, eps, tol = self.problem.space.xp, self.problem.space.eps, self.control.tol
+        faded = striding & (optimality <= tol**0.5)
+        self.drift, self.drifted = self.drift + xp.where(faded, move, 0.0), True
+        # Once the certificate holds, the other parameters' share of a step is mere rounding.
+        self._look_along(move, 30 * eps, striding & (optimality <= tol))
+        if self.steps >= SOON and self.steps % 5 == 0:
+            self._look_along(move, eps**2, self.running)
+            self._look_along(point.theta, eps**2, self.running)
+
+    def _look_along(
+        self, direction: Array, allowed: Array | float, members: Array, at: Point | None = None
+    ) -> None:
         xp = self.problem.space.xp
         members = members & ~xp.any(self.diverging, axis=-1, keepdims=True)
         if bool(xp.any(members)):
-            found = separating(self.problem, self.penalty, direction, allowed)
+            found = separating(self.problem, self.penalty, direction, allowed, at)
             self.diverging = self.diverging | (found & members)

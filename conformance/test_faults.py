@@ -155,7 +155,8 @@ def test_a_dtype_leak_in_a_plug_in_is_caught():
     ("call", "message"),
     [
         (lambda: check_family("gamma", y=[0, 1]), r"does not allow y = \[0.0\]"),
-        (lambda: check_family("binomial", means=[2]), r"does not allow means = \[2.0\]"),
+        (lambda: check_family("binomial", means=[0.95]), r"does not allow means = \[0.95\]"),
+        (lambda: check_family("gaussian", means=[0]), "that are nonzero"),
         (lambda: check_family("negative_binomial"), "needs a shape"),
         (lambda: check_family("gamma", like="float32"), "must be an array"),
         (lambda: check_operator(SQUARE, tol=0), "must be positive"),

@@ -76,6 +76,7 @@ def check_family(
         y, mean = np.broadcast_arrays(y[:, None, None], _intervals(means, 1.1 * means))
         ends = audit.call("the link", family.link, mean)
         _check_link(audit, family, mean, ends)
+        audit.verdict(f"the {family.link.name} link")
         _check_distribution(audit, family, y, mean)
         _check_terms(audit, family, y, _intervals(ends[..., 0], ends[..., 1]))
     return audit.verdict(f"the family ({family})")
@@ -125,6 +126,7 @@ def check_operator(
     audit, rng = _Audit(operator.space, tol), np.random.default_rng(0)
     if 0 in operator.shape:
         raise ValueError(f"X has shape {operator.shape}, so there is nothing to check")
+    dense = dense.toarray() if hasattr(dense, "toarray") else dense
     if dense is not None and (dense := to_numpy(dense)).shape != operator.shape:
         raise AssertionError(f"X has shape {operator.shape}, but dense has shape {dense.shape}")
     with arithmetic(audit.space):
@@ -214,17 +216,21 @@ def _points(family: Family, space: Space, y: Any, means: Any) -> list[np.ndarray
         reached = (mean < 1) | xp.isfinite(link(xp.ones_like(mean)))  # some links end at 1
         return reached & xp.isfinite(link(mean)) & (family.distribution.variance(mean) > 0)
 
+    def valid_interval(mean: Array) -> Array:
+        return (mean != 0) & valid_mean(mean) & valid_mean(1.1 * mean)
+
     found = []
     for name, given, default, valid in (
         ("y", y, _RESPONSES, family.distribution.contains),
-        ("means", means, _MEANS, valid_mean),
+        ("means", means, _MEANS, valid_interval),
     ):
         values = np.array(default if given is None else to_numpy(given), dtype=float).ravel()
         allowed = to_numpy(valid(space.asarray(values)))
         if not allowed.any() or (given is not None and not allowed.all()):
+            wanted = "in its support" if name == "y" else "that are nonzero and may grow by 10%"
             raise ValueError(
                 f"the family ({family}) does not allow {name} = {values[~allowed].tolist()}; "
-                f"pass {name} that it does allow"
+                f"pass values {wanted}"
             )
         found.append(np.resize(values[allowed], len(values)))
     return found

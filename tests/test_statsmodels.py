@@ -199,6 +199,14 @@ def test_trimming_never_removes_what_the_optimum_needs():
     assert result.trimmed.tolist() == [False, False, False, True]
 
 
+def test_ties_and_a_zero_column():
+    model = ours.Poisson(Y, np.c_[EXOG, X[:, 0], 0 * Y])
+    result, clean = model.fit_regularized(alpha=5, disp=0), lasso(alpha=5)
+    assert_allclose(result.predict(), clean.predict())
+    assert result.trimmed[-1]
+    assert_array_equal(result.trimmed, result.params == 0)
+
+
 def test_the_quality_check():
     with pytest.warns(glmcore.ConvergenceWarning) as told:
         result = lasso(maxiter=0, qc_verbose=True)
@@ -373,6 +381,10 @@ def test_formulas():
         assert_allclose(result.predict(one), theirs.predict(rows[:1]))
     with pytest.raises(ValueError, match="maybe"):
         result.predict(rows.assign(g="maybe")[:2])
+    power = 3
+    local = ours.Poisson.from_formula("y ~ I(b ** power) + np.sin(b)", rows).fit(disp=0)
+    copy, power = pickle.loads(pickle.dumps(local)), power + 1
+    assert_allclose(copy.predict(rows[:7]), local.predict()[:7])
     part = ours.Poisson.from_formula("y ~ b", rows, subset=rows.g == "no")
     assert_array_equal(part.endog, Y[Z[:, 1] == 0])
 
@@ -482,6 +494,7 @@ def test_labels_of_a_binary_response():
     result = ours.Logit(pd.Series(np.where(Y > 0, "some", "none")), EXOG).fit(disp=0)
     assert_allclose(result.params, ours.Logit(Y > 0, EXOG).fit(disp=0).params)
     assert "probability of 'some'" in str(result.summary())
+    assert len(ours.Logit(["a", None, "b", "a"], [1, 1, 1, 1], missing="drop").endog) == 3
 
 
 def test_results_pickle():

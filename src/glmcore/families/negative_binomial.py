@@ -125,7 +125,7 @@ def _log1p_remainder(u: Array, total: Array) -> tuple[Array, Array]:
 
 
 def _widening(y: Array, a: Array) -> Jet:
-    """How much lower log p(y) is than the Poisson's when both have the mean y, as a function of a."""
+    """How far log p(y) is below the Poisson's when both have the mean y, as a function of a."""
     xp, q = namespace(y), 1 / (1 + a * y)
     with_y, without, yq = _stirling_error(a * q), _stirling_error(a), y * q
     return Jet(
@@ -199,7 +199,7 @@ def log_normalizer(distribution: Any, y: Array) -> Array:
 
 
 def count_probabilities(distribution: Any, counts: Array, t: Array) -> Array:
-    """The probability of each of ``counts (m,)`` at the log means ``t (..., n)``: ``(..., n, m)``."""
+    """The probabilities of ``counts (m,)`` at the log means ``t (..., n)``: ``(..., n, m)``."""
     xp = namespace(t)
     y = xp.reshape(counts, (-1, *[1] * t.ndim))  # in front, where a batch of shapes is not
     logs = log_normalizer(distribution, y) - distribution.log_terms(y, t).loss

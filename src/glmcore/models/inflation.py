@@ -110,8 +110,9 @@ def _begin(
     if bool(xp.any(dropped)):
         setup = replace(setup, penalty=setup.penalty.pin(dropped), dropped=dropped)
         point = curvature.evaluate(setup.penalty.project(theta))
-    rough, sums = _count_fit(setup, family, Control(0.01, 25, polish=False), discount=True)
-    others = [_with_inflation(setup, link, rough.point.theta, *sums[:2], rescale=False)]
+    loosely = Control(0.01, 25, polish=False)
+    rough, (zeros, expected, _) = _count_fit(setup, family, loosely, discount=True)
+    others = [_with_inflation(setup, link, rough.point.theta, zeros, expected, rescale=False)]
     if start is not None:
         # No step leads back from an earlier fit's pi = 0.
         stranded = _intercept_mask(setup) & (start <= lowest_intercept(link, space) / 2)

@@ -1,7 +1,7 @@
 """Inflation coefficients that have run off to infinity.
 
 The solver's test for separation asks that no row's loss rises. In a mixture some may: a group with
-too few zeros drives its pi to 0 although each of its zeros pays for that. What gives such a fit away
+too few zeros drives its pi to 0 although each of its zeros pays for that. The sign of such a fit
 is a direction of the coefficients that moves only rows whose pi is already 0 or 1.
 """
 

@@ -287,8 +287,8 @@ class _Statistics(Statistics):
             sums = problem.rows.sum(_likelihood, problem.loss, self.optimum.theta)
             return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
 
-    log_likelihood = property(lambda self: self._sums[1])  # type: ignore[assignment]
-    deviance = null_deviance = property(lambda self: math.nan * self.n_obs)  # type: ignore[assignment]
+    log_likelihood = property(lambda self: self._sums[1])
+    deviance = null_deviance = property(lambda self: math.nan * self.n_obs)
 
     @cached_property
     def df_model(self) -> Array:

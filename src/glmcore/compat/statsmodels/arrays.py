@@ -96,13 +96,20 @@ def complete_rows(arrays: dict[str, Any], missing: str) -> np.ndarray | None:
         return None
     absent = []
     for name, value in arrays.items():
-        if getattr(value, "shape", ()) and getattr(getattr(value, "dtype", 0), "kind", "") != "U":
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OUST" and value.ndim:
+            gaps = np.vectorize(_is_missing, otypes=[bool])(value)
+            absent.append(gaps.any(axis=tuple(range(1, gaps.ndim))))
+        elif getattr(value, "shape", ()):
             X = as_operator(as_matrix(value, name), name=name)
             with arithmetic(X.space):
                 absent.append(np.isnan(to_numpy(X.matvec(X.space.full(1.0, X.shape[-1])))))
     if len({mask.shape for mask in absent}) > 1:
         return None  # the check of the shapes will say which one is wrong
     return np.flatnonzero(~np.any(absent, axis=0))
+
+
+def _is_missing(item: Any) -> bool:
+    return not isinstance(item, str) and str(item) in ("None", "nan", "<NA>")
 
 
 def take_rows(value: Any, rows: np.ndarray) -> Any:
@@ -183,7 +190,7 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
     return X.space.xp.concat([ones, values][order], axis=1)
 
 
-def through_formula(spec: Any, data: Any) -> Any:
+def through_formula(data: Any, spec: Any, scope: dict[str, Any]) -> Any:
     """The columns that a model's formula makes of a frame, a dictionary, or one row as a series."""
     pandas = sys.modules["pandas"]
     if isinstance(data, pandas.Series):
@@ -193,7 +200,7 @@ def through_formula(spec: Any, data: Any) -> Any:
     mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mismatch)
-        matrix = spec.get_model_matrix(pandas.DataFrame(data), na_action="raise")
+        matrix = spec.get_model_matrix(pandas.DataFrame(data), context=scope, na_action="raise")
     for warning in caught:
         if warning.category is mismatch:  # formulaic would go on, and code it as the first level
             levels = "".join(re.findall(r"\{.*\}", str(warning.message)))

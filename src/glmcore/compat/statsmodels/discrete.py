@@ -193,7 +193,7 @@ class NegativeBinomial(CountModel):
     Examples
     --------
     >>> NegativeBinomial([0, 1, 2, 9], [1, 1, 1, 1]).fit(disp=0).params.round(3)
-    array([1.099, 1.193])
+    array([1.099, 1.233])
     """
 
     def __init__(

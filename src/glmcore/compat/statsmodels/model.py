@@ -1,6 +1,7 @@
 """The two ways to fit a model."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -30,7 +31,7 @@ class DiscreteModel(Likelihood):
     """The base of the models."""
 
     _results: ClassVar[type[DiscreteResults]] = DiscreteResults
-    _formula: Any = None  # formulaic's description of exog, if the model came from a formula
+    _formula: Any = None  # formulaic's description of exog, and the caller's names that it uses
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
@@ -42,8 +43,10 @@ class DiscreteModel(Likelihood):
         rows = require("pandas", "frames").Series(range(len(data)), index=data.index)
         rows = (rows if subset is None else rows.loc[subset]).to_numpy()
         action = "drop" if kwargs.setdefault("missing", "drop") == "drop" else "raise"
+        caller = sys._getframe(1)
+        scope = {**caller.f_globals, **caller.f_locals}
         endog, exog = require("formulaic", "formula").model_matrix(
-            formula, data.reset_index(drop=True).iloc[rows], context=1, na_action=action
+            formula, data.reset_index(drop=True).iloc[rows], context=scope, na_action=action
         )
         if endog.shape[1] != 1:
             raise ValueError(f"the left side of {formula!r} must be one column of numbers")
@@ -55,7 +58,10 @@ class DiscreteModel(Likelihood):
                     value.iloc[rows] if arrays.is_pandas(value) else np.array(value)[rows]
                 )
         model = cls(*(part.set_axis(data.index[rows]) for part in (endog, exog)), **kwargs)
-        model._formula = exog.model_spec
+        used = {name.partition(".")[0] for name in exog.model_spec.variables} - set(data.columns)
+        # formulaic knows NumPy by itself, and a module would not pickle.
+        kept = {n: scope[n] for n in used & set(scope) if not (n == "np" and scope[n] is np)}
+        model._formula = exog.model_spec, kept
         return model
 
     @property

@@ -141,7 +141,7 @@ class DiscreteResults:
         index, formula = None, self.model._formula
         if exog is not None:
             if transform and formula is not None:
-                exog = arrays.through_formula(formula, exog)
+                exog = arrays.through_formula(exog, *formula)
             names, width = self.model._frame_names[0], len(self.model._places[0])
             exog, index = arrays.new_rows(exog, names, width, "exog")
         return arrays.labelled(self.model.predict(self._params, exog, *args, **kwargs), index)

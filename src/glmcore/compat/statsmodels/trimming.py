@@ -1,5 +1,6 @@
 """statsmodels' quality check and trimming, applied to a solution whose zeros are exact."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,16 +29,18 @@ def trim(
     if mode == "off" or (mode == "auto" and failed.any()):
         return np.zeros_like(penalized), findings
     if mode == "auto":
-        return penalized & (params == 0) & (-excess > settings["auto_trim_tol"]), findings
+        # A copy of a column in use has no slack at all, and would make the Hessian singular.
+        tied = abs(excess) < math.sqrt(found.posed.setup.problem.space.eps)
+        return penalized & (params == 0) & (tied | (-excess > settings["auto_trim_tol"])), findings
 
     small = penalized & (abs(params) < settings["size_trim_tol"])
     needed = small & (params != 0) & found.retvals["converged"]
     if needed.any():
+        listed = ", ".join(str(name) for name, chosen in zip(names, needed) if chosen)
         findings.append(
             UserWarning(
-                f"{', '.join(str(names[j]) for j in np.flatnonzero(needed).tolist())}: smaller than "
-                f"size_trim_tol={settings['size_trim_tol']:g} but not zero at the optimum, so not "
-                "trimmed; raise alpha to remove more"
+                f"{listed}: smaller than size_trim_tol={settings['size_trim_tol']:g} but not zero "
+                "at the optimum, so not trimmed; raise alpha to remove more"
             )
         )
     return small & ~needed, findings

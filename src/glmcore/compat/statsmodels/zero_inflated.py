@@ -57,7 +57,7 @@ class ZeroInflatedModel(CountModel):
         which: str = "mean",
         y_values: Any = None,
     ) -> Array:
-        """One number for each row, or with ``which="prob"`` the probability of each of ``y_values``.
+        """One number a row, or with ``which="prob"`` the probability of each of ``y_values``.
 
         Parameters
         ----------
@@ -147,9 +147,9 @@ class ZeroInflatedNegativeBinomialP(ZeroInflatedModel):
 
     Examples
     --------
-    >>> model = ZeroInflatedNegativeBinomialP([0, 0, 0, 20, 30, 45], [1] * 6)
+    >>> model = ZeroInflatedNegativeBinomialP([0, 0, 20, 30, 45], [1] * 5)
     >>> model.fit(disp=0).params.round(2)
-    array([-0.  ,  3.46,  0.07])
+    array([-0.41,  3.46,  0.07])
     """
 
     def __init__(

@@ -1,13 +1,12 @@
 """What goes into the summary of a zero-inflated model."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...backend import to_numpy
 from .covariance import WHY_NO_ERRORS
-from .summary import Summary, coefficient_table
+from .summary import Summary, Table, coefficient_table
 
 if TYPE_CHECKING:
     from ..zero_inflated_result import ZeroInflatedFit
@@ -48,10 +47,11 @@ def summarize(
         if fit._estimates_shape and errors is not None and np.isfinite(shape):
             facts["Shape's std err"] = f"{errors[-1] * shape**2:.5g}"  # from that of 1 / shape
 
-    tables, start = [], 0
+    tables: list[Table] = []
+    start = 0
     for title, part in zip(("Count", "Excess zeros"), fit._parts):
         stop = start + len(part._labels)
         own = None if errors is None else errors[start:stop]
-        table = coefficient_table(part._labels, pick(part._estimates), own, None, level)
-        tables, start = [*tables, replace(table, title=title)], stop
+        estimates, start = pick(part._estimates), stop
+        tables.append(coefficient_table(part._labels, estimates, own, None, level, title))
     return Summary(f"Zero-inflated model: {fit._title}", facts, tables, notes)

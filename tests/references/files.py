@@ -22,7 +22,7 @@ KINDS = {
     "batch": lambda: glmcore.fit(X.astype("float32"), [y, y + 1], "poisson", l2=1.0),
     "path": lambda: glmcore.fit_path(X, y, "poisson", n_penalties=2),
     "cross-validation": lambda: glmcore.cross_validate(X, y, "poisson", n_penalties=2),
-    "zero-inflated": lambda: glmcore.fit_zero_inflated(X, y, X[:, :1], "negative_binomial"),
+    "zero-inflated": lambda: glmcore.fit_zero_inflated(X, y, None, "negative_binomial"),
 }
 
 

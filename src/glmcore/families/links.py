@@ -220,7 +220,8 @@ class Cauchit(Link):
 
     def __call__(self, mean: Array) -> Array:
         xp = namespace(mean)
-        size = 1 / xp.tan(math.pi * xp.minimum(mean, 1 - mean))
+        tail = xp.minimum(mean, 1 - mean)
+        size = xp.where(tail >= 0, 1 / xp.tan(math.pi * tail), math.nan)
         return xp.where(mean < 0.5, -size, size)
 
     def inverse(self, eta: Array) -> Array:

@@ -5,7 +5,7 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from ..backend import is_dask
+from ..backend import is_dask, require
 from ..families import Binomial, as_family
 from ..tables.encoding import Encoding, Term
 from ..tables.expressions import Expression
@@ -62,6 +62,7 @@ def fit_formula(
     >>> model.names, model.predict(frame).round(6)
     (('region[s]',), array([2., 2., 6., 6.]))
     """
+    require("formulaic", "formula")
     if "intercept" in options:
         raise TypeError("the formula says whether there is an intercept; add '- 1' for none")
     if context is None:

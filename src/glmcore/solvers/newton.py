@@ -17,13 +17,13 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     this is Fisher scoring.
     """
     problem, xp = curvature.problem, curvature.problem.space.xp
-    stopping = Stopping(problem, penalty, control, point, curvature.cheap)
+    stopping = Stopping(curvature, penalty, control, point)
     certificate, length = certify(problem, penalty, point), None
     while True:
         model = curvature.model(point, penalty)
         optimality = certificate.optimality
         slack = certificate.scale * (
-            model.forcing * xp.minimum(optimality, 1e3) + 0.1 * control.tol
+            model.forcing * xp.minimum(optimality, 1e3) + 0.01 * control.tol
         )
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
 

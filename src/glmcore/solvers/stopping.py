@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backend import Array, namespace, scalar
+from .curvature import Curvature
 from .optimality import Certificate
 from .penalty import Penalty
-from .problem import Point, Problem
+from .problem import Point
 from .separation import separating
 
 SOON = 8  # most fits have ended after this many steps
@@ -47,18 +48,20 @@ class Stopping:
     """
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, control: Control, point: Point, cheap: bool
+        self, curvature: Curvature, penalty: Penalty, control: Control, point: Point
     ) -> None:
-        xp = problem.space.xp
+        problem, xp = curvature.problem, curvature.problem.space.xp
         self.problem, self.penalty, self.control = problem, penalty, control
-        # Exact Newton steps double the digits, so more digits cost at most one more step.
-        self.step_tol = control.tol * (0.1 if cheap and problem.space.eps < 1e-10 else 10.0)
+        # The last step is found but not taken, so it is the coefficients' error. Further digits
+        # are bought where they are cheap: exact Newton steps double them, and products cost little.
+        factor = 1.0 if curvature.by_products or problem.space.eps > 1e-10 else 10.0
+        self.step_tol = control.tol * (0.03 if curvature.cheap and factor == 10 else factor)
         self.n_iter = self.polished = self.step = self.optimality = xp.zeros_like(point.loss)
         self.drift = xp.zeros_like(
             point.theta
         )  # the sum of the long steps since the gradient faded
         self.running, self.diverging = self.n_iter == 0, self.drift != 0
-        self.steps, self.drifted = 0, False
+        self.steps, self.drifted, self.loss = 0, False, point.loss
 
     def update(self, point: Point, certificate: Certificate, target: Array) -> Array:
         """Decide which members take the step to ``target``."""
@@ -71,6 +74,8 @@ class Stopping:
             running = running & ~certified
         if self.steps >= SOON or bool(xp.any(certified)):
             stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
+            gaining = abs(point.loss - self.loss) > 30 * problem.space.eps * abs(point.loss)
+            stalled = stalled & ~(gaining & (step > 10 * LONG))
             settled = (step <= self.step_tol) | (stalled & (self.polished > 0))
             running = running & ~(certified & (settled | (self.polished >= POLISH)))
             if self.steps >= SOON or bool(xp.any(step > LONG)):
@@ -78,7 +83,7 @@ class Stopping:
                 running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
             self.polished = self.polished + xp.astype(certified & running, step.dtype)
         self.step = xp.where(self.running, step, self.step)
-        self.running, self.optimality = running, optimality
+        self.running, self.optimality, self.loss = running, optimality, point.loss
         return running
 
     def stepped(self, stuck: Array) -> None:

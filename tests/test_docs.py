@@ -5,6 +5,7 @@ import re
 import sys
 import textwrap
 from collections import Counter
+from itertools import dropwhile
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote, urlsplit
@@ -49,9 +50,9 @@ def anchors(page):
 
 
 def defines(path, dotted):
-    """Whether a Python file defines a name such as ``function`` or ``Class.method``."""
+    """Whether a Python file defines a name such as ``module.function`` or ``Class.method``."""
     scope = ast.parse(path.read_text(encoding="utf-8"))
-    for name in dotted.split("."):
+    for name in dropwhile(path.with_suffix("").parts.__contains__, dotted.split(".")):
         for node in scope.body:
             targets = getattr(node, "targets", [getattr(node, "target", None)])
             if name in (getattr(node, "name", None), *(getattr(t, "id", None) for t in targets)):
@@ -132,7 +133,7 @@ def test_a_failing_block_is_caught_on_its_own_line(tmp_path):
     ("text", "faults"),
     [
         ("[a](#a-fit--more) [b](#again-1) [c](code.py#L2) [`A.f`](code.py) [d](https://a.org)", 0),
-        ("`x[0](gone.md)`\n```\n[a](gone.md)\n```\n[`code.py`](code.py)", 0),
+        ("`x[0](gone.md)`\n```\n[a](gone.md)\n```\n[`code.py`](code.py) [`code.A`](code.py)", 0),
         ("[a](gone.md) ![b](gone.png) [two\nlines](gone.md) [c]() [d](..)", 5),
         ("[a](#gone) [b](page.md#again-2) [c](code.py#L3) [`A.g`](code.py)", 4),
         ('<img src="gone.png">\n\n[a]: gone.md', 2),

@@ -311,7 +311,7 @@ def test_tied_columns_have_no_gradient_but_their_prediction_does():
     torch.testing.assert_close(*(torch.autograd.grad(v[0], y)[0] for v in (fit.predict(X), single)))
 
 
-@pytest.mark.parametrize("name", ["y"])
+@pytest.mark.parametrize("name", ["X", "y"])
 @pytest.mark.parametrize("function", ["fit_path", "cross_validate", "fit_zero_inflated", "fit_gam"])
 def test_other_fits_refuse_gradients(function, name):
     arrays = {"X": draw("poisson")["X"], "y": np.arange(N) % 4.0}

@@ -98,7 +98,9 @@ class SingleColumns(Products):
 
 
 SCIPY = [
-    f"{f}_{kind}" for f in "bsr coo csc csr dia dok lil".split() for kind in ("array", "matrix")
+    f"{f}_{kind}"
+    for f in ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]
+    for kind in ("array", "matrix")
 ]
 FORMS = {
     **{name: getattr(sp, name) for name in SCIPY},
@@ -120,7 +122,6 @@ FORMS = {
     "torch float32": lambda A: torch.tensor(A).float().to_sparse_csr(),
     "torch half": lambda A: torch.tensor(A).half().to_sparse(),
     "torch int": lambda A: torch.tensor(A).int().to_sparse(),
-    "torch grad": lambda A: torch.tensor(A).to_sparse().requires_grad_(),
     "torch untidy csr": torch_untidy_csr,
     "torch untidy coo": torch_untidy_coo,
     "LinearOperator": aslinearoperator,
@@ -358,12 +359,22 @@ def test_a_bad_entry_is_located(form, value, A, y):
         (lambda A: torch.tensor(A).to_sparse(1), TypeError, "hybrid"),
         (lambda A: type("M", (), {"shape": A.shape, "matvec": abs})(), TypeError, "no rmatvec"),
         (lambda A: type("M", (Products,), {"matvec": lambda *_: A})(A), ValueError, "X.matvec"),
+        (lambda A: type("M", (Products,), {"rmatvec": lambda *_: None})(A), ValueError, "rmatvec"),
         (lambda A: Products(1j * A), ValueError, "result is complex"),
     ],
 )
 def test_bad_matrices(make, error, message, A, y):
     with pytest.raises(error, match=message):
         glmcore.fit(make(A), y, "poisson", l2=1.0)
+
+
+def test_a_gradient_is_never_dropped_in_silence(A, y):
+    tensor, y = torch.tensor(A, requires_grad=True), torch.tensor(y)
+    for X in tensor, tensor.to_sparse(), Products(tensor):
+        with pytest.raises(NotImplementedError, match="carries a gradient"):
+            glmcore.fit_path(X, y, l1=[1.0])
+        with torch.no_grad():
+            assert glmcore.fit_path(X, y, l1=[1.0]).converged.all()
 
 
 def test_columns_of_the_wrong_shape(A):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Space, detach
+from ..backend.autodiff import refuse_gradient
 from .base import GRAM_LIMIT, Operator
 from .batched import for_each
 from .dense import Dense
@@ -69,6 +70,7 @@ class Foreign(Operator):
         def call(vector: Array) -> Array:
             # Copies both ways: the method may overwrite its argument, or reuse its result.
             result = getattr(self.matrix, method)(1.0 * vector)
+            refuse_gradient(result, f"X.{method}'s result")
             result = self.space.asarray(detach(as_real(result, f"X.{method}'s result")))
             self._check(method, result.shape, shape)
             return 1.0 * result

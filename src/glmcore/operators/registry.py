@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backend import Space, detach, is_dask
+from ..backend.autodiff import refuse_gradient
 from .base import Operator
 from .batched import unbatch
 from .compressed import from_cupy, from_scipy, scipy_from_triplets
@@ -57,6 +58,7 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
             break
     if isinstance(X, Operator):
         return X
+    refuse_gradient(X, name)
     if is_dask(X):
         raise NotImplementedError(
             f"{name} is a Dask collection, but this call needs it in memory; "

@@ -81,8 +81,8 @@ class TorchTriplets(Triplets):
     def _by_columns(self) -> Any:
         keys = self.col.int() if self.shape[1] < 2**31 else self.col  # half the digits to sort
         order = keys.argsort(stable=True)
-        triplets = (part.index_select(0, order) for part in (self.col, self.row, self.entries))
-        return _csr(*triplets, self.shape[::-1])
+        col, row, entries = (v.index_select(0, order) for v in (self.col, self.row, self.entries))
+        return _csr(col, row, entries, self.shape[::-1])
 
     def _apply(self, matrix: Any, v: Array) -> Array:
         shape = (*v.shape[:-1], matrix.shape[0])

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, is_dask, to_numpy
+from ..backend import Array, Space, arithmetic, is_dask, require, to_numpy
+from ..backend.autodiff import refuse_gradient
 from ..families import Binomial, Distribution, Link
 from ..operators import as_operator
 from ..operators.base import Operator
-from ..operators.blocks import is_array, is_table, shares_partitions, split, template
+from ..operators.blocks import is_array, is_table, split, template, together
 from ..operators.chunked import Chunks, DaskRows, Place, survey
 from ..operators.host import as_array
 from ..operators.rows import Chunk
@@ -36,7 +37,7 @@ def read_chunked(
     Z: Any,
     missing: str,
     penalized: bool | tuple[bool, bool],
-    intercept: bool | tuple[bool, bool] = True,
+    intercept: bool | tuple[bool, bool],
 ) -> Data:
     """`read`, for a Dask X. A first pass finds what no single chunk can know, if anything."""
     designs = {name: _matrix(M, name) for name, M in {"X": X, "Z": Z}.items() if M is not None}
@@ -68,7 +69,9 @@ def read_chunked(
         empty = template(M) if is_dask(M) else M
         if is_frame(empty):
             keep, constant = (v[k] if isinstance(v, tuple) else v for v in (penalized, intercept))
-            table = Table.of(Frame(empty.head(0), name), levels_of(stocks, name, keep))
+            table = Table.of(
+                Frame(getattr(empty, "iloc", empty)[:0], name), levels_of(stocks, name, keep)
+            )
             encoding, empty = table.learn(keep, constant)
             columns.append(Columns.of(encoding))
         else:
@@ -82,6 +85,7 @@ def read_chunked(
 
 
 def _matrix(M: Any, name: str) -> Any:
+    M = require("pandas", "frames").DataFrame(M) if type(M) is dict else M
     M = M if is_dask(M) or hasattr(M, "shape") else as_array(M, name)
     _check_kind(M, name)
     if len(M.shape) < 2:
@@ -94,8 +98,10 @@ def _matrix(M: Any, name: str) -> Any:
 
 def _by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments that have one value a row, and those that have one for all rows."""
-    vectors, constants = {}, {}
+    vectors: dict[str, Any] = {}
+    constants: dict[str, Any] = {}
     for name, value in arguments.items():
+        refuse_gradient(value, name)
         if is_dask(value) and getattr(value, "ndim", 0) == 0 and hasattr(value, "dtype"):
             value = value.compute()
         if value is None or isinstance(value, str):
@@ -104,7 +110,7 @@ def _by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         if hasattr(value, "iloc") and not is_dask(value):
             value = value.copy()  # a fit reads it again for its statistics
         elif isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif not (is_dask(value) or (is_series(value) and hasattr(value, "to_frame"))):
             value = np.array(to_numpy(as_array(value, name)))
         _check_kind(value, name)
@@ -190,10 +196,11 @@ def predict_chunked(fit: "Fit", X: Any, offset: Any, kind: str) -> Any:
     if is_array(X) or like.ndim > 1:
         return Chunks.of(split({"X": X} | vectors)).lazy(predict, like)
     meta = _labelled(predict, kind, empty, **dict.fromkeys(vectors, 0.0))
-    if all(shares_partitions(series, X) for series in vectors.values()):
+    frame, picks = together({"X": X} | vectors)
+    if vectors.keys() <= picks.keys():
         # As one of the frame's own expressions, the result can be assigned to it as a column.
-        job = partial(_predict_partition, predict, kind)
-        return X.map_partitions(job, *vectors.values(), meta=meta)
+        job = partial(_predict_partition, partial(_labelled, predict, kind), picks)
+        return frame.map_partitions(job, meta=meta)
     return Chunks.of(split({"X": X} | vectors)).lazy_series(partial(_labelled, predict, kind), meta)
 
 
@@ -217,8 +224,6 @@ def _labelled(predict: Any, name: str, X: Any, **offset: Any) -> Any:
     return X[[]].assign(**{name: predict(X, **offset)})[name]
 
 
-def _predict_partition(
-    predict: Any, name: str, X: Any, *offset: Any, partition_info: Any = None
-) -> Any:
+def _predict_partition(predict: Any, picks: Any, frame: Any, partition_info: Any = None) -> Any:
     with Place(partition_info["number"], None).blamed():
-        return _labelled(predict, name, X, **dict(zip(["offset"], offset)))
+        return predict(**{name: pick(frame) for name, pick in picks.items()})

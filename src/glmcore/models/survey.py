@@ -13,7 +13,7 @@ from ..families import Binomial, Distribution
 from ..operators.host import as_array
 from ..tables.encoding import Table
 from ..tables.frames import Column, Labels, check_not_numbers, gaps, read_array, sort_key
-from .alignment import align, as_vector, check_indexes
+from .alignment import NoRowsLeft, align, as_vector, check_indexes
 from .inputs import read
 
 FEW = 6  # different responses: more than any pair of labels, and enough for a message
@@ -28,16 +28,14 @@ class Stock(NamedTuple):
 
 
 def take_stock(distribution: Distribution, drop: bool, y: Any, **blocks: Any) -> Stock:
-    designs = {name: blocks.pop(name) for name in ("X", "Z") if name in blocks}
+    designs: dict[str, Any] = {name: blocks.pop(name) for name in ("X", "Z") if name in blocks}
     check_indexes(designs | {"y": y})
     column = _column(y)
     unread = np.where(gaps(column), np.nan, 0.0)  # until all labels are known, only its gaps count
     try:
         designs, vectors, _, _ = align(designs, {"y": unread, **blocks}, distribution, drop)
-    except ValueError as error:
-        if str(error).startswith("every row has a missing value"):
-            return Stock(0)
-        raise
+    except NoRowsLeft:
+        return Stock(0)
     labels: dict[str, dict[str, Labels]] = {name: {} for name in designs}
     for name, table in designs.items():
         for key in table.frame.names if isinstance(table, Table) else ():

@@ -85,7 +85,7 @@ def split(named: dict[str, Any]) -> dict[str, Blocks]:
     """Each argument as blocks of whole rows."""
     blocks = {}
     if is_table(named["X"]):
-        frame, picks = _together(named)
+        frame, picks = together(named)
         whole = _split_table(frame)
         for name, pick in picks.items():
             blocks[name] = replace(whole, parts=[(pick, key) for key in whole.parts])
@@ -108,8 +108,12 @@ def _whole_rows(array: Any) -> Any:
 def _split_arrays(arrays: dict[str, Any]) -> dict[str, Blocks]:
     """Their graphs are optimized as one, so that a source which they share is read once."""
     keys = {name: list(flatten(array.__dask_keys__())) for name, array in arrays.items()}
-    graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
-    graph = dict(next(iter(arrays.values())).__dask_optimize__(graph, list(keys.values())))
+    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
+    graph = dict(next(iter(arrays.values())).__dask_optimize__(merged, list(keys.values())))
+    # The optimizer leaves out the futures of persisted chunks, which live only while referred to.
+    for layer in merged.layers.values():
+        if layer.is_materialized():
+            graph |= {key: v for key, v in layer.items() if type(v).__name__ == "Future"}
     return {
         name: Blocks(graph, keys[name], None if math.isnan(array.shape[0]) else array.chunks[0])
         for name, array in arrays.items()
@@ -117,25 +121,27 @@ def _split_arrays(arrays: dict[str, Any]) -> dict[str, Blocks]:
 
 
 def _split_table(table: Any) -> Blocks:
-    parts = table.to_delayed()
+    # Simplifying prunes columns. The full optimizer also merges Parquet partitions, and may merge
+    # those of two selections from one file differently, which breaks the graph.
+    parts = table.simplify().to_delayed(optimize_graph=False)
     return Blocks(dict(parts[0].__dask_graph__()), [part.key for part in parts], None)
 
 
-def _together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
+def together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
     """X with the series that share its partitions, and how to take each from a partition of that.
 
-    Apart, each would read the source for itself, and the optimizer might partition them unalike.
+    Apart, each would read the source for itself, and a shuffle might order their rows differently.
     """
     frame, labels = named["X"], {}
     for name, value in named.items():
-        if shares_partitions(value, named["X"]):
+        if _shares_partitions(value, named["X"]):
             labels[name] = f"glmcore's {name}"
             frame = frame.assign(**{labels[name]: value})
     picks = {name: partial(_column, label) for name, label in labels.items()}
     return frame, {"X": partial(_without, list(labels.values())), **picks}
 
 
-def shares_partitions(series: Any, frame: Any) -> bool:
+def _shares_partitions(series: Any, frame: Any) -> bool:
     """Whether Dask can put ``series`` beside ``frame`` without matching their indexes."""
     if not is_table(series) or series.ndim != 1:
         return False

@@ -19,7 +19,7 @@ from .stopping import Control, Solution
 
 Solver = Callable[[Curvature, Penalty, Point, Control], Solution]
 PATIENCE = 30  # the steps allowed before a jam is suspected, and for each weight
-SHARES = (1e-2, 1e-4, 1e-6, 1e-8)  # see _Barrier
+SHARES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)  # see _Barrier
 
 
 def around_walls(
@@ -45,13 +45,13 @@ def around_walls(
         steps = xp.where(jammed, xp.minimum(budget - n_iter, PATIENCE), 0.0)
         return solve(stage, penalty, stage.evaluate(theta), replace(control, max_iter=steps))
 
-    for share in SHARES if problem.space.eps < 1e-10 else SHARES[:2]:
+    for share in SHARES if problem.space.eps < 1e-10 else [s for s in SHARES if s >= 1e-4]:
         found = go_on(
             _Barrier(problem.loss, problem.walls, share),
             replace(control, tol=min(1e-4, 10 * share), polish=False),
         )
-        # A stage that fails has come nearer the wall than rounding allows, unless it is the first.
-        theta = xp.where(found.converged | (share == 1e-2), found.point.theta, theta)
+        # A stage that fails has come nearer the wall than rounding allows, unless it is early.
+        theta = xp.where(found.converged | (share >= 1e-2), found.point.theta, theta)
         n_iter = n_iter + found.n_iter
 
     # An optimum inside the domain is now a few steps away. One on a wall has a gradient that does

@@ -19,8 +19,8 @@ def separating(
     pointing the way out, up to their remaining error: ``allowed`` is the share of the squared
     effect that may go the wrong way. When all rows are, theta itself comes to point the way out.
 
-    Given the point ``at``, rows that are fitted all but perfectly there may go either way: Newton's
-    step no longer feels them.
+    Given the point ``at`` where the steps ended, only a large move counts as a gain, and rows that
+    are fitted all but perfectly there may go either way: Newton's step no longer feels them.
     """
     xp, eps, (lower, upper) = problem.space.xp, problem.space.eps, penalty.bounds
     endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
@@ -44,11 +44,13 @@ def _gain_and_harm(
     """The squared change of the predictors, split by whether it takes a row towards its escape."""
     xp, gain, harm = namespace(direction), 0.0, 0.0
     changes = chunk.predictors(direction, with_offset=False)
-    terms = None if theta is None else loss.evaluate(chunk.y, chunk.predictors(theta))
+    etas = [] if theta is None else chunk.predictors(theta)
+    gradients = loss.evaluate(chunk.y, etas).gradient if etas else []
     for k, (change, way) in enumerate(zip(changes, loss.escape(chunk.y))):
         helps = excused = change * way > 0
-        if terms is not None:
-            excused = helps | ((way != 0) & (abs(terms.gradient[k]) < faint[..., k : k + 1]))
+        if etas:
+            excused = helps | ((way != 0) & (abs(gradients[k]) < faint[..., k : k + 1]))
+            helps = change * way > 0.3 * (loss.unit or abs(etas[k]))
         gain = gain + chunk.total(xp.where(helps, change**2, 0.0))
         harm = harm + chunk.total(xp.where(excused, 0.0, change**2))
     return gain, harm

@@ -94,7 +94,7 @@ class Stopping:
         xp, converged = self.problem.space.xp, certificate.optimality <= self.control.tol
         if self.drifted:
             # On nearly collinear columns rounding bends the way out, and ends the steps early.
-            self._look_along(self.drift, 1e-2, converged & (self.step > LONG), point)
+            self._look_along(self.drift, 0.25, converged & (self.step > LONG), point)
             endless = (self.polished >= POLISH) & (self.step > 10 * LONG)
             converged = converged & ~endless & ~xp.any(self.diverging, axis=-1, keepdims=True)
         return Solution(point, certificate.optimality, self.n_iter, converged, self.diverging)

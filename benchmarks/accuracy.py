@@ -47,13 +47,14 @@ def _zero_inflated_gradient(problem, coef, intercept):
     return np.r_[count @ X, inflation @ Z], np.array([count.sum(), inflation.sum()])
 
 
-def residual(problem, coef, intercept):
+def residual(problem, coef, intercept, free_intercept=True):
     """The largest violation, as a share of l1 or else of the null model's largest gradient."""
     X, coef = matrix(problem.X), np.asarray(coef)
     if problem.family == "zero_inflated_poisson":
         gradient, of_intercept = _zero_inflated_gradient(problem, coef, intercept)
     else:
         gradient, of_intercept = _gradient(problem, X, coef, intercept)
+    of_intercept = of_intercept * free_intercept
     if np.any(problem.l1):
         l1 = scale = np.asarray(problem.l1)[..., None]
     else:

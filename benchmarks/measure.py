@@ -48,7 +48,7 @@ def measure(problem, solver):
         for setting in ladder:
             run = prepare(problem, **setting)
             result, first, memory = timed(run)
-            residual = accuracy.residual(problem, *result[:2])
+            residual = accuracy.residual(problem, *result[:2], solver != "liblinear")
             if residual <= accuracy.goal(problem):
                 break
         seconds = first

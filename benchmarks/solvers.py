@@ -118,14 +118,15 @@ def _newton_cholesky(w, tol):
 def _liblinear(w, tol):
     from sklearn.linear_model import LogisticRegression
 
-    # liblinear penalizes the intercept; a large constant column makes that penalty small.
+    # liblinear penalizes its intercept, here by l1 / 100. A larger constant column slows it down,
+    # so its intercept is left out of its residual.
     model = LogisticRegression(
         C=1 / w.l1,
         l1_ratio=1,
         solver="liblinear",
         tol=tol,
         fit_intercept=w.intercept,
-        intercept_scaling=1e5,
+        intercept_scaling=100,
         random_state=0,
     )
     return _estimator(model, w.X, w.y)
@@ -215,7 +216,7 @@ REGISTRY = {
     "tfp": (_tfp, _ONCE),
     "statsmodels": (_statsmodels, _ONCE),
     "newton-cholesky": (_newton_cholesky, [_ladder(1e-4, 1e-6, 1e-8)]),
-    "liblinear": (_liblinear, [_ladder(1e-6, 1e-7, 1e-8)]),
+    "liblinear": (_liblinear, [_ladder(1e-5, 1e-6, 1e-7, 1e-8)]),
     "glum": (_glum, [_ladder(1e-4, 1e-6, 1e-8)]),
     "skglm": (_skglm, [_ladder(1e-8, 1e-10, 1e-12)]),
     "adelie": (_adelie, [_ladder(1e-12, 1e-14, threads=threads) for threads in (1, 2)]),

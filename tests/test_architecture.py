@@ -14,8 +14,11 @@ import glmcore
 
 SOURCE = Path(glmcore.__file__).parent
 LAYERS = ["backend", "operators", "families", "solvers", "tables", "models", "compat", "testing"]
-PUBLIC = ["", ".families", ".operators", ".solvers", ".testing"]
+PUBLIC = ["", ".families", ".solvers", ".testing"]
 PUBLIC += [".compat.tfp", ".compat.statsmodels", ".compat.sklearn"]
+# What a family offers the solver. It is left out of the reference page, and may change.
+INTERNAL = {"convex", "convex_links", "escape", "evaluate", "least_loss", "log_terms", "mean"}
+INTERNAL |= {"mean_interval", "start", "symmetric", "walls", "weighted_saturated", "with_shape"}
 PINNED = Path(__file__).with_name("public_interface.txt")
 
 
@@ -77,6 +80,8 @@ def interface():
             made_here = hasattr(value, "save") or issubclass(value, Warning)
             yield path + ("" if made_here else signature(value))
             members = {m for kind in ours for m in [*vars(kind), *inspect.get_annotations(kind)]}
+            if value.__module__.startswith("glmcore.families"):
+                members = set() if len(ours) > 1 else members - INTERNAL
             for member in sorted(m for m in members if m[0] != "_" and not m.endswith("_request")):
                 found = getattr(value, member, None)
                 yield f"{path}.{member}" + (signature(found) if inspect.isfunction(found) else "")

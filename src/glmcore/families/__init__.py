@@ -2,7 +2,8 @@
 
 from .base import Distribution, Terms
 from .distributions import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
-from .family import Family, as_family
+from .family import Family
+from .family import as_family as as_family
 from .links import Cauchit, CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus, Sqrt
 from .negative_binomial import NegativeBinomial
 
@@ -27,5 +28,4 @@ __all__ = [
     "Sqrt",
     "Terms",
     "Tweedie",
-    "as_family",
 ]

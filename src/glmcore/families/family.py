@@ -24,21 +24,38 @@ DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTR
 LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Family:
     """A distribution and a link: the `Loss` of a generalized linear model.
 
-    All methods are elementwise in ``y`` and the linear predictor ``eta``.
+    Each may be given by name, as in `glmcore.fit`. All methods are elementwise in ``y`` and the
+    linear predictor ``eta``.
 
     Examples
     --------
     >>> import numpy as np
-    >>> Family(Poisson(), Log()).terms(np.array([3.0]), np.array([0.0])).gradient
+    >>> Family("poisson", "log").terms(np.array([3.0]), np.array([0.0])).gradient
     array([-2.])
     """
 
     distribution: Distribution
     link: Link
+
+    def __init__(self, distribution: Any = "gaussian", link: Any = None) -> None:
+        distribution = _look_up("family", distribution, DISTRIBUTIONS, Distribution)
+        link = _look_up("link", distribution.default_link if link is None else link, LINKS, Link)
+        if isinstance(distribution, PositiveMean) and type(link) in (
+            Logit,
+            Probit,
+            CLogLog,
+            Cauchit,
+        ):
+            raise ValueError(
+                f"the {link.name} link keeps the mean below 1, which does not suit the "
+                f"{distribution.name} family; use log, softplus, sqrt, identity or inverse"
+            )
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "link", link)
 
     def __str__(self) -> str:
         return f"{self.distribution.name}, {self.link.name} link"
@@ -104,23 +121,10 @@ class Family:
 
 
 def as_family(family: Any = "gaussian", link: Any = None) -> Family:
-    """The `Family` that the ``family`` and ``link`` arguments of a fit describe.
-
-    Examples
-    --------
-    >>> print(as_family("gamma"))
-    gamma, log link
-    """
+    """The `Family` that the ``family`` and ``link`` arguments of a fit describe."""
     if isinstance(family, Family):
-        family, link = family.distribution, family.link if link is None else link
-    distribution = _look_up("family", family, DISTRIBUTIONS, Distribution)
-    link = _look_up("link", distribution.default_link if link is None else link, LINKS, Link)
-    if isinstance(distribution, PositiveMean) and type(link) in Binomial.convex_links + (Cauchit,):
-        raise ValueError(
-            f"the {link.name} link keeps the mean below 1, which does not suit the "
-            f"{distribution.name} family; use log, softplus, sqrt, identity or inverse"
-        )
-    return Family(distribution, link)
+        return family if link is None else Family(family.distribution, link)
+    return Family(family, link)
 
 
 def _look_up(argument: str, value: Any, known: dict[str, Any], kind: type) -> Any:

@@ -48,6 +48,5 @@ if __name__ == "__main__":
     print("| ten times the | seconds | ratio | MB allocated | ratio |\n" + "|---" * 5 + "|")
     for name, sizes in PAIRS.items():
         (t0, m0), (t1, m1) = (cost(problem(*size)) for size in sizes)
-        print(
-            f"| {name} | {t0:.2g} to {t1:.2g} | {t1 / t0:.1f} | {m0:.0f} to {m1:.0f} | {m1 / m0:.1f} |"
-        )
+        seconds, memory = f"{t0:.2g} to {t1:.2g}", f"{m0:.0f} to {m1:.0f}"
+        print(f"| {name} | {seconds} | {t1 / t0:.1f} | {memory} | {m1 / m0:.1f} |")

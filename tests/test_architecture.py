@@ -54,7 +54,8 @@ def test_neither_the_import_nor_a_fit_loads_an_optional_library():
     script = f"""
 import sys, glmcore, glmcore.compat.tfp, glmcore.compat.statsmodels
 print(glmcore.fit([[0], [1], [2]], [1, 0, 4], "poisson").summary())
-sys.exit(str(set(sys.modules) & set("{optional} sklearn statsmodels".split())).replace("set()", "") or 0)
+loaded = set(sys.modules) & set("{optional} sklearn statsmodels".split())
+assert not loaded, loaded
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

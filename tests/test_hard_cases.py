@@ -268,3 +268,13 @@ def test_prediction_uses_no_training_state(fit, rng):
 def test_a_response_out_of_range(fit, family, y, message):
     with pytest.raises(ValueError, match=message):
         fit(np.eye(3, 1), y, family)
+
+
+@pytest.mark.parametrize("tol", [1e3, 0.1, 1e-2, 1e-3])
+def test_a_loose_tolerance_neither_invents_nor_hides_separation(rng, tol):
+    X = rng.normal(size=(300, 2))
+    y = rng.random(300) < special.expit(6 * X[:, 0])
+    assert glmcore.fit(X, y, "binomial", tol=tol).converged
+    if tol < 0.1:
+        with pytest.warns(glmcore.SeparationWarning):
+            glmcore.fit([[1], [2], [3], [3], [4], [5]], [0, 0, 0, 1, 1, 1], "binomial", tol=tol)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..backend import Array, namespace, scalar
 from .curvature import Curvature
-from .optimality import Certificate
+from .optimality import Certificate, default_tol
 from .penalty import Penalty
 from .problem import Point
 from .separation import separating
@@ -94,14 +94,15 @@ class Stopping:
         xp, converged = self.problem.space.xp, certificate.optimality <= self.control.tol
         if self.drifted:
             # On nearly collinear columns rounding bends the way out, and ends the steps early.
-            self._look_along(self.drift, 0.25, converged & (self.step > LONG), point)
+            faded = certificate.optimality <= default_tol(self.problem.space)
+            self._look_along(self.drift, 0.25, faded & (self.step > LONG), point)
             endless = (self.polished >= POLISH) & (self.step > 10 * LONG)
             converged = converged & ~endless & ~xp.any(self.diverging, axis=-1, keepdims=True)
         return Solution(point, certificate.optimality, self.n_iter, converged, self.diverging)
 
     def _watch(self, point: Point, move: Array, striding: Array, optimality: Array) -> None:
         """Test a long step for separation if the gradient has faded, and else now and then."""
-        xp, eps, tol = self.problem.space.xp, self.problem.space.eps, self.control.tol
+        xp, eps, tol = self.problem.space.xp, self.problem.space.eps, default_tol(self.problem.space)
         faded = striding & (optimality <= tol**0.5)
         self.drift, self.drifted = self.drift + xp.where(faded, move, 0.0), True
         # Once the certificate holds, the other parameters' share of a step is mere rounding.

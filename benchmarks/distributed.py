@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import dask
@@ -68,13 +68,8 @@ def peak_memory():
     )
 
 
-def out_of_core(gigabytes, workers):
-    """Write uncompressed Zarr, and fit it on workers that cannot hold it."""
-    import zarr
-
-    least = math.ceil(gigabytes * 1e9 / (8 * COLUMNS))
-    rows = min(CHUNK, math.ceil(least / 4))
-    count = math.ceil(least / rows)
+@contextmanager
+def small_workers(workers):
     cluster = LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
@@ -83,7 +78,18 @@ def out_of_core(gigabytes, workers):
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
-    with tempfile.TemporaryDirectory() as folder, cluster, Client(cluster) as client:
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def out_of_core(gigabytes, workers):
+    """Write uncompressed Zarr, and fit it on workers that cannot hold it."""
+    import zarr
+
+    least = math.ceil(gigabytes * 1e9 / (8 * COLUMNS))
+    rows = min(CHUNK, math.ceil(least / 4))
+    count = math.ceil(least / rows)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         arrays = [
             zarr.create_array(
                 os.path.join(folder, name),
@@ -94,8 +100,10 @@ def out_of_core(gigabytes, workers):
             )
             for name, width in (("X", [COLUMNS]), ("y", []))
         ]
-        dask.compute([dask.delayed(partial(write_chunk, arrays))(k, rows) for k in range(count)])
-        client.restart()  # so that the peak is the fit's
+        with small_workers(workers):
+            write = dask.delayed(partial(write_chunk, arrays))
+            dask.compute([write(k, rows) for k in range(count)])
+        client = stack.enter_context(small_workers(workers))  # new ones, so the peak is the fit's
         X, y = (da.from_zarr(os.path.join(folder, name)) for name in "Xy")
         start = time.perf_counter()
         with counting(client.get) as graphs:

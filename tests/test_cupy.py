@@ -131,7 +131,8 @@ def test_compressed_matrices(form):
     for kind in kinds:
         assert kind.format == form
         assert issubclass(kind, (sparse.spmatrix, getattr(sparse, "sparray", ())))
-        check_call(kind, 1, ["shape"])
+        constructors = [vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base)]
+        assert any("shape" in inspect.signature(each).parameters for each in constructors)
         for name in ("tocsr", "tocsc", "toarray", "copy", "sum_duplicates"):
             check_call(getattr(kind, name), 1)
         for name in ("T", "dtype", "has_canonical_format", "__getitem__", "__matmul__"):

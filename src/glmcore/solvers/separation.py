@@ -6,12 +6,48 @@ from ..backend import Array, namespace
 from ..backend.linalg import dot, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
+from .optimality import default_tol
 from .penalty import Penalty
 from .problem import Point, Problem
 
 
+class SeparationWatch:
+    """Looks for such a direction among the solver's steps. Each look costs a pass."""
+
+    def __init__(self, problem: Problem, penalty: Penalty, point: Point) -> None:
+        self.problem, self.penalty, self.xp = problem, penalty, problem.space.xp
+        self.eps, self.tol = problem.space.eps, default_tol(problem.space)
+        self.drift = self.xp.zeros_like(point.theta)  # the long steps since the gradient faded
+        self.diverging = self.drift != 0
+
+    def separated(self) -> Array:
+        return self.xp.any(self.diverging, axis=-1, keepdims=True)
+
+    def follow(self, move: Array, long: Array, optimality: Array) -> None:
+        """Once the gradient has faded, a step that is still long should lead straight out."""
+        self.drift = self.drift + self.xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
+        self._look(move, 30 * self.eps, long & (optimality <= self.tol))
+
+    def survey(self, point: Point, move: Array, members: Array) -> None:
+        """When every row is separated the cosines never fade, but the evidence is exact."""
+        self._look(move, self.eps**2, members)
+        self._look(point.theta, self.eps**2, members)
+
+    def conclude(self, point: Point, long: Array, optimality: Array) -> None:
+        """On nearly collinear columns, rounding bends the way out and ends the steps early."""
+        self._look(self.drift, 0.25, long & (optimality <= self.tol), point)
+
+    def _look(
+        self, direction: Array, allowed: float, members: Array, at: Point | None = None
+    ) -> None:
+        members = members & ~self.separated()
+        if bool(self.xp.any(members)):
+            found = separating(self.problem, self.penalty, direction, allowed, at)
+            self.diverging = self.diverging | (found & members)
+
+
 def separating(
-    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float, at: Point | None
+    problem: Problem, penalty: Penalty, direction: Array, allowed: float, at: Point | None
 ) -> Array:
     """The parameters that take part in ``direction``, if it is such a direction.
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from ..backend import Array, namespace, scalar
 from .curvature import Curvature
-from .optimality import Certificate, default_tol
+from .optimality import Certificate
 from .penalty import Penalty
 from .problem import Point
-from .separation import separating
+from .separation import SeparationWatch
 
 SOON = 8  # most fits have ended after this many steps
 POLISH = 12  # the most steps taken after the certificate first holds
@@ -51,17 +51,14 @@ class Stopping:
         self, curvature: Curvature, penalty: Penalty, control: Control, point: Point
     ) -> None:
         problem, xp = curvature.problem, curvature.problem.space.xp
-        self.problem, self.penalty, self.control = problem, penalty, control
+        self.problem, self.control = problem, control
         # The last step is found but not taken, so it is the coefficients' error. Further digits
         # are bought where they are cheap: exact Newton steps double them, and products cost little.
         factor = 1.0 if curvature.by_products or problem.space.eps > 1e-10 else 10.0
         self.step_tol = control.tol * (0.03 if curvature.cheap and factor == 10 else factor)
         self.n_iter = self.polished = self.step = self.optimality = xp.zeros_like(point.loss)
-        self.drift = xp.zeros_like(
-            point.theta
-        )  # the sum of the long steps since the gradient faded
-        self.running, self.diverging = self.n_iter == 0, self.drift != 0
-        self.steps, self.drifted, self.loss = 0, False, point.loss
+        self.running, self.loss, self.steps = self.n_iter == 0, point.loss, 0
+        self.watch = SeparationWatch(problem, penalty, point)
 
     def update(self, point: Point, certificate: Certificate, target: Array) -> Array:
         """Decide which members take the step to ``target``."""
@@ -70,17 +67,13 @@ class Stopping:
         step = xp.max(abs(move) * problem.spreads / certificate.eta_size, axis=-1, keepdims=True)
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
         running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
-        if not self.control.polish:
-            running = running & ~certified
         if self.steps >= SOON or bool(xp.any(certified)):
-            stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
-            gaining = abs(point.loss - self.loss) > 30 * problem.space.eps * abs(point.loss)
-            stalled = stalled & ~(gaining & (step > 10 * LONG))
-            settled = (step <= self.step_tol) | (stalled & (self.polished > 0))
-            running = running & ~(certified & (settled | (self.polished >= POLISH)))
+            running = running & ~(certified & self._settled(point, step, optimality))
             if self.steps >= SOON or bool(xp.any(step > LONG)):
-                self._watch(point, move, self.running & (step > LONG), optimality)
-                running = running & ~xp.any(self.diverging, axis=-1, keepdims=True)
+                self.watch.follow(move, self.running & (step > LONG), optimality)
+                if self.steps >= SOON and self.steps % 5 == 0:
+                    self.watch.survey(point, move, self.running)
+                running = running & ~self.watch.separated()
             self.polished = self.polished + xp.astype(certified & running, step.dtype)
         self.step = xp.where(self.running, step, self.step)
         self.running, self.optimality, self.loss = running, optimality, point.loss
@@ -91,31 +84,17 @@ class Stopping:
         self.running, self.steps = self.running & ~stuck, self.steps + 1
 
     def solution(self, point: Point, certificate: Certificate) -> Solution:
-        xp, converged = self.problem.space.xp, certificate.optimality <= self.control.tol
-        if self.drifted:
-            # On nearly collinear columns rounding bends the way out, and ends the steps early.
-            faded = certificate.optimality <= default_tol(self.problem.space)
-            self._look_along(self.drift, 0.25, faded & (self.step > LONG), point)
-            endless = (self.polished >= POLISH) & (self.step > 10 * LONG)
-            converged = converged & ~endless & ~xp.any(self.diverging, axis=-1, keepdims=True)
-        return Solution(point, certificate.optimality, self.n_iter, converged, self.diverging)
+        optimality, long = certificate.optimality, self.step > LONG
+        converged = optimality <= self.control.tol
+        if bool(self.problem.space.xp.any(long)):
+            self.watch.conclude(point, long, optimality)
+            converged = converged & ~((self.polished >= POLISH) & (self.step > 10 * LONG))
+        converged = converged & ~self.watch.separated()
+        return Solution(point, optimality, self.n_iter, converged, self.watch.diverging)
 
-    def _watch(self, point: Point, move: Array, striding: Array, optimality: Array) -> None:
-        """Test a long step for separation if the gradient has faded, and else now and then."""
-        xp, eps, tol = self.problem.space.xp, self.problem.space.eps, default_tol(self.problem.space)
-        faded = striding & (optimality <= tol**0.5)
-        self.drift, self.drifted = self.drift + xp.where(faded, move, 0.0), True
-        # Once the certificate holds, the other parameters' share of a step is mere rounding.
-        self._look_along(move, 30 * eps, striding & (optimality <= tol))
-        if self.steps >= SOON and self.steps % 5 == 0:
-            self._look_along(move, eps**2, self.running)
-            self._look_along(point.theta, eps**2, self.running)
-
-    def _look_along(
-        self, direction: Array, allowed: Array | float, members: Array, at: Point | None = None
-    ) -> None:
-        xp = self.problem.space.xp
-        members = members & ~xp.any(self.diverging, axis=-1, keepdims=True)
-        if bool(xp.any(members)):
-            found = separating(self.problem, self.penalty, direction, allowed, at)
-            self.diverging = self.diverging | (found & members)
+    def _settled(self, point: Point, step: Array, optimality: Array) -> Array:
+        """Whether the step is negligible, or rounding lets it shrink no further."""
+        stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
+        gaining = abs(point.loss - self.loss) > 30 * self.problem.space.eps * abs(point.loss)
+        stalled = stalled & (self.polished > 0) & ~(gaining & (step > 10 * LONG))
+        return (step <= self.step_tol) | stalled | (self.polished >= POLISH * self.control.polish)

@@ -3,7 +3,8 @@
 from .cases import CASES
 from .matrices import DENSE
 
-NEW_SHAPES = ("batch-rows", "wide-lasso", "digits-elastic_net")  # JAX would compile it all again
+# On JAX each of these compiles the whole solver again.
+SLOW_TO_COMPILE = ("batch-rows", "wide-lasso", "digits-elastic_net", "shape-nb2")
 
 
 def is_main(target):
@@ -30,5 +31,5 @@ def cases_for(target, kind, full):
     possible = [case for case in CASES.values() if kind.batches or case.batch != "rows"]
     if full:
         return possible
-    left_out = NEW_SHAPES if target.library == "jax" else ()
+    left_out = SLOW_TO_COMPILE if target.library == "jax" else ()
     return [c for c in possible if c.depth <= depth(target, kind) and c.name not in left_out]

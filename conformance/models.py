@@ -4,7 +4,6 @@ import numpy as np
 
 import glmcore
 from glmcore.backend import to_numpy
-from glmcore.families import as_family
 
 from .cases import MIN_RATIO, N_PENALTIES, POWER, SHAPE
 from .matrices import contents
@@ -18,7 +17,7 @@ DISTRIBUTIONS = {
 
 
 def family_of(name, link):
-    return as_family(DISTRIBUTIONS.get(name, name), link)
+    return glmcore.Family(DISTRIBUTIONS.get(name, name), link)
 
 
 def _fields(result, *names):

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import glmcore
-from glmcore.families import as_family
 from glmcore.solvers import coordinate_sweep, soft_threshold
 from glmcore.solvers.penalty import Penalty
 from glmcore.solvers.pivoting import minimize_model
@@ -211,7 +210,7 @@ def test_pivoting_matches_a_search_of_every_face(within, seed, share):
         candidates.append(z)
     best = min(candidates, key=lambda z: np.sum((y - X @ z) ** 2) / 2 + l1 @ abs(z))
 
-    problem, penalty = problem_of(X, y, as_family("gaussian")), Penalty(l1)
+    problem, penalty = problem_of(X, y, glmcore.Family("gaussian")), Penalty(l1)
     point, tolerance = problem.evaluate(start), tolerances.rounding(condition=np.linalg.cond(H))
     with np.errstate(all="ignore"):
         model = Gram(H, problem, penalty, point, definite=True)

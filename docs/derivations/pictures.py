@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import glmcore
-from glmcore.families import as_family
 from glmcore.solvers import coordinate_sweep, soft_threshold
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
@@ -57,7 +56,7 @@ def soft_thresholding():
 
 
 def convergence():
-    rng, family = np.random.default_rng(0), as_family("gamma")
+    rng, family = np.random.default_rng(0), glmcore.Family("gamma")
     X = rng.normal(size=(100, 5)) + rng.normal(size=(100, 1))
     y = rng.gamma(2.0, np.exp(X @ [0.3, -0.3, 0.2, 0, 0.1]) / 2)
     best = glmcore.fit(X, y, family, intercept=False, tol=1e-14).coef

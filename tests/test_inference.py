@@ -185,3 +185,26 @@ def test_plots_draw_the_fits_numbers():
     assert_allclose(fit.plot_coefficients().lines[-1].get_xdata(), fit.coef)
     assert_allclose(fit.plot_residuals()[2].lines[-1].get_xdata(), to_numpy(fit.leverage()))
     plt.close("all")
+
+
+def test_clustered_errors_with_a_batch_of_weights_and_an_empty_cluster(rng):
+    X, y, groups = rng.normal(size=(60, 5)), rng.poisson(2, 60), np.arange(60) % 10
+    weights = rng.integers(1, 4, (2, 60)) * (groups > 3)
+    batch, live = glmcore.fit(X, y, "poisson", weights=weights), groups > 3
+    one = glmcore.fit(X[live], y[live], "poisson", weights=weights[1, live])
+    assert_allclose(batch.std_errors("cluster", groups)[1], one.std_errors("cluster", groups[live]))
+    with pytest.raises(ValueError, match="no more clusters than constraints"):
+        one.wald_test(np.eye(6), kind="cluster", clusters=groups[live])
+
+
+def test_errors_that_do_not_exist_are_nan(rng):
+    X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
+    assert np.isnan(glmcore.fit(np.c_[X, np.arange(30) == 0], y).std_errors("hc3")).all()
+    assert np.isnan(glmcore.fit(np.c_[X, X[:, 0]], y, lower=-5).std_errors()[[1, 3]]).all()
+
+
+def test_a_likelihood_ratio_needs_the_same_response_and_shape(rng):
+    X, y, shaped = rng.normal(size=(30, 2)), rng.poisson(3, 30), glmcore.NegativeBinomial
+    for response, family in [(2 * y, shaped(5.0)), (y, shaped(0.2))]:
+        with pytest.raises(ValueError, match="one family to the same rows"):
+            glmcore.fit(X, y, shaped(5.0)).lr_test(glmcore.fit(X[:, :1], response, family))

@@ -252,3 +252,14 @@ def test_ctrl_c_stops_a_long_path():
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_folds_count_the_callers_rows_when_some_are_dropped(rng):
+    (X, y), labels = counts(rng, 60, 3), np.arange(60) % 3
+    X[:4, 0] = np.nan
+    expected = glmcore.cross_validate(X[4:], y[4:], "poisson", folds=labels[4:], l1=[1.0])
+    splitter = model_selection.PredefinedSplit(labels)
+    for folds in (labels, splitter, splitter.split()):
+        frame = dict(zip("abc", X.T))
+        cv = glmcore.cross_validate(frame, y, "poisson", folds=folds, l1=[1.0], missing="drop")
+        assert_allclose(cv.mean_deviance, expected.mean_deviance)

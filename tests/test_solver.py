@@ -182,6 +182,8 @@ def test_a_batch_estimates_a_shape_for_each_member(rng):
     singles = [glmcore.fit(X, row, "negative_binomial") for row in y]
     for name in ("shape", "aic", "null_deviance"):
         assert_allclose(getattr(batch, name), [getattr(one, name) for one in singles], rtol=1e-7)
+    by_penalty = glmcore.fit(X, y[0], "negative_binomial", l1=[[0.0], [1.0]])
+    assert_allclose(by_penalty.shape[0], singles[0].shape, rtol=1e-7)
 
 
 @pytest.mark.parametrize("p", [5, 600])

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -140,15 +140,11 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
         if isinstance(family.distribution, Binomial):  # deal out each class in turn
             order = order[np.argsort(y[order], kind="stable")]
         labels[order] = np.arange(len(order)) % count
-    elif hasattr(folds, "get_n_splits"):
-        return _from_pairs(folds.split(np.zeros((n, 1)), y), n)
-    elif (
-        not hasattr(folds, "shape")
-        and np.iterable(folds)
-        and (folds := list(folds))
-        and isinstance(folds[0], tuple | list)
-    ):
-        return _from_pairs(folds, n)
+    elif hasattr(folds, "get_n_splits"):  # it splits the caller's rows, dropped ones too
+        whole = y if data.kept is None else y[np.maximum(np.cumsum(data.kept) - 1, 0)]
+        return _from_pairs(folds.split(np.zeros((len(whole), 1)), whole), data)
+    elif _are_pairs(folds := list(folds) if isinstance(folds, Iterator) else folds):
+        return _from_pairs(folds, data)
     else:
         data.check_index(folds, "folds")
         labels = row_labels(folds, "folds", n, data.kept)
@@ -157,14 +153,21 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
     return [(labels != k, labels == k) for k in range(labels.max() + 1)]
 
 
-def _from_pairs(pairs: Any, n: int) -> list[Split]:
-    rows = np.arange(n)
+def _are_pairs(folds: Any) -> bool:
+    return isinstance(folds, list | tuple) and bool(folds) and isinstance(folds[0], list | tuple)
+
+
+def _from_pairs(pairs: Any, data: Data) -> list[Split]:
+    kept = np.ones(data.n, dtype=bool) if data.kept is None else data.kept
+    rows = np.arange(len(kept))
+
+    def counts(index: Any) -> np.ndarray:
+        return np.bincount(rows[index], minlength=len(rows))[kept]
+
     try:
-        return [
-            (np.bincount(rows[a], minlength=n), np.bincount(rows[b], minlength=n)) for a, b in pairs
-        ]
+        return [(counts(train), counts(test)) for train, test in pairs]
     except IndexError as error:
-        raise ValueError(f"folds must index the {n} rows: {error}") from None
+        raise ValueError(f"folds must index the {len(rows)} rows: {error}") from None
 
 
 def validate(

@@ -22,7 +22,9 @@ from .setup import Setup, set_up
 from .start import null_start, sample_start
 
 MAX_ITER = 200
-SHAPE = Options(least_intercept=0.0)  # the predictor that is a negative binomial's alpha
+SHAPE = Options(
+    least_intercept=0.0, suffix=" of the shape"
+)  # the predictor that is a negative binomial's alpha
 
 
 class Progress(NamedTuple):

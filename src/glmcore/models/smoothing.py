@@ -224,7 +224,7 @@ class _Criterion:
         if state.deviance > 0.1 or not (state.gradient > 0).any():
             return False
         theta = state.point.theta
-        found = separating(self.problem, self.penalty, theta, theta, self.space.eps**2, False)
+        found = separating(self.problem, self.penalty, theta, self.space.eps**2, None)
         return bool(self.space.xp.any(found))
 
 

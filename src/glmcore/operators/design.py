@@ -1,6 +1,6 @@
 """The intercept and the centring of columns, both lazy."""
 
-from ..backend import Array, scatter, side_by_side, transparent, true_indices
+from ..backend import Array, batch_shape, scatter, side_by_side, transparent, true_indices
 from ..backend.linalg import dot
 from .base import Operator
 from .dense import Dense, ShiftedDense
@@ -16,7 +16,7 @@ class WithIntercept(Operator):
 
     def __init__(self, X: Operator, center: Array) -> None:
         self.X, self.center, self.space = X, center, X.space
-        self.shape = (*X.shape[:-1], X.shape[-1] + 1)
+        self.shape = (*batch_shape(X.shape[:-2], center.shape[:-1]), X.shape[-2], X.shape[-1] + 1)
         self.gram_width, self.sliceable = X.gram_width, X.sliceable
 
     def matvec(self, v: Array) -> Array:

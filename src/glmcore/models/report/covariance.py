@@ -149,7 +149,10 @@ class Optimum:
         outer = scale[..., None] * scale[..., None, :]
         scaled = xp.where(xp.isfinite(matrix * outer), matrix * outer, 0.0)
         fill = xp.astype(~free | (diagonal(scaled) == 0), self.space.dtype) + 2 * self.space.eps
-        return xp.linalg.inv(add_diagonal(scaled, fill)) * outer
+        inverse = xp.linalg.inv(add_diagonal(scaled, fill))
+        # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
+        known = xp.abs(diagonal(inverse)) < 0.02 / self.space.eps
+        return xp.where(known[..., None] & known[..., None, :], inverse, math.nan) * outer
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
@@ -218,7 +221,8 @@ class Optimum:
             for block in X.value_blocks(math.prod(theta.shape[:-1]))
         ]
         scores = xp.concat(sums, axis=-2)
-        return scores @ scores.mT * (count / (count - 1))
+        used = xp.sum(xp.sign(bincount(codes, chunk.prior(), count)), axis=-1)[..., None, None]
+        return scores @ scores.mT * (used / (used - 1))
 
 
 def _cluster_codes(clusters: Any, n: int, kept: np.ndarray | None) -> tuple[np.ndarray, int]:
@@ -268,6 +272,9 @@ def _score_squares(
     chunk: Chunk, loss: Loss, theta: Array, bread: Array, power: int
 ) -> tuple[Array]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    factor = (1 - _leverage(chunk, loss, terms, bread)) ** -power if power else 1.0
+    space, factor = chunk.designs[0].space, 1.0
+    if power:  # a row of leverage one gives 0 / 0, as in R
+        rest = 1 - _leverage(chunk, loss, terms, bread)
+        factor = space.xp.where(rest > space.eps ** (2 / 3), rest, math.nan) ** -power
     weighted = [chunk.weigh(g) * factor for g in terms.gradient]
     return (gram_of(chunk, [[a * b for b in terms.gradient] for a in weighted]),)

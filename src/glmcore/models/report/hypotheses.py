@@ -45,6 +45,13 @@ def wald(
     if bool(xp.any(unknown & xp.any(matrix != 0, axis=0))):
         raise ValueError("the constraints involve a coefficient that has no standard error")
     middle = matrix @ xp.where(xp.isnan(covariance), 0.0, covariance) @ matrix.mT
+    roots = xp.sqrt(diagonal(middle))
+    lowest = xp.linalg.eigvalsh(middle / roots[..., None] / roots[..., None, :])
+    if not bool(xp.all(lowest > 100 * space.eps)):
+        raise ValueError(
+            "the constraints' covariance is singular, as when there are no more clusters than "
+            "constraints; test fewer of them"
+        )
     gap = times(matrix, estimates) - numbers_in(space, values, "values")
     statistic = scalar(dot(gap, solve(middle, gap))[..., 0])
     return _chi_squared(statistic, 0 * statistic + matrix.shape[0])
@@ -74,7 +81,7 @@ def likelihood_ratio(full: "Fit", reduced: "Fit") -> Test:
     xp, df = Space.of(full.coef).xp, reduced.df_residual - full.df_residual
     if any(fit._statistics.has_l1 or fit._statistics.has_l2 for fit in (full, reduced)):
         raise ValueError("a likelihood-ratio test needs two unpenalized fits; see Fit.refit")
-    if str(full.family) != str(reduced.family) or not bool(xp.all(full.n_obs == reduced.n_obs)):
+    if not _same_data_and_family(full, reduced):
         raise ValueError("a likelihood-ratio test needs two fits of one family to the same rows")
     if not bool(xp.all(df > 0)):
         raise ValueError(
@@ -87,3 +94,17 @@ def likelihood_ratio(full: "Fit", reduced: "Fit") -> Test:
     if bool(xp.any(statistic < -math.sqrt(Space.of(full.coef).eps) * (1 + full.deviance))):
         raise ValueError("the reduced model fits better than the full one, so they are not nested")
     return _chi_squared(statistic, df)
+
+
+def _same_data_and_family(a: "Fit", b: "Fit") -> bool:
+    xp = Space.of(a.coef).xp
+    if str(a.family) != str(b.family) or not bool(xp.all(a.n_obs == b.n_obs)):
+        return False
+    if not (a._estimates_shape and b._estimates_shape):
+        first, second = (repr(fit.family.distribution) for fit in (a, b))
+        if type(a.family.distribution).__repr__ is not object.__repr__ and first != second:
+            return False
+    # A saved fit no longer knows its response.
+    setups = [getattr(fit._statistics, "setup", None) for fit in (a, b)]
+    means = [setup.average_y for setup in setups if setup is not None]
+    return len(means) < 2 or bool(xp.all(abs(means[0] - means[1]) <= 1e-4 * (1 + abs(means[0]))))

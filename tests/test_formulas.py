@@ -218,7 +218,7 @@ def test_a_file_with_an_unknown_transform_does_not_load(text, tmp_path, monkeypa
 
 def test_version_1_files_still_load():
     for name, fit in formulas.saved_fits().items():
-        loaded = glmcore.load(REFERENCES / f"{name}-version-1.json")
+        loaded = glmcore.load(REFERENCES / "version-1" / f"{name}.json")
         assert loaded.names == fit.names
         assert_allclose(loaded.predict(DATA[:20]), fit.predict(DATA[:20]), rtol=1e-6)
 

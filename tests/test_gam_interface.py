@@ -216,7 +216,7 @@ def test_a_file_loads_on_another_backend(name, tmp_path):
 
 def test_a_version_1_file_still_loads():
     """The file was saved from the fit below, and must never be written again."""
-    loaded = glmcore.load(Path(__file__).parent / "references" / "gam-version-1.json")
+    loaded = glmcore.load(Path(__file__).parent / "references" / "version-1" / "gam.json")
     smooth = [Spline("hour", 4, cyclic=True), Spline("dose", 5)]
     gam = fit_gam(FRAME, y, "binomial", smooth=smooth)
     assert_allclose(loaded.predict_interval(FRAME), gam.predict_interval(FRAME), atol=1e-4)

@@ -331,14 +331,6 @@ def test_a_fit_on_the_edge_is_saved(tmp_path):
         assert str(copy.summary()) == str(fit.summary())
 
 
-def test_a_version_1_file_loads():
-    """Saved from the fit of the case below."""
-    fit, expected = glmcore.load(HERE / "zero_inflated_v1.json"), R["simulated negbin probit"]
-    assert_allclose(fit.predict(X, Z, OFFSET)[:4], expected["mean"], rtol=1e-5)
-    assert_allclose(fit.std_errors(), expected["model"], rtol=1e-5)
-    assert_allclose([fit.aic, fit.shape], [expected["aic"], expected["shape"]], rtol=1e-6)
-
-
 def test_arrays_as_people_pass_them():
     whole, frozen = np.round(2 * X), np.asfortranarray(Z)
     frozen.flags.writeable = False

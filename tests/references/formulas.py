@@ -60,7 +60,7 @@ def saved_fits():
 
 if __name__ == "__main__" and sys.argv[1:] == ["files"]:
     for name, fit in saved_fits().items():
-        fit.save(HERE / f"{name}-version-1.json")
+        fit.save(HERE / "version-1" / f"{name}.json")
 elif __name__ == "__main__":
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         frame().to_csv(file.name, index=False)

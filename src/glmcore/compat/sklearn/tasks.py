@@ -18,6 +18,7 @@ from ...models.checks import flag, not_negative, per_row, response
 from ...models.inputs import Data, read
 from ...models.report.statistics import Figures
 from ...models.result import Fit
+from ...operators.host import as_array
 from ...tables.encoding import Table
 from ...tables.factors import check_complete
 from ...tables.frames import Frame, is_frame, listed
@@ -29,6 +30,23 @@ def _on_host(value: Any) -> bool:
         return True
     ours = compat.is_array_api_obj(value) or is_frame(value) or is_dask(value)
     return not (ours or hasattr(value, "matvec") or "sparse" in type(value).__module__)
+
+
+def _plain(value: Any, name: str) -> Any:
+    """scikit-learn would refuse an ``np.matrix``, and use the numbers under a mask."""
+    return as_array(value, name) if isinstance(value, np.ndarray) else value
+
+
+def _with_place(error: ValueError, X: Any) -> ValueError:
+    """scikit-learn's error for NaN or infinity, which does not say where. Others are left alone."""
+    if str(error).startswith("Input X contains"):
+        entries = scipy.sparse.coo_array(X if scipy.sparse.issparse(X) else np.asarray(X, float))
+        for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            return ValueError(
+                f"X[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}, but X may hold no "
+                "NaN or infinity; drop that row, or put an imputer before this estimator"
+            )
+    return error
 
 
 class Estimator(BaseEstimator):
@@ -47,7 +65,12 @@ class Estimator(BaseEstimator):
     def _matrix(self, X: Any, reset: bool) -> Any:
         if _on_host(X):
             dtypes = [np.float64, np.float32]
-            return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=dtypes)
+            try:
+                return validate_data(
+                    self, _plain(X, "X"), reset=reset, accept_sparse=("csr", "csc"), dtype=dtypes
+                )
+            except ValueError as error:
+                raise _with_place(error, X) from None
         if len(X.shape) != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, p)")
         return validate_data(self, X, reset=reset, skip_check_array=True)
@@ -63,7 +86,7 @@ class Estimator(BaseEstimator):
             X = Table.of(Frame(X))
             check_complete(X.frame, X.factors)
         if _on_host(y) or is_frame(y):
-            y = column_or_1d(y, warn=True)
+            y = column_or_1d(_plain(y, "y"), warn=True)
         y, weights = self._target(y, weights)
         distribution = self._family().distribution
         data = read(X, y, distribution, weights, offset, penalized=penalized, intercept=intercept)
@@ -226,7 +249,7 @@ class Classifier(ClassifierMixin, Estimator):
 
         weights = None if sample_weight is None else to_numpy(sample_weight)
         predicted = to_numpy(self.predict(X, offset))
-        return float(accuracy_score(to_numpy(y), predicted, sample_weight=weights))
+        return float(accuracy_score(to_numpy(_plain(y, "y")), predicted, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

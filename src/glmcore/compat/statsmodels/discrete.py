@@ -47,9 +47,9 @@ class BinaryModel(DiscreteModel):
             return eta
         return self.cdf(eta) if which == "mean" else self.cdf(eta) * self.cdf(-eta)
 
-    def _null_model(self, ones: Array) -> DiscreteModel:
+    def _with_exog(self, exog: Array) -> DiscreteModel:
         kind = Logit if self._family == Logit._family else Probit
-        return kind(self.endog, ones, self._chunk.offset)
+        return kind(self.endog, exog, self._chunk.offset)
 
 
 def _real(value: Any) -> Array:
@@ -175,8 +175,8 @@ class Poisson(CountModel):
         shared: dict[str, Any] = {"missing": missing, "check_rank": check_rank}
         super().__init__(endog, exog, offset=offset, exposure=exposure, hasconst=hasconst, **shared)
 
-    def _null_model(self, ones: Array) -> DiscreteModel:
-        return Poisson(self.endog, ones, self._chunk.offset)
+    def _with_exog(self, exog: Array) -> DiscreteModel:
+        return Poisson(self.endog, exog, self._chunk.offset)
 
 
 class NegativeBinomial(CountModel):
@@ -214,5 +214,5 @@ class NegativeBinomial(CountModel):
         shared: dict[str, Any] = {"missing": missing, "check_rank": check_rank}
         super().__init__(endog, exog, offset=offset, exposure=exposure, hasconst=hasconst, **shared)
 
-    def _null_model(self, ones: Array) -> DiscreteModel:
-        return NegativeBinomial(self.endog, ones, self.loglike_method, self._chunk.offset)
+    def _with_exog(self, exog: Array) -> DiscreteModel:
+        return NegativeBinomial(self.endog, exog, self.loglike_method, self._chunk.offset)

@@ -16,7 +16,7 @@ from ...models.diagnosis import ConvergenceWarning, announce
 from ...models.glm import read_control
 from ...models.inputs import Columns, Data
 from ...models.predictor import Options
-from ...models.report.covariance import Optimum
+from ...models.report.covariance import Covariance, Optimum
 from ...models.setup import Setup
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
@@ -164,3 +164,18 @@ class Observed(Optimum):
         problem, theta = self._part()
         self.check_unchanged()
         return problem.gram(theta, self.space.zeros(1) == 0)
+
+
+def centred_root(covariance: Covariance) -> np.ndarray:
+    """L with ``L L' = covariance.full()``, factored while centred, before any digits cancel."""
+    known = to_numpy(covariance.estimated)
+    matrix = to_numpy(covariance.matrix).astype(float)[np.ix_(known, known)]
+    errors, root = np.sqrt(matrix.diagonal()), np.zeros((covariance.size, len(matrix)))
+    if not np.isfinite(matrix / np.outer(errors, errors)).all():
+        return root + np.nan
+    values, vectors = np.linalg.eigh(matrix / np.outer(errors, errors))
+    root[np.array(covariance.index, int)[known]] = errors[:, None] * vectors * np.sqrt(abs(values))
+    for layout in covariance.layouts:
+        if layout.center is not None:
+            root[layout.start] -= to_numpy(layout.center) @ root[layout.first :][: layout.p]
+    return root

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, scalar, side_by_side
+from ...backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
 from ...backend.linalg import dot
 from ...families import Family, Terms
 from ...models.checks import check_matrix, first_where, numbers_in, per_row
@@ -161,6 +161,10 @@ class Likelihood:
     def _order(self) -> np.ndarray:
         order = np.concatenate(self._places)
         return np.r_[order, len(order) : len(self.exog_names)]
+
+    def _dense_exog(self) -> np.ndarray:
+        X = self._chunk.designs[0]
+        return to_numpy(X.values(X.space.arange(0, X.shape[-1]))).astype(float)
 
     def _theta(self, params: np.ndarray) -> Array:
         return self._data.space.asarray(params[self._order])

@@ -1,14 +1,17 @@
 """Marginal effects, with standard errors by the delta method."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...backend import require, to_numpy
+from ...backend import require
 from ...families.calculus import Jet
 from ...models.checks import one_of
-from ...models.report.summary import Summary, coefficient_table, critical_value, two_sided
-from .results import DiscreteResults, confidence
+from ...models.report.summary import Summary, coefficient_table, two_sided
+from .hypotheses import confidence, interval
+
+if TYPE_CHECKING:
+    from .results import DiscreteResults
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -34,7 +37,13 @@ class Margins:
     """
 
     def __init__(
-        self, results: DiscreteResults, at: str, method: str, atexog: Any, dummy: bool, count: bool
+        self,
+        results: "DiscreteResults",
+        at: str,
+        method: str,
+        atexog: Any,
+        dummy: bool,
+        count: bool,
     ) -> None:
         self.results, model = results, results.model
         self.at = one_of(at, "at", ("overall", "mean", "median", "zero", "all"))
@@ -45,8 +54,7 @@ class Margins:
             )
         if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
             raise ValueError(f"dummy and count do not go with method={method!r} and at={at!r}")
-        design, p = model._chunk.designs[0], len(model._places[0])
-        X = to_numpy(design.values(design.space.arange(0, p))).astype(float)
+        X, p = model._dense_exog(), len(model._places[0])
         varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
         binary = np.isin(X, (0, 1)).all(axis=0)
         whole = (X % 1 == 0).all(axis=0) & ~binary
@@ -57,9 +65,8 @@ class Margins:
         self._names = [str(model.exog_names[j]) for j in varying]
         self.margeff = np.transpose(effects) if at == "all" else np.mean(effects, axis=1)
         if at != "all":
-            jacobian, covariance = np.array(gradients), results._cov[:p, :p]
-            self.margeff_cov = jacobian @ np.nan_to_num(covariance) @ jacobian.T
-            known = ~np.isnan(covariance.diagonal()[varying])
+            root, known = np.array(gradients) @ results._root[:p], results._errors[varying] > 0
+            self.margeff_cov = root @ root.T
             self.margeff_se = np.where(known, np.sqrt(self.margeff_cov.diagonal()), np.nan)
             with np.errstate(invalid="ignore"):  # an elasticity at x = 0 is exactly zero
                 self.tvalues = self.margeff / self.margeff_se
@@ -67,15 +74,15 @@ class Margins:
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Intervals at the level ``1 - alpha``, ``(k, 2)``."""
-        reach = critical_value(confidence(alpha), None) * self._errors
-        return np.stack([self.margeff - reach, self.margeff + reach], axis=1)
+        return interval(self.margeff, self._errors, alpha, None)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print."""
         model, level = self.results.model, confidence(alpha)
         table = coefficient_table(self._names, self.margeff, self._errors, None, level)
         facts = {"Dep. Variable": str(model.endog_names), "Method": self.method, "At": self.at}
-        return Summary(f"{type(model).__name__} Marginal Effects", facts, [table])
+        notes = self.results._cautions
+        return Summary(f"{type(model).__name__} Marginal Effects", facts, [table], notes)
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """The effects and their tests as a pandas frame."""

@@ -191,8 +191,8 @@ class DiscreteModel(Likelihood):
         solution = solve(curvature, setup.penalty, point, control)
         return setup, solution, diagnose_glm(setup, self._family, solution, control)
 
-    def _null_model(self, ones: Array) -> "DiscreteModel":
-        """The same model with the one column ``ones`` for each design, and no penalty."""
+    def _with_exog(self, exog: Array) -> "DiscreteModel":
+        """The same model of other columns, with no penalty, and a constant for any inflation."""
         raise NotImplementedError
 
     @cached_property

@@ -3,7 +3,7 @@
 import math
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,17 +12,17 @@ from ...backend import Array, Space, arithmetic, to_numpy
 from ...models.checks import row_labels
 from ...models.diagnosis import BoundaryWarning
 from ...models.report.covariance import Covariance
-from ...models.report.summary import Summary, coefficient_table, critical_value, two_sided
-from . import arrays
-from .estimation import Estimate, Observed
+from ...models.report.summary import Summary, coefficient_table, two_sided
+from . import arrays, hypotheses
+from .estimation import Estimate, Observed, centred_root
+from .hypotheses import confidence, interval
+from .margins import Margins
+from .predictions import Predict, Prediction, distribution
 
 _AFTER_SELECTION = (
     "as in statsmodels, the standard errors ignore that an L1 penalty chose and shrank these "
     "parameters, so the p-values and intervals are not valid"
 )
-
-if TYPE_CHECKING:
-    from .margins import Margins
 
 
 class DiscreteResults:
@@ -85,7 +85,7 @@ class DiscreteResults:
     @cached_property
     def llnull(self) -> Array:
         """The log-likelihood with constants only."""
-        null = self.model._null_model(self._space.full(1.0, self.nobs, 1))
+        null = self.model._with_exog(self._space.full(1.0, self.nobs, 1))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)  # about a model nobody asked for
             return null.fit(disp=0, maxiter=200).llf
@@ -133,18 +133,51 @@ class DiscreteResults:
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Wald intervals at the level ``1 - alpha``, ``(k, 2)``."""
-        reach = critical_value(confidence(alpha), self._df) * self._errors
-        return self._by_parameter(np.stack([self._params - reach, self._params + reach], axis=1))
+        return self._by_parameter(interval(self._params, self._errors, alpha, self._df))
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> hypotheses.Contrasts:
+        """Test each row of ``R @ params = q``, given as R, ``(R, q)`` or ``"x1 = x2, x3 = 1"``."""
+        return hypotheses.Contrasts(self, r_matrix, self._df_if(use_t))
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> hypotheses.WaldTest:
+        """Test the constraints of `t_test` jointly. The statistic is always a scalar."""
+        return hypotheses.wald(self, r_matrix, self._df_if(use_f))
+
+    def f_test(self, r_matrix: Any) -> hypotheses.WaldTest:
+        """`wald_test` with the F distribution."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def score_test(self, exog_extra: Any) -> hypotheses.ScoreTest:
+        """Test whether the columns ``exog_extra (n, m)`` would add to the model."""
+        return hypotheses.score(self, exog_extra)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """The model's ``predict`` at ``params``. ``transform`` applies the model's formula."""
-        index, formula = None, self.model._formula
-        if exog is not None:
-            if transform and formula is not None:
-                exog = arrays.through_formula(exog, *formula)
-            names, width = self.model._frame_names[0], len(self.model._places[0])
-            exog, index = arrays.new_rows(exog, names, width, "exog")
+        exog, index = self._new_rows(exog, transform)
         return arrays.labelled(self.model.predict(self._params, exog, *args, **kwargs), index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        which: str = "mean",
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **kwargs: Any,
+    ) -> Prediction:
+        """`predict` with standard errors. ``average`` gives the mean of it times the weights."""
+        rows, index = self._new_rows(exog, transform)
+        if row_labels is None:
+            row_labels = self.model._index if exog is None else index
+        predict = self._predictor(rows, kwargs)
+        return Prediction(self, predict, which, row_labels, average, agg_weights)
+
+    def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
+        """Each row's response, as a frozen distribution of ``scipy.stats``."""
+        return distribution(self, self._predictor(self._new_rows(exog, transform)[0], kwargs))
 
     @property
     def fittedvalues(self) -> Any:
@@ -168,10 +201,8 @@ class DiscreteResults:
         atexog: Any = None,
         dummy: bool = False,
         count: bool = False,
-    ) -> "Margins":
+    ) -> Margins:
         """The effect of each column on the mean; see `Margins`."""
-        from .margins import Margins
-
         return Margins(self, at, method, atexog, dummy, count)
 
     def summary(
@@ -198,19 +229,36 @@ class DiscreteResults:
         notes, classes = list(self._notes), self.model._data.classes
         if classes is not None:
             notes.append(f"the model is for the probability of {classes[1]!r}")
-        if self._regularized and np.any(to_numpy(self.mle_settings["alpha"])):
-            notes.append(_AFTER_SELECTION)
         table = coefficient_table(names, self._params, self._errors, self._df, confidence(alpha))
         title = title or f"{type(self.model).__name__} Regression Results"
-        return Summary(title, facts, [table], notes)
+        return Summary(title, facts, [table], notes + self._cautions)
 
     @property
     def _space(self) -> Space:
         return self.model._data.space
 
+    def _new_rows(self, exog: Any, transform: bool) -> tuple[Any, Any]:
+        model = self.model
+        if exog is None:
+            return None, None
+        if transform and model._formula is not None:
+            exog = arrays.through_formula(exog, *model._formula)
+        return arrays.new_rows(exog, model._frame_names[0], len(model._places[0]), "exog")
+
+    def _predictor(self, exog: Any, kwargs: dict[str, Any]) -> Predict:
+        return lambda at, which: to_numpy(self.model.predict(at, exog, which=which, **kwargs))
+
+    @property
+    def _cautions(self) -> list[str]:
+        shrunk = self._regularized and np.any(to_numpy(self.mle_settings["alpha"]))
+        return [_AFTER_SELECTION] if shrunk else []
+
     @property
     def _df(self) -> float | None:
-        if not self.use_t:
+        return self._df_if(None)
+
+    def _df_if(self, use_t: bool | None) -> float | None:
+        if not (self.use_t if use_t is None else use_t):
             return None
         return self.df_resid if self._groups is None else float(self._groups.max())
 
@@ -241,6 +289,12 @@ class DiscreteResults:
         return matrix[np.ix_(back, back)]
 
     @cached_property
+    def _root(self) -> np.ndarray:
+        """L with ``L L' = cov_params()``, and zeros for a parameter with no standard error."""
+        root = centred_root(self._covariance) * self._units[:, None]
+        return root[np.argsort(self._order)]
+
+    @cached_property
     def _errors(self) -> np.ndarray:
         with arithmetic(self._space):
             errors = to_numpy(self._covariance.std_errors()) * abs(self._units)
@@ -255,12 +309,6 @@ class DiscreteResults:
 
     def _by_row(self, values: Array) -> Any:
         return arrays.labelled(values, self.model._index)
-
-
-def confidence(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha is {alpha}, but must be between 0 and 1, such as 0.05")
-    return 1 - alpha
 
 
 class BinaryResults(DiscreteResults):

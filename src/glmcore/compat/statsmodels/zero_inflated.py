@@ -131,8 +131,8 @@ class ZeroInflatedPoisson(ZeroInflatedModel):
 
     _family = Family(families.Poisson(), families.Log())
 
-    def _null_model(self, ones: Array) -> DiscreteModel:
-        return ZeroInflatedPoisson(self.endog, ones, offset=self._chunk.offset)
+    def _with_exog(self, exog: Array) -> DiscreteModel:
+        return ZeroInflatedPoisson(self.endog, exog, offset=self._chunk.offset)
 
 
 class ZeroInflatedNegativeBinomialP(ZeroInflatedModel):
@@ -170,6 +170,6 @@ class ZeroInflatedNegativeBinomialP(ZeroInflatedModel):
         self._family = Family(families.NegativeBinomial(kind=f"nb{int(p)}"), families.Log())
         super().__init__(endog, exog, exog_infl, offset, exposure, inflation, missing, **kwargs)
 
-    def _null_model(self, ones: Array) -> DiscreteModel:
+    def _with_exog(self, exog: Array) -> DiscreteModel:
         offset = self._chunk.offset
-        return ZeroInflatedNegativeBinomialP(self.endog, ones, offset=offset, p=self._power)
+        return ZeroInflatedNegativeBinomialP(self.endog, exog, offset=offset, p=self._power)

@@ -1,0 +1,158 @@
+"""Wald and score tests, as NumPy arrays."""
+
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...backend import Space, require, to_numpy
+from ...models.checks import numbers_in
+from ...models.report.summary import Summary, Table, coefficient_table, critical_value, two_sided
+from . import arrays
+
+if TYPE_CHECKING:
+    from .results import DiscreteResults
+
+
+def interval(center: np.ndarray, errors: np.ndarray, alpha: float, df: float | None) -> np.ndarray:
+    """Wald intervals at the level ``1 - alpha``, with their ends along a new last axis."""
+    reach = critical_value(confidence(alpha), df) * errors
+    return np.stack([center - reach, center + reach], axis=-1)
+
+
+def confidence(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha is {alpha}, but must be between 0 and 1, such as 0.05")
+    return 1 - alpha
+
+
+class Contrasts:
+    """A test of each row of ``R @ params = q``.
+
+    Attributes
+    ----------
+    effect, sd, tvalue, statistic, pvalue : (m,)
+        ``R @ params``, its standard error, the z or t statistic (twice) and its p-value.
+    """
+
+    def __init__(self, results: "DiscreteResults", r_matrix: Any, df: float | None) -> None:
+        self.effect, values, root = _constrained(results, r_matrix)
+        self.sd = np.linalg.norm(root, axis=1)
+        self.tvalue = self.statistic = (self.effect - values) / self.sd
+        self.pvalue = two_sided(self.tvalue, df)
+        self._df, self._notes = df, results._cautions
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Intervals for `effect` at the level ``1 - alpha``, ``(m, 2)``."""
+        return interval(self.effect, self.sd, alpha, self._df)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report to print, or to convert with its ``to_frame``."""
+        names = [f"c{i}" for i in range(len(self.effect))]
+        table = coefficient_table(names, self.effect, self.sd, self._df, confidence(alpha))
+        tests = {"z" if self._df is None else "t": self.tvalue, "p": self.pvalue}  # against q
+        table = Table(names, {**table.columns, **tests})
+        facts = {"Constraints": str(len(names))}
+        return Summary("Test for Constraints", facts, [table], self._notes)
+
+
+class WaldTest(NamedTuple):
+    """A joint test: chi-squared if ``df_denom`` is None, and otherwise F."""
+
+    statistic: float
+    pvalue: float
+    df_num: int
+    df_denom: float | None
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic in the F form."""
+        return self.statistic / self.df_num if self.df_denom is None else self.statistic
+
+
+class ScoreTest(NamedTuple):
+    """A chi-squared test that the coefficients of further columns are zero."""
+
+    statistic: float
+    pvalue: float
+    k_constraint: int
+
+
+def wald(results: "DiscreteResults", r_matrix: Any, df: float | None) -> WaldTest:
+    effect, values, root = _constrained(results, r_matrix)
+    errors, m = np.linalg.norm(root, axis=1), len(effect)
+    if np.isnan(errors).any():
+        raise ValueError("r_matrix involves a parameter with no standard error; leave it out")
+    whitened, _, rank, _ = np.linalg.lstsq(root / errors[:, None], (effect - values) / errors, 1e-7)
+    if rank < m:
+        raise ValueError("the rows of r_matrix repeat one another; keep independent ones")
+    statistic = float(whitened @ whitened)
+    if df is None:
+        return WaldTest(statistic, float(special.chdtrc(m, statistic)), m, None)
+    return WaldTest(statistic / m, float(special.fdtrc(m, df, statistic / m)), m, df)
+
+
+def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray, ...]:
+    """``R @ params``, q, and a root of the covariance of the former, with NaN rows if unknown."""
+    names, values = [str(name) for name in results.model.exog_names], 0.0
+    texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
+    if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
+        r_matrix = _parsed(", ".join(texts), names)
+    if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+        r_matrix, values = r_matrix
+    R = np.atleast_2d(numbers_in(Space(), r_matrix, "r_matrix"))
+    q = numbers_in(Space(), values, "q").ravel()
+    if R.shape[1:] != (len(names),) or len(q) not in (1, len(R)) or not R.any(axis=1).all():
+        raise ValueError(
+            f"r_matrix has shape {R.shape} and q has {len(q)} values, but each constraint needs a "
+            f"row of {len(names)} numbers, not all zero, and one value"
+        )
+    unknown = R[:, np.isnan(results._errors)].any(axis=1)
+    return R @ results._params, q, np.where(unknown[:, None], np.nan, R @ results._root)
+
+
+def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and q from text such as ``"x1 = x2, x3 = 1"``."""
+    formulaic, quoted = require("formulaic", "formula"), text
+    if odd := [re.escape(name) for name in names if not name.isidentifier()]:
+        longest_first = "|".join(sorted(odd, key=len, reverse=True))
+        quoted = re.sub(rf"(?<![\w`.])({longest_first})(?![\w`.])", r"`\1`", text)
+    try:
+        found = formulaic.utils.constraints.LinearConstraints.from_spec(quoted, names)
+    except (KeyError, RuntimeError, formulaic.errors.FormulaicError) as error:
+        raise ValueError(
+            f"r_matrix is {text!r}, but must be linear equations in {names[:20]}"
+        ) from error
+    return found.constraint_matrix, found.constraint_values
+
+
+def score(results: "DiscreteResults", exog_extra: Any) -> ScoreTest:
+    model, robust = results.model, results.cov_type != "nonrobust"
+    if results._regularized or robust or len(model._places) > 1 or model._quadratic() is not None:
+        raise NotImplementedError(
+            "score_test is not available with a penalty, zero inflation or a robust cov_type; "
+            "fit the larger model, and use wald_test"
+        )
+    X, p = model._dense_exog(), len(model._places[0])
+    if arrays.is_pandas(exog_extra):
+        arrays.shared_index({"exog": arrays.labelled(X, model._index), "exog_extra": exog_extra})
+    extra = numbers_in(Space(), arrays.as_matrix(exog_extra, "exog_extra"), "exog_extra")
+    if extra.ndim != 2 or len(extra) != len(X):
+        raise ValueError(f"exog_extra has shape {extra.shape}, but the fit has {len(X)} rows")
+    X, m = np.c_[X, extra], extra.shape[1]
+    params = np.insert(results._params, [p] * m, 0.0)
+    if constant := model._constants[0]:  # centred columns lose no digits in the Hessian
+        center = X.mean(axis=0) * (np.arange(p + m) != constant[0])
+        params[constant[0]] += center @ params[: p + m] / constant[1]
+        X -= center
+    larger = model._with_exog(X)
+    if larger._rank < model._rank + m:
+        raise ValueError("exog_extra repeats itself or the columns of exog; keep independent ones")
+    free = np.insert(~np.isnan(results._errors), [p] * m, True)
+    gradient, hessian = to_numpy(larger.score(params)), to_numpy(larger.hessian(params))
+    statistic = gradient[free] @ np.linalg.solve(-hessian[np.ix_(free, free)], gradient[free])
+    return ScoreTest(float(statistic), float(special.chdtrc(m, statistic)), m)

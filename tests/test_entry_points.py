@@ -179,3 +179,23 @@ def test_penalties_spare_the_intercept_and_are_checked(entry):
 def test_ties_in_the_lasso(entry):
     tied = np.c_[X, X[:, 1], np.zeros(120), np.ones(120)]
     assert_allclose(entry(tied, Y, l1=3.0), entry(X, Y, l1=3.0), rtol=1e-6)
+
+
+def test_labels_in_another_order_are_refused():
+    frame, y = pd.DataFrame(X, columns=["a", "b", "c"]), pd.Series(Y)
+    turned, by_name = frame[::-1], pd.Series({"c": 9.0, "b": 0.0, "a": 0.0})
+    inflated, model = glmcore.fit_zero_inflated(frame, y, frame), sm.Poisson(y, frame)
+    for call in (
+        lambda: inflated.predict(frame, turned),
+        lambda: glmcore.fit_gam(frame, y, smooth="a", l1=by_name),
+        lambda: glmcore.fit_gam(frame, y, smooth=["a", "b", "c"], smoothing=by_name),
+        lambda: glmcore.fit_gam(frame, y, smooth={"a": 5}),
+        lambda: GLMRegressor().fit(frame, y).score(turned, y),
+        lambda: model.fit_regularized(alpha=by_name),
+        lambda: model.loglike(by_name),
+        lambda: model.fit(disp=0, cov_type="cluster", cov_kwds={"groups": turned.a}),
+        lambda: model.fit(disp=0).predict(frame, offset=turned.a),
+        lambda: model.fit(disp=0).get_prediction(exposure=1 + turned.a),
+    ):
+        with pytest.raises(ValueError, match=r"ind(ex|ices) of|label|must be a list"):
+            call()

@@ -1,6 +1,6 @@
 """The design of an additive model: the linear columns as they are, and then each smooth's basis."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -82,6 +82,10 @@ def _check_finite(X: Operator, columns: Columns, name: str) -> None:
 
 def read_smooth(smooth: Any) -> list[Spline]:
     """The ``smooth`` argument as a list of splines."""
+    if isinstance(smooth, Mapping | Set):  # its values would be ignored, or its order arbitrary
+        raise ValueError(
+            f"smooth is a {type(smooth).__name__}, but must be a list, such as [Spline(0, df=5), 2]"
+        )
     several = isinstance(smooth, Iterable) and not isinstance(smooth, str)
     splines = [s if isinstance(s, Spline) else Spline(s) for s in (smooth if several else [smooth])]
     if not splines:

@@ -10,7 +10,7 @@ from ..backend import Space, arithmetic, is_dask
 from ..families import as_family
 from ..solvers.working_set import solve
 from .additive import AdditiveColumns, read_smooth, with_smooths
-from .checks import not_negative, numbers_in, per_coefficient
+from .checks import check_labels, not_negative, numbers_in, per_coefficient
 from .diagnosis import ConvergenceWarning, SeparationWarning, announce
 from .gam_result import GAMFit, gam_result
 from .glm import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
@@ -128,6 +128,8 @@ def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
     """One number for each smooth, NaN where it is to be chosen."""
     if smoothing is None:
         return np.full(count, math.nan)
+    if hasattr(smoothing, "keys") and any(isinstance(key, str) for key in smoothing.keys()):
+        raise ValueError("smoothing has labels, but is read in the order of smooth; pass a list")
     absent: Any = False
     if isinstance(smoothing, list | tuple):
         absent = [value is None for value in smoothing]
@@ -143,6 +145,7 @@ def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
 
 def _spread(value: Any, name: str, columns: AdditiveColumns, space: Space) -> Any:
     """A penalty for each column of X, as one for each coefficient."""
+    check_labels(value, name, columns.source.names)
     values = not_negative(per_coefficient(space, value, name, columns.source.width), name)
     if values.ndim > 1:
         raise ValueError(

@@ -12,6 +12,7 @@ from ..families.zero_inflated import ZeroInflated, mixed_probabilities, mixed_va
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Control
+from .alignment import check_indexes
 from .checks import one_of
 from .counts import counts_in
 from .diagnosis import announce
@@ -158,6 +159,7 @@ class ZeroInflatedFit(Saveable):
         one_of(kind, "kind", ("mean", "count_mean", "excess_zero", "probability"))
         if (kind == "probability") == (counts is None):
             raise ValueError("kind='probability' and counts, such as range(10), go together")
+        check_indexes({"X": X, "Z": Z})
         t = self.count._linear(X, offset, self._space, "X")
         space, link = Space.of(t), self.link_inflation
         with arithmetic(space):

@@ -141,6 +141,7 @@ class Regressor(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D², the share of the deviance about the mean that is explained. For the Gaussian, R²."""
+        check_indexes({"X": X, "y": y, "sample_weight": sample_weight})
         eta, family = self._predict(X, offset, "linear"), self.result_.family
         space, xp, n = Space.of(eta), namespace(eta), eta.shape[0]
         with arithmetic(space):
@@ -247,6 +248,7 @@ class Classifier(ClassifierMixin, Estimator):
         """The share of rows whose class is predicted."""
         from sklearn.metrics import accuracy_score
 
+        check_indexes({"X": X, "y": y, "sample_weight": sample_weight})
         weights = None if sample_weight is None else to_numpy(sample_weight)
         predicted = to_numpy(self.predict(X, offset))
         return float(accuracy_score(to_numpy(_plain(y, "y")), predicted, sample_weight=weights))

@@ -90,6 +90,13 @@ def shared_index(arguments: dict[str, Any]) -> Any:
     return indexed[0][1] if indexed else None
 
 
+def check_rows(index: Any, arguments: dict[str, Any]) -> None:
+    """Refuse pandas arguments that order their rows otherwise than exog's ``index``."""
+    shared_index(
+        {"exog": None if index is None else labelled(np.zeros(len(index)), index)} | arguments
+    )
+
+
 def complete_rows(arrays: dict[str, Any], missing: str) -> np.ndarray | None:
     """With ``missing="drop"``, the positions of the rows that have no NaN in any array."""
     if one_of(missing, "missing", ("none", "raise", "drop")) != "drop":

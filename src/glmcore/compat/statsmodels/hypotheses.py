@@ -138,8 +138,7 @@ def score(results: "DiscreteResults", exog_extra: Any) -> ScoreTest:
             "fit the larger model, and use wald_test"
         )
     X, p = model._dense_exog(), len(model._places[0])
-    if arrays.is_pandas(exog_extra):
-        arrays.shared_index({"exog": arrays.labelled(X, model._index), "exog_extra": exog_extra})
+    arrays.check_rows(model._index, {"exog_extra": exog_extra})
     extra = numbers_in(Space(), arrays.as_matrix(exog_extra, "exog_extra"), "exog_extra")
     if extra.ndim != 2 or len(extra) != len(X):
         raise ValueError(f"exog_extra has shape {extra.shape}, but the fit has {len(X)} rows")

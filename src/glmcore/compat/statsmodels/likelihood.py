@@ -185,10 +185,20 @@ class Likelihood:
         return self._data.space.asarray(0 * params if quadratic is None else 2 * quadratic @ params)
 
     def _read_params(self, params: Any, name: str = "params") -> np.ndarray:
+        self._check_order(params, name)
         params = self._one_each(numbers_in(Space(), params, name), name)
         if estimates_shape(self._family) and params[-1] < 0:
             raise ValueError(f"{name}[-1] is {params[-1]:g}, but the shape alpha must be >= 0")
         return params
+
+    def _check_order(self, values: Any, name: str) -> None:
+        """Values are taken by position, so the parameters' own names must not say otherwise."""
+        labels, names = list(values.index) if arrays.is_pandas(values) else [], self.exog_names
+        if labels != names and set(labels) == set(names):
+            raise ValueError(
+                f"{name} is labelled {labels[:8]}, but the parameters are {names[:8]}; "
+                f"pass {name}[model.exog_names]"
+            )
 
     def _one_each(self, values: np.ndarray, name: str) -> np.ndarray:
         if values.shape != (len(self.exog_names),):

@@ -157,6 +157,7 @@ class DiscreteModel(Likelihood):
             size_trim_tol=size_trim_tol,
             qc_tol=qc_tol,
         )
+        self._check_order(alpha, "alpha")
         l1 = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha")
         if l1.size == 1:
             l1 = np.full(len(self.exog_names), l1.item())

@@ -65,6 +65,7 @@ class DiscreteResults:
         self.df_model, self.df_resid = rank - 1.0, float(self.nobs - rank)
         self._groups = None
         if self.cov_type.lower() == "cluster":
+            arrays.check_rows(model._index, {"groups": settings["cov_kwds"]["groups"]})
             kept = model._kept
             kept = None if kept is None else np.isin(np.arange(model._n_given), kept)
             self._groups = row_labels(settings["cov_kwds"]["groups"], "groups", self.nobs, kept)
@@ -155,7 +156,8 @@ class DiscreteResults:
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """The model's ``predict`` at ``params``. ``transform`` applies the model's formula."""
-        exog, index = self._new_rows(exog, transform)
+        named = {f"argument {k + 3}": value for k, value in enumerate(args)}
+        exog, index = self._new_rows(exog, transform, named | kwargs)
         return arrays.labelled(self.model.predict(self._params, exog, *args, **kwargs), index)
 
     def get_prediction(
@@ -169,7 +171,7 @@ class DiscreteResults:
         **kwargs: Any,
     ) -> Prediction:
         """`predict` with standard errors. ``average`` gives the mean of it times the weights."""
-        rows, index = self._new_rows(exog, transform)
+        rows, index = self._new_rows(exog, transform, kwargs | {"agg_weights": agg_weights})
         if row_labels is None:
             row_labels = self.model._index if exog is None else index
         predict = self._predictor(rows, kwargs)
@@ -177,7 +179,8 @@ class DiscreteResults:
 
     def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
-        return distribution(self, self._predictor(self._new_rows(exog, transform)[0], kwargs))
+        rows, _ = self._new_rows(exog, transform, kwargs)
+        return distribution(self, self._predictor(rows, kwargs))
 
     @property
     def fittedvalues(self) -> Any:
@@ -237,13 +240,16 @@ class DiscreteResults:
     def _space(self) -> Space:
         return self.model._data.space
 
-    def _new_rows(self, exog: Any, transform: bool) -> tuple[Any, Any]:
-        model = self.model
-        if exog is None:
-            return None, None
-        if transform and model._formula is not None:
-            exog = arrays.through_formula(exog, *model._formula)
-        return arrays.new_rows(exog, model._frame_names[0], len(model._places[0]), "exog")
+    def _new_rows(self, exog: Any, transform: bool, others: dict[str, Any]) -> tuple[Any, Any]:
+        model, index = self.model, None
+        if exog is not None:
+            if transform and model._formula is not None:
+                exog = arrays.through_formula(exog, *model._formula)
+            exog, index = arrays.new_rows(
+                exog, model._frame_names[0], len(model._places[0]), "exog"
+            )
+        arrays.check_rows(model._index if exog is None else index, others | {"y_values": None})
+        return exog, index
 
     def _predictor(self, exog: Any, kwargs: dict[str, Any]) -> Predict:
         return lambda at, which: to_numpy(self.model.predict(at, exog, which=which, **kwargs))

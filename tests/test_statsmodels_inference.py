@@ -65,6 +65,20 @@ def test_a_formulas_names_are_understood():
     assert list(result.get_prediction(frame[5:7]).summary_frame().index) == [5, 6]
 
 
+@pytest.mark.parametrize(
+    ("text", "R", "q"),
+    [
+        ("x1 = -1e-3", [[0, 1, 0]], [-0.001]),
+        ("(x1 = -x2), const", [[0, 1, 1], [1, 0, 0]], [0, 0]),
+        ("x1 = x2 = 2", [[0, 1, -1], [0, 0, 1]], [0, 2]),
+        (["x1 / 2 - (x2 - 1) * 3"], [[0, 0.5, -3]], [-3]),
+    ],
+)
+def test_constraints_as_text(text, R, q):
+    result = ours.Poisson(Y, EXOG[:, :3]).fit(disp=0)
+    assert_allclose(result.t_test(text).tvalue, result.t_test((R, q)).tvalue)
+
+
 def test_a_column_of_unix_times_keeps_its_intervals():
     late = EXOG + 1.7e9 * (np.arange(EXOG.shape[1]) == 1)
     plain, shifted = (ours.Poisson(Y, exog).fit(disp=0) for exog in (EXOG, late))
@@ -82,6 +96,8 @@ def test_what_cannot_be_tested():
         (lasso.wald_test, trimmed, "no standard error"),
         (plain.wald_test, "x1, 2 * x1", "repeat"),
         (plain.t_test, "age = 0", "linear equations in"),
+        (plain.t_test, "x1 * x2", "linear equations in"),
+        (plain.t_test, "x1 >= 0", "linear equations in"),
         (plain.t_test, [1, 0], "r_matrix has shape"),
         (plain.score_test, X[:, 0], "repeats"),
         (plain.score_test, X[1:], "rows"),

@@ -128,7 +128,8 @@ def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
     """One number for each smooth, NaN where it is to be chosen."""
     if smoothing is None:
         return np.full(count, math.nan)
-    if hasattr(smoothing, "keys") and any(isinstance(key, str) for key in smoothing.keys()):
+    labels = smoothing.keys() if hasattr(smoothing, "keys") else ()
+    if any(isinstance(label, str) for label in labels):
         raise ValueError("smoothing has labels, but is read in the order of smooth; pass a list")
     absent: Any = False
     if isinstance(smoothing, list | tuple):

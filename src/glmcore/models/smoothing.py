@@ -214,9 +214,8 @@ class _Criterion:
         n, deviance, pearson, size = (float(total[0]) for total in sums)
         if not self.family.distribution.has_dispersion:
             return deviance, 1.0
-        rounding = (
-            30 * self.space.eps
-        ) ** 2 * size + self.space.tiny  # all that an exact fit leaves
+        # All that an exact fit leaves.
+        rounding = (30 * self.space.eps) ** 2 * size + self.space.tiny
         return deviance, max(pearson, rounding) / max(n - edf, 1e-8)
 
     def separates(self, state: _State) -> bool:
@@ -239,10 +238,8 @@ def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
     l2 = penalty.l2 + xp.where(lasso & (theta != 0), penalty.l1 / (2 * abs(theta)), 0.0)
     if bool(xp.any(pilot.diverging)):
         at = space.arange(0, setup.problem.size)
-        l2 = (
-            l2
-            + xp.where((at < layout.first + layout.p) & ~waves, setup.problem.spreads**2, 0.0) / 100
-        )
+        linear = (at < layout.first + layout.p) & ~waves
+        l2 = l2 + xp.where(linear, setup.problem.spreads**2, 0.0) / 100
     smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
     return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
 

@@ -1,12 +1,14 @@
 """Wald and score tests, as NumPy arrays."""
 
+import ast
 import re
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...backend import Space, require, to_numpy
+from ...backend import Space, to_numpy
 from ...models.checks import numbers_in
 from ...models.report.summary import Summary, Table, coefficient_table, critical_value, two_sided
 from . import arrays
@@ -111,23 +113,51 @@ def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray,
             f"r_matrix has shape {R.shape} and q has {len(q)} values, but each constraint needs a "
             f"row of {len(names)} numbers, not all zero, and one value"
         )
-    unknown = R[:, np.isnan(results._errors)].any(axis=1)
-    return R @ results._params, q, np.where(unknown[:, None], np.nan, R @ results._root)
+    unknown = R[:, np.isnan(results._errors)].any(axis=1, keepdims=True)
+    return R @ results._params, q, np.where(unknown, np.nan, R @ results._root)
 
 
 def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """R and q from text such as ``"x1 = x2, x3 = 1"``."""
-    formulaic, quoted = require("formulaic", "formula"), text
-    if odd := [re.escape(name) for name in names if not name.isidentifier()]:
-        longest_first = "|".join(sorted(odd, key=len, reverse=True))
-        quoted = re.sub(rf"(?<![\w`.])({longest_first})(?![\w`.])", r"`\1`", text)
+    """R and q from text such as ``"x1 = x2, x3 = 1"``. A lone expression is set to zero."""
+    units = np.eye(len(names) + 1)  # an expression is a weight for each name, and then a constant
+
+    def equations(node: ast.expr) -> list[np.ndarray]:
+        match node:
+            case ast.Tuple(parts):
+                return [row for part in parts for row in equations(part)]
+            case ast.Compare(first, signs, others) if all(type(s) is ast.Eq for s in signs):
+                return [linear(a) - linear(b) for a, b in pairwise([first, *others])]
+        return [linear(node)]
+
+    def linear(node: ast.expr) -> np.ndarray:
+        match node:
+            case ast.Constant(int(number) | float(number)):
+                return number * units[-1]
+            case ast.Name(name) if name in places:
+                return units[places[name]]
+            case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+                return linear(operand) * (1 if type(sign) is ast.UAdd else -1)
+            case ast.BinOp(left, sign, right):
+                a, b = linear(left), linear(right)
+                if type(sign) in (ast.Add, ast.Sub):
+                    return a + b if type(sign) is ast.Add else a - b
+                if type(sign) is ast.Mult and not (a[:-1].any() and b[:-1].any()):
+                    return a * b[-1] if a[:-1].any() else a[-1] * b
+                if type(sign) is ast.Div and b[-1] and not b[:-1].any():
+                    return a / b[-1]
+        raise SyntaxError
+
+    # Names such as C(g)[T.a] are not Python's, so each gives way to one that is.
+    places = {f"_{j}_": j for j in range(len(names))}
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    source = re.sub(rf"(?<![\w.])({known})(?![\w.])", lambda m: f"_{names.index(m[0])}_", text)
     try:
-        found = formulaic.utils.constraints.LinearConstraints.from_spec(quoted, names)
-    except (KeyError, RuntimeError, formulaic.errors.FormulaicError) as error:
+        rows = np.array(equations(ast.parse(source.strip().replace("=", "=="), mode="eval").body))
+        return rows[:, :-1], -rows[:, -1]
+    except (SyntaxError, IndexError):
         raise ValueError(
             f"r_matrix is {text!r}, but must be linear equations in {names[:20]}"
-        ) from error
-    return found.constraint_matrix, found.constraint_values
+        ) from None
 
 
 def score(results: "DiscreteResults", exog_extra: Any) -> ScoreTest:

@@ -278,3 +278,29 @@ def test_a_loose_tolerance_neither_invents_nor_hides_separation(rng, tol):
     if tol < 0.1:
         with pytest.warns(glmcore.SeparationWarning):
             glmcore.fit([[1], [2], [3], [3], [4], [5]], [0, 0, 0, 1, 1, 1], "binomial", tol=tol)
+
+
+def test_a_large_mean_does_not_hide_the_coefficients_in_float32(rng):
+    X = rng.normal(size=(20_000, 30)).astype("f")
+    y = (X @ rng.normal(0, 0.2, 30) + 1e5 + rng.normal(size=20_000)).astype("f")
+    expected = np.linalg.lstsq(np.c_[np.ones(20_000), X], y.astype("d"))[0][1:]
+    assert_allclose(glmcore.fit(X, y).coef, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def test_the_deviance_of_huge_counts_in_float32(rng):
+    X = rng.normal(size=(200, 1)).astype("f")
+    y = rng.poisson(1e6 * np.exp(X[:, 0] / 4))
+    mean = glmcore.fit(X.astype("d"), y, "poisson").predict(X.astype("d"))
+    assert_allclose(
+        glmcore.fit(X, y, "poisson").deviance, 2 * special.kl_div(y, mean).sum(), rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("penalty", [{"l1": 1.0}, {"l2": 1.0}])
+def test_a_sentinel_beyond_float32_is_not_certified(rng, penalty):
+    X = rng.normal(size=(500, 2)).astype("f")
+    y = rng.random(500) < special.expit(X.sum(axis=1))
+    X[7, 0], y[7] = 9999999, True
+    with pytest.warns(glmcore.ConvergenceWarning):
+        assert not glmcore.fit(X, y, "binomial", **penalty).converged
+    assert 0.6 < glmcore.fit(X.astype("d"), y, "binomial", **penalty).coef[0] < 1.4

@@ -208,3 +208,10 @@ def test_a_likelihood_ratio_needs_the_same_response_and_shape(rng):
     for response, family in [(2 * y, shaped(5.0)), (y, shaped(0.2))]:
         with pytest.raises(ValueError, match="one family to the same rows"):
             glmcore.fit(X, y, shaped(5.0)).lr_test(glmcore.fit(X[:, :1], response, family))
+
+
+def test_a_wald_test_of_the_intercept_beside_a_unix_time(rng):
+    t, y = 1.7e9 + rng.normal(size=50), rng.normal(3, size=50)
+    fit = glmcore.fit(t[:, None], y)
+    at_the_mean = fit.wald_test([[1, t.mean()]]).statistic
+    assert_allclose(at_the_mean, 50 * y.mean() ** 2 / fit.dispersion, rtol=1e-5)

@@ -88,14 +88,21 @@ class Family:
 
     def deviance(self, y: Array, eta: Array) -> Array:
         """The unit deviance."""
-        excess = self.terms(y, eta).loss - self.least_loss(y)
-        return 2 * Space.of(eta).xp.maximum(excess, 0.0)
+        space, variance = Space.of(eta), self.distribution.variance
+        xp, mean = space.xp, self.link.inverse(eta)
+        plain = 2 * xp.maximum(self.terms(y, eta).loss - self.least_loss(y), 0.0)
+        if getattr(self.distribution, "kind", "nb2") != "nb2":
+            return plain
+        # Near y that difference cancels. Simpson's rule for 2 int (y - m) / V(m) dm does not.
+        at_mean, midway = variance(mean), variance((y + mean) / 2)
+        near = abs(variance(y) - midway) + abs(midway - at_mean) < space.eps**0.2 * at_mean
+        gap = y - mean
+        return xp.where(near, gap * (gap / at_mean + 2 * gap / midway) / 3, plain)
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0) -> Array:
         """log p(y | eta), with its normalizing constant."""
         dispersion = Space.of(eta).asarray(dispersion)
-        excess = self.terms(y, eta).loss - self.least_loss(y)
-        return self.distribution.saturated(y, dispersion) - excess / dispersion
+        return self.distribution.saturated(y, dispersion) - self.deviance(y, eta) / (2 * dispersion)
 
     def mean_interval(self, eta: Array, reach: Array) -> tuple[Array, Array]:
         """The least and greatest mean for a linear predictor within ``reach`` of ``eta``."""

@@ -142,6 +142,7 @@ class Fit(Saveable):
     def predict(self, X: Any, offset: Any = None, kind: str = "mean") -> Array:
         """The mean, or with ``kind="linear"`` the linear predictor, of new rows: ``(..., n)``.
 
+        The training offset is not remembered, unless it was named as a column of a frame.
         The result is in the library, device and dtype of this ``X``, unless it must move to
         PyTorch or JAX in order to carry a gradient.
         """
@@ -220,7 +221,7 @@ class Fit(Saveable):
 
         Returns ``(statistic, df, p_value)``, from the chi-squared distribution.
         """
-        covariance = self.covariance(kind, clusters)
+        covariance = self._covariance(kind, clusters)
         return hypotheses.wald(self._estimates, covariance, self._labels, constraints, values)
 
     def lr_test(self, reduced: "Fit") -> hypotheses.Test:

@@ -36,8 +36,9 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
         point = curvature.evaluate(xp.where(point.usable(), point.theta, theta))
     if not bool(xp.any(point.usable())):
         raise ValueError(
-            f"no coefficients give every row a valid mean for the family ({family}); "
-            "add an intercept, widen the bounds, or choose another link"
+            f"no start was found at which every row has a valid, finite mean ({family}); check "
+            "that the offset and the bounds are on the link's scale, add an intercept if there is "
+            "none, or choose another link"
         )
     return point
 

@@ -68,7 +68,7 @@ class Stopping:
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
         running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
         if self.steps >= SOON or bool(xp.any(certified)):
-            running = running & ~(certified & self._settled(point, step, optimality))
+            running = running & ~(certified & self._settled(point, step, certificate))
             if self.steps >= SOON or bool(xp.any(step > LONG)):
                 self.watch.follow(move, self.running & (step > LONG), optimality)
                 if self.steps >= SOON and self.steps % 5 == 0:
@@ -92,9 +92,17 @@ class Stopping:
         converged = converged & ~self.watch.separated()
         return Solution(point, optimality, self.n_iter, converged, self.watch.diverging)
 
-    def _settled(self, point: Point, step: Array, optimality: Array) -> Array:
+    def _settled(self, point: Point, step: Array, certificate: Certificate) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""
-        stalled = (optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
-        gaining = abs(point.loss - self.loss) > 30 * self.problem.space.eps * abs(point.loss)
-        stalled = stalled & (self.polished > 0) & ~(gaining & (step > 10 * LONG))
-        return (step <= self.step_tol) | stalled | (self.polished >= POLISH * self.control.polish)
+        xp, eps = self.problem.space.xp, self.problem.space.eps
+        # Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so must it be.
+        spread = (point.score / point.stiffness)[..., :1] / certificate.eta_size[..., :1]
+        negligible = step <= self.step_tol * xp.where(spread < 0.03, 30 * spread + 1e-4, 1.0)
+        stalled = (certificate.optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
+        gaining = abs(point.loss - self.loss) > 30 * eps * abs(point.loss)
+        stalled = (
+            stalled
+            & (self.polished > 0)
+            & (step < xp.where(gaining, 10 * LONG, 200 * LONG + 0 * step))
+        )
+        return negligible | stalled | (self.polished >= POLISH * self.control.polish)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, bincount, scatter, to_numpy, true_indices
+from ...backend import Array, Space, bincount, scatter, side_by_side, to_numpy, true_indices
 from ...backend.linalg import add_diagonal, diagonal
 from ...families import Family, Terms
 from ...families.base import Loss
@@ -48,17 +48,28 @@ class Covariance:
 
     def uncentred(self) -> Array:
         """The matrix for the caller's intercepts and coefficients; NaN where not estimated."""
+        xp, change = Space.of(self.matrix).xp, self._uncentring()
+        both = self.estimated[..., None] & self.estimated[..., None, :]
+        return xp.where(both, change @ self.matrix @ change.mT, math.nan)
+
+    def of_combinations(self, rows: Array) -> Array:
+        """The covariance of ``rows @ parameters``. Going through `uncentred` could cancel."""
+        space = Space.of(self.matrix)
+        rows = side_by_side([rows, space.zeros(self.size - rows.shape[-1])])
+        rows = space.xp.take(rows, self.positions(space), axis=-1) @ self._uncentring()
+        return rows @ self.matrix @ rows.mT
+
+    def _uncentring(self) -> Array:
+        """The linear map from centred parameters: intercept = centred intercept - center . coef."""
         space = Space.of(self.matrix)
         xp, index, change = space.xp, self.positions(space), space.eye(len(self.index))
         for layout in self.layouts:
-            if layout.center is not None:  # intercept = centred intercept - center . coef
-                center = scatter(
-                    layout.center, space.arange(layout.first, layout.first + layout.p), self.size
-                )
+            if layout.center is not None:
+                columns = space.arange(layout.first, layout.first + layout.p)
+                center = xp.take(scatter(layout.center, columns, self.size), index, axis=-1)
                 row = xp.astype(index == layout.start, space.dtype)[:, None]
-                change = change - row * xp.take(center, index, axis=-1)[..., None, :]
-        both = self.estimated[..., None] & self.estimated[..., None, :]
-        return xp.where(both, change @ self.matrix @ change.mT, math.nan)
+                change = change - row * center[..., None, :]
+        return change
 
     def full(self) -> Array:
         """`uncentred`, with a row and a column for every parameter."""

@@ -9,6 +9,7 @@ from scipy import special
 from ...backend import Array, Space, scalar, to_numpy
 from ...backend.linalg import diagonal, dot, solve, times
 from ..checks import numbers_in
+from .covariance import Covariance
 
 if TYPE_CHECKING:
     from ..result import Fit
@@ -28,7 +29,7 @@ def _chi_squared(statistic: Array, df: Array) -> Test:
 
 
 def wald(
-    estimates: Array, covariance: Array, labels: list[str], constraints: Any, values: Any
+    estimates: Array, covariance: Covariance, labels: list[str], constraints: Any, values: Any
 ) -> Test:
     """Test ``constraints @ estimates = values``. Names stand for the rows that pick them out."""
     space = Space.of(estimates)
@@ -41,10 +42,10 @@ def wald(
         )
     if np.linalg.matrix_rank(to_numpy(matrix)) < matrix.shape[0]:
         raise ValueError("the constraints repeat one another; keep independent ones")
-    unknown = xp.isnan(diagonal(covariance))
+    unknown = xp.isnan(covariance.std_errors()[..., : len(labels)])
     if bool(xp.any(unknown & xp.any(matrix != 0, axis=0))):
         raise ValueError("the constraints involve a coefficient that has no standard error")
-    middle = matrix @ xp.where(xp.isnan(covariance), 0.0, covariance) @ matrix.mT
+    middle = covariance.of_combinations(matrix)
     roots = xp.sqrt(diagonal(middle))
     lowest = xp.linalg.eigvalsh(middle / roots[..., None] / roots[..., None, :])
     if not bool(xp.all(lowest > 100 * space.eps)):

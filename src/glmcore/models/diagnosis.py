@@ -53,7 +53,8 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
             SeparationWarning(
                 f"the data are separated by {_named(setup, diverging)}{members(separated)}: the "
                 "likelihood keeps rising as those coefficients run to infinity, so their values "
-                "mean nothing; add an l1 or l2 penalty, or drop or merge those columns"
+                "mean nothing; add an l1 or l2 penalty, drop or merge those columns, or check them "
+                "for a wild outlier"
             )
         )
     failed = ~to_numpy(solution.converged)[..., 0] & ~separated

@@ -160,10 +160,7 @@ class Optimum:
         outer = scale[..., None] * scale[..., None, :]
         scaled = xp.where(xp.isfinite(matrix * outer), matrix * outer, 0.0)
         fill = xp.astype(~free | (diagonal(scaled) == 0), self.space.dtype) + 2 * self.space.eps
-        inverse = xp.linalg.inv(add_diagonal(scaled, fill))
-        # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
-        known = xp.abs(diagonal(inverse)) < 0.02 / self.space.eps
-        return xp.where(known[..., None] & known[..., None, :], inverse, math.nan) * outer
+        return xp.linalg.inv(add_diagonal(scaled, fill)) * outer
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
@@ -193,7 +190,9 @@ class Optimum:
             to_numpy(self.index).tolist(),
             xp.take(self.estimated, self.index, axis=-1),
         )
-        return Covariance(tuple(index), matrix, estimated, self.setup.layouts)
+        # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
+        known = xp.abs(diagonal(bread) * diagonal(self.information)) < 0.02 / self.space.eps
+        return Covariance(tuple(index), matrix, estimated & known, self.setup.layouts)
 
     def estimated_shapes(self) -> Array | float:
         """1 where a negative binomial's shape is among the estimated parameters, and else 0."""

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 def summarize(fit: "Fit", kind: str, clusters: Any, level: float, member: Any) -> Summary:
     batch, at = tuple(fit.coef.shape[:-1]), tuple(np.atleast_1d(member).astype(int))
-    if len(at) != len(batch):
-        raise ValueError(f"the batch has shape {batch}, so member must be {len(batch)} indices")
+    if len(at) != len(batch) or any(not -size <= i < size for i, size in zip(at, batch)):
+        raise ValueError(f"the batch has shape {batch}, so member must be an index into that")
 
     def pick(values: Any) -> Any:
         return to_numpy(values)[at]

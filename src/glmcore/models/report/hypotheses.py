@@ -53,7 +53,12 @@ def wald(
             "the constraints' covariance is singular, as when there are no more clusters than "
             "constraints; test fewer of them"
         )
-    gap = times(matrix, estimates) - numbers_in(space, values, "values")
+    values = numbers_in(space, values, "values")
+    if values.ndim and values.shape[-1] not in (1, matrix.shape[0]):
+        raise ValueError(
+            f"values must be one number, or {matrix.shape[0]}: one for each constraint"
+        )
+    gap = times(matrix, estimates) - values
     statistic = scalar(dot(gap, solve(middle, gap))[..., 0])
     return _chi_squared(statistic, 0 * statistic + matrix.shape[0])
 

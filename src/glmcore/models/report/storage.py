@@ -83,6 +83,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     ValueError
         If the file is damaged, is not glmcore's, or has a newer format.
     """
+    if like is not None and not compat.is_array_api_obj(like):
+        raise TypeError(f"like is a {type(like).__name__}, but must be a dense array")
     content, space = Path(path).read_bytes(), None if like is None else Space.of(like)
     try:
         document = json.loads(content)

@@ -91,6 +91,7 @@ def test_what_cannot_be_tested():
     plain, lasso = fitted("poisson"), ours.Poisson(Y, EXOG).fit_regularized(alpha=300, disp=0)
     trimmed = np.eye(EXOG.shape[1])[lasso.trimmed]
     assert np.isnan(lasso.t_test(trimmed).pvalue).all()
+    assert np.isnan(lasso.model.fit_regularized(alpha=1e9, disp=0).t_test("x1").sd).all()
     assert "not valid" in " ".join(str(lasso.t_test("const")).split())
     for call, argument, message in [
         (lasso.wald_test, trimmed, "no standard error"),

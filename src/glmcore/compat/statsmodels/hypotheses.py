@@ -99,7 +99,7 @@ def wald(results: "DiscreteResults", r_matrix: Any, df: float | None) -> WaldTes
 
 
 def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray, ...]:
-    """``R @ params``, q, and a root of the covariance of the former, with NaN rows if unknown."""
+    """``R @ params``, q, and a root of the covariance of the former, with a NaN where unknown."""
     names, values = [str(name) for name in results.model.exog_names], 0.0
     texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
@@ -114,7 +114,7 @@ def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray,
             f"row of {len(names)} numbers, not all zero, and one value"
         )
     unknown = R[:, np.isnan(results._errors)].any(axis=1, keepdims=True)
-    return R @ results._params, q, np.where(unknown, np.nan, R @ results._root)
+    return R @ results._params, q, np.c_[R @ results._root, np.where(unknown, np.nan, 0.0)]
 
 
 def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -28,6 +28,7 @@ from .frames import (
     read_series,
     take,
 )
+from .piecewise import b_splines
 
 _NUMPY = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh exp
 exp2 expm1 floor hypot isin log log10 log1p log2 maximum minimum power round sign sin sinh sqrt
@@ -87,16 +88,14 @@ def function_named(name: str) -> Callable[..., Any]:
     if name == "I":
         return lambda value: value
     if name == "bs":
-        return _b_splines
+        return _extended_bs
     return FUNCTIONS.get(name) or require("formulaic.transforms", "formula").TRANSFORMS[name]
 
 
-def _b_splines(
+def _extended_bs(
     x: Any, df: Any = None, knots: Any = None, degree: int = 3, *more: Any, **options: Any
 ) -> np.ndarray:
     """formulaic's ``bs``, but by default it goes on in straight lines beyond the knots."""
-    from scipy.interpolate import BSpline
-
     bs = require("formulaic.transforms", "formula").basis_spline
     if "extrapolation" in options or len(more) > 3:
         return _matrix(bs(x, df, knots, degree, *more, **options))
@@ -105,7 +104,7 @@ def _b_splines(
     beyond = x - np.clip(x, knots[0], knots[-1])
     if degree == 0 or not beyond.any():
         return basis
-    slopes = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(knots[[0, -1]], nu=1)
+    slopes = b_splines(knots, degree)(knots[[0, -1]], nu=1)
     return basis + beyond[:, None] * slopes[(beyond > 0).astype(int), -basis.shape[1] :]
 
 

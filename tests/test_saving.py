@@ -108,7 +108,7 @@ def test_other_files_get_a_clear_error(tmp_path):
             glmcore.load(tmp_path / "fit.json")
 
 
-FILES = [*(STORED / f"{kind}.json" for kind in KINDS), *sorted(HERE.glob("*-version-1.json"))]
+FILES = sorted(set(STORED.glob("*.json")) - {STORED / "predictions.json"})
 
 
 @settings(max_examples=400)

@@ -63,6 +63,7 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
     if curvature.stride < 4 or problem.rows.remote or is_wide(problem) or not problem.loss.convex:
         return None
     rehearsal = Curvature(problem.sample(curvature.stride))
+    rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
     null = rehearsal.evaluate(_null_theta(setup, family)[1])
     if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null), problem)):
         return None

@@ -34,8 +34,9 @@ class Dense(Operator):
         return Dense(self.values(index), self.space)
 
     def values(self, index: Array) -> Array:
-        if library(self.space.xp) == "numpy" and not self.array.flags.c_contiguous:
-            return self.array[..., index]  # NumPy's take would first copy the whole array
+        if library(self.space.xp) == "numpy":
+            # Faster than take, and in column order, from which columns are cheap to take again.
+            return self.array[..., index]
         return self.space.xp.take(self.array, index, axis=-1)
 
     def cross(self, other: Operator, weights: Array) -> Array:

@@ -48,9 +48,10 @@ class WithIntercept(Operator):
         xp, center = self.space.xp, self.center
         total, sums = xp.sum(weights, axis=-1, keepdims=True), self.X.rmatvec(weights)
         top = self._prepend(total, sums)
+        # Centring takes center sums' + (sums - total center) center' from the plain matrix.
         edge = top[..., 1:, None]
-        inner = self.X.gram(weights) - center[..., None] * sums[..., None, :]
-        inner = inner - edge * center[..., None, :]
+        left = side_by_side([center[..., None], edge])
+        inner = self.X.gram(weights) - left @ side_by_side([sums[..., None], center[..., None]]).mT
         return xp.concat([top[..., None, :], xp.concat([edge, inner], axis=-1)], axis=-2)
 
     def rough_squares(self, weights: Array) -> Array:

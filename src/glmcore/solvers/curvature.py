@@ -38,7 +38,7 @@ class Curvature:
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.observed: Array | None = None  # the members that may use an unsafe exact Hessian
         self.fresh = False  # whether the matrix belongs to the current point
-        self.slow_steps = 0
+        self.slow, self.slow_steps = SLOW, 0
 
     def evaluate(self, theta: Array, whole_step: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
@@ -102,7 +102,7 @@ class Curvature:
         if self.every_pass:  # near the optimum, an exact matrix would gain over a digit a pass
             if bool(xp.any(running & ((before < 0.01) & (after > 0.1 * before) | (length < 1)))):
                 self.stride = 1
-        elif bool(xp.any(running & ((after > SLOW * before) | (length < 1)))):
+        elif bool(xp.any(running & ((after > self.slow * before) | (length < 1)))):
             shortest = float(xp.min(xp.where(running, length, 1.0)))
             self.slow_steps += self.fresh
             if self.slow_steps > 2 or shortest < 0.1:  # the sample is to blame

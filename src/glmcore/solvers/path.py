@@ -11,7 +11,7 @@ from .problem import Point, Problem
 from .stopping import Control, Solution
 from .working_set import SHARE, is_wide, rank_parameters, solve, spread_mask
 
-RUN = 12  # the penalties that are screened, and then certified, together
+RUN = 17  # the penalties that are screened, and then certified, together
 
 
 def solve_path(
@@ -57,7 +57,7 @@ def _screen(problem: Problem, penalty: Penalty, point: Point) -> Array | None:
     """The candidates for a run of penalties, or None if they are too many to be worth it."""
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-    index = top_indices(rank, 3 * kept + 2 * violators + 200)
+    index = top_indices(rank, 4 * kept + 2 * violators + 400)
     return index if index.shape[0] <= SHARE * problem.size else None
 
 

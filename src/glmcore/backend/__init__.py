@@ -7,6 +7,7 @@ from .indexing import (
     scatter,
     split_index,
     take_block,
+    take_each,
     top_indices,
     true_indices,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "side_by_side",
     "split_index",
     "take_block",
+    "take_each",
     "to_numpy",
     "top_indices",
     "transparent",

@@ -17,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
 _ATTRIBUTES: dict[type, tuple[str, ...]] = {}
+_ARRAY_TYPES: set[type] = {float}
 _DYNAMIC = object()
 
 
@@ -68,13 +69,18 @@ def _first_array(value: Any) -> Any:
 def _flatten(value: Any, arrays: list[Any]) -> Any:
     """A hashable description of ``value``, whose arrays and floats are moved to ``arrays``."""
     kind = type(value)
+    if kind in _ARRAY_TYPES:
+        arrays.append(value)
+        return _DYNAMIC
+    if value is None:
+        return None, None
     if kind in _ATTRIBUTES:
         return kind, tuple([_flatten(getattr(value, name), arrays) for name in _ATTRIBUTES[kind]])
     if isinstance(value, tuple | list):
         return kind, tuple([_flatten(item, arrays) for item in value])
-    if kind is float or isinstance(value, sys.modules["jax"].Array):
-        arrays.append(value)
-        return _DYNAMIC
+    if isinstance(value, sys.modules["jax"].Array):
+        _ARRAY_TYPES.add(kind)  # that test is slow
+        return _flatten(value, arrays)
     if _is_constant(value):
         return None, value
     raise _Opaque

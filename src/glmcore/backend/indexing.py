@@ -12,7 +12,7 @@ from .space import Array, Space, library, namespace
 def padded_size(xp: Any, size: int, limit: int) -> int:
     """Round a size up to one of a few values, where every new shape costs a compilation."""
     if library(xp) == "jax":
-        size = max(64, 1 << (size - 1).bit_length())
+        size = max(128, 1 << (size - 1).bit_length())
     return min(size, limit)
 
 
@@ -61,6 +61,13 @@ def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
     starts = [0, *accumulate(widths)]
     cuts = [int(xp.count_nonzero(index < start)) for start in starts]
     return [index[a:b] - start for a, b, start in zip(cuts, cuts[1:], starts)]
+
+
+@fused
+def take_each(index: Array, *vectors: Array | None) -> tuple[Array | None, ...]:
+    """The entries ``index`` of each vector that is not None."""
+    xp = namespace(index)
+    return tuple(None if v is None else xp.take(v, index, axis=-1) for v in vectors)
 
 
 @fused

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import array_api_extra as xpx
 
-from ..backend import Array, Space, scalar, side_by_side
+from ..backend import Array, Space, fused, scalar, side_by_side
 from ..backend.linalg import cholesky, dot
 from ..operators.host import as_real
 from ..solvers.penalty import Penalty
@@ -47,6 +47,7 @@ class Layout(NamedTuple):
         """The position of the first coefficient."""
         return self.start + (self.center is not None)
 
+    @fused
     def split(self, theta: Array) -> tuple[Array, Array]:
         """The caller's coef ``(..., p)`` and intercept ``(...)``."""
         coef = theta[..., self.first : self.first + self.p]

@@ -1,6 +1,15 @@
 """The intercept and the centring of columns, both lazy."""
 
-from ..backend import Array, batch_shape, scatter, side_by_side, transparent, true_indices
+from ..backend import (
+    Array,
+    batch_shape,
+    fused,
+    namespace,
+    scatter,
+    side_by_side,
+    transparent,
+    true_indices,
+)
 from ..backend.linalg import dot
 from .base import Operator
 from .dense import Dense, ShiftedDense
@@ -30,10 +39,11 @@ class WithIntercept(Operator):
         return WithIntercept(self.X.rows(part), self.center)
 
     def columns(self, index: Array) -> Operator:
-        if index.shape[0] == 0 or int(index[0]) != 0:  # rare: every working set has the intercept
-            return super().columns(index)
-        index = index[1:] - 1
-        return WithIntercept(self.X.columns(index), self.space.xp.take(self.center, index, axis=-1))
+        if index.shape[0]:
+            first, rest, center = _after_first(index, self.center)
+            if int(first) == 0:  # as in every working set
+                return WithIntercept(self.X.columns(rest), center)
+        return super().columns(index)
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if isinstance(other, WithIntercept):
@@ -64,6 +74,12 @@ class WithIntercept(Operator):
         """The product with this operator, from the products with the ones and with X."""
         center = self.center[..., None, :] if inner_axes else self.center
         return side_by_side([ones, columns - ones * center])
+
+
+@fused
+def _after_first(index: Array, center: Array) -> tuple[Array, Array, Array]:
+    rest = index[1:] - 1
+    return index[0], rest, namespace(index).take(center, rest, axis=-1)
 
 
 class Replaced(Operator):

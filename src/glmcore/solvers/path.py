@@ -1,8 +1,9 @@
 """A sequence of penalties: warm starts, screening, and certificates in bulk."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import starmap
 
-from ..backend import Array, scatter, top_indices
+from ..backend import Array, fused, namespace, scatter, top_indices
 from .curvature import Curvature
 from .line_search import better_of
 from .optimality import certify
@@ -73,16 +74,21 @@ def _follow(
 
     That guess has nearly the right signs, which halves the number of factorizations.
     """
-    xp = curvature.problem.space.xp
     for penalty, pace in zip(penalties, paces):
         start, theta = point, point.theta
         if pace:
-            guess = theta + pace * (theta - earlier)
-            guess = xp.where(penalty.kinked & (guess * theta <= 0), 0.0, guess)
-            start = better_of(curvature.evaluate(penalty.project(guess)), point, penalty)
+            guess = _extrapolate(theta, earlier, pace, penalty)
+            start = better_of(curvature.evaluate(guess), point, penalty)
         solution = solve(curvature, penalty, start, control)
         earlier, point = theta, solution.point
         yield solution
+
+
+@fused
+def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) -> Array:
+    guess = theta + pace * (theta - earlier)
+    crossed = penalty.kinked & (guess * theta <= 0)
+    return penalty.project(namespace(theta).where(crossed, 0.0, guess))
 
 
 def _certified(
@@ -97,8 +103,8 @@ def _certified(
     problem, xp = curvature.problem, curvature.problem.space.xp
     thetas = xp.stack([solution.point.theta for solution in solutions])
     points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-    for k, (penalty, inner) in enumerate(zip(penalties, solutions)):
-        point = Point(*(field[k, ...] for field in points[:-1]))
+    each = zip(*(xp.unstack(field) for field in points[:-1]))
+    for penalty, inner, point in zip(penalties, solutions, starmap(Point, each)):
         optimality = certify(problem, penalty, point).optimality
         if bool(xp.any(inner.converged & (optimality > control.tol))):
             finished = solve(curvature, penalty, point, control)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..backend import Array, namespace, take_block, transparent
+from ..backend import Array, namespace, take_block, take_each, transparent
 from ..backend.linalg import dot, times
 
 
@@ -103,8 +103,6 @@ class Penalty:
 
     def restrict(self, index: Array) -> "Penalty":
         """The penalty on the coordinates ``index``, with all others at zero."""
-        xp = namespace(index)
-        vectors = (self.l1, self.l2, self.lower, self.upper)
-        l1, l2, lower, upper = (None if v is None else xp.take(v, index, axis=-1) for v in vectors)
+        l1, l2, lower, upper = take_each(index, self.l1, self.l2, self.lower, self.upper)
         matrix = None if self.matrix is None else take_block(self.matrix, index)
         return Penalty(l1, l2, matrix, lower, upper)

@@ -9,7 +9,16 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space, fused, namespace, side_by_side, split_index, transparent
+from ..backend import (
+    Array,
+    Space,
+    fused,
+    namespace,
+    side_by_side,
+    split_index,
+    take_each,
+    transparent,
+)
 from ..backend.linalg import dot
 from ..families.base import Loss, Terms
 from ..operators.rows import Chunk, Rows
@@ -31,8 +40,7 @@ class Point(NamedTuple):
         return xp.isfinite(self.loss) & xp.all(xp.isfinite(self.gradient), axis=-1, keepdims=True)
 
     def restrict(self, index: Array) -> "Point":
-        xp = namespace(index)
-        theta, gradient = (xp.take(v, index, axis=-1) for v in (self.theta, self.gradient))
+        theta, gradient = take_each(index, self.theta, self.gradient)
         return self._replace(theta=theta, gradient=gradient, gram=None)
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..backend import Array, namespace, scalar
+from ..backend import Array, fused, namespace, scalar
 from .curvature import Curvature
 from .optimality import Certificate
 from .penalty import Penalty
-from .problem import Point
+from .problem import Point, Problem
 from .separation import SeparationWatch
 
 SOON = 8  # most fits have ended after this many steps
@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     converged: Array
     diverging: Array  # the parameters that run to infinity, (..., P)
 
+    @fused
     def verdict(self) -> tuple[Array, Array, Array]:
         """``converged``, ``n_iter`` and ``optimality`` as a result shows them: ``(...)``."""
         xp = namespace(self.n_iter)
@@ -63,8 +64,8 @@ class Stopping:
     def update(self, point: Point, certificate: Certificate, target: Array) -> Array:
         """Decide which members take the step to ``target``."""
         problem, xp, optimality = self.problem, self.problem.space.xp, certificate.optimality
-        move, certified = target - point.theta, optimality <= self.control.tol
-        step = xp.max(abs(move) * problem.spreads / certificate.eta_size, axis=-1, keepdims=True)
+        move, step = _measure(target, point.theta, certificate.eta_size, problem)
+        certified = optimality <= self.control.tol
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
         running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
         if self.steps >= SOON or bool(xp.any(certified)):
@@ -95,14 +96,27 @@ class Stopping:
     def _settled(self, point: Point, step: Array, certificate: Certificate) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""
         xp, eps = self.problem.space.xp, self.problem.space.eps
-        # Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so must it be.
-        spread = (point.score / point.stiffness)[..., :1] / certificate.eta_size[..., :1]
-        negligible = step <= self.step_tol * xp.where(spread < 0.03, 30 * spread + 1e-4, 1.0)
+        negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
+        if bool(xp.all(negligible)):
+            return negligible
         stalled = (certificate.optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
         gaining = abs(point.loss - self.loss) > 30 * eps * abs(point.loss)
-        stalled = (
-            stalled
-            & (self.polished > 0)
-            & (step < xp.where(gaining, 10 * LONG, 200 * LONG + 0 * step))
-        )
+        stalled = stalled & (self.polished > 0) & (step < 200 * LONG)
+        stalled = stalled & ~(gaining & (step > 10 * LONG))
         return negligible | stalled | (self.polished >= POLISH * self.control.polish)
+
+
+@fused
+def _measure(target: Array, theta: Array, eta_size: Array, problem: Problem) -> tuple[Array, Array]:
+    """The move, and the most that any one parameter's share of it changes its predictor."""
+    move = target - theta
+    return move, problem.space.xp.max(
+        abs(move) * problem.spreads / eta_size, axis=-1, keepdims=True
+    )
+
+
+@fused
+def _is_negligible(step: Array, point: Point, eta_size: Array, tol: Array | float) -> Array:
+    # Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so must the step be.
+    spread = (point.score / point.stiffness)[..., :1] / eta_size[..., :1]
+    return step <= tol * namespace(step).where(spread < 0.03, 30 * spread + 1e-4, 1.0)

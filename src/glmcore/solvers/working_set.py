@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from ..backend import Array, fused, namespace, scatter, top_indices
+from ..backend import Array, fused, scatter, top_indices
 from ..operators.base import GRAM_LIMIT
 from .barrier import around_walls
 from .curvature import Curvature
@@ -36,9 +36,10 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         room = max(kept, min(first, problem.n), 10)
-        index = top_indices(rank, kept + min(violators + 5 + kept // 25, room))
+        count = kept + min(violators + 5 + kept // 25, room)
+        index = top_indices(rank, count)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
-        if index.shape[0] > SHARE * problem.size:
+        if count > SHARE * problem.size or index.shape[0] == problem.size:
             last = minimize(curvature, penalty, point, inner)
             diverging, n_iter = diverging | last.diverging, n_iter + last.n_iter
             return Solution(
@@ -92,6 +93,6 @@ def _on_part(control: Control, index: Array, size: int) -> Control:
     )
 
 
-@fused
 def spread_mask(mask: Array, index: Array, problem: Problem) -> Array:
-    return scatter(namespace(mask).astype(mask, problem.space.dtype), index, problem.size) != 0
+    space = problem.space
+    return scatter(space.xp.astype(mask, space.dtype), index, problem.size) != 0

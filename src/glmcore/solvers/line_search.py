@@ -52,14 +52,13 @@ def _judge(
     """Whether the move is good, the objective's change, and the change its first slope predicts."""
     xp, move = problem.space.xp, new.theta - old.theta
     start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
-    # Near the optimum two losses differ by less than their rounding. The slopes still tell.
-    terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
-    change = new.loss - old.loss
-    lost = abs(change) <= 256 * problem.space.eps * terms
-    change, predicted = xp.where(lost, (start_slope + end_slope) / 2, change), start_slope
+    change, by_slopes, predicted = new.loss - old.loss, (start_slope + end_slope) / 2, start_slope
     if not penalty.smooth or penalty.l2 is not None or penalty.matrix is not None:
-        of_penalty = _penalty_change(penalty, old.theta, new.theta)
-        change, predicted = change + of_penalty, predicted + of_penalty
+        extra = _penalty_change(penalty, old.theta, new.theta)
+        change, by_slopes, predicted = change + extra, by_slopes + extra, predicted + extra
+    # Near the optimum two objectives differ by less than their rounding. The slopes still tell.
+    terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
+    change = xp.where(abs(change) <= 256 * problem.space.eps * terms, by_slopes, change)
     good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
     return good, change, predicted
 

@@ -91,7 +91,7 @@ class Curvature:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
         if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
-            affordable = problem.size <= min(GRAM_LIMIT, problem.n // 2)
+            affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
             return
         gram, self.gram = self.gram, None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backend import Array, fused, namespace, scalar
+from ..backend.linalg import dot
 from .curvature import Curvature
 from .optimality import Certificate
 from .penalty import Penalty
@@ -69,7 +70,7 @@ class Stopping:
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
         running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
         if self.steps >= SOON or bool(xp.any(certified)):
-            running = running & ~(certified & self._settled(point, step, certificate))
+            running = running & ~(certified & self._settled(point, move, step, certificate))
             if self.steps >= SOON or bool(xp.any(step > LONG)):
                 self.watch.follow(move, self.running & (step > LONG), optimality)
                 if self.steps >= SOON and self.steps % 5 == 0:
@@ -93,7 +94,7 @@ class Stopping:
         converged = converged & ~self.watch.separated()
         return Solution(point, optimality, self.n_iter, converged, self.watch.diverging)
 
-    def _settled(self, point: Point, step: Array, certificate: Certificate) -> Array:
+    def _settled(self, point: Point, move: Array, step: Array, certificate: Certificate) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""
         xp, eps = self.problem.space.xp, self.problem.space.eps
         negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
@@ -101,6 +102,10 @@ class Stopping:
             return negligible
         stalled = (certificate.optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
         gaining = abs(point.loss - self.loss) > 30 * eps * abs(point.loss)
+        # In a nearly exact fit the loss cannot show a gain, but the step's share of the misfit can.
+        promised = dot(xp.maximum(certificate.violation, 0.0), abs(move))
+        misfit = self.problem.root_weight * (point.score**2 / point.stiffness)[..., :1]
+        gaining = gaining | (promised > 1e-2 * misfit)
         stalled = stalled & (self.polished > 0) & (step < 200 * LONG)
         stalled = stalled & ~(gaining & (step > 10 * LONG))
         return negligible | stalled | (self.polished >= POLISH * self.control.polish)

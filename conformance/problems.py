@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import strategies as st
 
 import glmcore
-from glmcore.models.glm import set_up_glm
-from glmcore.models.inputs import read
-from glmcore.models.predictor import Options
+from glmcore.data.inputs import read
+from glmcore.fitting.options import Options
+from glmcore.fitting.steps import set_up_glm
 
 from .autodiff import Torch
 from .densities import DENSITIES, HOST, INVERSE_LINKS, log_prob

@@ -13,7 +13,8 @@ import pytest
 import glmcore
 
 SOURCE = Path(glmcore.__file__).parent
-LAYERS = ["backend", "operators", "families", "solvers", "tables", "models", "compat", "testing"]
+LAYERS = ["backend", "operators", "families", "solvers", "tables", "data", "fitting", "results"]
+LAYERS += ["autodiff", "models", "compat", "testing"]
 PUBLIC = ["", ".families", ".solvers", ".testing"]
 PUBLIC += [".compat.tfp", ".compat.statsmodels", ".compat.sklearn"]
 # What a family offers the solver. It is left out of the reference page, and may change.

@@ -1,17 +1,17 @@
 """Generalized linear models with certified optima, on any array library, dense or sparse."""
 
 from . import families
+from .data.findings import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
 from .families import Distribution, Family, Link, NegativeBinomial, Tweedie
+from .models.additive.fitting import GAMFit, fit_gam
 from .models.cross_validation import CrossValidation, cross_validate
-from .models.diagnosis import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
-from .models.fit import fit
 from .models.formula import fit_formula
-from .models.gam import GAMFit, fit_gam
+from .models.glm import fit
 from .models.path import Path, fit_path
-from .models.report.storage import load
-from .models.result import Fit
-from .models.zero_inflated import ZeroInflatedFit, fit_zero_inflated
+from .models.zero_inflated.fitting import ZeroInflatedFit, fit_zero_inflated
 from .operators import MatrixLike, register_adapter
+from .results.fit import Fit
+from .results.storage import load
 from .tables.splines import Spline
 
 __version__ = "0.1.0"

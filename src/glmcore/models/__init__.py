@@ -1,1 +1,1 @@
-"""Fits, paths, cross-validation, zero inflation and GAMs, with their results."""
+"""The fitting functions: one file or folder a model."""

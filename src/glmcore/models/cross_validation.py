@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, arithmetic, to_numpy
+from ..data.checks import row_labels, whole_number
+from ..data.inputs import Data, read
 from ..families import Binomial, Family, Poisson, as_family
+from ..fitting.options import Options
+from ..fitting.steps import MAX_ITER, estimates_shape
 from ..operators.rows import Chunk, LocalRows
-from .checks import row_labels, whole_number
-from .glm import MAX_ITER, estimates_shape
-from .inputs import Data, read
+from ..results import plots
+from ..results.fit import Fit
+from ..results.storage import Saveable, stored
 from .path import Path, PathPlan, path_of, plan_path, progress_bar
-from .predictor import Options
-from .report import plots
-from .report.storage import Saveable, stored
-from .result import Fit
 
 Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
 

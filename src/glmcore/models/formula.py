@@ -7,14 +7,14 @@ from typing import Any
 
 from ..backend import is_dask, require
 from ..families import Binomial, as_family
+from ..results.fit import Fit
+from ..results.storage import stored
 from ..tables.encoding import Encoding, Term
 from ..tables.expressions import Expression
 from ..tables.factors import Factor
 from ..tables.formulas import read_formula
 from ..tables.frames import Frame, is_frame
-from .fit import fit
-from .report.storage import stored
-from .result import Fit
+from .glm import fit
 
 # The records of a fit to a frame. They belong to a lower layer, which knows nothing of files.
 for _record in (Encoding, Factor, Term, Expression):

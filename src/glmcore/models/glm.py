@@ -1,141 +1,130 @@
-"""The steps that a fit, a path and cross-validation share."""
+"""`glmcore.fit`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..backend import Array, to_numpy
-from ..families import Family, NegativeBinomial
-from ..families.negative_binomial import EstimatedShape
-from ..operators.dense import Dense
-from ..operators.rows import Chunk
-from ..solvers.curvature import Curvature
-from ..solvers.optimality import default_tol
-from ..solvers.problem import Point, Walls
-from ..solvers.rank import dependent_columns
-from ..solvers.stopping import Control, Solution
-from .checks import positive_number, whole_number
-from .diagnosis import BoundaryWarning, diagnose, members
-from .inputs import Columns, Data
-from .predictor import Options
-from .setup import Setup, set_up
-from .start import null_start, sample_start
-
-MAX_ITER = 200
-SHAPE = Options(
-    least_intercept=0.0, suffix=" of the shape"
-)  # the predictor that is a negative binomial's alpha
+from ..autodiff.request import Request, solve_glm
+from ..autodiff.traced import fit_arrays
+from ..backend import arithmetic
+from ..backend.autodiff import carrier
+from ..data.checks import one_of
+from ..data.findings import announce
+from ..data.inputs import Data, read
+from ..families import Family, as_family
+from ..fitting.options import Options
+from ..fitting.steps import MAX_ITER, Progress, diagnose_glm, read_control, set_up_glm
+from ..results.fit import Fit, result_of
 
 
-class Progress(NamedTuple):
-    """What a callback receives after each iteration."""
+def fit(
+    X: Any,
+    y: Any,
+    family: Any = "gaussian",
+    *,
+    link: Any = None,
+    l1: Any = 0.0,
+    l2: Any = 0.0,
+    intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    standardize: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    start: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], Any] | None = None,
+    missing: str = "raise",
+) -> Fit:
+    """Fit a generalized linear model, and certify that the result is the optimum.
 
-    iteration: int
-    coef: Array
-    intercept: Array
-    objective: Array  # up to a constant that depends on y alone
-    optimality: Array
+    With ``eta = X @ coef + intercept + offset`` and unit dispersion, it minimizes ::
 
+        -sum_i weights_i log p(y_i | eta_i)  +  sum_j l1_j |coef_j|  +  coef' L2 coef
 
-def estimates_shape(family: Family) -> bool:
-    return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None
+    Leading axes of the arguments broadcast into a batch of independent fits. If arrays
+    carry gradients in PyTorch or JAX, so do ``coef``, ``intercept`` and ``predict``; the function
+    also works under ``jax.jit`` and ``jax.vmap``, by a callback to the host.
 
+    Parameters
+    ----------
+    X : (..., n, p)
+        A dense or sparse array, a data frame or a `MatrixLike`. The results are in its library,
+        device and floating dtype, and the other arguments follow it.
+    y : (..., n)
+        The response. For the binomial it is a share of successes, or labels: -1 and 1, 1 and 2,
+        or two strings, of which the greater is the success.
+    family
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"inverse_gaussian"``,
+        ``"negative_binomial"``, ``"tweedie"`` (power 1.5), a `Distribution` or a `Family`.
+    link
+        ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"``,
+        ``"inverse"``, ``"sqrt"``, ``"softplus"`` or a `Link`. The default is identity for the
+        Gaussian, logit for the binomial and log for the rest.
+    l1 : number or (..., p)
+        The lasso penalty. Shape ``(..., 1)`` gives each member of a batch its own.
+    l2 : number, (..., p) or (..., p, p)
+        The ridge penalty, or a positive semidefinite matrix.
+    intercept
+        Whether to fit one. It is never penalized.
+    weights : (..., n)
+        R's prior weights. For a binomial share they are the trials.
+    offset : (..., n)
+        A known part of the linear predictor.
+    standardize
+        Penalize the coefficients that columns of unit standard deviation would have. The results
+        and the bounds stay on the original scale.
+    lower, upper : number or (..., p)
+        Bounds on the coefficients.
+    start
+        An earlier fit, coefficients, or the intercept followed by coefficients. A start that is
+        worse than the null model is not used.
+    tol
+        The largest `Fit.optimality` that counts as converged: 1e-8, or 1e-5 in float32.
+    max_iter
+        The most Newton steps.
+    callback
+        Called after each step with a named tuple of ``iteration``, ``coef``, ``intercept``,
+        ``objective`` (up to a constant) and ``optimality``.
+    missing
+        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
 
-def with_shape_predictor(data: Data) -> Data:
-    """Add a design with no columns, whose intercept is the negative binomial's alpha."""
-    chunk = None if data.chunk is None else _add_empty_design(data.chunk)
-    columns = (*data.columns, Columns(0, prefix="shape "))
-    return replace(data, rows=data.rows.map(_add_empty_design), chunk=chunk, columns=columns)
+    Warns
+    -----
+    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning
 
-
-def no_columns(chunk: Chunk) -> Dense:
-    """The design of a predictor that is only an intercept."""
-    space = chunk.designs[0].space
-    return Dense(space.zeros(chunk.y.shape[-1], 0), space)
-
-
-def _add_empty_design(chunk: Chunk) -> Chunk:
-    return chunk._replace(designs=(*chunk.designs, no_columns(chunk)))
-
-
-def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
-    """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
-    if estimates_shape(family):
-        loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-        setup = set_up(loss, with_shape_predictor(data), [options, SHAPE])
-    else:
-        setup = set_up(family, data, [options])
-    if not family.walls:
-        return setup
-    mean = family.distribution.start(setup.average_y)
-    eta = family.link(mean)
-    information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
-    return replace(
-        setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information))
-    )
-
-
-def read_control(
-    setup: Setup, tol: Any, max_iter: Any, callback: Callable[[Progress], Any] | None = None
-) -> Control:
-    tol = default_tol(setup.problem.space) if tol is None else positive_number(tol, "tol")
-    max_iter = whole_number(max_iter, "max_iter", 0)
-    if callback is None:
-        return Control(tol, max_iter)
-    if not callable(callback):
-        raise ValueError(f"callback is {callback!r}, but must be a function of one argument")
-    return Control(tol, max_iter, _Reporter(setup, callback))
-
-
-@dataclass
-class _Reporter:
-    setup: Setup
-    callback: Callable[[Progress], Any]
-    iteration: int = 0
-
-    def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
-        self.iteration += 1
-        coef, intercept = self.setup.layouts[0].split(1.0 * theta)
-        self.callback(
-            Progress(self.iteration, coef, intercept, objective[..., 0], optimality[..., 0])
-        )
-
-
-def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, Curvature, Point]:
-    """Find a start, and hold collinear columns at zero."""
-    curvature, xp = Curvature(setup.problem), setup.problem.space.xp
-    point = sample_start(setup, family, curvature) if rehearse else None
-    point = point or null_start(setup, family, curvature)
-    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
-    # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
-    held = dropped
-    if setup.penalty.matrix is None:
-        held = held | (setup.empty & ~setup.penalty.kinked)
-    if not bool(xp.any(held)):
-        return setup, curvature, point
-    dropped = dropped if bool(xp.any(dropped)) else None
-    setup = replace(setup, penalty=setup.penalty.pin(held), dropped=dropped)
-    if bool(xp.any(setup.penalty.project(point.theta) != point.theta)):
-        curvature.forget()
-        point = null_start(setup, family, curvature)
-    return setup, curvature, point
-
-
-def diagnose_glm(
-    setup: Setup, family: Family, solution: Solution, control: Control
-) -> list[Warning]:
-    findings = diagnose(setup, solution, control)
-    return findings + shape_findings(solution) if estimates_shape(family) else findings
+    Examples
+    --------
+    >>> fit([[0.0], [0.0], [1.0], [1.0]], [1, 3, 5, 7], "poisson").predict([[0.0], [1.0]]).round(6)
+    array([2., 6.])
+    """
+    family = as_family(family, link)
+    shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
+    if carrier(X, y, weights, offset, l1, l2, lower, upper, shape, begun) is not None:
+        one_of(missing, "missing", ("raise", "drop"))
+        arrays = {"X": X, "y": y, "weights": weights, "offset": offset, "start": start}
+        arrays |= {"l1": l1, "l2": l2, "lower": lower, "upper": upper}
+        options = Options(intercept, standardize=standardize)
+        return fit_arrays(Request(family, options, tol, max_iter, callback), arrays)
+    options = Options(intercept, l1, l2, lower, upper, standardize)
+    coding: dict[str, Any] = {"penalized": options.penalized, "intercept": intercept}
+    data = read(X, y, family.distribution, weights, offset, missing=missing, **coding)
+    return fit_data(data, family, options, start, tol, max_iter, callback)
 
 
-def shape_findings(solution: Solution) -> list[Warning]:
-    """A warning if the last parameter, an estimated alpha, ended on its bound."""
-    at_bound = to_numpy((solution.point.theta[..., -1:] == 0) & solution.converged)[..., 0]
-    if not at_bound.any():
-        return []
-    return [
-        BoundaryWarning(
-            f"the counts are not overdispersed{members(at_bound)}: the negative binomial's shape "
-            "is infinite, so this is the Poisson fit; use family='poisson'"
-        )
-    ]
+def fit_data(
+    data: Data,
+    family: Family,
+    options: Options,
+    start: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], Any] | None = None,
+) -> Fit:
+    """`fit`, for data that has been read."""
+    with arithmetic(data.space):
+        setup = set_up_glm(data, family, options)
+        control = read_control(setup, tol, max_iter, callback)
+        setup, solution = solve_glm(setup, family, start, control)
+        notes = announce(diagnose_glm(setup, family, solution, control))
+        return result_of(setup, lambda: setup.penalty, family, solution, notes)

@@ -8,15 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..backend import Array, Space, arithmetic, require, to_numpy
-from ..families import Family, as_family
-from ..solvers.curvature import Curvature
-from ..solvers.optimality import certify
-from ..solvers.path import solve_path
-from ..solvers.penalty import Penalty
-from ..solvers.problem import Point
-from ..solvers.stopping import Control, Solution
-from ..solvers.working_set import solve
-from .checks import (
+from ..data.checks import (
     check_labels,
     not_negative,
     numbers_in,
@@ -24,15 +16,23 @@ from .checks import (
     positive_number,
     whole_number,
 )
-from .diagnosis import announce
-from .glm import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
-from .inputs import Data, read
-from .predictor import Options
-from .report import plots
-from .report.storage import Saveable, stored
-from .result import Fit, result_of
-from .setup import Setup
-from .start import better_start
+from ..data.findings import announce
+from ..data.inputs import Data, read
+from ..families import Family, as_family
+from ..fitting.options import Options
+from ..fitting.setup import Setup
+from ..fitting.start import better_start
+from ..fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
+from ..results import plots
+from ..results.fit import Fit, result_of
+from ..results.storage import Saveable, stored
+from ..solvers.curvature import Curvature
+from ..solvers.optimality import certify
+from ..solvers.path import solve_path
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point
+from ..solvers.stopping import Control, Solution
+from ..solvers.working_set import solve
 
 
 @stored("path")

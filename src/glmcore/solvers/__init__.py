@@ -1,5 +1,6 @@
 """Proximal Newton with working sets, and the coordinate sweep that it descends from."""
 
-from .coordinate import coordinate_sweep, soft_threshold
+from .penalty import soft_threshold
+from .textbook.coordinate import coordinate_sweep
 
 __all__ = ["coordinate_sweep", "soft_threshold"]

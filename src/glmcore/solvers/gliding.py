@@ -2,8 +2,7 @@
 
 from ..backend import Array, namespace
 from ..backend.linalg import dot
-from .coordinate import soft_threshold
-from .penalty import Penalty
+from .penalty import Penalty, soft_threshold
 from .quadratic import Quadratic
 
 

@@ -8,6 +8,21 @@ from ..backend import Array, namespace, take_block, take_each, transparent
 from ..backend.linalg import dot, times
 
 
+def soft_threshold(x: Array, threshold: Array | float) -> Array:
+    """Move ``x`` towards zero by ``threshold >= 0``, and stop there.
+
+    The result is the z that minimizes ``(z - x)**2 / 2 + threshold * |z|``, entry by entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> soft_threshold(np.array([-3.0, -0.5, 2.0]), 1.0)
+    array([-2.,  0.,  1.])
+    """
+    xp = namespace(x)
+    return x - xp.minimum(xp.maximum(x, -threshold), threshold)
+
+
 @transparent("l1", "l2", "matrix", "lower", "upper", "smooth")
 @dataclass(frozen=True)
 class Penalty:

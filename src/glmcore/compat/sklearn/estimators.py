@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...models.glm import MAX_ITER
+from ...fitting.steps import MAX_ITER
 from .penalties import ChosenPenalty, GivenPenalty
 from .tasks import Classifier, Regressor
 

@@ -13,13 +13,13 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
 from ...backend import Array, arithmetic, to_numpy
-from ...models.checks import positive_number, whole_number
+from ...data.checks import positive_number, whole_number
+from ...data.inputs import Data
+from ...fitting.options import Options
+from ...fitting.steps import begin, set_up_glm
 from ...models.cross_validation import make_splits, validate
-from ...models.fit import fit_data
-from ...models.glm import begin, set_up_glm
-from ...models.inputs import Data
+from ...models.glm import fit_data
 from ...models.path import PathPlan
-from ...models.predictor import Options
 from ...operators.rows import Chunk
 from .tasks import Estimator
 

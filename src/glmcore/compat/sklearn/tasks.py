@@ -12,13 +12,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
+from ...data.alignment import as_vector, check_indexes, numbers
+from ...data.checks import flag, not_negative, per_row, response
+from ...data.inputs import Data, read
 from ...families import Family, as_family
-from ...models.alignment import as_vector, check_indexes, numbers
-from ...models.checks import flag, not_negative, per_row, response
-from ...models.inputs import Data, read
-from ...models.report.statistics import Figures
-from ...models.result import Fit
 from ...operators.host import as_array
+from ...results.fit import Fit
+from ...results.statistics import Figures
 from ...tables.encoding import Table
 from ...tables.factors import check_complete
 from ...tables.frames import Frame, is_frame, listed

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
-from ...models.checks import one_of
-from ...models.diagnosis import announce
+from ...data.checks import one_of
+from ...data.findings import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real

@@ -7,11 +7,11 @@ import numpy as np
 
 from ... import families
 from ...backend import Array, Space, arithmetic, to_numpy
+from ...data.checks import one_of
+from ...data.counts import counts_in
 from ...families import Family
 from ...families.negative_binomial import count_probabilities, log_normalizer
-from ...models.checks import one_of
-from ...models.counts import counts_in
-from ...models.glm import estimates_shape
+from ...fitting.steps import estimates_shape
 from ...operators.host import as_real
 from .model import DiscreteModel
 from .results import BinaryResults, CountResults

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...backend import Array, arithmetic, side_by_side, to_numpy
 from ...backend.linalg import dot
-from ...models.diagnosis import ConvergenceWarning, announce
-from ...models.glm import read_control
-from ...models.inputs import Columns, Data
-from ...models.predictor import Options
-from ...models.report.covariance import Covariance, Optimum
-from ...models.setup import Setup
+from ...data.findings import ConvergenceWarning, announce
+from ...data.inputs import Columns, Data
+from ...fitting.options import Options
+from ...fitting.setup import Setup
+from ...fitting.steps import read_control
+from ...results.covariance import Covariance, Optimum
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve

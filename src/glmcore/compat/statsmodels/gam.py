@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ...backend import Space, to_numpy
-from ...models.checks import not_negative, numbers_in, positive_number
+from ...data.checks import not_negative, numbers_in, positive_number
 from .discrete import Logit
 from .results import DiscreteResults
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from ...backend import Space, to_numpy
-from ...models.checks import numbers_in
-from ...models.report.summary import Summary, Table, coefficient_table, critical_value, two_sided
+from ...data.checks import numbers_in
+from ...results.summary import Summary, Table, coefficient_table, critical_value, two_sided
 from . import arrays
 
 if TYPE_CHECKING:

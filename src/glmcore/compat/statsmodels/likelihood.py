@@ -8,13 +8,13 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
 from ...backend.linalg import dot
+from ...data.checks import check_matrix, first_where, numbers_in, per_row
+from ...data.inputs import Columns, Data, read
+from ...data.new_rows import linear_predictor
 from ...families import Family, Terms
-from ...models.checks import check_matrix, first_where, numbers_in, per_row
-from ...models.glm import estimates_shape, set_up_glm
-from ...models.inputs import Columns, Data, read
-from ...models.prediction import linear_predictor
-from ...models.predictor import Options
-from ...models.setup import Setup
+from ...fitting.options import Options
+from ...fitting.setup import Setup
+from ...fitting.steps import estimates_shape, set_up_glm
 from ...operators.rows import Chunk
 from ...solvers.problem import Problem
 from . import arrays

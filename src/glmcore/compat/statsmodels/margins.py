@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...backend import require
+from ...data.checks import one_of
 from ...families.calculus import Jet
-from ...models.checks import one_of
-from ...models.report.summary import Summary, coefficient_table, two_sided
+from ...results.summary import Summary, coefficient_table, two_sided
 from .hypotheses import confidence, interval
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ...backend import Array, Space, arithmetic, require, to_numpy
-from ...models.checks import not_negative, numbers_in
-from ...models.diagnosis import announce
-from ...models.glm import begin, diagnose_glm, estimates_shape
-from ...models.setup import Setup
-from ...models.start import better_start
+from ...data.checks import not_negative, numbers_in
+from ...data.findings import announce
+from ...fitting.setup import Setup
+from ...fitting.start import better_start
+from ...fitting.steps import begin, diagnose_glm, estimates_shape
 from ...solvers.curvature import Curvature
 from ...solvers.rank import dependent_columns
 from ...solvers.stopping import Control, Solution

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...backend import Space, require, to_numpy
+from ...data.checks import numbers_in, one_of
 from ...families import Binomial
-from ...models.checks import numbers_in, one_of
-from ...models.glm import estimates_shape
+from ...fitting.steps import estimates_shape
 from .hypotheses import interval
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from ...backend import Array, Space, arithmetic, to_numpy
-from ...models.checks import row_labels
-from ...models.diagnosis import BoundaryWarning
-from ...models.report.covariance import Covariance
-from ...models.report.summary import Summary, coefficient_table, two_sided
+from ...data.checks import row_labels
+from ...data.findings import BoundaryWarning
+from ...results.covariance import Covariance
+from ...results.summary import Summary, coefficient_table, two_sided
 from . import arrays, hypotheses
 from .estimation import Estimate, Observed, centred_root
 from .hypotheses import confidence, interval

@@ -5,8 +5,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from ...models.checks import one_of, positive_number, whole_number
-from ...models.diagnosis import announce
+from ...data.checks import one_of, positive_number, whole_number
+from ...data.findings import announce
 
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 L1_MAXITER = {"l1": 1000, "l1_cvxopt_cp": 70}

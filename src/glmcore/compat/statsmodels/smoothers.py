@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ...backend import Array, Space, side_by_side, to_numpy
-from ...models.checks import numbers_in, one_of, whole_number
+from ...data.checks import numbers_in, one_of, whole_number
 from ...operators.host import as_real
 from ...tables.piecewise import Piecewise, b_splines, penalty_root, periodic_knots, wrapping
 from ...tables.splines import inner_quantiles

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.diagnosis import ConvergenceWarning
+from ...data.findings import ConvergenceWarning
 from .estimation import Estimate
 from .settings import Settings
 

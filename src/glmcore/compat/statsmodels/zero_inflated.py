@@ -8,14 +8,14 @@ import numpy as np
 
 from ... import families
 from ...backend import Array, Space, arithmetic
+from ...data.checks import one_of
+from ...data.inputs import Data
 from ...families import Family
 from ...families.family import LINKS
 from ...families.zero_inflated import mixed_probabilities, mixed_variance
-from ...models.checks import one_of
-from ...models.inflation import set_up_inflated, solve_inflated
-from ...models.inputs import Data
-from ...models.predictor import Options
-from ...models.setup import Setup
+from ...fitting.options import Options
+from ...fitting.setup import Setup
+from ...models.zero_inflated.search import set_up_inflated, solve_inflated
 from ...solvers.stopping import Control, Solution
 from .discrete import CountModel
 from .model import DiscreteModel

@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import Array, Space, arithmetic, to_numpy
 from ...backend.autodiff import carrier, carries_gradient, stop_gradient
 from ...backend.tracing import is_abstract, is_blind, is_jax
-from ...models.checks import (
+from ...data.checks import (
     check_matrix,
     first_where,
     not_negative,
@@ -18,12 +18,12 @@ from ...models.checks import (
     per_row,
     whole_number,
 )
-from ...models.inputs import broadcast
-from ...models.prediction import live
+from ...data.inputs import broadcast
+from ...data.new_rows import live
 from ...operators import as_operator
 from ...operators.host import as_real
 from ...operators.live import checkable, live_operator
-from ...solvers.fisher import Scores, scores_of
+from ...solvers.textbook.fisher import Scores, scores_of
 from .families import Pairing
 
 

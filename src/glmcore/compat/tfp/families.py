@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from ... import families as core
 from ...backend import Array, Space, namespace
-from ...models.checks import first_where, numbers_in
+from ...data.checks import first_where, numbers_in
 from ...operators.live import checkable
 from .family import ExponentialFamily
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ...backend import Array, arithmetic, namespace
 from ...backend.tracing import while_loop
-from ...solvers.fisher import FisherScoring
+from ...solvers.textbook.fisher import FisherScoring
 from .arguments import Arguments, limit, parameters
 
 UNLIMITED = 1000  # the steps after which a fit with no maximum_iterations gives up

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+from ...autodiff.request import Request
+from ...autodiff.traced import fit_arrays
 from ...backend import Array, arithmetic, to_numpy
 from ...backend.autodiff import undifferentiated
 from ...backend.tracing import Arrays, is_abstract, on_host
-from ...models.predictor import Options
-from ...models.request import Request
-from ...models.transformed import fit_arrays
+from ...fitting.options import Options
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.live import checkable
-from ...solvers.fisher import Scores, model_minimum
-from ...solvers.newglmnet import descend, sweep_until_still
 from ...solvers.penalty import Penalty
+from ...solvers.textbook.fisher import Scores, model_minimum
+from ...solvers.textbook.newglmnet import descend, sweep_until_still
 from .arguments import Arguments, is_ready, limit, parameters
 
 _NO_GRADIENT = (

@@ -1,0 +1,1 @@
+"""Gradients through a fit, and fits under JAX's transformations."""

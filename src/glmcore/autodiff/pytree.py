@@ -1,0 +1,98 @@
+"""A `Fit` as a JAX pytree. Its estimates and its figures are leaves; its rows stay behind."""
+
+import copy
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..backend import Array, Space
+from ..backend.tracing import Arrays, is_blind, register_pytree
+from ..families import Family
+from ..results.statistics import Figures
+
+ESTIMATES = ("coef", "intercept", "converged", "n_iter", "optimality")
+NUMBERS = ("n_obs", "df_model", "deviance", "null_deviance", "log_likelihood", "dispersion")
+FLAGS = ("has_l1", "has_l2")
+FIGURES = NUMBERS + FLAGS
+_STATIC = ("classes", "_columns", "_has_intercept", "_estimates_shape")
+
+
+class Carried:
+    """The statistics of a fit that JAX made or rebuilt: one number a member for each figure."""
+
+    covariance, too_wide = None, False
+
+    def __init__(self, figures: Callable[[Sequence[str]], Arrays]) -> None:
+        self.figures = figures
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in FIGURES:
+            raise AttributeError(name)
+        value = self.figures([name])[name]
+        return value if name in NUMBERS else not is_blind(value) and bool((value > 0).any())
+
+    @property
+    def optimum(self) -> Any:
+        raise ValueError(
+            "this needs the training rows, which a fit does not keep under or after a JAX "
+            "transformation; outside it, call glmcore.fit again with start=fit"
+        )
+
+    def frozen(self) -> Figures:
+        return Figures(**{name: getattr(self, name) for name in FIGURES}, covariance=None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Figures, tuple(vars(self.frozen()).values())
+
+
+def register(kind: type) -> None:
+    if "jax" in sys.modules:
+        register_pytree(kind, _flatten, partial(_rebuild, kind))
+
+
+def figures_of(statistics: Any, like: Array, names: Sequence[str]) -> Arrays:
+    """The named figures, each with the shape and dtype of ``like``."""
+    space = Space.of(like)
+    return {
+        name: space.asarray(getattr(statistics, name)) + space.zeros(*like.shape) for name in names
+    }
+
+
+def _flatten(fit: Any) -> tuple[Arrays, Any]:
+    leaves, statistics = {name: getattr(fit, name) for name in ESTIMATES}, fit._statistics
+    shape = getattr(fit.family.distribution, "shape", None)
+    if isinstance(statistics, Carried):
+        leaves |= statistics.figures(FIGURES)
+    else:
+        known = not is_blind(fit.converged)
+        with nullcontext() if known else sys.modules["jax"].ensure_compile_time_eval():
+            leaves |= figures_of(statistics, fit.optimality, FIGURES)
+            if fit._estimates_shape and isinstance(shape, float):
+                shape = Space.of(fit.coef).full(shape, 1)
+    family, static = fit.family, tuple(getattr(fit, name) for name in _STATIC)
+    is_leaf = fit._estimates_shape or not isinstance(shape, float | None)
+    if is_leaf:
+        leaves["shape"], family = shape, _with_shape(family, None)
+    return leaves, (family, *static)
+
+
+def _rebuild(kind: type, rest: Any, leaves: Sequence[Any]) -> Any:
+    """JAX passes placeholders of any type for the leaves, so nothing here may look at them."""
+    named, (family, *static) = dict(zip((*ESTIMATES, *FIGURES, "shape"), leaves)), rest
+    return kind(
+        **{name: named[name] for name in ESTIMATES},
+        **dict(zip(_STATIC, static)),
+        family=_with_shape(family, named["shape"]) if "shape" in named else family,
+        notes=(),
+        _statistics=Carried(lambda names: {name: named[name] for name in names}),
+    )
+
+
+def _with_shape(family: Family, shape: Any) -> Family:
+    """`Family.with_shape`, without its checks."""
+    distribution = copy.copy(family.distribution)
+    object.__setattr__(distribution, "shape", shape)
+    return replace(family, distribution=distribution)

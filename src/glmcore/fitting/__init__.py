@@ -1,0 +1,1 @@
+"""From a description and data to a solved problem: penalties, starts and diagnosis."""

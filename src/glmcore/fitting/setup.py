@@ -1,0 +1,183 @@
+"""From checked data and options to the solver's problem and penalty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..backend import Array, side_by_side
+from ..data.checks import check_matrix, first_where, flag
+from ..data.inputs import Data, broadcast
+from ..families.base import Loss
+from ..operators.base import GRAM_LIMIT
+from ..operators.design import WithIntercept, shift
+from ..operators.rows import Chunk
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Problem
+from .options import Layout, Options, join_penalties, read_penalty, standardized
+
+FAR = 4  # a mean of more standard deviations than this is subtracted entry by entry
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A model, ready to solve. Its columns are centred wherever there is an intercept."""
+
+    data: Data
+    problem: Problem
+    penalty: Penalty
+    layouts: tuple[Layout, ...]
+    batch: tuple[int, ...]
+    moments: "list[_Moments | None]"  # of each design that has an intercept
+    empty: Array  # the parameters whose column is zero, (..., P)
+    scale: Array  # what standardizing multiplied each parameter's l1 by, (..., P)
+    average_y: Array  # (..., 1)
+    average_offset: Array
+    dropped: Array | None = None  # the collinear parameters, which the penalty holds at zero
+
+    def labels(self) -> list[str]:
+        """A name for each parameter."""
+        labels = []
+        for layout, columns in zip(self.layouts, self.data.columns):
+            names = ["intercept"] * (layout.center is not None)
+            labels += [
+                columns.prefix + name for name in names + [*map(columns.label, range(layout.p))]
+            ]
+        return labels
+
+    def centred_rows(self, purpose: str) -> Chunk:
+        """All rows at once, with the solver's designs."""
+        return _centre(self.data.in_memory(purpose), self.moments)
+
+
+class _Moments(NamedTuple):
+    shift: Array | None  # subtracted from the entries themselves
+    mean: Array  # of what is left
+    variance: Array
+    square: Array  # the mean square of the original column
+
+
+def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
+    """Pose the problem of ``loss`` on ``data``, with one `Options` for each design."""
+    space, xp = data.space, data.space.xp
+    for option, columns in zip(options, data.columns):
+        option.check_labels(columns.names)
+    read = [read_penalty(o, space, c.width, data.batch) for o, c in zip(options, data.columns)]
+    batch = _batch(data, options, read)
+    centred = [flag(o.intercept, "intercept") | flag(o.standardize, "standardize") for o in options]
+    exact = any(o.standardize for o in options)
+    weight, y_sum, offset_sum, offset_square, *sums = data.rows.sum(_sums, centred, exact)
+    if not bool(xp.all(weight > 0)):
+        where = first_where(weight[..., 0] <= 0, weight[..., 0], "the sum of weights")
+        raise ValueError(f"{where}, so there is nothing to fit; give some row a positive weight")
+
+    variances: list[Array] = []
+    layouts, moments, penalties, scales = [], [], [], []
+    for k, (option, penalty) in enumerate(zip(options, read)):
+        found = _moments(data, k, weight, sums[2 * k], sums[2 * k + 1], centred[k], exact)
+        start, p, center = sum(v.shape[-1] for v in variances), data.columns[k].width, None
+        if option.intercept:
+            center = found.mean if found.shift is None else found.mean + found.shift
+            penalties.append(_intercept_penalty(option, data))
+            variances.append(space.full(1.0, 1))
+            scales.append(variances[-1])
+        scale = space.full(1.0, p)
+        if option.standardize:  # as in glmnet, by the standard deviation even with no intercept
+            scale = xp.where(found.variance > 0, xp.sqrt(found.variance), 1.0)
+            penalty = standardized(penalty, scale)
+        layouts.append(Layout(start, p, center))
+        moments.append(found if option.intercept else None)
+        penalties.append(penalty)
+        variances.append(found.variance if option.intercept else found.square)
+        scales.append(scale)
+
+    variance = side_by_side(variances)
+    if variance.shape[-1] == 0:
+        raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
+    # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
+    units = [space.full(loss.unit * (o.least_intercept < 0) + space.tiny, 1) for o in options]
+    designs = data.chunk.designs if data.chunk else ()
+    problem = Problem(
+        loss=loss,
+        rows=data.rows.map(_centre, moments),
+        space=space,
+        n=data.n,
+        widths=tuple(layout.first + layout.p - layout.start for layout in layouts),
+        norms=xp.sqrt(weight * xp.where(variance > 0, variance, 1.0)),
+        root_weight=xp.sqrt(weight),
+        base_size=side_by_side([units[0] + xp.sqrt(offset_square / weight), *units[1:]]),
+        gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
+        sliceable=bool(designs) and all(X.sliceable for X in designs),
+    )
+    penalty, scale = join_penalties(space, penalties), side_by_side(scales)
+    averages = y_sum / weight, offset_sum / weight
+    return Setup(
+        data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
+    )
+
+
+def _batch(data: Data, options: Sequence[Options], penalties: list[Penalty]) -> tuple[int, ...]:
+    named = {"the data": data.batch}
+    for option, penalty in zip(options, penalties):
+        for name, axes in (("l1", 1), ("l2", 1), ("matrix", 2), ("lower", 1)):
+            if getattr(penalty, name) is not None:
+                argument = {"matrix": "l2", "lower": "the bounds"}.get(name, name) + option.suffix
+                named[argument] = getattr(penalty, name).shape[:-axes]
+    return broadcast(named)
+
+
+def _intercept_penalty(option: Options, data: Data) -> Penalty:
+    space = data.space
+    if option.least_intercept == -math.inf:
+        return Penalty(space.zeros(1))
+    lower, upper = space.full(option.least_intercept, 1), space.full(math.inf, 1)
+    return Penalty(space.zeros(1), lower=lower, upper=upper)
+
+
+def _moments(
+    data: Data, k: int, weight: Array, total: Array, squares: Array, centred: bool, exact: bool
+) -> _Moments:
+    """The mean and variance of design k's columns; in two passes where one would cancel."""
+    space, xp = data.space, data.space.xp
+    if not bool(xp.all(xp.isfinite(squares))):
+        if data.chunk is None:
+            raise ValueError("X has a value that is not finite, or too large to square")
+        check_matrix(data.chunk.designs[k], squares, "XZ"[k > 0], data.columns[k].names)
+    mean, square = total / weight, squares / weight
+    variance = square - mean**2
+    far = mean**2 > FAR**2 * variance
+    if not centred or not bool(xp.any(far)):
+        return _Moments(None, mean, variance, square)
+    amount = xp.where(far, mean, 0.0)
+    total, squares = data.rows.sum(_shifted_sums, k, amount, exact)
+    mean = total / weight
+    variance = squares / weight - mean**2
+    # A column is constant if it varies by no more than its own rounding.
+    noise = (2 * space.eps * amount) ** 2 + math.sqrt(space.eps) * xp.where(far, mean**2, 0.0)
+    return _Moments(amount, mean, xp.where(variance > noise, variance, 0.0), square)
+
+
+def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:
+    space, weights = chunk.designs[0].space, chunk.prior()
+    sums = [space.xp.sum(weights, axis=-1, keepdims=True), chunk.total(chunk.y)]
+    if chunk.offset is None:
+        sums += [space.zeros(1)] * 2
+    else:
+        sums += [chunk.total(chunk.offset), chunk.total(chunk.offset**2)]
+    for X, needs_mean in zip(chunk.designs, centred):
+        total = X.rmatvec(weights) if needs_mean else space.zeros(X.shape[-1])
+        sums += [total, X.squares(weights) if exact else X.rough_squares(weights)]
+    return tuple(sums)
+
+
+def _shifted_sums(chunk: Chunk, k: int, amount: Array, exact: bool) -> tuple[Array, ...]:
+    shifted = chunk._replace(designs=(shift(chunk.designs[k], amount),), offset=None)
+    return _sums(shifted, [True], exact)[-2:]
+
+
+def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
+    designs = tuple(
+        X if m is None else WithIntercept(X if m.shift is None else shift(X, m.shift), m.mean)
+        for X, m in zip(chunk.designs, moments)
+    )
+    return chunk._replace(designs=designs)

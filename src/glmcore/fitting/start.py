@@ -1,0 +1,150 @@
+"""Where the solver begins: any point at which the loss is finite will do."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..backend import Array, namespace, side_by_side
+from ..backend.linalg import dot
+from ..data.checks import numbers_in
+from ..families import Family, Terms
+from ..operators.host import as_real
+from ..solvers.curvature import Curvature, well_conditioned
+from ..solvers.line_search import better_of
+from ..solvers.newton import minimize
+from ..solvers.optimality import certify
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point
+from ..solvers.stopping import Control
+from ..solvers.working_set import is_wide
+from .setup import Setup
+
+
+def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
+    """The intercept at the average response and every coefficient at zero, if the domain allows."""
+    xp, (eta, theta) = setup.problem.space.xp, _null_theta(setup, family)
+    point = curvature.evaluate(theta)
+    if setup.layouts[0].center is None and not setup.problem.loss.convex:
+        # Zero may be far off, and a long step from there can land on a plateau of this loss.
+        level = _enter_domain(setup, family, eta, 1.0, theta)
+        point = better_of(curvature.evaluate(level), point, setup.penalty)
+    for margin in (1.0, 0.5, 1e-2, 1e-4):
+        if bool(xp.all(point.usable())):
+            return point
+        theta = _enter_domain(setup, family, eta, margin, point.theta)
+        point = curvature.evaluate(xp.where(point.usable(), point.theta, theta))
+    if not bool(xp.any(point.usable())):
+        raise ValueError(
+            f"no start was found at which every row has a valid, finite mean ({family}); check "
+            "that the offset and the bounds are on the link's scale, add an intercept if there is "
+            "none, or choose another link"
+        )
+    return point
+
+
+def _null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
+    space, xp = setup.problem.space, setup.problem.space.xp
+    eta = family.link(family.distribution.start(setup.average_y))
+    if not bool(xp.all(xp.isfinite(eta))):  # such as the log of a Gaussian's negative average
+        eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
+    theta = space.zeros(*setup.batch, setup.problem.size)
+    if setup.layouts[0].center is not None:
+        theta = side_by_side([eta - setup.average_offset, theta[..., 1:]])
+    return eta, setup.penalty.project(theta)
+
+
+def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | None:
+    """On tall data, a rough fit to a sample of rows, which saves the first two or three passes.
+
+    The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
+    """
+    problem, xp = setup.problem, setup.problem.space.xp
+    if curvature.stride < 4 or problem.rows.remote or is_wide(problem) or not problem.loss.convex:
+        return None
+    rehearsal = Curvature(problem.sample(curvature.stride))
+    rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
+    null = rehearsal.evaluate(_null_theta(setup, family)[1])
+    if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null), problem)):
+        return None
+    tol = 0.03 * certify(problem, setup.penalty, null).optimality
+    found = minimize(rehearsal, setup.penalty, null, Control(tol, 6, polish=False))
+    point = curvature.evaluate(found.point.theta)
+    if not bool(xp.all(found.converged & point.usable() & (point.score < 2 * null.score))):
+        return None
+    curvature.gram = rehearsal.gram
+    return point
+
+
+def better_start(setup: Setup, curvature: Curvature, point: Point, theta: Array) -> Point:
+    """Move to ``theta``, unless it is outside the domain or worse than ``point``."""
+    curvature.forget()
+    given = curvature.evaluate(setup.penalty.project(theta + 0 * point.theta))
+    return better_of(given, point, setup.penalty)
+
+
+def given_start(setup: Setup, start: Any, point: Point) -> Array:
+    """theta from the ``start`` argument: a fit, its coef, or its intercept followed by its coef."""
+    space, layout = setup.problem.space, setup.layouts[0]
+    intercept = None
+    if hasattr(start, "coef"):
+        start, intercept = start.coef, numbers_in(space, start.intercept, "start")[..., None]
+    coef = numbers_in(space, as_real(start, "start"), "start")
+    width = coef.shape[-1] if coef.ndim else None
+    if layout.center is not None and intercept is None and width == layout.p + 1:
+        intercept, coef = coef[..., :1], coef[..., 1:]
+    elif width != layout.p:
+        raise ValueError(
+            f"start has shape {tuple(coef.shape)}, but there are {layout.p} coefficients; pass "
+            "those, or the intercept followed by those, or an earlier fit"
+        )
+    pairs = zip(coef.shape[-2::-1], setup.batch[::-1])
+    if coef.ndim - 1 > len(setup.batch) or any(a not in (1, b) for a, b in pairs):
+        raise ValueError(f"start has shape {tuple(coef.shape)}, but the batch is {setup.batch}")
+    head = point.theta[..., : layout.first]
+    if layout.center is not None and intercept is not None:
+        head = intercept + dot(coef, layout.center)
+    return side_by_side([head, coef, point.theta[..., layout.first + layout.p :]])
+
+
+@dataclass(frozen=True)
+class _Outside:
+    """The `Loss` that is half the squared distance of the first predictor from an interval."""
+
+    low: Array
+    high: Array
+    unit = 0.0
+    convex = True
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        xp = namespace(y)
+        gap = etas[0] - xp.minimum(xp.maximum(etas[0], self.low), self.high)
+        order, zero = range(len(etas)), xp.zeros_like(gap)
+        bend = xp.astype(gap != 0, gap.dtype) + 1e-4
+        hessian = [[bend if k == m else zero for m in order] for k in order]
+        return Terms(gap**2 / 2, [zero if k else gap for k in order], hessian, hessian)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        return [0 * y]
+
+
+def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta: Array) -> Array:
+    """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
+    problem, xp = setup.problem, setup.problem.space.xp
+    low = high = eta
+    if margin < 1:
+        ends = (
+            [0.0, 1.0]
+            if not bool(family.distribution.contains(problem.space.full(2.0)))
+            else [0.0, math.inf]
+        )
+        edges = family.link(problem.space.asarray(ends))
+        walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
+        low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
+        high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
+        high = xp.where(high == -math.inf, math.inf, high)
+    curvature = Curvature(replace(problem, loss=_Outside(low, high)))
+    bounds = setup.penalty.lower, setup.penalty.upper
+    penalty = Penalty(0 * problem.norms, (1e-3 * margin * problem.norms) ** 2, None, *bounds)
+    control = Control(1e-4 * margin, 50, polish=False)
+    return minimize(curvature, penalty, curvature.evaluate(theta), control).point.theta

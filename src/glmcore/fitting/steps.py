@@ -1,0 +1,142 @@
+"""The steps that a fit, a path and cross-validation share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ..backend import Array, to_numpy
+from ..data.checks import positive_number, whole_number
+from ..data.findings import BoundaryWarning
+from ..data.inputs import Columns, Data
+from ..families import Family, NegativeBinomial
+from ..families.negative_binomial import EstimatedShape
+from ..operators.dense import Dense
+from ..operators.rows import Chunk
+from ..solvers.curvature import Curvature
+from ..solvers.optimality import default_tol
+from ..solvers.problem import Point, Walls
+from ..solvers.rank import dependent_columns
+from ..solvers.stopping import Control, Solution
+from .diagnosis import diagnose, members
+from .options import Options
+from .setup import Setup, set_up
+from .start import null_start, sample_start
+
+MAX_ITER = 200
+SHAPE = Options(
+    least_intercept=0.0, suffix=" of the shape"
+)  # the predictor that is a negative binomial's alpha
+
+
+class Progress(NamedTuple):
+    """What a callback receives after each iteration."""
+
+    iteration: int
+    coef: Array
+    intercept: Array
+    objective: Array  # up to a constant that depends on y alone
+    optimality: Array
+
+
+def estimates_shape(family: Family) -> bool:
+    return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None
+
+
+def with_shape_predictor(data: Data) -> Data:
+    """Add a design with no columns, whose intercept is the negative binomial's alpha."""
+    chunk = None if data.chunk is None else _add_empty_design(data.chunk)
+    columns = (*data.columns, Columns(0, prefix="shape "))
+    return replace(data, rows=data.rows.map(_add_empty_design), chunk=chunk, columns=columns)
+
+
+def no_columns(chunk: Chunk) -> Dense:
+    """The design of a predictor that is only an intercept."""
+    space = chunk.designs[0].space
+    return Dense(space.zeros(chunk.y.shape[-1], 0), space)
+
+
+def _add_empty_design(chunk: Chunk) -> Chunk:
+    return chunk._replace(designs=(*chunk.designs, no_columns(chunk)))
+
+
+def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
+    """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
+    if estimates_shape(family):
+        loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
+        setup = set_up(loss, with_shape_predictor(data), [options, SHAPE])
+    else:
+        setup = set_up(family, data, [options])
+    if not family.walls:
+        return setup
+    mean = family.distribution.start(setup.average_y)
+    eta = family.link(mean)
+    information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
+    return replace(
+        setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information))
+    )
+
+
+def read_control(
+    setup: Setup, tol: Any, max_iter: Any, callback: Callable[[Progress], Any] | None = None
+) -> Control:
+    tol = default_tol(setup.problem.space) if tol is None else positive_number(tol, "tol")
+    max_iter = whole_number(max_iter, "max_iter", 0)
+    if callback is None:
+        return Control(tol, max_iter)
+    if not callable(callback):
+        raise ValueError(f"callback is {callback!r}, but must be a function of one argument")
+    return Control(tol, max_iter, _Reporter(setup, callback))
+
+
+@dataclass
+class _Reporter:
+    setup: Setup
+    callback: Callable[[Progress], Any]
+    iteration: int = 0
+
+    def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
+        self.iteration += 1
+        coef, intercept = self.setup.layouts[0].split(1.0 * theta)
+        self.callback(
+            Progress(self.iteration, coef, intercept, objective[..., 0], optimality[..., 0])
+        )
+
+
+def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, Curvature, Point]:
+    """Find a start, and hold collinear columns at zero."""
+    curvature, xp = Curvature(setup.problem), setup.problem.space.xp
+    point = sample_start(setup, family, curvature) if rehearse else None
+    point = point or null_start(setup, family, curvature)
+    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
+    # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
+    held = dropped
+    if setup.penalty.matrix is None:
+        held = held | (setup.empty & ~setup.penalty.kinked)
+    if not bool(xp.any(held)):
+        return setup, curvature, point
+    dropped = dropped if bool(xp.any(dropped)) else None
+    setup = replace(setup, penalty=setup.penalty.pin(held), dropped=dropped)
+    if bool(xp.any(setup.penalty.project(point.theta) != point.theta)):
+        curvature.forget()
+        point = null_start(setup, family, curvature)
+    return setup, curvature, point
+
+
+def diagnose_glm(
+    setup: Setup, family: Family, solution: Solution, control: Control
+) -> list[Warning]:
+    findings = diagnose(setup, solution, control)
+    return findings + shape_findings(solution) if estimates_shape(family) else findings
+
+
+def shape_findings(solution: Solution) -> list[Warning]:
+    """A warning if the last parameter, an estimated alpha, ended on its bound."""
+    at_bound = to_numpy((solution.point.theta[..., -1:] == 0) & solution.converged)[..., 0]
+    if not at_bound.any():
+        return []
+    return [
+        BoundaryWarning(
+            f"the counts are not overdispersed{members(at_bound)}: the negative binomial's shape "
+            "is infinite, so this is the Poisson fit; use family='poisson'"
+        )
+    ]

@@ -1,0 +1,178 @@
+"""`glmcore.fit_gam`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...backend import Space, arithmetic, is_dask
+from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
+from ...data.findings import ConvergenceWarning, SeparationWarning, announce
+from ...data.inputs import read
+from ...families import as_family
+from ...fitting.options import Options
+from ...fitting.start import better_start
+from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
+from ...solvers.working_set import solve
+from .design import AdditiveColumns, read_smooth, with_smooths
+from .reml import Choice, choose_smoothing, with_ridge
+from .result import GAMFit, gam_result
+
+__all__ = ["GAMFit", "fit_gam"]
+
+
+def fit_gam(
+    X: Any,
+    y: Any,
+    family: Any = "gaussian",
+    *,
+    smooth: Any,
+    smoothing: Any = None,
+    link: Any = None,
+    l1: Any = 0.0,
+    l2: Any = 0.0,
+    intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    missing: str = "raise",
+) -> GAMFit:
+    """Fit a generalized additive model: a GLM in which some columns act through smooth curves.
+
+    Each column in ``smooth`` adds a spline f, centred on the training rows, to the linear
+    predictor. The other columns are linear terms. To the objective of `fit`, each spline adds ::
+
+        smoothing * integral of f''(u)^2 du,    u being the column rescaled to [0, 1]
+
+    Parameters
+    ----------
+    X : (n, p)
+        A dense or sparse array, a data frame or a `MatrixLike`, in memory.
+    y : (n,)
+    family, link, intercept, weights, offset, tol, missing
+        As in `fit`.
+    smooth
+        The columns to smooth: positions, names or `Spline` objects.
+    smoothing : None, number or one for each smooth
+        The weight of the roughness penalty. Wherever it is None, REML chooses it.
+    l1, l2 : number or (p,)
+        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of
+        its spline, whose basis functions are uncorrelated and have unit variance.
+    max_iter
+        The most Newton steps for one value of the smoothing.
+
+    Warns
+    -----
+    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-3, 3, (500, 2))
+    >>> y = np.sin(X[:, 0]) + 2 * X[:, 1] + 0.1 * rng.normal(size=500)
+    >>> gam = fit_gam(X, y, smooth=[0])
+    >>> gam.predict([[np.pi / 2, 0.0], [-np.pi / 2, 1.0]]).round(1)
+    array([1., 1.])
+    """
+    family, splines = as_family(family, link), read_smooth(smooth)
+    smoothing = _read_smoothing(smoothing, len(splines))
+    if is_dask(X):  # say so before reading it, which takes a pass over the chunks
+        raise NotImplementedError(
+            "fit_gam needs all rows in memory, and X is a Dask collection; "
+            "if its rows fit, load them first with .compute()"
+        )
+    penalized = Options(l1=l1, l2=l2).penalized
+    data = read(
+        X,
+        y,
+        family.distribution,
+        weights,
+        offset,
+        missing=missing,
+        penalized=penalized,
+        intercept=intercept,
+    )
+    with arithmetic(data.space):
+        data, columns = with_smooths(data, splines)
+        l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))
+        setup = set_up_glm(data, family, Options(intercept, l1, l2))
+        control, chosen = read_control(setup, tol, max_iter), np.isnan(smoothing)
+        roughness = _roughness(columns, setup.layouts[0].first, setup.problem.size)
+        given = with_ridge(setup.penalty, smoothing[~chosen] @ roughness[~chosen])
+
+        # Any positive smoothing shows which columns are collinear.
+        trial = with_ridge(given, roughness[chosen].sum(axis=0))
+        setup, curvature, point = begin(replace(setup, penalty=trial), family)
+        setup, choice = replace(setup, penalty=replace(setup.penalty, l2=given.l2)), None
+        if chosen.any():
+            choice = choose_smoothing(setup, family, point, roughness[chosen], control)
+            smoothing[chosen] = choice.smoothing
+            penalty = with_ridge(setup.penalty, choice.smoothing @ roughness[chosen])
+            setup = replace(setup, penalty=penalty)
+            point = better_start(setup, curvature, point, choice.theta)
+        solution = solve(curvature, setup.penalty, point, control)
+
+        findings = diagnose_glm(setup, family, solution, control)
+        if choice is not None:
+            solution = solution._replace(n_iter=solution.n_iter + choice.n_iter)
+            explained = any(isinstance(finding, SeparationWarning) for finding in findings)
+            if choice.unsettled.any() and not explained:
+                findings.append(_unsettled(choice, np.array(columns.smooth_names)[chosen]))
+                solution = solution._replace(converged=solution.converged & False)
+        return gam_result(setup, family, solution, announce(findings), smoothing)
+
+
+def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
+    """One number for each smooth, NaN where it is to be chosen."""
+    if smoothing is None:
+        return np.full(count, math.nan)
+    labels = smoothing.keys() if hasattr(smoothing, "keys") else ()
+    if any(isinstance(label, str) for label in labels):
+        raise ValueError("smoothing has labels, but is read in the order of smooth; pass a list")
+    absent: Any = False
+    if isinstance(smoothing, list | tuple):
+        absent = [value is None for value in smoothing]
+        smoothing = [0.0 if value is None else value for value in smoothing]
+    values = not_negative(numbers_in(Space(), smoothing, "smoothing"), "smoothing")
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"smoothing has shape {values.shape}, but smooth has {count} terms; "
+            "pass None, a number, or one of those for each term"
+        )
+    return np.where(absent, math.nan, values) + np.zeros(count)
+
+
+def _spread(value: Any, name: str, columns: AdditiveColumns, space: Space) -> Any:
+    """A penalty for each column of X, as one for each coefficient."""
+    check_labels(value, name, columns.source.names)
+    values = not_negative(per_coefficient(space, value, name, columns.source.width), name)
+    if values.ndim > 1:
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but fit_gam takes a number, "
+            f"or one for each of the {columns.source.width} columns"
+        )
+    return space.xp.take(values, space.indices(columns.origins))
+
+
+def _roughness(columns: AdditiveColumns, first: int, size: int) -> np.ndarray:
+    """Each smooth's diagonal penalty, as a row with an entry for every parameter."""
+    rows = np.zeros((len(columns.bases), size))
+    for row, basis, block in zip(rows, columns.bases, columns.blocks):
+        row[first:][block] = basis.roughness
+    return rows
+
+
+def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
+    listed = ", ".join(names[choice.unsettled])
+    if choice.separated:
+        return SeparationWarning(
+            f"the data are separated by {listed}: REML keeps lowering the smoothing as the curves "
+            "steepen, so their size means nothing; pass smoothing, or add an l2 penalty"
+        )
+    return ConvergenceWarning(
+        f"REML did not settle on the smoothing of {listed}: the fit is that of the last values "
+        "tried, which are in .smoothing; pass smoothing, or "
+        + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
+    )

@@ -1,0 +1,124 @@
+"""Reporting on the smooths of an additive model: degrees of freedom, tests and plots."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...backend import to_numpy
+from ...operators.base import GRAM_LIMIT
+from ...results.covariance import Covariance
+from ...results.plots import BLUE, GREY, axes_or_new, literal
+from ...results.storage import stored
+from ...results.summary import Summary, Table
+
+if TYPE_CHECKING:
+    from ...results.fit import Fit
+    from .result import GAMFit
+
+
+@stored("smooth_test")
+class SmoothTest(NamedTuple):
+    """The test that a smooth is zero."""
+
+    df: float = math.nan
+    statistic: float = math.nan  # on the chi-squared scale
+    p_value: float = math.nan
+
+
+def assess(fit: "Fit", blocks: Sequence[slice]) -> tuple[np.ndarray, tuple[SmoothTest, ...]]:
+    """The effective degrees of freedom and the test of each block of coefficients."""
+    optimum = fit._statistics.optimum
+    if optimum.index.shape[0] > GRAM_LIMIT:
+        return np.full(len(blocks), math.nan), (SmoothTest(),) * len(blocks)
+    index, free = to_numpy(optimum.index), to_numpy(optimum.estimated)
+    theta, bread, information = (
+        to_numpy(array).astype(float)
+        for array in (optimum.theta, optimum.bread, optimum.information)
+    )
+    position, edf, tests = index - fit._has_intercept, [], []
+    for block in blocks:
+        at = np.flatnonzero((position >= block.start) & (position < block.stop) & free[index])
+        # bread @ information maps the unpenalized estimate to the penalized one.
+        rows, columns, own = bread[at] @ information, bread @ information[:, at], np.ix_(at, at)
+        edf.append(np.trace(rows[:, at]))
+        df = 2 * edf[-1] - np.trace(rows @ columns)
+        if fit._statistics.has_l1 or not df > 0 or not float(fit.dispersion) > 0:
+            tests.append(SmoothTest())
+            continue
+        covariance = bread[own] * float(fit.dispersion)
+        residual_df = None if fit._df is None else float(fit.df_residual)
+        tests.append(_test(theta[index[at]], covariance, information[own], df, residual_df))
+    return np.array(edf), tuple(tests)
+
+
+def _test(
+    coef: np.ndarray,
+    covariance: np.ndarray,
+    information: np.ndarray,
+    df: float,
+    residual_df: float | None,
+) -> SmoothTest:
+    """A Wald test like mgcv's, on the ``df`` directions in which the curve is least constrained.
+
+    The last whole direction and the next are blended, so that under the null hypothesis the
+    statistic has the mean and variance of a chi-squared with the fractional df. The blend depends
+    on the arbitrary sign of an eigenvector, so both signs are averaged.
+    """
+    values, vectors = np.linalg.eigh(information)
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T  # |root @ coef| is the size of the curve
+    variances, directions = np.linalg.eigh(root @ covariance @ root.T)
+    df = min(max(df, 1.0), len(coef))
+    whole, part = int(df), df % 1
+    scores = (root @ coef @ directions / np.sqrt(variances))[::-1]
+    following = scores[whole] if part and np.isfinite(scores[whole]) else 0.0
+    statistic = np.sum(scores[:whole] ** 2) + part * following**2
+    blend = math.sqrt(2 * part * (1 - part)) * scores[whole - 1] * following
+    both = np.maximum([statistic - blend, statistic + blend], 0)
+    tails = (
+        special.chdtrc(df, both)
+        if residual_df is None
+        else special.fdtrc(df, residual_df, both / df)
+    )
+    return SmoothTest(float(df), float(statistic), float(tails.mean()))
+
+
+def block_of(covariance: Covariance, positions: np.ndarray) -> np.ndarray:
+    """The covariance of the coefficients at these positions in theta; zero for a dropped one."""
+    pick = (positions[:, None] == np.array(covariance.index)).astype(float)
+    return pick @ to_numpy(covariance.matrix) @ pick.T
+
+
+def summarize(gam: "GAMFit", plain: Summary, kind: str) -> Summary:
+    """The summary of a GLM, with the rows of each basis folded into one."""
+    (table,), count = plain.tables, gam._has_intercept + len(gam._columns.linear)
+    linear = {name: column[:count] for name, column in table.columns.items()}
+    columns = {"edf": to_numpy(gam.edf), "smoothing": to_numpy(gam.smoothing)}
+    notes = [note.replace("the L2 penalty", "the penalty") for note in plain.notes]
+    if not gam._statistics.has_l1:
+        df, statistic, p_value = np.array(gam._tests).T
+        scaled = {"chi2": statistic} if gam._df is None else {"F": statistic / df}
+        columns |= {"test df": df, **scaled, "p": p_value}
+        notes.append(
+            "the tests of the smooths are approximate, and take the smoothing as known"
+            + ("" if kind == "model" else "; they are not robust")
+        )
+    tables = [Table(table.labels[:count], linear, "linear")] if count else []
+    tables.append(Table(gam.smooth_names, columns, "smooth"))
+    return Summary(f"Generalized additive model: {gam.family}", plain.facts, tables, notes)
+
+
+def plot(curves: Sequence[Any], labels: Sequence[str], edf: np.ndarray, axes: Any) -> Any:
+    """One panel for each curve ``(x, effect, lower, upper)``."""
+    axes = np.ravel(axes_or_new(axes, len(curves), (4.0, 3.3)))
+    if len(axes) < len(curves):
+        raise ValueError(f"axes has {len(axes)} panels, but there are {len(curves)} smooths")
+    for panel, curve, label, df in zip(axes, curves, map(literal, labels), edf):
+        x, effect, lower, upper = map(to_numpy, curve)
+        panel.axhline(0, color=GREY, linewidth=1)
+        panel.fill_between(x, lower, upper, color=BLUE, alpha=0.15, linewidth=0)
+        panel.plot(x, effect, color=BLUE)
+        panel.set(xlabel=label, ylabel=f"s({label}), edf {df:.1f}", xlim=(x[0], x[-1]))
+    return axes

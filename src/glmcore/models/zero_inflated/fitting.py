@@ -1,0 +1,172 @@
+"""`glmcore.fit_zero_inflated`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ...backend import Array, arithmetic, side_by_side
+from ...backend.linalg import dot
+from ...data.checks import flag, numbers_in
+from ...data.inputs import Data, read
+from ...families import Family, Link, Log, Logit, NegativeBinomial, Poisson, Probit, as_family
+from ...families.family import LINKS
+from ...fitting.options import Options
+from ...fitting.setup import Setup
+from ...fitting.steps import MAX_ITER, Progress, read_control, with_shape_predictor
+from .result import ZeroInflatedFit, solved
+from .search import set_up_inflated
+
+__all__ = ["ZeroInflatedFit", "fit_zero_inflated"]
+
+
+def fit_zero_inflated(
+    X: Any,
+    y: Any,
+    Z: Any = None,
+    family: Any = "poisson",
+    *,
+    l1: Any = 0.0,
+    l1_inflation: Any = 0.0,
+    l2: Any = 0.0,
+    l2_inflation: Any = 0.0,
+    link_inflation: Any = "logit",
+    intercept: bool = True,
+    intercept_inflation: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    standardize: bool = False,
+    start: "ZeroInflatedFit | None" = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], Any] | None = None,
+    missing: str = "raise",
+) -> ZeroInflatedFit:
+    """Fit counts that have more zeros than their distribution explains.
+
+    Each response is an excess zero with probability ``pi``, and otherwise a count::
+
+        log(mean)          = X @ count.coef + count.intercept + offset
+        link_inflation(pi) = Z @ inflation.coef + inflation.intercept
+
+    The objective is that of `fit`, with a penalty on each part. It is not convex, so ``converged``
+    certifies a local optimum. Leading axes broadcast into a batch of independent fits.
+
+    Parameters
+    ----------
+    X : (..., n, p)
+        The count's design: dense, sparse, a data frame, a `MatrixLike` or a Dask collection.
+    y : (..., n)
+    Z : (..., n, q)
+        The inflation's design. By default it has only an intercept.
+    family
+        ``"poisson"``, ``"negative_binomial"``, or a `NegativeBinomial` with a kind or a shape.
+    l1, l2, intercept
+        As in `fit`, for the count.
+    l1_inflation, l2_inflation, intercept_inflation
+        The same for the inflation.
+    link_inflation
+        ``"logit"`` or ``"probit"``.
+    weights : (..., n)
+        How many times each row counts.
+    offset : (..., n)
+        A known part of the count's log mean, such as the logarithm of an exposure.
+    start
+        An earlier zero-inflated fit. It is used if it is better than the default start.
+    standardize, tol, max_iter, missing
+        As in `fit`.
+    callback
+        As in `fit`. It is shown the count's ``coef`` and ``intercept``.
+
+    Warns
+    -----
+    BoundaryWarning
+        If there are no excess zeros. The result is then the plain count fit, and the inflation's
+        intercept is minus infinity.
+    ConvergenceWarning, SeparationWarning, RankWarning
+
+    Examples
+    --------
+    >>> X, y = [[0.0]] * 4 + [[1.0]] * 4, [0, 0, 29, 31, 0, 0, 58, 62]
+    >>> fit = fit_zero_inflated(X, y)
+    >>> fit.predict([[0.0], [1.0]], kind="count_mean").round(6)
+    array([30., 60.])
+    >>> fit.predict([[0.0]], kind="excess_zero").round(6)
+    array([0.5])
+    """
+    if isinstance(Z, str):
+        raise ValueError(f"Z is {Z!r}, but must be a matrix; did you mean family={Z!r}?")
+    family, link = _count_family(family), _inflation_link(link_inflation)
+    flag(intercept_inflation, "intercept_inflation")
+    options = [
+        Options(intercept, l1, l2, standardize=standardize),
+        Options(
+            intercept_inflation,
+            l1_inflation,
+            l2_inflation,
+            standardize=standardize and Z is not None,
+            suffix="_inflation",
+        ),
+    ]
+    coding: dict[str, Any] = {
+        "penalized": tuple(option.penalized for option in options),
+        "intercept": tuple(option.intercept for option in options),
+    }
+    data = read(X, y, family.distribution, weights, offset, Z=Z, missing=missing, **coding)
+    data = _with_two_designs(data)
+    for name, columns, option in zip("XZ", data.columns, options):
+        if not columns.width and not option.intercept:
+            raise ValueError(
+                f"{name} has no columns and intercept{option.suffix} is False, so that part has "
+                "nothing to fit"
+            )
+    with arithmetic(data.space):
+        setup = set_up_inflated(data, family, link, options)
+        control = read_control(setup, tol, max_iter, callback)
+        theta = None if start is None else _given_start(setup, start)
+        return solved(setup, family, link, control, theta)
+
+
+def _count_family(family: Any) -> Family:
+    found = as_family(family)
+    if type(found.distribution) not in (Poisson, NegativeBinomial) or found.link != Log():
+        raise ValueError(
+            f"family is ({found}), but zero inflation needs 'poisson' or 'negative_binomial', "
+            "with the log link"
+        )
+    return found
+
+
+def _inflation_link(value: Any) -> Link:
+    link = LINKS.get(value) if isinstance(value, str) else value
+    if type(link) not in (Logit, Probit):
+        raise ValueError(f"link_inflation is {value!r}, but must be 'logit' or 'probit'")
+    return link  # type: ignore[return-value]
+
+
+def _with_two_designs(data: Data) -> Data:
+    if len(data.columns) == 1:
+        data = with_shape_predictor(data)  # like a shape, this inflation is only an intercept
+    count, inflation = data.columns
+    return replace(data, columns=(count, replace(inflation, prefix="inflation ")))
+
+
+def _given_start(setup: Setup, start: Any) -> Array:
+    """theta from an earlier fit, with NaN for what that fit leaves open."""
+    if not isinstance(start, ZeroInflatedFit):
+        raise ValueError(f"start is a {type(start).__name__}, but must be a zero-inflated fit")
+    space, pieces = setup.problem.space, []
+    for name, part, layout in zip("XZ", (start.count, start.inflation), setup.layouts):
+        coef = numbers_in(space, part.coef, "start")
+        if tuple(coef.shape) not in ((layout.p,), (*setup.batch, layout.p)):
+            raise ValueError(
+                f"start has coefficients of shape {tuple(coef.shape)} for {name}, but this fit "
+                f"needs {(*setup.batch, layout.p)}"
+            )
+        if layout.center is not None:
+            pieces.append(space.asarray(part.intercept)[..., None] + dot(coef, layout.center))
+        pieces.append(coef)
+    if len(setup.layouts) == 3:
+        shape = math.nan if start.shape is None else start.shape
+        pieces.append(1 / space.asarray(shape)[..., None])
+    return side_by_side(pieces)

@@ -1,0 +1,73 @@
+"""Inflation coefficients that have run off to infinity.
+
+The solver's test for separation asks that no row's loss rises. In a mixture some may: a group with
+too few zeros drives its pi to 0 although each of its zeros pays for that. The sign of such a fit
+is a direction of the coefficients that moves only rows whose pi is already 0 or 1.
+"""
+
+import numpy as np
+
+from ...backend import Array, namespace, to_numpy
+from ...families import Link
+from ...fitting.setup import Setup
+from ...operators.rows import Chunk
+from ...solvers.stopping import Solution
+
+SETTLED = 1e-5  # a pi this near to 0 or 1 no longer responds to its predictor
+WIDEST = 1000  # more unpenalized columns than this are not examined
+
+
+def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
+    """``found``, with such coefficients marked as diverging."""
+    problem, layout, theta = setup.problem, setup.layouts[1], found.point.theta
+    space, xp, penalty = problem.space, problem.space.xp, setup.penalty
+    own = slice(layout.start, layout.first + layout.p)
+    loose = penalty.weightless & (penalty.bounds[0] < penalty.bounds[1])
+    if penalty.matrix is not None:
+        loose = loose & (xp.linalg.diagonal(penalty.matrix) == 0)
+    loose = np.broadcast_to(to_numpy(loose), theta.shape)[..., own]
+    index = np.flatnonzero(loose.reshape(-1, loose.shape[-1]).any(axis=0))
+    if not 0 < len(index) <= WIDEST:
+        return found
+    settled = to_numpy(problem.rows.sum(_count_settled, link, theta)[0])[..., 0] > 0
+    if not settled.any():
+        return found
+
+    grams = problem.rows.sum(_grams, link, theta, space.indices(index))
+    whole, moving = np.broadcast_arrays(*(to_numpy(gram).astype(float) for gram in grams))
+    marks = np.zeros(theta.shape, bool)
+    for member in map(tuple, np.argwhere(settled)):
+        kept = loose[member][index]
+        block = np.ix_(kept, kept)
+        least = max(100 * space.eps, 0.01 / problem.n)
+        unseen = _unseen(moving[member][block], whole[member][block], least)
+        marks[member][layout.start + index[kept]] = unseen
+    diverging = space.asarray(marks) != 0
+    converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
+    return found._replace(converged=converged, diverging=found.diverging | diverging)
+
+
+def _unseen(part: np.ndarray, whole: np.ndarray, least: float) -> np.ndarray:
+    """The coordinates of the directions d with ``d' part d < least * d' whole d``."""
+    scale = np.sqrt(whole.diagonal())
+    part, whole = (gram / np.outer(scale, scale) for gram in (part, whole))
+    values, vectors = np.linalg.eigh(whole)
+    basis = vectors[:, values > least] / np.sqrt(values[values > least])
+    shares, turned = np.linalg.eigh(basis.T @ part @ basis)
+    size = np.linalg.norm(basis @ turned[:, shares < least], axis=1)
+    return size > 0.01 * size.max(initial=0.0)
+
+
+def _is_settled(chunk: Chunk, link: Link, theta: Array) -> Array:
+    return link.inverse(-abs(chunk.predictors(theta)[1])) < SETTLED
+
+
+def _count_settled(chunk: Chunk, link: Link, theta: Array) -> tuple[Array]:
+    return (chunk.total(namespace(theta).astype(_is_settled(chunk, link, theta), theta.dtype)),)
+
+
+def _grams(chunk: Chunk, link: Link, theta: Array, index: Array) -> tuple[Array, Array]:
+    """Z' Z over all rows, and over those whose pi still moves."""
+    Z, weights = chunk.designs[1].columns(index), chunk.prior()
+    moving = namespace(theta).where(_is_settled(chunk, link, theta), 0.0, weights)
+    return Z.gram(weights), Z.gram(moving)

@@ -1,0 +1,228 @@
+"""Where the solver starts on a zero-inflated model, and what to make of where it ends.
+
+The plain count model lies on the edge of the zero-inflated one, where the inflation's intercept is
+minus infinity and no Newton step can arrive. So it is fitted first. It gives the start, and it is
+the answer when excess zeros do not improve on it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...backend import Array, Space, fused, namespace, scatter, side_by_side, to_numpy
+from ...data.findings import BoundaryWarning
+from ...data.inputs import Data
+from ...families import Family, Link
+from ...families.base import Loss
+from ...families.negative_binomial import EstimatedShape
+from ...families.zero_inflated import ZeroInflated
+from ...fitting.diagnosis import diagnose, members
+from ...fitting.options import Options
+from ...fitting.setup import Setup, set_up
+from ...fitting.steps import (
+    MAX_ITER,
+    SHAPE,
+    begin,
+    estimates_shape,
+    shape_findings,
+    with_shape_predictor,
+)
+from ...operators.rows import Chunk
+from ...solvers.curvature import Curvature
+from ...solvers.line_search import better_of
+from ...solvers.penalty import Penalty
+from ...solvers.problem import Point
+from ...solvers.rank import dependent_columns
+from ...solvers.stopping import Control, Solution
+from ...solvers.working_set import solve, spread_mask
+from .runaways import with_runaways
+
+TRIAL_STEPS = 30  # how long a fit may take to beat a plain fit that is a local optimum itself
+
+
+def set_up_inflated(data: Data, family: Family, link: Link, options: Sequence[Options]) -> Setup:
+    """Pose the model on two designs, the count's and the inflation's."""
+    loss = ZeroInflated(family.distribution, link)
+    if estimates_shape(family):
+        return set_up(loss, with_shape_predictor(data), [*options, SHAPE])
+    return set_up(loss, data, options)
+
+
+def lowest_intercept(link: Link, space: Space) -> float:
+    """What stands for minus infinity in theta: it leaves no trace in any sum."""
+    return float(link(Space().full(math.sqrt(space.tiny))))
+
+
+def solve_inflated(
+    setup: Setup, family: Family, link: Link, control: Control, start: Array | None = None
+) -> tuple[Setup, Solution, list[Warning]]:
+    """Minimize, from ``start`` if that is better than our own. NaN in it means no opinion.
+
+    The setup that comes back holds at their values the parameters that were not estimated.
+    """
+    space, xp = setup.problem.space, setup.problem.space.xp
+    plain, (zeros, expected, surplus) = _count_fit(setup, family, Control(control.tol, MAX_ITER))
+    theta = _with_inflation(setup, link, plain.point.theta, zeros, expected, rescale=True)
+    setup, curvature, point = _begin(setup, family, link, theta, start)
+    penalty = setup.penalty
+
+    # `surplus` is the slope of the log-likelihood in a constant pi, at pi = 0.
+    doubtful = (surplus <= 0) & (setup.layouts[1].center is not None)
+    steps = xp.where(doubtful, xp.sign(zeros) * TRIAL_STEPS, math.inf)
+    steps = xp.minimum(steps, float(control.max_iter))
+    found = solve(curvature, penalty, point, replace(control, max_iter=steps))
+    unfinished = doubtful & ~found.converged & (_gain(found.point, plain.point, penalty) > 0)
+    if bool(xp.any(unfinished)):
+        steps = xp.where(unfinished, control.max_iter - found.n_iter, 0.0)
+        more = solve(curvature, penalty, found.point, replace(control, max_iter=steps))
+        found = _either(unfinished, more._replace(n_iter=found.n_iter + more.n_iter), found)
+    found = with_runaways(setup, link, found)
+
+    # Chance alone lets infinite coefficients gain a little, by singling out a zero or two.
+    free = xp.astype(_inflation_mask(setup) & penalty.weightless, space.dtype)
+    needed = xp.where(found.converged, 0.0, xp.sum(free, axis=-1, keepdims=True))
+    absent = doubtful & ~(_gain(found.point, plain.point, penalty) > needed)
+    if bool(xp.any(absent)):
+        setup, found = _on_edge(setup, link, absent, plain, found)
+    return setup, found, _findings(setup, family, found, control, absent)
+
+
+def _findings(
+    setup: Setup, family: Family, found: Solution, control: Control, absent: Array
+) -> list[Warning]:
+    findings, edge = diagnose(setup, found, control), to_numpy(absent)[..., 0]
+    if edge.any():
+        name = family.distribution.name.replace("_", " ").replace("poisson", "Poisson")
+        findings.append(
+            BoundaryWarning(
+                f"the data have no excess zeros{members(edge)}: their probability is 0, so this "
+                f"is the plain {name} fit; use a model without zero inflation"
+            )
+        )
+    return findings + shape_findings(found) if estimates_shape(family) else findings
+
+
+def _begin(
+    setup: Setup, family: Family, link: Link, theta: Array, start: Array | None
+) -> tuple[Setup, Curvature, Point]:
+    """Hold collinear columns at zero, and choose the best of the starts.
+
+    ``theta`` comes from the plain fit, which suits small means. With large ones the zeros distort
+    that fit, but nearly all of them are excess, so a fit that discounts them is close.
+    """
+    space, xp = setup.problem.space, setup.problem.space.xp
+    # The information can be so far from the Hessian that its steps zigzag to the very end.
+    curvature = Curvature(setup.problem, bold=True)
+    point = curvature.evaluate(setup.penalty.project(theta))
+    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
+    if bool(xp.any(dropped)):
+        setup = replace(setup, penalty=setup.penalty.pin(dropped), dropped=dropped)
+        point = curvature.evaluate(setup.penalty.project(theta))
+    loosely = Control(0.01, 25, polish=False)
+    rough, (zeros, expected, _) = _count_fit(setup, family, loosely, discount=True)
+    others = [_with_inflation(setup, link, rough.point.theta, zeros, expected, rescale=False)]
+    if start is not None:
+        # No step leads back from an earlier fit's pi = 0.
+        stranded = _intercept_mask(setup) & (start <= lowest_intercept(link, space) / 2)
+        others.append(xp.where(xp.isfinite(start) & ~stranded, start, theta))
+    curvature.forget()
+    for other in others:
+        point = better_of(curvature.evaluate(setup.penalty.project(other)), point, setup.penalty)
+    return setup, curvature, point
+
+
+def _inflation_mask(setup: Setup) -> Array:
+    layout, position = setup.layouts[1], setup.problem.space.arange(0, setup.problem.size)
+    return (position >= layout.start) & (position < layout.first + layout.p)
+
+
+def _intercept_mask(setup: Setup) -> Array:
+    layout, position = setup.layouts[1], setup.problem.space.arange(0, setup.problem.size)
+    return (position >= layout.start) & (position < layout.first)
+
+
+def _count_fit(
+    setup: Setup, family: Family, control: Control, discount: bool = False
+) -> tuple[Solution, tuple[Array, ...]]:
+    """A fit without inflation, with zeros in theta for the inflation, and its `_zero_sums`."""
+    problem, xp = setup.problem, setup.problem.space.xp
+    (index,) = xp.nonzero(~_inflation_mask(setup))
+    loss: Loss = family
+    if estimates_shape(family):
+        loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
+    rows, kept = problem.rows.map(_without_inflation), [0, *range(2, len(problem.widths))]
+    part = replace(
+        problem,
+        loss=loss,
+        rows=rows.map(_discount_zeros) if discount else rows,
+        widths=tuple(problem.widths[k] for k in kept),
+        norms=xp.take(problem.norms, index, axis=-1),
+        base_size=xp.take(problem.base_size, problem.space.indices(kept), axis=-1),
+    )
+    empty, penalty = xp.take(setup.empty, index, axis=-1), setup.penalty.restrict(index)
+    plain = replace(setup, problem=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])
+    plain, curvature, point = begin(plain, family, rehearse=True)
+    found = solve(curvature, plain.penalty, point, control)
+    point = found.point._replace(theta=scatter(found.point.theta, index, problem.size))
+    sums = rows.sum(_zero_sums, loss, found.point.theta)
+    return found._replace(point=point, diverging=spread_mask(found.diverging, index, problem)), sums
+
+
+def _without_inflation(chunk: Chunk) -> Chunk:
+    return chunk._replace(designs=(chunk.designs[0], *chunk.designs[2:]))
+
+
+def _discount_zeros(chunk: Chunk) -> Chunk:
+    """Not all the way, since some columns may be nonzero only where y is zero."""
+    weights = chunk.prior()
+    return chunk._replace(weights=namespace(weights).where(chunk.y == 0, weights / 1000, weights))
+
+
+@fused
+def _zero_sums(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array, Array, Array]:
+    """The zeros seen, the zeros expected, and the sum of ``[y = 0] / P(0) - 1``."""
+    xp, zero = namespace(theta), chunk.y == 0
+    surprise = loss.evaluate(0 * chunk.y, chunk.predictors(theta)).loss
+    return (
+        chunk.total(xp.astype(zero, theta.dtype)),
+        chunk.total(xp.exp(-surprise)),
+        chunk.total(xp.where(zero, xp.expm1(surprise), -1.0)),
+    )
+
+
+def _with_inflation(
+    setup: Setup, link: Link, theta: Array, zeros: Array, expected: Array, rescale: bool
+) -> Array:
+    """Add a constant pi for the unexpected zeros. ``rescale`` keeps the response's mean."""
+    xp, total = namespace(theta), setup.problem.root_weight**2
+    pi = xp.where(expected < total, (zeros - expected) / (total - expected), 0.0)
+    # A count fit has bent to explain excess zeros, so that figure is too low.
+    pi = xp.clip(xp.maximum(pi, zeros / total / 2), 0.01, 0.99)
+    theta = xp.where(_intercept_mask(setup), link(pi), theta)
+    if not rescale or setup.layouts[0].center is None:
+        return theta
+    return side_by_side([theta[..., :1] - xp.log1p(-pi), theta[..., 1:]])
+
+
+def _gain(new: Point, old: Point, penalty: Penalty) -> Array:
+    """By how much more than rounding the objective is lower at ``new``."""
+    before, after = (point.loss + penalty.value(point.theta) for point in (old, new))
+    return before - after - 8 * Space.of(before).eps * (abs(before) + old.score[..., :1] ** 2)
+
+
+def _either(mask: Array, first: Solution, second: Solution) -> Solution:
+    xp = namespace(mask)
+    point = Point(*(xp.where(mask, a, b) for a, b in zip(first.point[:5], second.point)))
+    return Solution(point, *(xp.where(mask, a, b) for a, b in zip(first[1:], second[1:])))
+
+
+def _on_edge(
+    setup: Setup, link: Link, chosen: Array, plain: Solution, found: Solution
+) -> tuple[Setup, Solution]:
+    """Give the ``chosen`` members the plain fit, and hold their inflation there."""
+    problem, space, xp = setup.problem, setup.problem.space, setup.problem.space.xp
+    theta = xp.where(_intercept_mask(setup), lowest_intercept(link, space), plain.point.theta)
+    held = chosen & _inflation_mask(setup)
+    lower, upper = (xp.where(held, theta, bound) for bound in setup.penalty.bounds)
+    setup = replace(setup, penalty=replace(setup.penalty, lower=lower, upper=upper))
+    return setup, _either(chosen, plain._replace(point=problem.evaluate(theta)), found)

@@ -1,0 +1,161 @@
+"""A GLM's goodness of fit, computed when first asked for, with R's conventions."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+from ..backend import Array, arithmetic, scalar
+from ..data.inputs import Columns
+from ..families import Family, Gaussian
+from ..fitting.options import Options
+from ..fitting.setup import set_up
+from ..fitting.steps import MAX_ITER, begin, no_columns, read_control
+from ..operators.rows import Chunk
+from ..solvers.working_set import solve
+from .covariance import Covariance, Optimum
+from .storage import stored
+
+STORED_COLUMNS = 1000  # a saved fit keeps its covariance up to this many parameters
+
+
+@stored("figures")
+@dataclass(frozen=True, eq=False)
+class Figures:
+    """What a saved or pickled fit keeps in place of its training rows."""
+
+    n_obs: Array
+    df_model: Array
+    deviance: Array
+    null_deviance: Array
+    log_likelihood: Array
+    dispersion: Array
+    has_l1: bool
+    has_l2: bool
+    covariance: Covariance | None
+
+    @property
+    def too_wide(self) -> bool:
+        return self.covariance is None
+
+    @property
+    def optimum(self) -> Optimum:
+        raise ValueError(
+            "this needs the training rows, which a saved or pickled fit does not keep; "
+            "ask before saving, or fit again"
+        )
+
+
+class Statistics:
+    """`Figures`, each computed on demand from the training rows."""
+
+    def __init__(self, optimum: Optimum, family: Family) -> None:
+        self.optimum, self.family = optimum, family
+        self.space, self.setup = optimum.space, optimum.setup
+
+    def frozen(self) -> Figures:
+        values = {f.name: getattr(self, f.name) for f in fields(Figures) if f.name != "covariance"}
+        return Figures(
+            **values, covariance=None if self.has_l1 or self.too_wide else self.covariance
+        )
+
+    @property
+    def too_wide(self) -> bool:
+        return (
+            int(self.space.xp.max(self.space.xp.count_nonzero(self.optimum.estimated, axis=-1)))
+            > STORED_COLUMNS
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Figures, tuple(vars(self.frozen()).values())
+
+    @cached_property
+    def _sums(self) -> list[Array]:
+        with arithmetic(self.space):
+            self.optimum.check_unchanged()
+            sums = self.setup.problem.rows.sum(_misfit, self.family, self.optimum.theta)
+            return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
+
+    n_obs = property(lambda self: self._sums[0])
+    deviance = property(lambda self: self._sums[1])
+
+    @cached_property
+    def has_l1(self) -> bool:
+        return bool(self.space.xp.any(self.optimum.penalty.kinked))
+
+    @cached_property
+    def has_l2(self) -> bool:
+        parts = self.optimum.penalty.l2, self.optimum.penalty.matrix
+        return any(part is not None and bool(self.space.xp.any(part != 0)) for part in parts)
+
+    @cached_property
+    def df_model(self) -> Array:
+        """The coefficients estimated, with the intercept and without a shape."""
+        with arithmetic(self.space):
+            return self.optimum.degrees_of_freedom - self.optimum.estimated_shapes()
+
+    @cached_property
+    def dispersion(self) -> Array:
+        xp = self.space.xp
+        if not self.family.distribution.has_dispersion:
+            return scalar(xp.ones_like(self.optimum.theta[..., 0]))
+        left = self.n_obs - self.df_model
+        return self._sums[2] / xp.where(left > 0, left, math.nan)
+
+    @cached_property
+    def log_likelihood(self) -> Array:
+        xp, distribution, problem = self.space.xp, self.family.distribution, self.setup.problem
+        with arithmetic(self.space):
+            # As in R, the dispersion here is the deviance for each unit of weight, not Pearson's.
+            count = (
+                self.n_obs
+                if isinstance(distribution, Gaussian)
+                else problem.root_weight[..., 0] ** 2
+            )
+            dispersion = self.deviance / count
+            if not distribution.has_dispersion:
+                dispersion = xp.ones_like(dispersion)
+            (saturated,) = problem.rows.sum(_saturated, self.family, dispersion[..., None])
+            value = saturated[..., 0] - self.deviance / (2 * dispersion)
+            return scalar(xp.where(dispersion == 0, math.inf, value))
+
+    @cached_property
+    def null_deviance(self) -> Array:
+        """Of the model with the same offset and intercept, and no columns."""
+        data, zero = self.setup.data, 0 * self.optimum.theta[..., :1]
+        with arithmetic(self.space):
+            rows = data.rows.map(_without_columns)
+            theta = zero[..., :0]
+            if self.setup.layouts[0].center is not None:
+                bare = replace(
+                    data, rows=rows, chunk=None, columns=(Columns(0),), batch=self.setup.batch
+                )
+                setup, curvature, point = begin(set_up(self.family, bare, [Options()]), self.family)
+                found = solve(curvature, setup.penalty, point, read_control(setup, None, MAX_ITER))
+                rows, theta = setup.problem.rows, found.point.theta
+            return scalar((rows.sum(_misfit, self.family, theta)[1] + zero)[..., 0])
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        with arithmetic(self.space):
+            return self.optimum.covariance("model", None, self.dispersion, self.n_obs)
+
+
+def _misfit(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, Array, Array]:
+    """The rows with positive weight, the deviance, and Pearson's statistic."""
+    xp, eta = chunk.designs[0].space.xp, chunk.predictors(theta)[0]
+    counted = xp.sum(xp.sign(chunk.prior()), axis=-1, keepdims=True)
+    pearson = (chunk.y - (mean := family.link.inverse(eta))) ** 2 / family.distribution.variance(
+        mean
+    )
+    return counted, chunk.total(family.deviance(chunk.y, eta)), chunk.total(pearson)
+
+
+def _saturated(chunk: Chunk, family: Family, dispersion: Array) -> tuple[Array]:
+    xp, weights = chunk.designs[0].space.xp, chunk.prior()
+    values = family.distribution.weighted_saturated(chunk.y, dispersion, weights)
+    return (xp.sum(xp.where(weights > 0, values, 0.0), axis=-1, keepdims=True),)
+
+
+def _without_columns(chunk: Chunk) -> Chunk:
+    return chunk._replace(designs=(no_columns(chunk),))

@@ -1,0 +1,174 @@
+"""Plain Fisher scoring: whole steps, with no line search, from a mean and its variance alone.
+
+`newton.minimize` is the guarded form of this, and what `glmcore.fit` runs.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...backend import Array, namespace, side_by_side
+from ...backend.linalg import add_diagonal, diagonal, dot, times
+from ...families import Family, Gaussian, Identity
+from ...operators.base import GRAM_LIMIT, Operator
+from ...operators.dense import Dense
+from ...operators.rows import Chunk, LocalRows
+from ..curvature import Curvature, well_conditioned
+from ..optimality import default_tol
+from ..penalty import Penalty
+from ..problem import Problem
+from ..quadratic import factorize
+from ..stopping import Control
+from ..working_set import solve
+
+DRIFT = 0.1  # a factorization serves until some row's information has changed by this share
+
+
+class Scores(NamedTuple):
+    """Each row's part in a step. A row with no finite, positive variance has none."""
+
+    score: Array  # the derivative of its log-likelihood in eta
+    information: Array  # the variance of that
+    impossible: Array  # where a row has no part although its y is not exactly its mean
+
+
+def scores_of(y: Array, mean: Array, variance: Array, grad_mean: Array) -> Scores:
+    """``(y - mean) grad_mean / variance`` and ``grad_mean^2 / variance``."""
+    xp, gap = namespace(y), y - mean
+    usable = xp.isfinite(gap + grad_mean + variance) & (variance > 0)
+    grad_mean = xp.where(usable, grad_mean, 0.0)
+    ratio = grad_mean / xp.where(usable, variance, 1.0)
+    score = xp.where(usable, gap, 0.0) * ratio
+    return Scores(score, grad_mean * ratio, ~usable & (gap != 0))
+
+
+def least_squares(X: Operator, y: Array, weights: Array) -> Problem:
+    """Weighted least squares with no intercept, as the solver takes it."""
+    xp = X.space.xp
+    total, squares = xp.sum(weights, axis=-1, keepdims=True), X.rough_squares(weights)
+    total = xp.where(total > 0, total, 1.0)
+    return replace(
+        _outline(X),
+        rows=LocalRows([Chunk((X,), y, weights)]),
+        norms=xp.sqrt(xp.where(squares > 0, squares, total)),
+        root_weight=xp.sqrt(total),
+        base_size=xp.sqrt(dot(weights * y, y) / total + X.space.tiny),
+    )
+
+
+def _outline(X: Operator) -> Problem:
+    """A least-squares problem with X's sizes, and no rows yet."""
+    loss, (n, p), zero = Family(Gaussian(), Identity()), X.shape[-2:], X.space.zeros(1)
+    return Problem(
+        loss, LocalRows([]), X.space, n, (p,), zero, zero, zero, X.gram_width, X.sliceable
+    )
+
+
+def working_response(X: Operator, score: Array, information: Array, start: Array) -> Array:
+    """The z for which the quadratic model at ``start`` is ``information . (z - X b)^2 / 2``."""
+    xp = X.space.xp
+    return X.matvec(start) + score / xp.where(information > 0, information, 1.0)
+
+
+def model_minimum(
+    X: Operator, score: Array, information: Array, start: Array, penalty: Penalty
+) -> Array:
+    """The minimum of the quadratic model at ``start`` plus a penalty, by the general solver."""
+    z = working_response(X, score, information, start)
+    curvature = Curvature(least_squares(X, z, information))
+    control = Control(0.05 * default_tol(X.space), 30, polish=False)
+    return solve(curvature, penalty, curvature.evaluate(start), control).point.theta
+
+
+class FisherScoring:
+    """Steps that lower ``-log-likelihood + ridge . coef^2 / 2`` for one matrix X.
+
+    Parameters
+    ----------
+    ridge : (..., p)
+        None if there is no penalty.
+    orthogonal
+        Whether to avoid the normal equations, which square the condition number.
+    plain
+        Whether every step must run the same operations, whatever the values, as a trace or a
+        gradient needs.
+    """
+
+    def __init__(self, X: Operator, ridge: Array | None, orthogonal: bool, plain: bool) -> None:
+        self.X, self.orthogonal, self.plain = X, orthogonal, plain
+        self.penalized = ridge is not None
+        self.ridge = X.space.zeros(X.shape[-1]) if ridge is None else ridge
+        self.space, self.outline = X.space, _outline(X)
+        self.kept: tuple[Array, Array, Callable[[Array], Array]] | None = None
+
+    def step(self, coef: Array, score: Array, information: Array, rate: Array | float) -> Array:
+        """``coef + H^-1 (X' score - rate * ridge * coef)``, where ``H = X' W X + diag(ridge)``.
+
+        To damp a step by ``rate``, the caller scales the score by it.
+        """
+        return self._minimum(score, information, rate * coef) + (1 - rate) * coef
+
+    def _minimum(self, score: Array, information: Array, start: Array) -> Array:
+        X, (n, p) = self.X, self.X.shape[-2:]
+        is_dense = isinstance(X, Dense)
+        if is_dense and (self.orthogonal or (n < p and not self.penalized)):
+            return self._by_singular_values(score, information, start)
+        if self.plain or (p <= GRAM_LIMIT and not self.orthogonal):
+            step = self._by_normal_equations(
+                X.rmatvec(score) - self.ridge * start, information, start
+            )
+            if step is not None:
+                return start + step
+            if is_dense:
+                return self._by_singular_values(score, information, start)
+        return model_minimum(X, score, information, start, Penalty(0 * self.ridge, self.ridge / 2))
+
+    def _by_normal_equations(self, b: Array, information: Array, start: Array) -> Array | None:
+        """``H^-1 b``, or None if H is too badly conditioned."""
+        space, xp = self.space, self.space.xp
+        if self.kept is not None:
+            old = self.kept[0]
+            drift = float(xp.max(xp.abs(information - old) / (old + space.tiny)))
+            if drift < DRIFT:
+                return self._refine(b, information, start, drift)
+        matrix = add_diagonal(self.X.gram(information), self.ridge)
+        scales = diagonal(matrix) + space.tiny**0.5
+        if self.plain:  # a batch of one takes the way that never looks at a value
+            return factorize(matrix[None, ...], scales, True, self.outline)(b)[0, ...]
+        if not well_conditioned(matrix, self.outline):
+            return None
+        solver = factorize(matrix, scales, True, self.outline)
+        if self.X.shape[-1] >= 32:  # with fewer columns a new matrix costs no more than refining
+            self.kept = information, scales, solver
+        return solver(b)
+
+    def _refine(self, b: Array, information: Array, start: Array, drift: float) -> Array:
+        """Solve with the last factorization. Each round leaves at most ``drift`` of the error."""
+        assert self.kept is not None
+        xp, (_, scales, solver) = self.space.xp, self.kept
+        step, size = 0 * b, xp.sum(scales * start**2, axis=-1)
+        for _ in range(16):
+            change = solver(b)
+            step = step + change
+            if bool(
+                xp.all(drift**2 * xp.sum(scales * change**2, axis=-1) <= self.space.eps * size)
+            ):
+                break
+            b = b - self.X.rmatvec(information * self.X.matvec(change)) - self.ridge * change
+        return step
+
+    def _by_singular_values(self, score: Array, information: Array, start: Array) -> Array:
+        """Least squares on the weighted rows and one more for each ridge. Ties go to least norm."""
+        space, xp, (n, p) = self.space, self.space.xp, self.X.shape[-2:]
+        live = information > 0
+        roots = xp.where(live, xp.sqrt(xp.where(live, information, 1.0)), 0.0)
+        columns = self.X.values(space.arange(0, p)).mT * roots[..., None, :]
+        z = roots * working_response(self.X, score, information, start)
+        if self.penalized:
+            columns = side_by_side([columns, xp.sqrt(self.ridge)[..., None] * space.eye(p)])
+            z = side_by_side([z, space.zeros(p)])
+        # Columns of unit length, so that none is taken for rounding because of its units.
+        squares = xp.sum(columns * columns, axis=-1) if n >= p else space.full(1.0, p)
+        scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))
+        inverse = xp.linalg.pinv((columns * scale[..., None]).mT, rtol=32 * space.eps)
+        return scale * times(inverse, z)

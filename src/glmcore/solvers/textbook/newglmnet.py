@@ -1,0 +1,141 @@
+"""newGLMNET (Yuan, Ho and Lin, 2012): coordinate sweeps inside guarded Fisher steps.
+
+The outer loop needs only each row's score, and no value of the loss. It never branches on an
+array in Python, so JAX can trace it round a family that is written in JAX.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...backend import Array
+from ...backend.linalg import dot
+from ...backend.tracing import while_loop
+from ...operators.base import Operator
+from ..line_search import SUFFICIENT, TRIALS
+from ..optimality import certify, default_tol
+from ..penalty import Penalty
+from ..problem import Point
+from .coordinate import coordinate_sweep
+from .fisher import Scores, least_squares
+
+NODES = (0.25, 0.5, 0.75, 1.0)
+STRIDES = 5  # this many long steps with next to no gradient show that there is no optimum
+
+
+def sweep_until_still(
+    X: Operator,
+    scores: tuple[Array, Array],
+    start: Array,
+    penalty: Penalty,
+    rate: Array,
+    tolerance: Array,
+    limit: int,
+) -> tuple[Array, bool, int]:
+    """Sweep on the quadratic model at ``start``: the result, whether it settled, and the sweeps.
+
+    It has settled when ``|change in a sweep| / (1 + |start|) < sqrt(tolerance)`` in all members.
+    """
+    xp, (score, information) = X.space.xp, scores
+    gradient, coef = -X.rmatvec(score), start
+    small = tolerance * (1 + xp.sqrt(dot(start, start))) ** 2
+    for done in range(1, limit + 1):
+        old = coef
+        coef = coordinate_sweep(
+            X, information, gradient, old, penalty.l1, penalty.l2, start=start, learning_rate=rate
+        )
+        if bool(xp.all(dot(coef - old, coef - old) < small)):
+            return coef, True, done
+    return coef, False, limit
+
+
+class _State(NamedTuple):
+    coef: Array
+    eta: Array
+    scores: Scores
+    converged: Array
+    running: Array
+    strides: Array
+    n_iter: Array
+
+
+def descend(
+    X: Operator,
+    scores_at: Callable[[Array], Scores],
+    propose: Callable[[Array, Scores], Array],
+    start: Array,
+    l1: Array,
+    l2: Array,
+    max_iter: Array | int,
+    blind: bool,
+) -> tuple[Array, Array, Array]:
+    """Step towards what ``propose(coef, scores)`` gives until the KKT conditions hold.
+
+    Returns the coefficients, whether each member converged, and the number of steps. ``blind``
+    says that JAX is tracing.
+    """
+    space, xp, n = X.space, X.space.xp, X.shape[-2]
+    # Infinite bounds spare the penalty from asking whether it is smooth, which a trace cannot.
+    penalty = Penalty(l1, l2, None, space.full(-math.inf, 1), space.full(math.inf, 1))
+    sizes = least_squares(X, space.zeros(n), space.full(1.0, n))
+
+    def possible(scores: Scores) -> Array:
+        return ~xp.any(scores.impossible, axis=-1, keepdims=True)
+
+    def step(old: _State) -> _State:
+        target = xp.where(old.running, propose(old.coef, old.scores), old.coef)
+        coef = _backtrack(X, scores_at, penalty, old, target, blind)
+        eta = X.matvec(coef)
+        score, information, _ = scores = scores_at(eta)
+        stiffness = xp.sum(information, axis=-1, keepdims=True) / math.sqrt(n)
+        point = Point(coef, 0 * stiffness, xp.sqrt(dot(score, score)), stiffness, -X.rmatvec(score))
+        certificate = certify(sizes, penalty, point)
+        # Under separation the gradient fades while an unpenalized coefficient strides on.
+        striding = xp.abs(coef - old.coef) * sizes.spreads > 1e-3 * certificate.eta_size
+        striding = xp.any(striding & penalty.weightless, axis=-1, keepdims=True)
+        certified = (certificate.optimality <= default_tol(space)) & possible(scores)
+        strides = old.strides + xp.astype(certified & striding, space.dtype)
+        converged = certified & ~striding & (strides < STRIDES)
+        moved = xp.any(coef != old.coef, axis=-1, keepdims=True)
+        running = moved & ~converged & (strides < STRIDES)
+        return _State(coef, eta, scores, converged, running, strides, old.n_iter + 1)
+
+    coef = xp.where(possible(scores_at(X.matvec(start))), start, 0.0)
+    eta, none = X.matvec(coef), xp.zeros_like(coef[..., :1])
+    n_iter = xp.astype(space.zeros(), xp.int32)
+    first = _State(coef, eta, scores_at(eta), none != 0, none == 0, none, n_iter)
+    last = while_loop(lambda s: xp.any(s.running) & (s.n_iter < max_iter), step, first, blind)
+    return last.coef, last.converged, last.n_iter
+
+
+def _backtrack(
+    X: Operator,
+    scores_at: Callable[[Array], Scores],
+    penalty: Penalty,
+    old: _State,
+    target: Array,
+    blind: bool,
+) -> Array:
+    """The first point towards ``target``, halving the way each time, that is surely lower.
+
+    The loss changes by the integral of its slope. If it is convex, the slopes at the far ends of
+    a few equal pieces of the way bound that integral from above.
+    """
+    xp, coef = X.space.xp, old.coef
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, searching, length = state
+        trial = xp.where(length == 1, target, coef + length * (target - coef))
+        move = trial - coef
+        change, rise = X.matvec(move), 0.0
+        for node in NODES:
+            score, _, impossible = scores_at(old.eta + node * change)
+            rise = rise - dot(xp.where(impossible, math.nan, score), change) / len(NODES)
+        of_penalty = dot(penalty.l1, abs(trial) - abs(coef)) + dot(penalty.l2 * move, trial + coef)
+        predicted = of_penalty - dot(old.scores.score, change)
+        good = searching & (predicted < 0) & (rise + of_penalty <= SUFFICIENT * predicted)
+        moves = xp.any(move != 0, axis=-1, keepdims=True)
+        return xp.where(good, trial, best), searching & ~good & moves, length / 2
+
+    state = coef, old.running, X.space.full(1.0)
+    return while_loop(lambda s: xp.any(s[1]) & (s[2] > 0.5**TRIALS), halve, state, blind)[0]

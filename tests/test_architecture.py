@@ -1,6 +1,7 @@
 """The layers, what the import loads, and the public interface."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import re
@@ -48,6 +49,36 @@ def test_a_layer_imports_only_those_below_it(layer):
             assert module[0] not in banned, (file, module)
             if module[0] == "glmcore":
                 assert module[1] in LAYERS[: LAYERS.index(layer) + 1], (file, module)
+
+
+def module_of(parts):
+    """The file that an import's dotted name leads to, or None if it is another library's."""
+    while parts[:1] == ["glmcore"]:
+        path = SOURCE.joinpath(*parts[1:])
+        for file in (path.with_suffix(".py"), path / "__init__.py"):
+            if file.is_file():
+                return file
+        parts = parts[:-1]
+    return None
+
+
+def test_no_imports_form_a_circle():
+    """Those inside functions and under TYPE_CHECKING count too."""
+    files = list(SOURCE.rglob("*.py"))
+    graph = {file: {*map(module_of, imports(file))} - {None, file} for file in files}
+    assert sum(map(len, graph.values())) > len(files)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_solver_does_not_lean_on_the_textbook():
+    for file in SOURCE.glob("solvers/[!_]*.py"):
+        assert not [module for module in imports(file) if "textbook" in module], file
+
+
+def test_every_folder_is_a_layer_and_is_on_the_map():
+    folders = {file.parent.name for file in SOURCE.glob("*/__init__.py")}
+    page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text()
+    assert folders == set(LAYERS) - {"testing"} and all(f"`{name}/`" in page for name in folders)
 
 
 def test_neither_the_import_nor_a_fit_loads_an_optional_library():

@@ -1,18 +1,29 @@
 """Generalized linear models with certified optima, on any array library, dense or sparse."""
 
 from . import families
-from .data.findings import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
+from .data.findings import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    ModelWarning,
+    RankWarning,
+    SeparationWarning,
+)
 from .families import Distribution, Family, Link, NegativeBinomial, Tweedie
-from .models.additive.fitting import GAMFit, fit_gam
+from .models.additive.fitting import fit_gam
+from .models.additive.result import GAMFit
 from .models.cross_validation import CrossValidation, cross_validate
-from .models.formula import fit_formula
-from .models.glm import fit
+from .models.glm import fit, fit_formula
 from .models.path import Path, fit_path
-from .models.zero_inflated.fitting import ZeroInflatedFit, fit_zero_inflated
+from .models.zero_inflated.fitting import fit_zero_inflated
+from .models.zero_inflated.result import ZeroInflatedFit
 from .operators import MatrixLike, register_adapter
+from .results import legacy as _legacy
+from .results.files import load
 from .results.fit import Fit
-from .results.storage import load
+from .results.records import _revive as _revive
 from .tables.splines import Spline
+
+_legacy.install_old_modules()
 
 __version__ = "0.1.0"
 
@@ -26,6 +37,7 @@ __all__ = [
     "GAMFit",
     "Link",
     "MatrixLike",
+    "ModelWarning",
     "NegativeBinomial",
     "Path",
     "RankWarning",

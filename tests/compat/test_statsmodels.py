@@ -269,6 +269,7 @@ def test_signatures(name, method):
 
 
 @pytest.mark.parametrize("key", MODELS)
+@pytest.mark.filterwarnings("ignore:the model was fitted with an")
 def test_predictions(key):
     result, theirs = fitted(key), build(sm, key)
     kinds, new = ["mean", "linear", "var"], {"exog": theirs.exog[:7], "offset": OFFSET[:7]}
@@ -368,6 +369,7 @@ def frame():
     return pd.DataFrame(columns, index=np.arange(400)[::-1] + 1000)
 
 
+@pytest.mark.filterwarnings("ignore:the model was fitted with an")
 def test_formulas():
     rows = frame()
     rows.loc[1005, "a"] = np.nan

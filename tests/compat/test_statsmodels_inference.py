@@ -18,6 +18,7 @@ def theirs(key):
 
 
 @pytest.mark.parametrize("key", ["logit", "probit", "poisson", "nb2", "nb1", "zinb2"])
+@pytest.mark.filterwarnings("ignore:the model was fitted with an")
 def test_wald_tests_and_predictions(key):
     own, peer = fitted(key), theirs(key)
     R = np.random.default_rng(0).normal(size=(2, len(own.params)))

@@ -154,7 +154,7 @@ def test_bad_rows_to_predict_are_named():
         ((X[:, :2],), "X has 2 columns, but the model was fitted on 3"),
         ((spoiled(X, (4, 2), np.nan),), r"X\[4, 2\] is nan"),
         ((X, y[1:]), "offset has shape"),
-        ((X, None, "response"), "must be one of 'mean', 'linear'"),
+        ((X, None, "class"), "must be one of 'mean', 'linear'"),
     ]:
         with pytest.raises(ValueError, match=message):
             result.predict(*arguments)

@@ -200,7 +200,7 @@ def test_units_change_nothing():
 def test_l1_meets_its_optimality_conditions_and_can_remove_a_smooth():
     X, y = simulated("binomial")
     gam = fit_gam(X, y, "binomial", l1=[2, 2, 30, 2], **THREE)
-    design = gam._columns.read(X, None, gam._space)[0].array
+    design = gam._columns.read(X, gam._space)[0].array
     ridge = [0, *(s * r for s, b in zip(gam.smoothing, gam._columns.bases) for r in b.roughness)]
     gradient = design.T @ (gam.predict(X) - y) + 2 * np.array(ridge) * gam.coef
     l1, active = np.repeat([2, 2, 2, 30], [1, 9, 9, 9]), gam.coef != 0

@@ -165,7 +165,7 @@ def test_intervals_for_predictions_and_linear_terms(gam):
     design = np.column_stack(
         [
             np.ones(7),
-            gam._columns.read(FRAME[:7], None, gam._space)[0].values(np.arange(len(gam.coef))),
+            gam._columns.read(FRAME[:7], gam._space)[0].values(np.arange(len(gam.coef))),
         ]
     )
     errors = np.sqrt(np.diag(design @ gam.covariance() @ design.T))

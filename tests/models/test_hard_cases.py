@@ -246,6 +246,7 @@ def test_a_shape_at_its_boundary(fit, rng, kind):
     assert_allclose(float(result.log_likelihood), poisson.log_likelihood)
 
 
+@pytest.mark.filterwarnings("ignore:the model was fitted with an")
 def test_prediction_uses_no_training_state(fit, rng):
     X, new = rng.normal(size=(40, 2)), rng.normal(size=(7, 2))
     result = fit(

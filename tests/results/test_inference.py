@@ -199,7 +199,8 @@ def test_clustered_errors_with_a_batch_of_weights_and_an_empty_cluster(rng):
 
 def test_errors_that_do_not_exist_are_nan(rng):
     X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
-    assert np.isnan(glmcore.fit(np.c_[X, np.arange(30) == 0], y).std_errors("hc3")).all()
+    with pytest.warns(glmcore.ModelWarning, match="because row 0 has leverage 1"):
+        assert np.isnan(glmcore.fit(np.c_[X, np.arange(30) == 0], y).std_errors("hc3")).all()
     assert np.isnan(glmcore.fit(np.c_[X, X[:, 0]], y, lower=-5).std_errors()[[1, 3]]).all()
 
 

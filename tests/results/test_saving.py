@@ -96,7 +96,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_other_files_get_a_clear_error(tmp_path):
     text = (STORED / "fit.json").read_text()
     for content, message in [
-        (text.replace('"version": 1', '"version": 2'), "version 2, which is newer.*upgrade"),
+        (text.replace('"version": 1', '"version": 3'), "version 3, which is newer.*upgrade"),
         (text.replace('"power": 1.3', '"power": 1.4'), "do not match its checksum"),
         (text[:-20], "damaged"),
         ("", "damaged"),

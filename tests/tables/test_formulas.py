@@ -132,7 +132,7 @@ def test_weights_and_offsets_by_name(tmp_path):
     fit = reloaded(fit, tmp_path, like=torch.zeros(1, dtype=torch.float64))
     assert_allclose(fit.predict(DATA), expected.predict(X, offset), rtol=1e-7)
     assert_allclose(fit.predict_interval(DATA), expected.predict_interval(X, offset), rtol=1e-6)
-    assert_allclose(fit.predict(DATA, offset=0), expected.predict(X), rtol=1e-7)
+    assert_allclose(fit.predict(DATA, offset=0), expected.predict(X, 0), rtol=1e-7)
     assert_allclose(fit.predict(DATA, offset="educ"), expected.predict(X, DATA.educ))
     with pytest.raises(ValueError, match="no column 'years'"):
         fit.predict(frame)

@@ -368,6 +368,7 @@ def test_an_index_that_differs_is_an_error(name):
         (lambda s: pa.array(np.where(s, "yes", "no")).dictionary_encode(), ("no", "yes")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the declared order points to 'no'")
 def test_a_binomial_response_may_be_any_series(vector, classes):
     expected = glmcore.fit(REDUCED, 1.0 * (Y > 1), "binomial")
     for X in (FRAME, REDUCED):

@@ -17,14 +17,15 @@ from ..backend.tracing import Arrays
 from ..data.new_rows import like
 from ..families import Family
 from ..families.base import Loss
-from ..fitting.options import Layout, standardized
+from ..fitting.layout import Layout
+from ..fitting.penalties import standardized
 from ..fitting.setup import Setup
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.design import WithIntercept
 from ..operators.live import checkable, live_operator, moved
-from ..results.covariance import Optimum
 from ..results.fit import Fit
+from ..results.optimum import Optimum
 from ..solvers.penalty import Penalty
 from ..solvers.sensitivity import inverse_hessian
 from .request import PENALTIES, ROWS, Request

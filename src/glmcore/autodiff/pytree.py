@@ -4,26 +4,27 @@ import copy
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend import Array, Space
-from ..backend.tracing import Arrays, is_blind, register_pytree
+from ..backend.tracing import Arrays, declare_pytree, is_blind
+from ..data.description import Description, Predictor
 from ..families import Family
+from ..results.fit import Fit
+from ..results.records import reduce
 from ..results.statistics import Figures
 
 ESTIMATES = ("coef", "intercept", "converged", "n_iter", "optimality")
 NUMBERS = ("n_obs", "df_model", "deviance", "null_deviance", "log_likelihood", "dispersion")
 FLAGS = ("has_l1", "has_l2")
 FIGURES = NUMBERS + FLAGS
-_STATIC = ("classes", "_columns", "_has_intercept", "_estimates_shape")
 
 
 class Carried:
     """The statistics of a fit that JAX made or rebuilt: one number a member for each figure."""
 
-    covariance, too_wide = None, False
+    covariance, too_wide, aliased = None, False, ()
 
     def __init__(self, figures: Callable[[Sequence[str]], Arrays]) -> None:
         self.figures = figures
@@ -45,12 +46,7 @@ class Carried:
         return Figures(**{name: getattr(self, name) for name in FIGURES}, covariance=None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Figures, tuple(vars(self.frozen()).values())
-
-
-def register(kind: type) -> None:
-    if "jax" in sys.modules:
-        register_pytree(kind, _flatten, partial(_rebuild, kind))
+        return reduce("figures", self.frozen())
 
 
 def figures_of(statistics: Any, like: Array, names: Sequence[str]) -> Arrays:
@@ -61,7 +57,18 @@ def figures_of(statistics: Any, like: Array, names: Sequence[str]) -> Arrays:
     }
 
 
-def _flatten(fit: Any) -> tuple[Arrays, Any]:
+@dataclass(frozen=True)
+class _Static:
+    """What fits must share if JAX is to stack them or reuse a program: not their penalties."""
+
+    family: Family
+    predictors: tuple[Predictor, ...]
+    classes: Any
+    estimates_shape: bool
+    description: Description = field(compare=False)
+
+
+def _flatten(fit: Fit) -> tuple[Arrays, Any]:
     leaves, statistics = {name: getattr(fit, name) for name in ESTIMATES}, fit._statistics
     shape = getattr(fit.family.distribution, "shape", None)
     if isinstance(statistics, Carried):
@@ -72,21 +79,26 @@ def _flatten(fit: Any) -> tuple[Arrays, Any]:
             leaves |= figures_of(statistics, fit.optimality, FIGURES)
             if fit._estimates_shape and isinstance(shape, float):
                 shape = Space.of(fit.coef).full(shape, 1)
-    family, static = fit.family, tuple(getattr(fit, name) for name in _STATIC)
+    family, model = fit.family, fit._description
     is_leaf = fit._estimates_shape or not isinstance(shape, float | None)
     if is_leaf:
         leaves["shape"], family = shape, _with_shape(family, None)
-    return leaves, (family, *static)
+    predictors = tuple(replace(predictor, penalty=()) for predictor in model.predictors)
+    # A program that is reused would hand on another fit's names, so only what predicts is kept.
+    shifts = {name: getattr(model, name) for name in ("offset", "exposure")}
+    asked = family if fit._estimates_shape or not is_leaf else _with_shape(family, 1.0)
+    model = Description(asked, predictors, classes=model.classes, **shifts)
+    return leaves, _Static(family, predictors, model.classes, fit._estimates_shape, model)
 
 
-def _rebuild(kind: type, rest: Any, leaves: Sequence[Any]) -> Any:
+def _rebuild(static: _Static, leaves: Sequence[Any]) -> Fit:
     """JAX passes placeholders of any type for the leaves, so nothing here may look at them."""
-    named, (family, *static) = dict(zip((*ESTIMATES, *FIGURES, "shape"), leaves)), rest
-    return kind(
+    named = dict(zip((*ESTIMATES, *FIGURES, "shape"), leaves))
+    return Fit(
         **{name: named[name] for name in ESTIMATES},
-        **dict(zip(_STATIC, static)),
-        family=_with_shape(family, named["shape"]) if "shape" in named else family,
+        family=_with_shape(static.family, named["shape"]) if "shape" in named else static.family,
         notes=(),
+        _description=static.description,
         _statistics=Carried(lambda names: {name: named[name] for name in names}),
     )
 
@@ -96,3 +108,6 @@ def _with_shape(family: Family, shape: Any) -> Family:
     distribution = copy.copy(family.distribution)
     object.__setattr__(distribution, "shape", shape)
     return replace(family, distribution=distribution)
+
+
+declare_pytree(Fit, _flatten, _rebuild)

@@ -6,7 +6,7 @@ back as NaN, and not converged.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,13 +17,21 @@ from array_api_compat import is_array_api_obj
 from ..backend import Array, Space, arithmetic, is_dask, library, side_by_side, to_numpy
 from ..backend.autodiff import carrier, carries_gradient, refuse_gradient, stop_gradient
 from ..backend.tracing import Arrays, is_abstract, is_jax, on_host, stand_in
+from ..data.call import Formula
+from ..data.columns import Columns
+from ..data.description import estimates_shape
+from ..data.findings import announce
+from ..data.new_rows import shift_of
+from ..data.options import Options
 from ..families import Family, Gaussian
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
-from ..fitting.steps import estimates_shape, read_control
+from ..fitting.steps import read_control, set_up_glm
+from ..operators import as_operator
 from ..operators.dense import Dense
-from ..results.covariance import Optimum
+from ..operators.live import checkable
 from ..results.fit import Fit
+from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from ..solvers.problem import Point
 from ..tables.frames import is_frame
@@ -51,12 +59,32 @@ def fit_arrays(request: Request, arrays: Arrays, quiet: bool = False) -> Fit:
     space = carrier(given["y"] if hasattr(X, "matvec") else X, *given.values())
     if space is None:
         return request.fit(given, quiet)
-    if is_frame(X) or is_dask(X):
+    if is_frame(X) or is_dask(X) or isinstance(X, str | Formula):
         for name, value in given.items():
             refuse_gradient(value, name)
+    request, given = _as_arrays(request, given, space)
     given["start"] = stop_gradient(given["start"])  # the optimum does not depend on it
     fit = fit_with_jax if library(space.xp) == "jax" else fit_with_torch
     return fit(request, given, space, quiet)
+
+
+def _as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, Arrays]:
+    """Fold into the plain arrays what the door would: an exposure, terms' values, hidden labels."""
+    exposure, by_term = (
+        given.pop("exposure", None),
+        [isinstance(given[k], Mapping) for k in PENALTIES],
+    )
+    if exposure is not None or any(by_term):
+        n, p = as_operator(checkable(given["X"]), space).shape[-2:]
+        options = Options(**{name: given[name] for name in PENALTIES}).by_column(Columns(p))
+        given |= {name: getattr(options, name) for name in PENALTIES}
+        if exposure is not None:
+            given["offset"] = shift_of(space, n, given["offset"], exposure)
+    if request.success is not None and is_abstract(y := given["y"]):
+        xp, chosen = space.xp, y == request.success
+        two_labels = xp.all((y == xp.min(y)) | (y == xp.max(y))) & xp.any(chosen)
+        given["y"], request = xp.where(two_labels, chosen, math.nan), replace(request, success=None)
+    return request, given
 
 
 def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
@@ -64,8 +92,11 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
     setup = _rehearse(request, given)
     conditions, batch = Conditions.of(request, setup, space), setup.batch
     size, p, hidden = setup.problem.size, conditions.p, any(map(is_abstract, given.values()))
-    if setup.data.classes is not None and carries_gradient(given["y"]):
-        raise ValueError(f"y holds the labels {setup.data.classes}, which have no gradient")
+    description = replace(setup.data.description, family=request.family)
+    if description.classes is not None and carries_gradient(given["y"]):
+        raise ValueError(f"y holds the labels {description.classes}, which have no gradient")
+    announce([], () if quiet else setup.data.doubts)
+    request = replace(request, success=None)  # from here on, y is 0 or 1
     values = shaped(given, setup, space)
     if not carries_gradient(given["X"]):
         matrix = setup.data.in_memory("a trace").designs[0]
@@ -90,18 +121,15 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         return {name: found[name][..., 0] for name in names}
 
     bare = Fit(
-        None,
-        None,
-        converged == 1,
-        xp.astype(xp.where(xp.isnan(n_iter), 0.0, n_iter), xp.int32),
-        xp.where(xp.isnan(optimality), math.inf, optimality),
-        request.family_for(given),
-        setup.data.classes,
-        (),
-        setup.data.columns[0],
-        bool(conditions.first),
-        estimates_shape(request.family),
-        Carried(figures),
+        coef=None,
+        intercept=None,
+        converged=converged == 1,
+        n_iter=xp.astype(xp.where(xp.isnan(n_iter), 0.0, n_iter), xp.int32),
+        optimality=xp.where(xp.isnan(optimality), math.inf, optimality),
+        family=request.family_for(given),
+        notes=(),
+        _description=description.without_penalties(PENALTIES) if hidden else description,
+        _statistics=Carried(figures),
     )
     return attach(bare, conditions, values, solve)
 
@@ -111,12 +139,18 @@ def _on_cpu(x: Any) -> Any:
     return x if isinstance(x, np.ndarray) or hasattr(x, "nnz") else to_numpy(x)
 
 
+def _set_up(request: Request, arrays: Arrays) -> Setup:
+    data = request.read(arrays)
+    with arithmetic(data.space):
+        return set_up_glm(data)
+
+
 def _rehearse(request: Request, given: Arrays) -> Setup:
     """Run every check that can run before the values are known."""
     arrays = {name: stand_in(x, _VALID.get(name, 0.0)) for name, x in given.items()}
     if is_abstract(given["y"]) and not np.all(request.family.distribution.contains(np.ones(1))):
         request = replace(request, family=Family(Gaussian(), request.family.link))
-    setup = request.set_up(arrays)
+    setup = _set_up(request, arrays)
     read_control(setup, request.tol, request.max_iter, request.callback)
     if arrays["start"] is not None:
         theta = np.zeros((*setup.batch, setup.problem.size))
@@ -194,7 +228,7 @@ def _solve(request: Request, quiet: bool, arrays: Arrays) -> Arrays:
 
 def _optimum(request: Request, arrays: Arrays) -> Optimum:
     """The optimum that `_solve` found. Nothing lasts on the host from one call to the next."""
-    setup = request.set_up(arrays)
+    setup = _set_up(request, arrays)
     theta = setup.problem.space.asarray(arrays["theta"] + np.zeros((*setup.batch, 1)))
     optimum = Optimum(setup, lambda: setup.penalty, theta, np.full(1, math.nan))
     optimum.estimated = np.broadcast_to(arrays["free"] == 1, theta.shape)

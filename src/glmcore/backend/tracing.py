@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -139,17 +140,23 @@ def while_loop(
     return state
 
 
-_PYTREES: set[type] = set()
+_PYTREES: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
 
 
-def register_pytree(kind: type, flatten: Callable[..., Any], rebuild: Callable[..., Any]) -> None:
-    """Tell JAX how to take ``kind`` apart, if JAX is loaded and has not been told."""
-    if kind not in _PYTREES and "jax.tree_util" in sys.modules:
-        _PYTREES.add(kind)
-        jax = importlib.import_module("jax")
+def declare_pytree(kind: type, flatten: Callable[..., Any], rebuild: Callable[..., Any]) -> None:
+    """Say how JAX is to take ``kind`` apart."""
+    _PYTREES.append((kind, flatten, rebuild))
+    register_pytrees()
 
-        def with_keys(value: Any) -> tuple[Any, Any]:
-            named, rest = flatten(value)
-            return [(jax.tree_util.GetAttrKey(k), leaf) for k, leaf in named.items()], rest
 
-        jax.tree_util.register_pytree_with_keys(kind, with_keys, rebuild)
+def register_pytrees() -> None:
+    """Tell JAX, if it has been loaded by now, of those that it does not know yet."""
+    while _PYTREES and "jax.tree_util" in sys.modules:
+        kind, flatten, rebuild = _PYTREES.pop()
+        trees = importlib.import_module("jax").tree_util
+        trees.register_pytree_with_keys(kind, partial(_with_keys, flatten), rebuild)
+
+
+def _with_keys(flatten: Callable[..., Any], value: Any) -> tuple[Any, Any]:
+    named, rest = flatten(value)
+    return [(sys.modules["jax"].tree_util.GetAttrKey(k), leaf) for k, leaf in named.items()], rest

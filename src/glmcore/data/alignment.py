@@ -1,16 +1,16 @@
 """Lining up the rows of frames, series and arrays, and leaving out the incomplete ones."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..backend import to_numpy
-from ..families import Binomial, Distribution
 from ..operators.host import as_array
 from ..tables.encoding import Table
-from ..tables.factors import check_complete, first_of
+from ..tables.factors import Factor, check_complete, first_of
 from ..tables.frames import (
     Frame,
     Labels,
@@ -23,7 +23,6 @@ from ..tables.frames import (
     plain,
     read_array,
     read_series,
-    sort_key,
     take,
 )
 
@@ -35,29 +34,21 @@ class NoRowsLeft(ValueError):
 
 
 class Aligned(NamedTuple):
-    """A fit's arguments on their complete rows. Frames are now tables, and series arrays."""
+    """A fit's arguments on their complete rows. Frames are now tables, and series columns."""
 
     designs: dict[str, Any]
-    vectors: dict[str, Any]
-    classes: tuple[Any, Any] | None  # if y was a series of labels
+    vectors: dict[str, Any]  # only y may still hold labels
+    learned: dict[str, Factor]  # the vectors that were named, as new rows would give them
     kept: np.ndarray | None
 
 
-def align(
-    designs: dict[str, Any], vectors: dict[str, Any], distribution: Distribution, drop: bool
-) -> Aligned:
+def align(designs: dict[str, Any], vectors: dict[str, Any], drop: bool) -> Aligned:
     """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones."""
     designs = {name: _design(X, name, drop) for name, X in designs.items()}
     tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
     check_indexes({name: table.frame for name, table in tables.items()} | vectors)
     vectors = {name: as_vector(value, name) for name, value in vectors.items()}
-    frame = next((table.frame for table in tables.values()), None)
-    for name, value in vectors.items():
-        if isinstance(value, str) and frame is not None and value in frame:
-            raise ValueError(
-                f"{name} is the name {value!r}, but must be values: pass that column, and leave it "
-                f"out of {frame.name}; or use fit_formula"
-            )
+    frame, learned = next((table.frame for table in tables.values()), None), {}
     if drop and all(isinstance(X, Table) or _is_host_matrix(X) for X in designs.values()):
         designs, vectors, kept = _drop_incomplete(designs, vectors)
     else:
@@ -69,13 +60,12 @@ def align(
                 _check_vector(value, name, frame, remedy)
     for table in (designs[name] for name in tables):
         for name, factor in table.vectors.items():
-            column = factor.learn(table.frame)[1]
+            learned[name], column = factor.learn(table.frame)
             labelled = name == "y" and isinstance(column, Labels)
-            vectors[name] = column if labelled else factor.numbers(column, table.frame)
-    classes = None
-    if isinstance(vectors["y"], Labels) and isinstance(distribution, Binomial):
-        vectors["y"], classes = _binary(vectors["y"])
-    return Aligned(designs, {name: numbers(v, name) for name, v in vectors.items()}, classes, kept)
+            infinite = name == "offset"  # which a row of weight zero may be
+            vectors[name] = column if labelled else factor.numbers(column, table.frame, infinite)
+    vectors = {name: v if name == "y" else numbers(v, name) for name, v in vectors.items()}
+    return Aligned(designs, vectors, learned, kept)
 
 
 def _design(X: Any, name: str, drop: bool) -> Any:
@@ -127,21 +117,6 @@ def numbers(value: Any, name: str) -> Any:
     return value.decoded()
 
 
-def _binary(y: Labels) -> tuple[Any, tuple[Any, Any] | None]:
-    """Two labels as 0 and 1. The greater is the success: by their ranking, if they have one."""
-    found = y.present()
-    found = y.values if y.declared and len(y.values) == 2 else found
-    if not any(isinstance(label, str) for label in found):
-        return y, None
-    if len(found) != 2:
-        raise ValueError(
-            f"y has {len(found)} different labels, [{listed(found, 5)}], but the binomial family "
-            "needs exactly two; recode y as 0 and 1"
-        )
-    failure, success = found if y.ordered else sorted(found, key=sort_key)
-    return np.array([label == success for label in y.values])[y.codes], (failure, success)
-
-
 def _check_vector(value: Any, name: str, frame: Frame | None, remedy: str) -> None:
     absent = gaps(value)
     if absent.any():
@@ -164,24 +139,31 @@ def _drop_incomplete(
     n = sizes["X"]
     if sizes.get("Z", n) != n:
         raise ValueError(f"Z has {sizes['Z']} rows, but X has {n}")
-    absent, by_row = np.zeros(n, dtype=bool), {}
-    for X in designs.values():
+    holes: dict[str, np.ndarray] = {}
+    by_row = {}
+    for name, X in designs.items():
         if isinstance(X, Table):
             for factor in (*X.factors, *X.vectors.values()):
-                for _, rows in factor.gaps(X.frame):
-                    absent |= rows
+                holes |= {
+                    f"column {column!r}": rows
+                    for column, rows in factor.gaps(X.frame)
+                    if rows.any()
+                }
         elif isinstance(X, np.ndarray):
-            absent |= gaps(X)
+            holes |= {f"column {j} of {name}": gaps(X[:, j]) for j in np.flatnonzero(gaps(X.T))}
     for name, value in vectors.items():
         if (column := _rows_first(value, name, n)) is not None:
             by_row[name] = column
-            absent |= gaps(column)
+            holes[name] = gaps(column)
+    absent = reduce(np.logical_or, holes.values(), np.zeros(n, dtype=bool))
     if not absent.any():
         return designs, vectors | {k: v for k, v in by_row.items() if isinstance(v, Labels)}, None
     if absent.all():
+        worst = sorted(holes, key=lambda name: -holes[name].sum())[:3]
+        counts = (f"{name} in {holes[name].sum()}" for name in worst if holes[name].any())
         raise NoRowsLeft(
-            "every row has a missing value, so none is left to fit; "
-            "leave out the columns that are mostly missing"
+            f"every row has a missing value, so none is left to fit. Of {n} rows, values are "
+            f"missing from {', '.join(counts)}; leave out what is mostly missing"
         )
     kept = ~absent
     designs = {

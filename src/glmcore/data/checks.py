@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, detach, namespace, to_numpy
+from ..backend import Array, Space, batch_shape, detach, namespace, to_numpy
 from ..backend.autodiff import refuse_gradient
-from ..families import Binomial, Distribution
 from ..operators.base import Operator
 from ..operators.host import as_array, as_real, place
 
@@ -33,7 +32,7 @@ def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> A
     return array
 
 
-_PER_ROW = ("y", "weights", "offset")
+_PER_ROW = ("y", "weights", "offset", "exposure")
 
 
 def not_negative(array: Array, name: str) -> Array:
@@ -42,9 +41,9 @@ def not_negative(array: Array, name: str) -> Array:
     return array
 
 
-def per_row(space: Space, value: Any, name: str, n: int) -> Array:
+def per_row(space: Space, value: Any, name: str, n: int, infinite: bool = False) -> Array:
     """One number a row, ``(..., n)``. A column is accepted, and a scalar for anything but y."""
-    array = numbers_in(space, value, name)
+    array = numbers_in(space, value, name, infinite)
     if array.ndim == 0 and name != "y":
         return space.xp.broadcast_to(array, (n,))
     if array.ndim > 1 and tuple(array.shape[-2:]) == (n, 1) and (n > 1 or array.ndim == 2):
@@ -82,47 +81,28 @@ def check_labels(value: Any, name: str, names: tuple[str, ...] | None) -> None:
             )
 
 
-def response(
-    space: Space, y: Any, n: int, distribution: Distribution
-) -> tuple[Array, tuple[Any, Any] | None]:
-    """``y`` within the distribution's support, and its (failure, success) labels if it had any."""
-    xp, classes = space.xp, None
-    is_binomial = isinstance(distribution, Binomial)
-    if is_binomial:
-        y, classes = _text_labels(as_array(y, "y"))
-    y = per_row(space, y, "y", n)
-    good = distribution.contains(y)
-    if bool(xp.all(good)):
-        return y, classes
-    for failure, success in ((-1, 1), (1, 2)) if is_binomial else ():
-        if bool(xp.all((y == failure) | (y == success)) & xp.any(y == 1)):
-            return xp.astype(y == success, space.dtype), (failure, success)
-    name = distribution.name.replace("_", " ").replace("poisson", "Poisson")
-    raise ValueError(
-        f"{first_where(~good, y, 'y')}, but the {name} family needs {distribution.support}"
-    )
+def counts_in(space: Space, value: Any, name: str) -> Array:
+    """``value`` as a vector of whole numbers >= 0."""
+    xp, counts = space.xp, numbers_in(space, value, name)
+    if counts.ndim > 1:
+        raise ValueError(f"{name} has shape {tuple(counts.shape)}, but must be a list of counts")
+    counts = xp.reshape(counts, (-1,))
+    bad = (counts < 0) | (counts != xp.round(counts))
+    if bool(xp.any(bad)):
+        raise ValueError(f"{first_where(bad, counts, name)}, but must be a whole number >= 0")
+    return counts
 
 
-def _text_labels(y: Array) -> tuple[Array, tuple[str, str] | None]:
-    if not isinstance(y, np.ndarray) or y.dtype.kind not in "OUST":
-        return y, None
-    is_text = np.vectorize(lambda item: isinstance(item, str | bytes), otypes=[bool])(y)
-    if not is_text.any():
-        return y, None
-    if not is_text.all():
-        position = tuple(np.argwhere(~is_text)[0])
-        raise ValueError(
-            f"{place('y', position)} is {y[position]!r}, but the other labels are text; "
-            "drop that row or fill it in"
-        )
-    text = y if y.dtype.kind in "UT" else y.astype(str)
-    labels = [str(label) for label in np.unique(text)]
-    if len(labels) != 2:
-        raise ValueError(
-            f"y has {len(labels)} different labels, {labels[:5]}, but the binomial family needs "
-            "exactly two; recode y as 0 and 1"
-        )
-    return text == labels[1], (labels[0], labels[1])
+def broadcast(named: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The batch shape that these arguments' leading axes make."""
+    try:
+        batch = batch_shape(*named.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in named.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+    if 0 in batch:
+        raise ValueError(f"the batch has shape {batch}, so there is nothing to fit")
+    return batch
 
 
 def check_matrix(X: Operator, sums: Array, name: str, names: Any = None) -> None:
@@ -171,6 +151,13 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}")
     return value
+
+
+def choice(value: Any, name: str, choices: tuple[str, ...], **synonyms: str) -> str:
+    """`one_of`, in any case of letters, and with the words that other libraries use."""
+    word = value.lower() if isinstance(value, str) else ""
+    word = synonyms.get(word, word)
+    return word if word in choices else one_of(value, name, choices)
 
 
 def positive_number(value: Any, name: str) -> float:

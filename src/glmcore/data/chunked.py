@@ -3,52 +3,44 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, is_dask, require, to_numpy
+from ..backend import Array, Space, is_dask, require, to_numpy
 from ..backend.autodiff import refuse_gradient
-from ..families import Binomial, Distribution, Link
+from ..families import Binomial, Distribution
 from ..operators import as_operator
 from ..operators.base import Operator
-from ..operators.blocks import is_array, is_table, split, template, together
-from ..operators.chunked import Chunks, DaskRows, Place, survey
+from ..operators.blocks import is_array, is_table, split, template
+from ..operators.chunked import Chunks, DaskRows, survey
 from ..operators.host import as_array
 from ..operators.rows import Chunk
 from ..tables.encoding import Table
+from ..tables.factors import Factor
 from ..tables.frames import Frame, is_frame, is_series
-from .alignment import align, check_indexes
-from .checks import check_matrix, response
-from .inputs import Columns, Data, dropped_note, read_rows
-from .new_rows import linear_predictor
+from .alignment import align, check_indexes, numbers
+from .call import Call
+from .checks import check_matrix
+from .columns import Columns
+from .dataset import Data
+from .in_memory import dropped_note, read_rows
+from .response import COUNTS_OR_LABELS, Response, in_support
 from .survey import classes_of, distinct, levels_of, recoded, take_stock
 
-if TYPE_CHECKING:
-    from ..results.fit import Fit
 
-
-def read_chunked(
-    X: Any,
-    y: Any,
-    distribution: Distribution,
-    weights: Any,
-    offset: Any,
-    Z: Any,
-    missing: str,
-    penalized: bool | tuple[bool, bool],
-    intercept: bool | tuple[bool, bool],
-) -> Data:
+def read_chunked(call: Call) -> Data:
     """`read`, for a Dask X. A first pass finds what no single chunk can know, if anything."""
-    designs = {name: _matrix(M, name) for name, M in {"X": X, "Z": Z}.items() if M is not None}
-    vectors, constants = _by_row(y=y, weights=weights, offset=offset)
+    designs = {name: matrix(M, name) for name, M in call.designs.items()}
+    distribution, y, drop = call.family.distribution, call.vectors["y"], call.drop
+    vectors, constants = by_row(**call.vectors)
     if "y" not in vectors:
         raise ValueError(f"y is {y!r}, but must have one value for each row of X")
-    blocks, drop = split(designs | vectors), missing == "drop"
+    blocks = split(designs | vectors)
     is_binomial = isinstance(distribution, Binomial)
     frames = any(is_table(M) or is_frame(M) for M in designs.values())
     if frames or drop or any(b.sizes is None for b in blocks.values()):
-        chunks, found = survey(blocks, partial(take_stock, distribution, drop))
+        chunks, found = survey(blocks, partial(take_stock, is_binomial, drop))
         counts = [0 if stock is None else stock.rows for stock in found]
         stocks = [stock for stock in found if stock is not None and stock.rows]
         labels = [stock.y for stock in stocks]
@@ -57,7 +49,7 @@ def read_chunked(
         counts = list(chunks.sizes or ())
         if is_binomial and not is_dask(y):
             labels = [distinct(vectors["y"])]
-        elif is_binomial and y.dtype != bool:
+        elif is_binomial and (y.dtype != bool or call.success is not None):
             labels = chunks.only("y").each(distinct)
     n, total = sum(counts), sum(chunks.sizes or ())
     if n == 0:
@@ -65,26 +57,27 @@ def read_chunked(
         raise ValueError(f"{reason}, so there is nothing to fit")
 
     columns, spaces = [], []
-    for k, (name, M) in enumerate(designs.items()):
+    for (name, M), option in zip(designs.items(), call.options):
         empty = template(M) if is_dask(M) else M
         if is_frame(empty):
-            keep, constant = (v[k] if isinstance(v, tuple) else v for v in (penalized, intercept))
-            table = Table.of(
-                Frame(getattr(empty, "iloc", empty)[:0], name), levels_of(stocks, name, keep)
-            )
-            encoding, empty = table.learn(keep, constant)
-            columns.append(Columns.of(encoding))
+            levels = levels_of(stocks, name, option.penalizes)
+            table = Table.of(Frame(getattr(empty, "iloc", empty)[:0], name), levels)
+            encoding, empty = table.learn(option.penalizes, option.intercept)
+            columns.append(Columns.of(encoding, option.prefix))
         else:
-            columns.append(Columns(M.shape[1]))
+            columns.append(Columns(M.shape[1], prefix=option.prefix))
         spaces.append(as_operator(empty, name=name).space)
-    classes = classes_of(labels, distribution) if is_binomial else None
+    _, classes, doubts = classes_of(labels if is_binomial else [], distribution, call.success)
+    if classes == (1, 2) and call.success is None and call.vectors["weights"] is not None:
+        doubts += (COUNTS_OR_LABELS,)
     reader = _Reader(tuple(columns), spaces[0].zeros(0), distribution, classes, drop)
     rows = DaskRows(chunks.keep(counts), partial(reader.read, **constants), reader.explain)
     notes = (dropped_note(total - n, total),) if n < total else ()
-    return Data(rows, spaces[0], n, (), reader.columns, classes, notes=notes)
+    description = call.describe(columns, classes, {})
+    return Data(rows, spaces[0], n, (), description, call.options, None, notes, doubts)
 
 
-def _matrix(M: Any, name: str) -> Any:
+def matrix(M: Any, name: str) -> Any:
     M = require("pandas", "frames").DataFrame(M) if type(M) is dict else M
     M = M if is_dask(M) or hasattr(M, "shape") else as_array(M, name)
     _check_kind(M, name)
@@ -96,7 +89,7 @@ def _matrix(M: Any, name: str) -> Any:
     return M
 
 
-def _by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments that have one value a row, and those that have one for all rows."""
     vectors: dict[str, Any] = {}
     constants: dict[str, Any] = {}
@@ -104,7 +97,7 @@ def _by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         refuse_gradient(value, name)
         if is_dask(value) and getattr(value, "ndim", 0) == 0 and hasattr(value, "dtype"):
             value = value.compute()
-        if value is None or isinstance(value, str):
+        if value is None or isinstance(value, str | Factor):
             constants[name] = value
             continue
         if hasattr(value, "iloc") and not is_dask(value):
@@ -146,26 +139,23 @@ class _Reader:
     classes: tuple[Any, Any] | None
     drop: bool
 
-    def read(self, y: Any, weights: Any = None, offset: Any = None, **designs: Any) -> Chunk:
+    def read(self, y: Any, **vectors: Any) -> Chunk:
         space = Space.of(self.like)
+        designs: dict[str, Any] = {
+            name: vectors.pop(name) for name in ("X", "Z") if name in vectors
+        }
         check_indexes(designs | {"y": y})
         y = y if self.classes is None else recoded(y, self.classes)
-        vectors = {"y": y, "weights": weights, "offset": offset}
-        designs, vectors, _, kept = align(designs, vectors, self.distribution, self.drop)
-        X, *others = (
+        designs, vectors, _, kept = align(designs, {"y": y} | vectors, self.drop)
+        operators = tuple(
             _operator(M, name, columns, space)
             for (name, M), columns in zip(designs.items(), self.columns)
         )
-        y, weights, offset = vectors.values()
-        try:
-            chunk, own_classes = read_rows(X, y, self.distribution, weights, offset)
-            if own_classes is not None:  # 1 and 2, say, where other chunks have 0: show it a 0
-                response(space, np.append(to_numpy(y), 0), X.shape[0] + 1, self.distribution)
-        except ValueError as error:
-            if kept is None:
-                raise
-            raise ValueError(f"{error} (counting only the rows with no missing value)") from None
-        return chunk._replace(designs=(X, *others))
+        chunk, response = read_rows(operators, vectors, self.distribution, None, kept)
+        if response.classes is not None:  # 1 and 2, say, where other chunks have 0: show it a 0
+            y = np.append(to_numpy(numbers(vectors["y"], "y")), 0)
+            in_support(Response(space.asarray(y)), self.distribution)
+        return chunk
 
     def explain(self, chunk: Chunk) -> None:
         ones = Space.of(self.like).full(1.0, chunk.y.shape[-1])
@@ -175,55 +165,9 @@ class _Reader:
 
 def _operator(block: Any, name: str, columns: Columns, space: Space) -> Operator:
     if isinstance(block, Table) and columns.encoding is not None:
-        return columns.encoding.apply(block.frame, space)
+        return columns.encoding.apply(block.frame, space)[0]
     X = as_operator(block, name=name)
     if X.shape[1:] != (columns.width,):
         raise ValueError(f"{name} has shape {X.shape}, but declares {columns.width} columns")
     # Dask does not hold a block to the dtype that its array declares.
     return X if X.space.dtype == space.dtype else as_operator(block.astype(space.dtype), name=name)
-
-
-def predict_chunked(fit: "Fit", X: Any, offset: Any, kind: str) -> Any:
-    """`Fit.predict`, lazily: an array for an array, and for a frame a series with its index."""
-    link = fit.family.link if kind == "mean" else None
-    predict = partial(_predict, fit._columns, fit.coef, fit.intercept, link)
-    X, (vectors, constants) = _matrix(X, "X"), _by_row(offset=offset)
-    empty = template(X)
-    if is_array(X):
-        empty = as_operator(empty).space.zeros(0, X.shape[1])
-    like = predict(empty, constants.get("offset", 0.0))  # raises now if the columns are wrong
-    predict = partial(predict, like=like, **constants)
-    if is_array(X) or like.ndim > 1:
-        return Chunks.of(split({"X": X} | vectors)).lazy(predict, like)
-    meta = _labelled(predict, kind, empty, **dict.fromkeys(vectors, 0.0))
-    frame, picks = together({"X": X} | vectors)
-    if vectors.keys() <= picks.keys():
-        # As one of the frame's own expressions, the result can be assigned to it as a column.
-        job = partial(_predict_partition, partial(_labelled, predict, kind), picks)
-        return frame.map_partitions(job, meta=meta)
-    return Chunks.of(split({"X": X} | vectors)).lazy_series(partial(_labelled, predict, kind), meta)
-
-
-def _predict(
-    columns: Columns,
-    coef: Array,
-    intercept: Array,
-    link: Link | None,
-    X: Any,
-    offset: Any = None,
-    like: Array | None = None,
-) -> Array:
-    operator, offset = columns.read(X, offset, Space.of(coef))
-    eta = linear_predictor(operator, columns, coef, intercept, offset)
-    with arithmetic(operator.space):
-        values = eta if link is None else link.inverse(eta)
-        return values if like is None else Space.of(like).asarray(values)
-
-
-def _labelled(predict: Any, name: str, X: Any, **offset: Any) -> Any:
-    return X[[]].assign(**{name: predict(X, **offset)})[name]
-
-
-def _predict_partition(predict: Any, picks: Any, frame: Any, partition_info: Any = None) -> Any:
-    with Place(partition_info["number"], None).blamed():
-        return predict(**{name: pick(frame) for name, pick in picks.items()})

@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from types import FrameType
 
 
 class ConvergenceWarning(UserWarning):
@@ -22,12 +23,27 @@ class BoundaryWarning(UserWarning):
     """The optimum is a simpler model: no overdispersion, say, or no excess zeros."""
 
 
-def announce(findings: Iterable[Warning]) -> tuple[str, ...]:
-    """Warn from the caller's own line, and return the messages for the result to keep."""
-    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+class ModelWarning(UserWarning):
+    """The numbers are right for the model as given, but that is probably not the one you meant."""
+
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and its stack level as seen by whoever asks."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def announce(findings: Iterable[Warning], doubts: Sequence[str] = ()) -> tuple[str, ...]:
+    """Warn from the caller's own line, and return the findings' messages for a result to keep.
+
+    All ``doubts`` make one `ModelWarning`, which comes first since it may explain the rest.
+    """
     findings = list(findings)
-    for finding in findings:
-        warnings.warn(finding, stacklevel=level)
-    return tuple(str(finding) for finding in findings)
+    for finding in [ModelWarning(".\nAlso, ".join(doubts)), *findings] if doubts else findings:
+        warnings.warn(finding, stacklevel=caller()[1])
+    return tuple(map(str, findings))

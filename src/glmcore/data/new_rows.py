@@ -4,40 +4,122 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..backend import Array, Space, arithmetic, is_traced
 from ..backend.autodiff import carrier, carries_gradient, stop_gradient
 from ..backend.tracing import is_jax
 from ..operators.base import Operator
 from ..operators.live import checkable, live_operator
-from .checks import check_matrix, per_row
-from .inputs import Columns, broadcast
+from ..tables.factors import STRICT, Factor, Gaps, check_complete
+from ..tables.frames import Frame, is_frame
+from .alignment import as_vector, check_indexes, numbers
+from .checks import broadcast, check_matrix, first_where, not_negative, one_of, per_row
+from .columns import Columns
+from .description import Description
+from .in_memory import loaded
+
+_CHOICES = ("raise", "zero", "nan")
 
 
-def read_new(
-    columns: Columns, X: Any, offset: Any, coef: Array, intercept: Array
-) -> tuple[Operator, Any]:
+def read_gaps(unseen: Any, missing: Any) -> Gaps:
+    missing = None if missing is None else one_of(missing, "missing", _CHOICES)
+    return Gaps(one_of(unseen, "unseen", _CHOICES), missing)
+
+
+def choose_shifts(description: Description, **given: Any) -> tuple[dict[str, Any], list[str]]:
+    """The offset and exposure of new rows, as values or as factors, and any doubt about them.
+
+    An exposure is an offset, so where the model has only one, either argument takes its place.
+    """
+    own = {name: source for name in given if (source := getattr(description, name)) is not None}
+    if len(own) == 1 and any(value is not None for value in given.values()):
+        return given, []
+    doubts = []
+    for name, source in own.items():
+        if given[name] is None and source.factor is not None:
+            given[name] = source.factor
+        elif given[name] is None:
+            neutral = f"{name}={int(name == 'exposure')}"
+            doubts.append(
+                f"the model was fitted with an {name}, but this prediction has none, so it is "
+                f"that for {neutral}; pass the new rows' {name}, or {neutral} if that is meant"
+            )
+    return given, doubts
+
+
+def read_design(
+    columns: Columns, X: Any, name: str, gaps: Gaps, coef: Array, *others: Any
+) -> tuple[Operator, Array | None]:
     """`Columns.read`, giving an operator that passes on the gradients of all these arrays."""
-    space = carrier(X, offset, coef, intercept)
+    space = carrier(X, coef, *others)
     if space is None:
-        return columns.read(X, offset, Space.of(coef))
-    operator, found = columns.read(checkable(X), checkable(offset), Space.of(coef))
-    operator = live_operator(X if carries_gradient(X) or is_jax(X) else operator, space)
-    return operator, offset if carries_gradient(offset) else found
+        return columns.read(X, Space.of(coef), name, gaps)
+    operator, void = columns.read(checkable(X), Space.of(coef), name, gaps)
+    return live_operator(X if carries_gradient(X) or is_jax(X) else operator, space), void
 
 
 def linear_predictor(
-    X: Operator, columns: Columns, coef: Array, intercept: Array, offset: Any, name: str = "X"
+    X: Operator, columns: Columns, coef: Array, intercept: Array, name: str = "X"
 ) -> Array:
-    """``X @ coef + intercept + offset`` in X's library, device and dtype."""
+    """``X @ coef + intercept`` in X's library, device and dtype."""
     space, xp, n = X.space, X.space.xp, X.shape[-2]
     broadcast({name: X.shape[:-2], "the fit": coef.shape[:-1]})
     with arithmetic(space):
         eta = X.matvec(space.asarray(coef)) + space.asarray(intercept)[..., None]
         if not is_traced(eta) and not bool(xp.all(xp.isfinite(stop_gradient(eta)))):
             check_matrix(X, stop_gradient(X.rmatvec(space.full(1.0, n))), name, columns.names)
-        if offset is None:
-            return eta
-        return eta + live(lambda at, value: per_row(at, value, "offset", n), space, offset)
+        return eta
+
+
+def shift_of(
+    space: Space, n: int, offset: Any, exposure: Any, X: Any = None, gaps: Gaps = STRICT
+) -> Array | float:
+    """``offset + log(exposure)``, with their gradients. Either may name a column of the frame X."""
+    total: Any = 0.0
+    with arithmetic(space):
+        if offset is not None:
+            offset, void = _looked_up(offset, "offset", X, gaps)
+            total = live(lambda at, value: _offset(at, value, n), space, offset)
+            total = total if void is None else total + space.asarray(void)
+        if exposure is not None:
+            exposure, void = _looked_up(exposure, "exposure", X, gaps)
+            exposure = live(lambda at, value: _exposure(at, value, n), space, exposure, 1)
+            total = total + space.xp.log(
+                exposure if void is None else exposure + space.asarray(void)
+            )
+    return total
+
+
+def _offset(space: Space, value: Any, n: int) -> Array:
+    """Minus infinity is the logarithm of no exposure at all."""
+    offset = per_row(space, value, "offset", n, infinite=True)
+    if bool(space.xp.any(bad := offset == math.inf)):
+        raise ValueError(f"{first_where(bad, offset, 'offset')}; drop that row or fill it in")
+    return offset
+
+
+def _exposure(space: Space, value: Any, n: int) -> Array:
+    return not_negative(per_row(space, value, "exposure", n), "exposure")
+
+
+def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarray | None]:
+    """A vector's values, and NaN for the rows where it is missing, if that is allowed."""
+    if not isinstance(value, str | Factor):
+        check_indexes({"X": X, name: (value := loaded(value))})
+        return numbers(as_vector(value, name), name), None
+    factor = Factor(value, value) if isinstance(value, str) else value
+    if not is_frame(X):
+        raise ValueError(
+            f"the model's {name} is {factor.name}, and X is not a data frame that holds it; "
+            f"pass {name} as values"
+        )
+    frame = Frame(X)
+    if gaps.for_missing(False) == "nan":
+        values, void = factor.lenient_values(frame, gaps)
+        return values, np.where(void, math.nan, 0.0)
+    check_complete(frame, [factor])
+    return factor.numbers(factor.read(frame), frame, infinite=True), None
 
 
 def live(check: Callable[[Space, Any], Array], space: Space, value: Any, fill: float = 0) -> Array:

@@ -4,17 +4,18 @@ Each chunk reports the little that it has seen. The reports are then read by the
 in memory.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import to_numpy
-from ..families import Binomial, Distribution
+from ..backend import Space, to_numpy
+from ..families import Distribution
 from ..operators.host import as_array
 from ..tables.encoding import Table
-from ..tables.frames import Column, Labels, check_not_numbers, gaps, read_array, sort_key
+from ..tables.frames import Column, Labels, as_labels, check_not_numbers, gaps, read_array, sort_key
 from .alignment import NoRowsLeft, align, as_vector, check_indexes
-from .inputs import read
+from .response import Response, in_support, read_response
 
 FEW = 6  # different responses: more than any pair of labels, and enough for a message
 
@@ -27,13 +28,13 @@ class Stock(NamedTuple):
     labels: Any = None  # for each design and each column of labels in it, those that occur
 
 
-def take_stock(distribution: Distribution, drop: bool, y: Any, **blocks: Any) -> Stock:
+def take_stock(is_binomial: bool, drop: bool, y: Any, **blocks: Any) -> Stock:
     designs: dict[str, Any] = {name: blocks.pop(name) for name in ("X", "Z") if name in blocks}
     check_indexes(designs | {"y": y})
     column = _column(y)
     unread = np.where(gaps(column), np.nan, 0.0)  # until all labels are known, only its gaps count
     try:
-        designs, vectors, _, _ = align(designs, {"y": unread, **blocks}, distribution, drop)
+        designs, vectors, _, _ = align(designs, {"y": unread, **blocks}, drop)
     except NoRowsLeft:
         return Stock(0)
     labels: dict[str, dict[str, Labels]] = {name: {} for name in designs}
@@ -41,7 +42,7 @@ def take_stock(distribution: Distribution, drop: bool, y: Any, **blocks: Any) ->
         for key in table.frame.names if isinstance(table, Table) else ():
             if isinstance(found := table.frame.column(key), Labels):
                 labels[name][key] = found._replace(codes=np.unique(found.codes))
-    responses = distinct(column) if isinstance(distribution, Binomial) else None
+    responses = distinct(column) if is_binomial else None
     return Stock(len(vectors["y"]), responses, labels)
 
 
@@ -62,33 +63,35 @@ def distinct(y: Any) -> Labels:
     return Labels(np.arange(len(values)), values)
 
 
-def classes_of(reports: list[Labels], distribution: Distribution) -> tuple[Any, Any] | None:
-    """The labels of a failure and a success, or None if y is to be read as shares."""
+def classes_of(reports: list[Labels], distribution: Distribution, success: Any) -> Response:
+    """A `Response` with the labels of a failure and a success, unless y is read as numbers."""
     y = _united(reports)
     try:
-        return read(np.zeros((len(y.codes), 0)), y, distribution).classes
+        return in_support(
+            read_response(Space(), y, len(y.codes), distribution, success), distribution
+        )
     except ValueError:
-        if any(isinstance(value, str) for value in y.present()):
+        if success is not None or any(isinstance(value, str) for value in y.present()):
             raise
-        return None  # the chunk that holds the wrong number will say where it is
+        return Response(None)  # the chunk that holds the wrong number will say where it is
 
 
 def recoded(y: Any, classes: tuple[Any, Any]) -> np.ndarray:
     """Labels as 0 and 1, and NaN where they are missing."""
-    column, (failure, success) = _column(y), classes
-    if not isinstance(column, Labels):
-        return column if isinstance(failure, str) else (column - failure) / (success - failure)
+    column = as_labels(_column(y))
     codes = [classes.index(value) if value in classes else np.nan for value in column.values]
     return np.array([*codes, np.nan])[column.codes]
 
 
-def levels_of(stocks: list[Stock], design: str, penalized: bool) -> dict[str, tuple[Any, ...]]:
+def levels_of(
+    stocks: list[Stock], design: str, penalizes: Callable[[list[str]], bool]
+) -> dict[str, tuple[Any, ...]]:
     """The levels of each column of labels in a frame."""
     levels, reports = {}, [stock.labels[design] for stock in stocks]
     for key in dict.fromkeys(key for report in reports for key in report):
         labels = _united([report[key] for report in reports if key in report])
         check_not_numbers(labels, f"column {key!r} of {design}")
-        levels[key] = labels.values if labels.declared and penalized else labels.present()
+        levels[key] = labels.values if labels.declared and penalizes([key]) else labels.present()
     return levels
 
 

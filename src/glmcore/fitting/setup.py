@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backend import Array, side_by_side
-from ..data.checks import check_matrix, first_where, flag
-from ..data.inputs import Data, broadcast
+from ..data.checks import broadcast, check_matrix, first_where, flag
+from ..data.columns import Columns
+from ..data.dataset import Data
+from ..data.options import Options
 from ..families.base import Loss
 from ..operators.base import GRAM_LIMIT
 from ..operators.design import WithIntercept, shift
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
-from .options import Layout, Options, join_penalties, read_penalty, standardized
+from .layout import Layout
+from .penalties import join_penalties, read_penalty, standardized
 
 FAR = 4  # a mean of more standard deviations than this is subtracted entry by entry
 
@@ -38,7 +41,7 @@ class Setup:
     def labels(self) -> list[str]:
         """A name for each parameter."""
         labels = []
-        for layout, columns in zip(self.layouts, self.data.columns):
+        for layout, columns in zip(self.layouts, (*self.data.columns, Columns(0, prefix="shape "))):
             names = ["intercept"] * (layout.center is not None)
             labels += [
                 columns.prefix + name for name in names + [*map(columns.label, range(layout.p))]
@@ -60,9 +63,10 @@ class _Moments(NamedTuple):
 def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
     """Pose the problem of ``loss`` on ``data``, with one `Options` for each design."""
     space, xp = data.space, data.space.xp
-    for option, columns in zip(options, data.columns):
-        option.check_labels(columns.names)
-    read = [read_penalty(o, space, c.width, data.batch) for o, c in zip(options, data.columns)]
+    columns = (*data.columns, Columns(0))  # a shape's predictor is no part of the description
+    read = [
+        read_penalty(o.by_column(c), space, c.width, data.batch) for o, c in zip(options, columns)
+    ]
     batch = _batch(data, options, read)
     centred = [flag(o.intercept, "intercept") | flag(o.standardize, "standardize") for o in options]
     exact = any(o.standardize for o in options)
@@ -75,7 +79,7 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
     layouts, moments, penalties, scales = [], [], [], []
     for k, (option, penalty) in enumerate(zip(options, read)):
         found = _moments(data, k, weight, sums[2 * k], sums[2 * k + 1], centred[k], exact)
-        start, p, center = sum(v.shape[-1] for v in variances), data.columns[k].width, None
+        start, p, center = sum(v.shape[-1] for v in variances), columns[k].width, None
         if option.intercept:
             center = found.mean if found.shift is None else found.mean + found.shift
             penalties.append(_intercept_penalty(option, data))

@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 
 from ..backend import Array, to_numpy
 from ..data.checks import positive_number, whole_number
+from ..data.dataset import Data
+from ..data.description import estimates_shape
 from ..data.findings import BoundaryWarning
-from ..data.inputs import Columns, Data
-from ..families import Family, NegativeBinomial
+from ..data.options import Options
+from ..families import Family
 from ..families.negative_binomial import EstimatedShape
-from ..operators.dense import Dense
-from ..operators.rows import Chunk
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import default_tol
 from ..solvers.problem import Point, Walls
 from ..solvers.rank import dependent_columns
 from ..solvers.stopping import Control, Solution
+from ..solvers.working_set import solve
 from .diagnosis import diagnose, members
-from .options import Options
 from .setup import Setup, set_up
-from .start import null_start, sample_start
+from .start import better_start, null_start, sample_start
 
 MAX_ITER = 200
 SHAPE = Options(
-    least_intercept=0.0, suffix=" of the shape"
+    part="shape", least_intercept=0.0
 )  # the predictor that is a negative binomial's alpha
 
 
@@ -38,32 +38,12 @@ class Progress(NamedTuple):
     optimality: Array
 
 
-def estimates_shape(family: Family) -> bool:
-    return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None
-
-
-def with_shape_predictor(data: Data) -> Data:
-    """Add a design with no columns, whose intercept is the negative binomial's alpha."""
-    chunk = None if data.chunk is None else _add_empty_design(data.chunk)
-    columns = (*data.columns, Columns(0, prefix="shape "))
-    return replace(data, rows=data.rows.map(_add_empty_design), chunk=chunk, columns=columns)
-
-
-def no_columns(chunk: Chunk) -> Dense:
-    """The design of a predictor that is only an intercept."""
-    space = chunk.designs[0].space
-    return Dense(space.zeros(chunk.y.shape[-1], 0), space)
-
-
-def _add_empty_design(chunk: Chunk) -> Chunk:
-    return chunk._replace(designs=(*chunk.designs, no_columns(chunk)))
-
-
-def set_up_glm(data: Data, family: Family, options: Options) -> Setup:
+def set_up_glm(data: Data) -> Setup:
     """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
+    family, (options,) = data.description.family, data.options
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-        setup = set_up(loss, with_shape_predictor(data), [options, SHAPE])
+        setup = set_up(loss, data.with_empty_design(), [options, SHAPE])
     else:
         setup = set_up(family, data, [options])
     if not family.walls:
@@ -120,6 +100,28 @@ def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, 
         curvature.forget()
         point = null_start(setup, family, curvature)
     return setup, curvature, point
+
+
+def solve_glm(
+    setup: Setup, family: Family, control: Control, start: Callable[[Point], Array] | None = None
+) -> tuple[Setup, Solution, list[Warning]]:
+    """Solve, and say what is amiss. The setup comes back with collinear columns held at zero.
+
+    ``start`` gives a theta to try first, from the default start.
+    """
+    setup, curvature, point = begin(setup, family, rehearse=start is None)
+    if start is not None:
+        point = better_start(setup, curvature, point, start(point))
+    solution = solve(curvature, setup.penalty, point, control)
+    return setup, solution, diagnose_glm(setup, family, solution, control)
+
+
+def with_fitted_shape(family: Family, setup: Setup, theta: Array) -> Family:
+    """``family`` with the shape that was estimated, if one was."""
+    if not estimates_shape(family):
+        return family
+    shape = 1 / abs(theta[..., -1:])
+    return family.with_shape(shape if setup.batch else float(shape[0]))
 
 
 def diagnose_glm(

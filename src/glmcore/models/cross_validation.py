@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, arithmetic, to_numpy
-from ..data.checks import row_labels, whole_number
-from ..data.inputs import Data, read
+from ..data.checks import whole_number
+from ..data.dataset import Data
+from ..data.description import estimates_shape
+from ..data.door import read
+from ..data.findings import announce
+from ..data.options import Options
 from ..families import Binomial, Family, Poisson, as_family
-from ..fitting.options import Options
-from ..fitting.steps import MAX_ITER, estimates_shape
+from ..fitting.steps import MAX_ITER
 from ..operators.rows import Chunk, LocalRows
 from ..results import plots
+from ..results.files import Saveable
 from ..results.fit import Fit
-from ..results.storage import Saveable, stored
+from ..results.records import stored
 from .path import Path, PathPlan, path_of, plan_path, progress_bar
 
 Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
@@ -87,6 +91,8 @@ def cross_validate(
     intercept: bool = True,
     weights: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    success: Any = None,
     standardize: bool = False,
     lower: Any = None,
     upper: Any = None,
@@ -104,8 +110,9 @@ def cross_validate(
     Parameters
     ----------
     folds
-        A number of random folds (stratified for the binomial), one fold label for each row, a
-        scikit-learn splitter, or a list of ``(train, test)`` index pairs.
+        A number of random folds (stratified for the binomial), one fold label for each row, the
+        name of a column with those, a scikit-learn splitter, or a list of ``(train, test)`` index
+        pairs.
     seed
         Seeds the random folds.
 
@@ -116,17 +123,19 @@ def cross_validate(
     >>> cv.best_index
     2
     """
-    options = Options(intercept, penalty_factor, l2, lower, upper, standardize)
-    plan = plan_path(
-        as_family(family, link), options, l1, l1_ratio, n_penalties, min_ratio, tol, max_iter
-    )
-    data = read(X, y, plan.family.distribution, weights, offset, missing=missing, penalized=True)
-    splits = make_splits(data, plan.family, folds, seed)
+    options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
+    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
+    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
+    family, reserved = as_family(family, link), [folds] if isinstance(folds, str) else []
+    data = read(X, y, family, [options], **rows, missing=missing, reserved=reserved)
+    splits = make_splits(data, folds, seed)
     with progress_bar(progress, plan, len(splits) + 1) as tick:
-        return validate(data, plan, splits, tick)
+        found, findings = validate(data, plan, splits, tick)
+    announce(findings, data.doubts)
+    return found
 
 
-def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> list[Split]:
+def make_splits(data: Data, folds: Any, seed: int | None) -> list[Split]:
     """The folds, as counts over the rows."""
     chunk, n = data.in_memory("cross_validate"), data.n
     if data.batch:
@@ -137,7 +146,9 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
         if (count := whole_number(folds, "folds", 2)) > len(live):
             raise ValueError(f"folds is {folds}, but there are only {len(live)} rows to hold out")
         order, labels = np.random.default_rng(seed).permutation(live), np.zeros(n, dtype=int)
-        if isinstance(family.distribution, Binomial):  # deal out each class in turn
+        if isinstance(
+            data.description.family.distribution, Binomial
+        ):  # deal out each class in turn
             order = order[np.argsort(y[order], kind="stable")]
         labels[order] = np.arange(len(order)) % count
     elif hasattr(folds, "get_n_splits"):  # it splits the caller's rows, dropped ones too
@@ -146,8 +157,7 @@ def make_splits(data: Data, family: Family, folds: Any, seed: int | None) -> lis
     elif _are_pairs(folds := list(folds) if isinstance(folds, Iterator) else folds):
         return _from_pairs(folds, data)
     else:
-        data.check_index(folds, "folds")
-        labels = row_labels(folds, "folds", n, data.kept)
+        labels = data.labels(folds, "folds")
     if labels.max() == 0:
         raise ValueError("folds has one label, but cross-validation needs at least two")
     return [(labels != k, labels == k) for k in range(labels.max() + 1)]
@@ -172,10 +182,10 @@ def _from_pairs(pairs: Any, data: Data) -> list[Split]:
 
 def validate(
     data: Data, plan: PathPlan, splits: list[Split], tick: Callable[[], Any]
-) -> CrossValidation:
-    """`cross_validate`, for data that has been read and split."""
+) -> tuple[CrossValidation, list[Warning]]:
+    """`cross_validate` for data that has been read and split, and what is amiss."""
     space, xp, chunk = data.space, data.space.xp, data.in_memory("cross_validate")
-    path = path_of(data, plan, tick)
+    path, findings = path_of(data, plan, tick)
     if path.coef.ndim > 2:
         raise ValueError("the penalties or bounds make a batch; cross-validate one member")
     grid, total, scores, sizes = (
@@ -190,10 +200,10 @@ def validate(
         if share == 0:
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
         if size > 0:
-            fold = replace(data, rows=LocalRows.split(train), chunk=train)
-            fits = path_of(fold, replace(plan, grid=grid, share=share), tick, f"in fold {k}, ")
+            fits, own = path_of(data.with_chunk(train), replace(plan, grid=grid, share=share), tick)
+            findings += [type(finding)(f"in fold {k}, {finding}") for finding in own]
             with arithmetic(space):
-                scores.append(_deviances(test, fits, plan.family) / size)
+                scores.append(_deviances(test, fits, data.description.family) / size)
             sizes.append(size)
     if not sizes:
         raise ValueError("no fold has a row with positive weight to test on")
@@ -207,7 +217,7 @@ def validate(
         raise ValueError("some held-out mean is invalid at every penalty; use the default link")
     best = int(order[np.argmin(means[order])])
     one_se = int(order[np.argmax(means[order] <= means[best] + float(error[best]))])
-    return CrossValidation(path, mean, error, best, one_se)
+    return CrossValidation(path, mean, error, best, one_se), findings
 
 
 def _deviances(test: Chunk, path: Path, family: Family) -> Array:

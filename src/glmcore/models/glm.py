@@ -1,19 +1,18 @@
-"""`glmcore.fit`."""
+"""`glmcore.fit` and `glmcore.fit_formula`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..autodiff.request import Request, solve_glm
+from ..autodiff.request import Request
 from ..autodiff.traced import fit_arrays
-from ..backend import arithmetic
 from ..backend.autodiff import carrier
+from ..data.call import Formula
 from ..data.checks import one_of
-from ..data.findings import announce
-from ..data.inputs import Data, read
-from ..families import Family, as_family
-from ..fitting.options import Options
-from ..fitting.steps import MAX_ITER, Progress, diagnose_glm, read_control, set_up_glm
-from ..results.fit import Fit, result_of
+from ..data.door import read
+from ..data.options import Options
+from ..families import as_family
+from ..fitting.steps import MAX_ITER, Progress
+from ..results.fit import Fit, fit_data
 
 
 def fit(
@@ -27,6 +26,8 @@ def fit(
     intercept: bool = True,
     weights: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    success: Any = None,
     standardize: bool = False,
     lower: Any = None,
     upper: Any = None,
@@ -48,12 +49,13 @@ def fit(
 
     Parameters
     ----------
-    X : (..., n, p)
+    X : (..., n, p) or str
         A dense or sparse array, a data frame or a `MatrixLike`. The results are in its library,
-        device and floating dtype, and the other arguments follow it.
+        device and floating dtype, and the other arguments follow it. Or a formula such as
+        ``"claims ~ age + region"``, and then ``y`` is the frame; see `fit_formula`.
     y : (..., n)
         The response. For the binomial it is a share of successes, or labels: -1 and 1, 1 and 2,
-        or two strings, of which the greater is the success.
+        or two strings.
     family
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"inverse_gaussian"``,
         ``"negative_binomial"``, ``"tweedie"`` (power 1.5), a `Distribution` or a `Family`.
@@ -61,20 +63,26 @@ def fit(
         ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"``,
         ``"inverse"``, ``"sqrt"``, ``"softplus"`` or a `Link`. The default is identity for the
         Gaussian, logit for the binomial and log for the rest.
-    l1 : number or (..., p)
-        The lasso penalty. Shape ``(..., 1)`` gives each member of a batch its own.
-    l2 : number, (..., p) or (..., p, p)
+    l1 : number, (..., p) or dict
+        The lasso penalty. A dictionary gives it by term, as in ``{"region": 5}``; the terms that
+        it leaves out have none. Shape ``(..., 1)`` gives each member of a batch its own.
+    l2 : number, (..., p), (..., p, p) or dict
         The ridge penalty, or a positive semidefinite matrix.
     intercept
         Whether to fit one. It is never penalized.
-    weights : (..., n)
-        R's prior weights. For a binomial share they are the trials.
-    offset : (..., n)
+    weights : (..., n) or str
+        R's prior weights. For a binomial share they are the trials. With a frame, this and the
+        next two may name a column, or be an expression in its columns. Those are then no terms.
+    offset : (..., n) or str
         A known part of the linear predictor.
+    exposure : (..., n) or str
+        Adds ``log(exposure)`` to the offset, so that the model is for a rate.
+    success
+        Which of a binomial's two labels the probability is for. By default it is the greater.
     standardize
         Penalize the coefficients that columns of unit standard deviation would have. The results
         and the bounds stay on the original scale.
-    lower, upper : number or (..., p)
+    lower, upper : number, (..., p) or dict
         Bounds on the coefficients.
     start
         An earlier fit, coefficients, or the intercept followed by coefficients. A start that is
@@ -91,7 +99,7 @@ def fit(
 
     Warns
     -----
-    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning
+    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning, ModelWarning
 
     Examples
     --------
@@ -100,31 +108,67 @@ def fit(
     """
     family = as_family(family, link)
     shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
-    if carrier(X, y, weights, offset, l1, l2, lower, upper, shape, begun) is not None:
+    rows = {"weights": weights, "offset": offset, "exposure": exposure}
+    if carrier(X, y, *rows.values(), l1, l2, lower, upper, shape, begun) is not None:
         one_of(missing, "missing", ("raise", "drop"))
-        arrays = {"X": X, "y": y, "weights": weights, "offset": offset, "start": start}
-        arrays |= {"l1": l1, "l2": l2, "lower": lower, "upper": upper}
+        arrays = {
+            "X": X,
+            "y": y,
+            "l1": l1,
+            "l2": l2,
+            "lower": lower,
+            "upper": upper,
+            "start": start,
+        }
         options = Options(intercept, standardize=standardize)
-        return fit_arrays(Request(family, options, tol, max_iter, callback), arrays)
+        return fit_arrays(Request(family, options, tol, max_iter, callback, success), arrays | rows)
     options = Options(intercept, l1, l2, lower, upper, standardize)
-    coding: dict[str, Any] = {"penalized": options.penalized, "intercept": intercept}
-    data = read(X, y, family.distribution, weights, offset, missing=missing, **coding)
-    return fit_data(data, family, options, start, tol, max_iter, callback)
+    data = read(X, y, family, [options], **rows, success=success, missing=missing)
+    return fit_data(data, start, tol, max_iter, callback)
 
 
-def fit_data(
-    data: Data,
-    family: Family,
-    options: Options,
-    start: Any = None,
-    tol: float | None = None,
-    max_iter: int = MAX_ITER,
-    callback: Callable[[Progress], Any] | None = None,
+def fit_formula(
+    formula: str,
+    frame: Any,
+    family: Any = "gaussian",
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    context: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Fit:
-    """`fit`, for data that has been read."""
-    with arithmetic(data.space):
-        setup = set_up_glm(data, family, options)
-        control = read_control(setup, tol, max_iter, callback)
-        setup, solution = solve_glm(setup, family, start, control)
-        notes = announce(diagnose_glm(setup, family, solution, control))
-        return result_of(setup, lambda: setup.penalty, family, solution, notes)
+    """Fit the generalized linear model that a formula describes.
+
+    This is ``fit(formula, frame, ...)``, with a choice of ``context``. The result predicts from
+    any frame with the columns that the terms read. Transforms are replayed with the knots, means
+    and levels of the training rows.
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``, in formulaic's grammar: ``a + b``, ``a:b``, ``a * b``, ``- 1``,
+        ``C(a)``, ``I(a ** 2)``, ``log(a)``, ``bs(a, df=5)`` and so on. As in R, a term may be
+        ``offset(...)``, and a binomial response ``cbind(successes, failures)``.
+    frame
+        A pandas, Polars or Arrow table, or a dictionary of columns.
+    family
+        As in `fit`.
+    weights, offset : str or (..., n)
+        A column's name, an expression such as ``"log(exposure)"``, or values. An offset given as
+        text is also computed for a prediction, unless that is given its own.
+    context
+        The functions and constants that the formula may use; by default, those of the caller.
+    **options
+        Any other argument of `fit`, such as ``link``, ``l2`` or ``missing``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"claims": [1, 3, 5, 7], "region": ["n", "n", "s", "s"]})
+    >>> model = fit_formula("claims ~ region", frame, "poisson")
+    >>> model.names, model.predict(frame).round(6)
+    (('region[s]',), array([2., 2., 6., 6.]))
+    """
+    if "intercept" in options:
+        raise TypeError("the formula says whether there is an intercept; add '- 1' for none")
+    return fit(Formula(formula, context), frame, family, weights=weights, offset=offset, **options)

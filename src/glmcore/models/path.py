@@ -8,24 +8,20 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..backend import Array, Space, arithmetic, require, to_numpy
-from ..data.checks import (
-    check_labels,
-    not_negative,
-    numbers_in,
-    per_coefficient,
-    positive_number,
-    whole_number,
-)
+from ..data.checks import not_negative, numbers_in, positive_number, whole_number
+from ..data.dataset import Data
+from ..data.description import Description
+from ..data.door import read
 from ..data.findings import announce
-from ..data.inputs import Data, read
-from ..families import Family, as_family
-from ..fitting.options import Options
+from ..data.options import Options
+from ..families import as_family
 from ..fitting.setup import Setup
 from ..fitting.start import better_start
 from ..fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
 from ..results import plots
+from ..results.files import Saveable
 from ..results.fit import Fit, result_of
-from ..results.storage import Saveable, stored
+from ..results.records import stored
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import certify
 from ..solvers.path import solve_path
@@ -67,7 +63,7 @@ class Path(Saveable):
         """Draw each coefficient against the penalty, and return the axes."""
         if self.coef.ndim > 2:
             raise ValueError("a batch cannot be plotted; fit the member that you want to see")
-        return plots.path(to_numpy(self.l1), to_numpy(self.coef), self[0]._columns.label, ax)
+        return plots.path(to_numpy(self.l1), to_numpy(self.coef), self[0].names.__getitem__, ax)
 
     def _stack(self, field: str) -> Array:
         return Space.of(self.l1).xp.stack([getattr(fit, field) for fit in self._fits])
@@ -84,8 +80,6 @@ class Path(Saveable):
 class PathPlan:
     """A path's settings. At grid value t, l1 is ``t * l1_share`` and l2 gains ``t * l2_share``."""
 
-    family: Family
-    options: Options  # its l1 holds the penalty factors
     grid: Any = None
     l1_share: float = 1.0
     l2_share: float = 0.0
@@ -111,6 +105,8 @@ def fit_path(
     intercept: bool = True,
     weights: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    success: Any = None,
     standardize: bool = False,
     lower: Any = None,
     upper: Any = None,
@@ -131,8 +127,9 @@ def fit_path(
         geometrically from the least penalty at which every penalized coefficient is zero.
     l1_ratio
         The elastic net's mixing, above 0 and at most 1, as glmnet's ``alpha``.
-    penalty_factor : number or (p,)
-        Zero leaves a column unpenalized. The factors are not rescaled.
+    penalty_factor : number, (p,) or dict
+        Zero leaves a column unpenalized. The factors are not rescaled. The terms that a dictionary
+        leaves out have the factor 1.
     l2
         A ridge penalty that stays the same along the path.
     n_penalties, min_ratio
@@ -147,18 +144,17 @@ def fit_path(
     >>> path.coef.round(6).ravel()
     array([0., 1., 2.])
     """
-    options = Options(intercept, penalty_factor, l2, lower, upper, standardize)
-    plan = plan_path(
-        as_family(family, link), options, l1, l1_ratio, n_penalties, min_ratio, tol, max_iter
-    )
-    data = read(X, y, plan.family.distribution, weights, offset, missing=missing, penalized=True)
+    options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
+    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
+    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
+    data = read(X, y, as_family(family, link), [options], **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
-        return path_of(data, plan, tick)
+        path, findings = path_of(data, plan, tick)
+    announce(findings, data.doubts)
+    return path
 
 
 def plan_path(
-    family: Family,
-    options: Options,
     grid: Any,
     l1_ratio: Any,
     n_penalties: Any,
@@ -184,7 +180,7 @@ def plan_path(
             )
         grid = grid.reshape(-1).tolist()
     l2_share = (1 - l1_ratio) / (2 * l1_ratio)
-    return PathPlan(family, options, grid, 1.0, l2_share, n_penalties, min_ratio, tol, max_iter)
+    return PathPlan(grid, 1.0, l2_share, n_penalties, min_ratio, tol, max_iter)
 
 
 @contextmanager
@@ -198,39 +194,45 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
         yield bar.update
 
 
-def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any], context: str = "") -> Path:
-    """`fit_path`, for data that has been read. ``context`` goes in front of each warning."""
+def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> tuple[Path, list[Warning]]:
+    """`fit_path` for data that has been read, and one warning for each kind of trouble."""
+    family = data.description.family
     with arithmetic(data.space):
-        check_labels(plan.options.l1, "penalty_factor", data.columns[0].names)
-        factor = per_coefficient(
-            data.space, plan.options.l1, "penalty_factor", data.columns[0].width
-        )
-        options = replace(plan.options, l1=not_negative(factor, "penalty_factor"))
-        whole = set_up_glm(data, plan.family, options)
+        whole = set_up_glm(data)
         control = read_control(whole, plan.tol, plan.max_iter)
         found: dict[int, tuple[float, Fit]] = {}
         troubles: dict[type, list[tuple[float, Warning]]] = {}
         for i, t, setup, solution in _solutions(whole, plan, control):
-            findings = diagnose_glm(setup, plan.family, solution, control)
-            penalty = partial(_penalty_at, setup, plan, t)
-            notes = tuple(map(str, findings))
-            found[i] = t, result_of(setup, penalty, plan.family, solution, notes)
+            findings = diagnose_glm(setup, family, solution, control)
+            penalty, model = partial(_penalty_at, setup, plan, t), _described(data, plan, t)
+            found[i] = t, result_of(setup, solution, tuple(map(str, findings)), penalty, model)
             for finding in findings:
                 troubles.setdefault(type(finding), []).append((t, finding))
             tick()
-    announce(
-        kind(f"{context}at {len(at)} of {len(found)} penalties, from l1={at[0][0]:.4g}: {at[0][1]}")
-        for kind, at in troubles.items()
-    )
     grid, fits = zip(*(found[i] for i in range(len(found))))
-    return Path(data.space.asarray(grid), fits)
+    return Path(data.space.asarray(grid), fits), [
+        kind(f"at {len(at)} of {len(found)} penalties, from l1={at[0][0]:.4g}: {at[0][1]}")
+        for kind, at in troubles.items()
+    ]
+
+
+def _described(data: Data, plan: PathPlan, t: float) -> Description:
+    """The model at the grid value t."""
+    settings = dict(data.description.predictors[0].penalty)
+    fixed = settings.pop("l2", 0.0)
+    l2 = t * plan.l2_share + fixed if isinstance(fixed, float) else fixed
+    amounts = [item for item in (("l1", t * plan.l1_share), ("l2", l2)) if item[1] != 0]
+    if plan.l2_share and not isinstance(fixed, float):
+        amounts.append(("l1_ratio", plan.l1_share / (plan.l1_share + 2 * plan.l2_share)))
+    return data.description.with_predictor(0, penalty=(*amounts, *settings.items()))
 
 
 def _solutions(
     whole: Setup, plan: PathPlan, control: Control
 ) -> Iterator[tuple[int, float, Setup, Solution]]:
     """Each position in the grid, with its value and solution, from the largest penalty down."""
-    setup, curvature, point = begin(whole, plan.family)
+    family = whole.data.description.family
+    setup, curvature, point = begin(whole, family)
     null, largest = _null_fit(setup, curvature, point, control, plan)
     grid = plan.grid or _default_grid(largest, plan, whole.data.n < whole.layouts[0].p)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
@@ -250,7 +252,7 @@ def _solutions(
         yield i, grid[i], setup, solution
     for i in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, curvature, start = begin(
-            replace(whole, penalty=_penalty_at(whole, plan, 0.0)), plan.family
+            replace(whole, penalty=_penalty_at(whole, plan, 0.0)), family
         )
         start = better_start(bare, curvature, start, point.theta)
         yield i, 0.0, bare, solve(curvature, bare.penalty, start, control)

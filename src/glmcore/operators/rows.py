@@ -21,11 +21,14 @@ class Chunk(NamedTuple):
     offset: Array | None = None  # belongs to the first predictor
     live: Array | None = None  # where the weight is positive; None if everywhere
     whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
+    copies: Array | None = None  # how many equal rows each stands for; the weights include it
 
     def rows(self, part: slice) -> "Chunk":
-        vectors = (self.y, self.weights, self.offset, self.live)
-        y, weights, offset, live = (None if v is None else v[..., part] for v in vectors)
-        return Chunk(tuple(X.rows(part) for X in self.designs), y, weights, offset, live)
+        vectors = (self.y, self.weights, self.offset, self.live, self.copies)
+        y, weights, offset, live, copies = (None if v is None else v[..., part] for v in vectors)
+        return Chunk(
+            tuple(X.rows(part) for X in self.designs), y, weights, offset, live, (), copies
+        )
 
     def weighted(self, weights: Array | None) -> "Chunk":
         """The same rows with other weights."""

@@ -1,43 +1,47 @@
-"""The result of a fit."""
+"""The result of fitting a generalized linear model."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from array_api_compat import is_array_api_obj
 
-from ..autodiff import pytree
-from ..backend import Array, Space, arithmetic, is_dask, scalar, side_by_side, to_numpy
-from ..backend.autodiff import carries_gradient, refuse_gradient, without_derivative
-from ..backend.tracing import is_blind
-from ..data.checks import one_of
+from ..backend import Array, arithmetic, is_dask, to_numpy
+from ..backend.autodiff import refuse_gradient
+from ..backend.tracing import is_blind, register_pytrees
+from ..data.checks import choice
+from ..data.dataset import Data
+from ..data.description import Description
 from ..data.findings import announce
-from ..data.inputs import Columns
-from ..data.new_rows import linear_predictor, read_new
-from ..families import Family
+from ..data.new_rows import choose_shifts, read_gaps
+from ..families import Link
 from ..fitting.setup import Setup
-from ..fitting.steps import MAX_ITER, begin, diagnose_glm, estimates_shape, read_control
-from ..operators.design import WithIntercept
+from ..fitting.start import given_start
+from ..fitting.steps import (
+    MAX_ITER,
+    Progress,
+    read_control,
+    set_up_glm,
+    solve_glm,
+    with_fitted_shape,
+)
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
-from ..solvers.working_set import solve
-from . import hypotheses, plots
-from .covariance import KINDS, WHY_NO_ERRORS, Covariance, Optimum, quadratic_forms
-from .glm_summary import summarize
-from .statistics import Figures, Statistics
-from .storage import Saveable, stored
-from .summary import Summary, critical_value, two_sided
-
-
-def _figure(name: str, doc: str) -> Any:
-    return property(lambda self: self._fixed(getattr(self._statistics, name), name), doc=doc)
+from ..tables.factors import Gaps
+from . import plots
+from .base import Pick, Result, figure
+from .optimum import Optimum
+from .part import Part
+from .records import stored
+from .spans import Direction, aliased_directions
+from .statistics import Statistics
 
 
 @stored("fit")
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Saveable):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
     """A fitted generalized linear model. Leading axes ``...`` are those of the batch.
 
     Statistics are computed when first asked for, from the training data, which the fit refers to
@@ -56,33 +60,19 @@ class Fit(Saveable):
         The largest violation of the KKT conditions, free of the columns' units.
     family : Family
         With the negative binomial's shape filled in.
-    classes : tuple or None
-        The labels of a failure and a success, if ``y`` had other labels than 0 and 1.
     notes : tuple of str
         The fit's warnings, and whatever else was done to the data.
     """
 
     coef: Array
     intercept: Array
-    converged: Array
-    n_iter: Array
-    optimality: Array
-    family: Family
-    classes: tuple[Any, Any] | None
-    notes: tuple[str, ...]
-    _columns: Columns
-    _has_intercept: bool
-    _estimates_shape: bool
-    _statistics: Statistics | Figures | pytree.Carried
 
-    n_obs = _figure("n_obs", "The number of rows with positive weight.")
-    deviance = _figure("deviance", "Twice the log-likelihood lost, at unit dispersion.")
-    null_deviance = _figure("null_deviance", "The deviance with only the intercept and offset.")
-    log_likelihood = _figure("log_likelihood", "As R's ``logLik``.")
-    dispersion = _figure("dispersion", "Pearson's estimate, or 1 if the family fixes it.")
+    deviance = figure("deviance", "Twice the log-likelihood lost, at unit dispersion.")
+    null_deviance = figure("null_deviance", "The deviance with only the intercept and offset.")
+    dispersion = figure("dispersion", "Pearson's estimate, or 1 if the family fixes it.")
 
     def __post_init__(self) -> None:
-        pytree.register(Fit)  # JAX may have been imported after glmcore
+        register_pytrees()  # JAX may have been imported after glmcore
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -99,139 +89,87 @@ class Fit(Saveable):
         return f"<Fit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
 
     @property
-    def _space(self) -> Space:
-        return Space.of(self.coef)
+    def classes(self) -> tuple[Any, Any] | None:
+        """The labels of a failure and a success, if ``y`` had other labels than 0 and 1."""
+        return self._description.classes
 
-    def _fixed(self, statistic: Array, name: str) -> Array:
-        """Statistics have no gradient, and must not pass for constants if the estimates do."""
-        if not carries_gradient(self.coef):
-            return statistic
-        return without_derivative(statistic, self._estimates, name)
+    def predict(
+        self,
+        X: Any,
+        offset: Any = None,
+        kind: str = "mean",
+        *,
+        exposure: Any = None,
+        unseen: str = "raise",
+        missing: str | None = None,
+    ) -> Array:
+        """Predictions for new rows, ``(..., n)``.
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """A name for each coefficient: from the data frame, or ``x0``, ``x1``, ..."""
-        return tuple(map(self._columns.label, range(self._columns.width)))
-
-    @property
-    def shape(self) -> Array | None:
-        """The negative binomial's shape; None for other families."""
-        shape = getattr(self.family.distribution, "shape", None)
-        if shape is None:
-            return None
-        return scalar((self._space.asarray(shape) + 0 * self.intercept[..., None])[..., 0])
-
-    @property
-    def df_residual(self) -> Array:
-        """`n_obs` less the number of coefficients estimated (the effective number, under L2)."""
-        return self.n_obs - self._statistics.df_model
-
-    @property
-    def aic(self) -> Array:
-        return 2 * self._n_parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> Array:
-        return self._space.xp.log(self.n_obs) * self._n_parameters - 2 * self.log_likelihood
-
-    @property
-    def _n_parameters(self) -> Array:
-        extra = self.family.distribution.has_dispersion + self._estimates_shape
-        return self._statistics.df_model + float(extra)
-
-    def predict(self, X: Any, offset: Any = None, kind: str = "mean") -> Array:
-        """The mean, or with ``kind="linear"`` the linear predictor, of new rows: ``(..., n)``.
-
-        The training offset is not remembered, unless it was named as a column of a frame.
-        The result is in the library, device and dtype of this ``X``, unless it must move to
-        PyTorch or JAX in order to carry a gradient.
-        """
-        one_of(kind, "kind", ("mean", "linear"))
-        if is_dask(X):
-            from ..data.chunked import predict_chunked
-
-            refuse_gradient(self.coef, "this fit")
-            return predict_chunked(self, X, offset, kind)
-        operator, offset = read_new(self._columns, X, offset, self.coef, self.intercept)
-        eta = linear_predictor(operator, self._columns, self.coef, self.intercept, offset)
-        with arithmetic(operator.space):
-            return eta if kind == "linear" else self.family.link.inverse(eta)
-
-    def predict_interval(
-        self, X: Any, offset: Any = None, kind: str = "mean", level: float = 0.95
-    ) -> tuple[Array, Array]:
-        """The lower and upper ends of a confidence interval for `predict`, from the model."""
-        covariance, eta = self._covariance(), self.predict(X, offset, "linear")
-        operator, _ = read_new(self._columns, X, offset, self.coef, self.intercept)
-        space = operator.space
-        with arithmetic(space):
-            design, k = operator, len(covariance.index) - self._estimates_shape
-            if self._has_intercept:
-                design = WithIntercept(operator, space.asarray(covariance.layouts[0].center))
-            if k < design.shape[-1]:
-                design = design.columns(covariance.positions(space)[:k])
-            errors = space.xp.sqrt(
-                quadratic_forms(design, space.asarray(covariance.matrix[..., :k, :k]))
-            )
-            reach = space.asarray(critical_value(level, self._df)) * self._fixed(
-                errors, "an interval"
-            )
-            if one_of(kind, "kind", ("mean", "linear")) == "linear":
-                return eta - reach, eta + reach
-            return self.family.mean_interval(eta, reach)
-
-    def covariance(self, kind: str = "model", clusters: Any = None) -> Array:
-        """The covariance matrix of the intercept and coefficients; see `std_errors`."""
-        size = self._estimates.shape[-1]
-        return self._fixed(self._covariance(kind, clusters).full()[..., :size, :size], "covariance")
-
-    def std_errors(self, kind: str = "model", clusters: Any = None) -> Array:
-        """Standard errors, the intercept's first. NaN for a dropped column or an active bound.
+        They are in the library, device and dtype of this ``X``, unless they must move to PyTorch
+        or JAX in order to carry a gradient.
 
         Parameters
         ----------
+        X : (..., n, p)
+            An array, or a frame with the columns that the model reads.
+        offset, exposure : (..., n) or str
+            Those of the new rows. If the fit named its own as columns, they are read from ``X``
+            by default. If it had them as values, leaving them out warns: pass ``offset=0``.
         kind
-            ``"model"``, from the expected information; ``"hc0"`` to ``"hc3"``, robust to a wrong
-            variance; or ``"cluster"``, robust to dependence within clusters. Under an L2 penalty,
-            ``"model"`` is the posterior spread when the penalty is read as a prior.
-        clusters : (n,)
-            A label for each training row.
+            ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
+        unseen
+            What a level that the fit never saw does: ``"raise"``; ``"zero"``, so that its terms
+            add nothing, as at the reference level; or ``"nan"``.
+        missing
+            The same choice for a missing value. By default it follows ``unseen``, except that a
+            missing number is not taken for zero.
         """
-        errors = self._covariance(kind, clusters).std_errors()
-        return self._fixed(errors[..., : self._estimates.shape[-1]], "a standard error")
+        kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
+        shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
+        link = self.family.link if kind == "mean" else None
+        predict = partial(_predict, self._parts[0], link, gaps, self._aliased(0))
+        if not is_dask(X):
+            return predict(X, doubts, **shifts)
+        from ..data.chunked_prediction import predict_chunked  # which imports Dask
 
-    def p_values(self, kind: str = "model", clusters: Any = None) -> Array:
-        """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
+        refuse_gradient(self.coef, "this fit")
+        announce([], doubts)
+        return predict_chunked(predict, X, kind, **shifts)
+
+    def predict_interval(
+        self,
+        X: Any,
+        offset: Any = None,
+        kind: str = "mean",
+        level: float = 0.95,
+        *,
+        exposure: Any = None,
+        unseen: str = "raise",
+        missing: str | None = None,
+    ) -> tuple[Array, Array]:
+        """The lower and upper ends of a confidence interval for `predict`, from the model."""
+        kind, gaps, inference = _read_kind(kind), read_gaps(unseen, missing), self._inference()
+        shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
+        design, eta, more = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
+        announce([], [*doubts, *more])
+        with arithmetic(design.space):
+            errors = self._fixed(inference.errors_of_rows([design], [1.0]), "an interval")
+            reach = inference.reach(errors, level)
+            if kind == "linear":
+                return eta - reach, eta + reach
+            return self.family.mean_interval(eta, reach)
+
+    def fitted_values(self, kind: str = "mean") -> Array:
+        """The ``"mean"`` or the ``"linear"`` predictor of the training rows, with their offset."""
+        kind, (_, (eta, *_)) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
-            statistic = self._estimates / self.std_errors(kind, clusters)
-        p_values = self._space.asarray(two_sided(to_numpy(statistic), self._df))
-        return self._fixed(p_values, "a p-value")
-
-    def conf_int(self, level: float = 0.95, kind: str = "model", clusters: Any = None) -> Array:
-        """Wald intervals, with the lower and upper ends along a last axis of length 2."""
-        reach = self._space.asarray(critical_value(level, self._df)) * self.std_errors(
-            kind, clusters
-        )
-        return self._space.xp.stack([self._estimates - reach, self._estimates + reach], axis=-1)
-
-    def wald_test(
-        self, constraints: Any, values: Any = 0.0, kind: str = "model", clusters: Any = None
-    ) -> hypotheses.Test:
-        """Test ``constraints @ (intercept, coef) = values``, or that named coefficients are zero.
-
-        Returns ``(statistic, df, p_value)``, from the chi-squared distribution.
-        """
-        covariance = self._covariance(kind, clusters)
-        return hypotheses.wald(self._estimates, covariance, self._labels, constraints, values)
-
-    def lr_test(self, reduced: "Fit") -> hypotheses.Test:
-        """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``."""
-        return hypotheses.likelihood_ratio(self, reduced)
+            eta = self._fixed(eta, "a fitted value")
+            return eta if kind == "linear" else self.family.link.inverse(eta)
 
     def residuals(self, kind: str = "deviance") -> Array:
         """The training rows' ``"response"``, ``"pearson"`` or ``"deviance"`` residuals."""
-        one_of(kind, "kind", ("response", "pearson", "deviance"))
-        xp, (chunk, eta) = self._space.xp, self._training("residuals")
+        kind = choice(kind, "kind", ("response", "pearson", "deviance"))
+        xp, (chunk, (eta, *_)) = self._space.xp, self._training("residuals")
         with arithmetic(self._space):
             eta = self._fixed(eta, "a residual")
             mean = self.family.link.inverse(eta)
@@ -249,116 +187,105 @@ class Fit(Saveable):
         with arithmetic(self._space):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
-    def refit(self) -> "Fit":
-        """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
-
-        Its standard errors treat those columns as given. They are too hopeful, because the same
-        data chose them.
-        """
-        refuse_gradient(self.coef, "the fit to refit")
-        optimum = self._statistics.optimum
-        setup, penalty = optimum.setup, optimum.penalty
-        family = self.family.with_shape(None) if self._estimates_shape else self.family
-        with arithmetic(self._space):
-            optimum.check_unchanged()
-            bare = Penalty(0 * penalty.l1, lower=penalty.lower, upper=penalty.upper)
-            bare = bare.pin(penalty.kinked & (optimum.theta == 0))
-            setup, curvature, point = begin(replace(setup, penalty=bare, dropped=None), family)
-            control = read_control(setup, None, MAX_ITER)
-            solution = solve(curvature, setup.penalty, point, control)
-            notes = announce(diagnose_glm(setup, family, solution, control))
-            if self._statistics.has_l1:
-                notes += ("the same data chose these columns, so the p-values are too small",)
-            return result_of(setup, lambda: setup.penalty, family, solution, notes)
-
-    def summary(
-        self, kind: str = "model", clusters: Any = None, level: float = 0.95, member: Any = ()
-    ) -> Summary:
-        """A report to print or convert to a frame. ``member`` picks one fit of a batch."""
-        return summarize(self, kind, clusters, level, member)
-
-    def plot_coefficients(self, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals (none under L1), and return the axes."""
-        return plots.coefficients(self.summary(level=level).tables[0], ax)
-
     def plot_residuals(self, axes: Any = None) -> Any:
         """Draw three diagnostic panels, and return their axes."""
         if self.coef.ndim > 1:
             raise ValueError("a batch cannot be plotted; fit the member that you want to see")
-        chunk, eta = self._training("residuals")
+        chunk, (eta, *_) = self._training("residuals")
         live, leverage = to_numpy(chunk.prior()) > 0, to_numpy(self.leverage())
         with np.errstate(all="ignore"):
             scaled = to_numpy(self.residuals()) / np.sqrt(float(self.dispersion) * (1 - leverage))
         return plots.residuals(to_numpy(eta)[live], scaled[live], leverage[live], axes)
 
     @property
-    def _estimates(self) -> Array:
-        first = [self.intercept[..., None]] if self._has_intercept else []
-        return side_by_side([*first, self.coef])
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(self.coef, self.intercept, self._description.predictors[0]),)
 
     @property
-    def _labels(self) -> list[str]:
-        return ["intercept"] * self._has_intercept + list(self.names)
+    def _title(self) -> str:
+        return f"Generalized linear model: {self.family}"
 
     @property
-    def _df(self) -> np.ndarray | None:
-        """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
-        return (
-            to_numpy(self.df_residual)[..., None]
-            if self.family.distribution.has_dispersion
-            else None
-        )
+    def _n_parameters(self) -> Array:
+        extra = self.family.distribution.has_dispersion + self._estimates_shape
+        return self._statistics.df_model + float(extra)
 
-    def _training(self, purpose: str) -> tuple[Any, Array]:
-        optimum = self._statistics.optimum
-        with arithmetic(self._space):
-            chunk = optimum.setup.centred_rows(purpose)
-            optimum.check_unchanged()
-            return chunk, chunk.predictors(optimum.theta)[0]
+    def _facts(self, pick: Pick) -> dict[str, str]:
+        return {
+            "Deviance": f"{pick(self.deviance):.6g}",
+            "Null deviance": f"{pick(self.null_deviance):.6g}",
+            "Dispersion": f"{pick(self.dispersion):.5g}",
+        }
 
-    def _covariance(self, kind: str = "model", clusters: Any = None) -> Covariance:
-        statistics = self._statistics
-        if one_of(kind, "kind", KINDS) != "cluster" and clusters is not None:
-            raise ValueError(f"clusters are given, but kind is {kind!r}; pass kind='cluster'")
-        if statistics.has_l1:
-            raise ValueError(WHY_NO_ERRORS)
-        if kind == "model" and statistics.covariance is not None:
-            return statistics.covariance
-        with arithmetic(self._space):
-            return statistics.optimum.covariance(kind, clusters, self.dispersion, self.n_obs)
+    def _likelihood_ratio(self, reduced: Self) -> tuple[Array, Array]:
+        if not self.family.distribution.has_dispersion:
+            return super()._likelihood_ratio(reduced)[0], self.deviance
+        return (reduced.deviance - self.deviance) / self.dispersion, self.deviance
+
+    def _solved(self, setup: Setup) -> "Fit":
+        control = read_control(setup, None, MAX_ITER)
+        setup, solution, findings = solve_glm(setup, self._description.family, control)
+        return result_of(setup, solution, announce(findings))
 
 
-pytree.register(Fit)
+def _read_kind(kind: Any) -> str:
+    return choice(kind, "kind", ("mean", "linear"), response="mean", link="linear")
+
+
+def _predict(
+    part: Part,
+    link: Link | None,
+    gaps: Gaps,
+    aliased: Direction | None,
+    X: Any,
+    doubts: Any = (),
+    **shifts: Any,
+) -> Array:
+    design, eta, more = part._evaluate(X, "X", gaps, aliased, **shifts)
+    announce([], [*doubts, *more])
+    with arithmetic(design.space):
+        return eta if link is None else link.inverse(eta)
+
+
+def fit_data(
+    data: Data,
+    start: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], Any] | None = None,
+    quiet: bool = False,
+) -> Fit:
+    """`glmcore.fit`, for data that has been read. A ``quiet`` fit does not warn."""
+    with arithmetic(data.space):
+        setup = set_up_glm(data)
+        control = read_control(setup, tol, max_iter, callback)
+        given = None if start is None else partial(given_start, setup, start)
+        setup, solution, findings = solve_glm(setup, data.description.family, control, given)
+        return result_of(setup, solution, () if quiet else announce(findings, data.doubts))
 
 
 def result_of(
     setup: Setup,
-    penalty: Callable[[], Penalty],
-    family: Family,
     solution: Solution,
     notes: tuple[str, ...],
+    penalty: Callable[[], Penalty] | None = None,
+    description: Description | None = None,
 ) -> Fit:
-    """The `Fit` for a solution. ``penalty`` gives its penalty again, should inference need it."""
-    xp, data, point = setup.problem.space.xp, setup.data, solution.point
+    """The `Fit` for a solution. A path gives each one's penalty, on demand, and description."""
+    data, point = setup.data, solution.point
     refuse_gradient(point.theta, "something inside the family")
-    unknown_shape = estimates_shape(family)
-    if unknown_shape:
-        alpha = point.theta[..., -1:]
-        shape = xp.where(alpha > 0, 1 / alpha, math.inf)
-        family = family.with_shape(shape if setup.batch else float(shape[0]))
+    family = with_fitted_shape(data.description.family, setup, point.theta)
     coef, intercept = setup.layouts[0].split(point.theta)
     converged, n_iter, optimality = solution.verdict()
+    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
     return Fit(
-        coef + 0.0,  # its own array, with no negative zeros
-        intercept,
-        converged,
-        n_iter,
-        optimality,
-        family,
-        data.classes,
-        data.notes + notes,
-        data.columns[0],
-        setup.layouts[0].center is not None,
-        unknown_shape,
-        Statistics(Optimum(setup, penalty, point.theta, point.loss), family),
+        coef=coef + 0.0,  # its own array, with no negative zeros
+        intercept=intercept,
+        converged=converged,
+        n_iter=n_iter,
+        optimality=optimality,
+        family=family,
+        notes=(*data.notes, *data.doubts, *notes),
+        _description=description or data.description,
+        _statistics=Statistics(optimum, family, aliased_directions(setup)),
     )

@@ -27,16 +27,18 @@ def literal(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def coefficients(table: Table, axes: Any) -> Any:
-    """Points, with intervals if the table has them."""
-    rows = [i for i, label in enumerate(table.labels) if label != "intercept"] or [0]
-    columns = [np.asarray(column)[rows] for column in table.columns.values()]
+def coefficients(tables: list[Table], intercepts: list[str], axes: Any) -> Any:
+    """Points, with intervals if the tables have them. Intercepts are shown only if alone."""
+    labels = [label for table in tables for label in table.labels]
+    rows = [i for i, label in enumerate(labels) if label not in intercepts] or [*range(len(labels))]
+    names = tables[0].columns
+    columns = [np.concatenate([table.columns[name] for table in tables])[rows] for name in names]
     axes, at = axes_or_new(axes, size=(6.4, min(1.2 + 0.28 * len(rows), 20))), np.arange(len(rows))
     axes.axvline(0, color=GREY, linewidth=1)
     if len(columns) > 1:
         axes.hlines(at, columns[-2], columns[-1], color=BLUE)
     axes.plot(columns[0], at, "o", color=BLUE, markersize=4)
-    axes.set_yticks(at, [literal(table.labels[i]) for i in rows])
+    axes.set_yticks(at, [literal(labels[i]) for i in rows])
     axes.set(xlabel="coefficient", ylim=(len(rows) - 0.5, -0.5))
     return axes
 
@@ -65,12 +67,20 @@ def path(l1: np.ndarray, coef: np.ndarray, label: Any, axes: Any) -> Any:
     """Each coefficient against the penalty; the largest few are named."""
     axes, order = _against_penalty(axes, l1), np.argsort(l1)
     sizes = np.abs(coef).max(axis=0)
+    lines, names = [], []
     for place, j in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
         style = {"label": literal(label(j))} if place < 8 else {"color": "0.8", "zorder": 1}
-        axes.plot(l1[order], coef[order, j], linewidth=1.2, **style)
+        lines += axes.plot(l1[order], coef[order, j], linewidth=1.2, **style)
+        names += [style["label"]] if place < 8 else []
     axes.set_ylabel("coefficient")
     if sizes.any():
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        # Named afterwards, since a legend passes over a label that begins with an underscore.
+        blank = [" "] * len(names)
+        legend = axes.legend(
+            lines[: len(names)], blank, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+        )
+        for text, name in zip(legend.get_texts(), names):
+            text.set_text(name)
     return axes
 
 

@@ -6,15 +6,17 @@ from functools import cached_property
 from typing import Any
 
 from ..backend import Array, arithmetic, scalar
-from ..data.inputs import Columns
+from ..data.columns import Columns
+from ..data.dataset import no_columns
+from ..data.options import Options
 from ..families import Family, Gaussian
-from ..fitting.options import Options
 from ..fitting.setup import set_up
-from ..fitting.steps import MAX_ITER, begin, no_columns, read_control
+from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
-from ..solvers.working_set import solve
-from .covariance import Covariance, Optimum
-from .storage import stored
+from .covariance import Covariance
+from .optimum import Optimum
+from .records import reduce, stored
+from .spans import Direction
 
 STORED_COLUMNS = 1000  # a saved fit keeps its covariance up to this many parameters
 
@@ -33,6 +35,7 @@ class Figures:
     has_l1: bool
     has_l2: bool
     covariance: Covariance | None
+    aliased: tuple[Direction | None, ...] = ()  # see `aliased_directions`
 
     @property
     def too_wide(self) -> bool:
@@ -49,8 +52,10 @@ class Figures:
 class Statistics:
     """`Figures`, each computed on demand from the training rows."""
 
-    def __init__(self, optimum: Optimum, family: Family) -> None:
-        self.optimum, self.family = optimum, family
+    def __init__(
+        self, optimum: Optimum, family: Family, aliased: tuple[Direction | None, ...] = ()
+    ) -> None:
+        self.optimum, self.family, self.aliased = optimum, family, aliased
         self.space, self.setup = optimum.space, optimum.setup
 
     def frozen(self) -> Figures:
@@ -67,7 +72,7 @@ class Statistics:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Figures, tuple(vars(self.frozen()).values())
+        return reduce("figures", self.frozen())
 
     @cached_property
     def _sums(self) -> list[Array]:
@@ -127,18 +132,19 @@ class Statistics:
             rows = data.rows.map(_without_columns)
             theta = zero[..., :0]
             if self.setup.layouts[0].center is not None:
+                model = data.description.with_predictor(0, columns=Columns(0))
                 bare = replace(
-                    data, rows=rows, chunk=None, columns=(Columns(0),), batch=self.setup.batch
+                    data, rows=rows, chunk=None, description=model, batch=self.setup.batch
                 )
-                setup, curvature, point = begin(set_up(self.family, bare, [Options()]), self.family)
-                found = solve(curvature, setup.penalty, point, read_control(setup, None, MAX_ITER))
+                setup = set_up(self.family, bare, [Options()])
+                _, found, _ = solve_glm(setup, self.family, read_control(setup, None, MAX_ITER))
                 rows, theta = setup.problem.rows, found.point.theta
             return scalar((rows.sum(_misfit, self.family, theta)[1] + zero)[..., 0])
 
     @cached_property
     def covariance(self) -> Covariance:
         with arithmetic(self.space):
-            return self.optimum.covariance("model", None, self.dispersion, self.n_obs)
+            return self.optimum.covariance(self.optimum.bread * self.dispersion[..., None, None])
 
 
 def _misfit(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, Array, Array]:
@@ -153,7 +159,8 @@ def _misfit(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, Array, A
 
 def _saturated(chunk: Chunk, family: Family, dispersion: Array) -> tuple[Array]:
     xp, weights = chunk.designs[0].space.xp, chunk.prior()
-    values = family.distribution.weighted_saturated(chunk.y, dispersion, weights)
+    copies = 1.0 if chunk.copies is None else chunk.copies
+    values = copies * family.distribution.weighted_saturated(chunk.y, dispersion, weights / copies)
     return (xp.sum(xp.where(weights > 0, values, 0.0), axis=-1, keepdims=True),)
 
 

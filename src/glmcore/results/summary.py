@@ -8,13 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..backend import require
+from .inference import critical_value, two_sided
+from .records import pickled
 
 SHOWN = 60  # a longer table is cut in the middle when printed
+WIDTH = 88  # of printed text
 
 
+@pickled("table")
 @dataclass(frozen=True)
 class Table:
     """Labelled rows of numbers."""
@@ -22,19 +25,28 @@ class Table:
     labels: Sequence[str]
     columns: Mapping[str, np.ndarray]
     title: str = ""
+    zeros: int = 0  # this many coefficients are zero, and are counted but not printed
 
     def cells(self) -> list[list[str]]:
         """The header, and then the rows, as text."""
-        count = len(self.labels)
-        shown = (
-            [*range(SHOWN - 10), None, *range(count - 10, count)] if count > SHOWN else range(count)
-        )
-        gap = [f"({count - SHOWN} more rows)"] + [""] * len(self.columns)
-        return [[self.title, *self.columns]] + [gap if i is None else self._row(i) for i in shown]
+        rows: list[Any] = [*range(len(self.labels))]
+        if self.zeros:
+            rows = np.flatnonzero(self.columns["coef"]).tolist()
+        if len(rows) > SHOWN:
+            rows = [*rows[: SHOWN - 10], f"({len(rows) - SHOWN} more rows)", *rows[-10:]]
+        if self.zeros:
+            rows.append(f"({self.zeros} more {'is' if self.zeros == 1 else 'are'} zero)")
+        blank = [""] * len(self.columns)
+        body = [[row, *blank] if isinstance(row, str) else self._row(row) for row in rows]
+        return [[self.title, *self.columns], *body]
 
     def _row(self, i: int) -> list[str]:
-        label = "".join(c if c.isprintable() else repr(c)[1:-1] for c in self.labels[i])
-        return [label, *(_cell(name, float(column[i])) for name, column in self.columns.items())]
+        cells = (_cell(name, float(column[i])) for name, column in self.columns.items())
+        return [_printable(self.labels[i]), *cells]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _cell(column: str, value: float) -> str:
@@ -45,6 +57,7 @@ def _cell(column: str, value: float) -> str:
     return f"{value:.2f}" if column in ("t", "z") and abs(value) < 1e6 else f"{value + 0.0:.5g}"
 
 
+@pickled("summary")
 @dataclass(frozen=True, repr=False)
 class Summary:
     """The result of a ``summary`` method. Print it, display it, or call `to_frame`."""
@@ -53,13 +66,15 @@ class Summary:
     facts: Mapping[str, str]
     tables: Sequence[Table]
     notes: Sequence[str] = ()
+    model: Sequence[tuple[str, str]] = ()  # what was fitted, a line each
 
     def __str__(self) -> str:
         names, values = (max(map(len, side)) for side in (self.facts, self.facts.values()))
         facts = [f"{name:<{names}}  {value:>{values}}" for name, value in self.facts.items()]
         half = (len(facts) + 1) // 2
         pairs = zip(facts[:half], [*facts[half:], ""])
-        parts = [self.title, "\n".join(f"{left}    {right}".rstrip() for left, right in pairs)]
+        parts = [self.title, *self._model_lines()]
+        parts.append("\n".join(f"{left}    {right}".rstrip() for left, right in pairs))
         for table in self.tables:
             cells = table.cells()
             first, *widths = (max(map(len, column)) for column in zip(*cells))
@@ -68,10 +83,18 @@ class Summary:
                 for label, *row in cells
             ]
             parts.append("\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]]))
-        parts += [textwrap.fill(f"Note: {note}.", 88) for note in self.notes]
+        parts += [textwrap.fill(f"Note: {note}.", WIDTH) for note in self.notes]
         return "\n\n".join(parts)
 
     __repr__ = __str__
+
+    def _model_lines(self) -> list[str]:
+        names = max((len(name) for name, _ in self.model), default=0) + 2
+        wrap = textwrap.TextWrapper(
+            WIDTH, subsequent_indent=" " * names, break_long_words=False, break_on_hyphens=False
+        )
+        lines = [wrap.fill(name.ljust(names) + _printable(text)) for name, text in self.model]
+        return ["\n".join(lines)] if lines else []
 
     def _repr_html_(self) -> str:
         def row(cells: Sequence[str], tag: str = "td") -> str:
@@ -79,7 +102,7 @@ class Summary:
             return f'<tr><th style="text-align:left">{html.escape(cells[0])}</th>{rest}</tr>'
 
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
-        parts.append(f"<table>{''.join(map(row, self.facts.items()))}</table>")
+        parts.append(f"<table>{''.join(map(row, [*self.model, *self.facts.items()]))}</table>")
         for table in self.tables:
             header, *body = table.cells()
             parts.append(
@@ -93,18 +116,6 @@ class Summary:
         pandas = require("pandas", "frames")
         frames = [pandas.DataFrame(dict(t.columns), index=list(t.labels)) for t in self.tables]
         return pandas.concat(frames)
-
-
-def two_sided(statistic: np.ndarray, df: Any) -> np.ndarray:
-    """The p-value of a t statistic, or of a z statistic if ``df`` is None."""
-    return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
-
-
-def critical_value(level: float, df: Any) -> Any:
-    """The multiple of a standard error that a two-sided interval spans on each side."""
-    if not 0 < level < 1:
-        raise ValueError(f"level is {level}, but must be between 0 and 1, such as 0.95")
-    return special.ndtri(0.5 + level / 2) if df is None else special.stdtrit(df, 0.5 + level / 2)
 
 
 def coefficient_table(

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -15,10 +15,12 @@ from ..operators.base import Operator
 from ..operators.categorical import Categorical, Contrasts
 from ..operators.dense import Dense
 from ..operators.stack import Stack
-from .factors import Factor, check_complete
+from .factors import STRICT, Factor, Gaps
 from .frames import Column, Frame, Labels, as_labels, check_not_numbers
+from .splines import Spline
 
 MOST_COLUMNS = 10**7  # of one term: beyond this, its names alone take gigabytes
+MOST_REORDERED = 5  # factors in a term that may be named in any order; there are k! orders
 
 
 class Term(NamedTuple):
@@ -34,7 +36,8 @@ class Encoding:
 
     factors: tuple[Factor, ...]
     terms: tuple[Term, ...]
-    offset: Factor | None = None
+    # For each of those, the product in the formula that it helps to code, if that is another.
+    products: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def of_numbers(cls, names: Sequence[str]) -> "Encoding":
@@ -48,10 +51,21 @@ class Encoding:
         as_is = all(isinstance(f.source, str) and f.levels is None for f in self.factors)
         return as_is and all(len(term.factors) == 1 for term in self.terms)
 
+    def width(self, term: Term) -> int:
+        return math.prod(len(self.factors[k].labels(reduced)) for k, reduced in zip(*term))
+
+    def positions(self, coded: bool = False) -> dict[tuple[int, ...], list[int]]:
+        """The columns of each product of factors: as the formula has it, or as it is ``coded``."""
+        products = [term.factors for term in self.terms]
+        found: dict[tuple[int, ...], list[int]] = {}
+        start = 0
+        for product, term in zip(products if coded else self.products or products, self.terms):
+            found.setdefault(product, []).extend(range(start, start := start + self.width(term)))
+        return found
+
     def check_size(self) -> None:
         for term in self.terms:
-            width = math.prod(len(self.factors[k].labels(reduced)) for k, reduced in zip(*term))
-            if width > MOST_COLUMNS:
+            if (width := self.width(term)) > MOST_COLUMNS:
                 name = ":".join(self.factors[k].name for k in term.factors)
                 raise MemoryError(f"the term {name} would have {width:,} columns; merge levels")
 
@@ -66,19 +80,19 @@ class Encoding:
                 names.append(":".join(part for _, part in sorted(zip(order, parts))))
         return tuple(names)
 
-    def apply(self, frame: Frame, space: Space | None = None) -> Operator:
-        """The design of any rows. Columns are matched by name, and levels by value.
+    def apply(
+        self, frame: Frame, space: Space | None = None, gaps: Gaps = STRICT
+    ) -> tuple[Operator, np.ndarray]:
+        """The design of any rows, and those of them whose ``gaps`` leave nothing to predict.
 
-        Unless ``space`` says, it is in float32 if all of its numbers are, and else in float64.
+        Columns are matched by name, and levels by value. Unless ``space`` says, the design is in
+        float32 if all of its numbers are, and else in float64.
         """
-        check_complete(frame, self.factors)
-        return self._design(frame, [factor.read(frame) for factor in self.factors], space)
+        found = [factor.lenient_values(frame, gaps) for factor in self.factors]
+        void = np.any([np.zeros(frame.n, bool), *(rows for _, rows in found)], axis=0)
+        return self._design(frame, [values for values, _ in found], space), void
 
-    def _design(self, frame: Frame, columns: Sequence[Column], space: Space | None) -> Operator:
-        values = [
-            factor.numbers(column, frame) if factor.levels is None else factor.codes(column, frame)
-            for factor, column in zip(self.factors, columns)
-        ]
+    def _design(self, frame: Frame, values: list[np.ndarray], space: Space | None) -> Operator:
         dtypes = {v.dtype for f, v in zip(self.factors, values) if f.levels is None}
         dtypes -= {np.dtype(bool)}
         single = dtypes and dtypes <= {np.dtype(np.float32), np.dtype(np.float16)}
@@ -116,9 +130,10 @@ class Encoding:
 def _cells(parts: list[tuple[Factor, np.ndarray, bool]]) -> tuple[np.ndarray, int, Any]:
     """Each row's cell in a table of several categoricals, the cells' number, and any contrasts."""
     joint: Any = 0
-    width, outside, codings = 1, np.False_, []
+    outside: Any = np.False_
+    width, codings = 1, []
     for factor, codes, reduced in parts:
-        size = len(factor.levels or ())
+        size, outside = len(factor.levels or ()), outside | (codes < 0)
         if reduced and not factor.contrasts:
             outside = outside | (codes == factor.reference)
             codes, size = codes - (codes > factor.reference), size - 1
@@ -158,33 +173,44 @@ class Table:
     # Factors that are categorical whatever their type, with their levels unless the rows tell.
     levels: Mapping[int, Sequence[Any] | None] = field(default_factory=dict)
     codings: Mapping[int, Any] = field(default_factory=dict)  # functions that set its contrasts
-    vectors: Mapping[str, Factor] = field(default_factory=dict)  # y, weights and offset, if named
+    vectors: Mapping[str, Factor] = field(default_factory=dict)  # y, weights and so on, if named
+    intercept: bool = True  # False if a formula takes it away
+    smooths: tuple[Spline, ...] = ()
 
     @classmethod
-    def of(cls, frame: Frame, levels: Mapping[str, Sequence[Any]] | None = None) -> "Table":
-        """Every column as a term. ``levels`` fixes those of some columns, whatever the rows."""
-        check_room(frame.n, len(frame.names) // 2)  # pandas can hold more, as sparse columns
-        factors = tuple(Factor(name, name) for name in frame.names)
-        known = {frame.names.index(name): values for name, values in (levels or {}).items()}
+    def of(
+        cls,
+        frame: Frame,
+        levels: Mapping[str, Sequence[Any]] | None = None,
+        without: Container[str] = (),
+    ) -> "Table":
+        """Each column as a term. ``levels`` fixes those of some columns, whatever the rows."""
+        names = [name for name in frame.names if name not in without]
+        check_room(frame.n, len(names) // 2)  # pandas can hold more, as sparse columns
+        factors = tuple(Factor(name, name) for name in names)
+        known = {names.index(name): values for name, values in (levels or {}).items()}
         return cls(frame, factors, tuple((k,) for k in range(len(factors))), known)
 
     def learn(
-        self, penalized: bool, intercept: bool = True, space: Space | None = None
+        self,
+        penalizes: Callable[[Sequence[str]], bool],
+        intercept: bool = True,
+        space: Space | None = None,
     ) -> tuple[Encoding, Operator]:
-        """The encoding of these rows, which must be complete, and their design."""
-        learned = [self._learn_factor(k, penalized) for k in range(len(self.factors))]
+        """The encoding of these rows, which must be complete, and their design.
+
+        ``penalizes`` says whether the product of the factors with these names has a penalty.
+        """
+        penalized = {p for p in self.products if penalizes([self.factors[k].name for k in p])}
+        free = {k for product in self.products if product not in penalized for k in product}
+        learned = [self._learn_factor(k, k not in free) for k in range(len(self.factors))]
         factors = tuple(factor for factor, _ in learned)
-        # A penalty tells redundant columns apart, and treats all levels alike only if all stay.
-        reducible = {
-            k
-            for k, factor in enumerate(factors)
-            if factor.reference is not None and (not penalized or k in self.codings)
-        }
-        terms = _independent_terms(self.products, reducible, intercept)
-        offset = self.vectors["offset"].learn(self.frame)[0] if "offset" in self.vectors else None
-        encoding = Encoding(factors, terms, offset)
+        reducible = {k for k, factor in enumerate(factors) if factor.reference is not None}
+        coded = _independent_terms(self.products, penalized, reducible, self.codings, intercept)
+        encoding = Encoding(factors, tuple(t for t, _ in coded), tuple(p for _, p in coded))
         encoding.check_size()
-        return encoding, encoding._design(self.frame, [column for _, column in learned], space)
+        values = [factor.values(column, self.frame) for factor, column in learned]
+        return encoding, encoding._design(self.frame, values, space)
 
     def _learn_factor(self, k: int, penalized: bool) -> tuple[Factor, Column]:
         factor, column = self.factors[k].learn(self.frame)
@@ -203,28 +229,54 @@ class Table:
         return self.codings[k](factor) if k in self.codings else factor, labels
 
 
+def spellings(names: Sequence[str]) -> set[str]:
+    """The ways to write the product of these factors: in any order, and without spaces."""
+    orders = itertools.permutations(names) if len(names) <= MOST_REORDERED else [names]
+    return {squeezed(":".join(order)) for order in orders}
+
+
+def squeezed(name: str) -> str:
+    return "".join(name.split())
+
+
 def _independent_terms(
-    products: Sequence[tuple[int, ...]], reducible: set[int], intercept: bool
-) -> tuple[Term, ...]:
+    products: Sequence[tuple[int, ...]],
+    penalized: set[tuple[int, ...]],
+    reducible: set[int],
+    contrasted: Container[int],
+    intercept: bool,
+) -> list[tuple[Term, tuple[int, ...]]]:
     """Code each product so that it adds only what the earlier ones do not span.
 
     In full, a reducible factor spans the constant and its reduced columns. So a product spans one
     piece for each subset of its reducible factors. The new pieces are kept, and two that differ
     in one reduced factor are joined into one that has that factor in full.
+
+    A penalty tells redundant columns apart, and treats all levels alike only if all stay. So a
+    penalized product reduces only the factors whose contrasts the caller chose.
     """
-    spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
-    terms = []
+    coded: set[frozenset[int]] = {frozenset()} if intercept else set()
+    spanned, terms = set(coded), []
     for product in products:
-        optional = [k for k in product if k in reducible]
+        optional, known = [k for k in product if k in reducible], spanned
+        if product in penalized:
+            if len(penalized) < len(products):
+                spanned.update(map(frozenset, _pieces_of(product, optional)))
+            optional, known = [k for k in optional if k in contrasted], coded
         pieces: list[dict[int, bool]] = []
-        for size in range(len(optional) + 1):
-            for subset in itertools.combinations(optional, size):
-                piece = {k: k in subset for k in product if k in subset or k not in optional}
-                if frozenset(piece) not in spanned:
-                    spanned.add(frozenset(piece))
-                    _join(pieces, piece)
-        terms += [Term(tuple(piece), tuple(piece.values())) for piece in pieces]
-    return tuple(terms)
+        for piece in _pieces_of(product, optional):
+            if frozenset(piece) not in known:
+                coded.add(frozenset(piece))
+                spanned.add(frozenset(piece))
+                _join(pieces, piece)
+        terms += [(Term(tuple(piece), tuple(piece.values())), product) for piece in pieces]
+    return terms
+
+
+def _pieces_of(product: tuple[int, ...], optional: list[int]) -> Iterator[dict[int, bool]]:
+    for size in range(len(optional) + 1):
+        for subset in itertools.combinations(optional, size):
+            yield {k: k in subset for k in product if k in subset or k not in optional}
 
 
 def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:

@@ -289,7 +289,9 @@ class Code(_Transform):
 
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
         tree = ast.parse(self.text, mode="eval")
-        scope = {name: function_named(name) for name in ("I", *FUNCTIONS, *STATEFUL)}
+        scope: dict[str, Any] = {
+            name: function_named(name) for name in ("I", *FUNCTIONS, *STATEFUL)
+        }
         scope |= _CONSTANTS | self.names | {"Q": frame.pandas_column}
         for k, node in enumerate(list(ast.walk(tree))):
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):

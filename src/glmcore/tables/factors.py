@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -81,8 +81,8 @@ class Factor:
             return f"column {self.source!r} of {frame.name}"
         return f"the term {self.name}"
 
-    def numbers(self, column: Column, frame: Frame) -> np.ndarray:
-        """Its values, checked to be finite real numbers."""
+    def numbers(self, column: Column, frame: Frame, infinite: bool = False) -> np.ndarray:
+        """Its values, checked to be real numbers, and finite unless they may be ``infinite``."""
         what = self.describe(frame)
         if isinstance(column, Labels):
             check_not_numbers(column, what)
@@ -98,29 +98,68 @@ class Factor:
                 f"{what} holds {kind or 'objects'}, which are neither real numbers nor labels; "
                 "convert it to one of those, or leave it out"
             )
-        if column.dtype.kind == "f" and not np.isfinite(column).all():
-            at = tuple(np.argwhere(~np.isfinite(column))[0])
+        good = ~np.isnan(column) if infinite else np.isfinite(column)
+        if not good.all():
+            at = tuple(np.argwhere(~good)[0])
             raise ValueError(
                 f"{what} is {column[at]} in {frame.place(at[0])}, but must be finite; "
                 "drop that row or change its values"
             )
         return column
 
-    def codes(self, column: Column, frame: Frame) -> np.ndarray:
-        """Each row's position in `levels`, matched by value."""
+    def codes(self, column: Column, frame: Frame, strict: bool = True) -> np.ndarray:
+        """Each row's position in `levels`, matched by value; -1 if it has none, unless strict."""
         labels, levels = as_labels(column), self.levels or ()
         if labels.values == levels:
             return labels.codes
         position = {level: k for k, level in enumerate(levels)}
         codes = np.array([position.get(v, -1) for v in labels.values], dtype=np.intp)[labels.codes]
-        if (codes < 0).any():
+        if strict and (codes < 0).any():
             row = int(np.argmax(codes < 0))
             raise ValueError(
                 f"{self.describe(frame)} has the unseen level {labels.values[labels.codes[row]]!r} "
                 f"in {frame.place(row)}; the model's levels are {listed(levels)}. Drop that row, "
-                "or recode it as one of those"
+                "recode it as one of those, or predict with unseen='zero' or unseen='nan'"
             )
         return codes
+
+    def values(self, column: Column, frame: Frame, strict: bool = True) -> np.ndarray:
+        """Its `numbers` or its `codes`."""
+        if self.levels is None:
+            return self.numbers(column, frame)
+        return self.codes(column, frame, strict)
+
+    def lenient_values(self, frame: Frame, gaps: "Gaps") -> tuple[np.ndarray, np.ndarray]:
+        """`values` of new rows, with zeros or -1 in the gaps, and the rows that must give NaN."""
+        missing = gaps.for_missing(self.levels is not None)
+        if missing == "raise":
+            check_complete(frame, [self], ", or predict with missing='nan' or missing='zero'")
+        absent = np.any([np.zeros(frame.n, bool), *(rows for _, rows in self.gaps(frame))], axis=0)
+        if not absent.any():
+            values = self.values(self.read(frame), frame, gaps.unseen == "raise")
+        else:
+            shape = (frame.n, len(self.basis)) if self.levels is None and self.basis else frame.n
+            values = np.zeros(shape) if self.levels is None else np.full(shape, -1)
+            if (rest := frame.rows(~absent)).n:
+                values[~absent] = self.values(self.read(rest), rest, gaps.unseen == "raise")
+        void = absent & (missing == "nan")
+        if self.levels is not None and gaps.unseen == "nan":
+            void |= (values < 0) & ~absent
+        return values, void
+
+
+class Gaps(NamedTuple):
+    """What a prediction makes of a value that the model cannot read: "raise", "zero" or "nan"."""
+
+    unseen: str = "raise"
+    missing: str | None = None
+
+    def for_missing(self, is_label: bool) -> str:
+        """A missing label is like an unseen one. A missing number is zero only on request."""
+        return self.missing or (self.unseen if is_label or self.unseen == "nan" else "raise")
+
+
+STRICT = Gaps()
 
 
 def check_complete(frame: Frame, factors: Sequence[Factor], remedy: str = "") -> None:

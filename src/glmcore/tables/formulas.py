@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,55 +14,105 @@ from .encoding import Table, check_room
 from .expressions import FUNCTIONS, STATEFUL, Code, Expression, column_of, unknown_part
 from .factors import Factor
 from .frames import Frame, is_series, listed, plain
+from .splines import Spline
 
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
 _KNOWN = ("I", *FUNCTIONS, *STATEFUL)
 _ELSEWHERE = ("builtins", "math", "numpy", "formulaic", "patsy")  # their log or bs is ours
 
 
-def read_formula(
-    formula: str, frame: Frame, context: Mapping[str, Any], weights: str | None, offset: str | None
-) -> tuple[Table, bool]:
-    """The model that a formula describes, and whether it has an intercept."""
-    reader = _Reader(frame, context)
-    named = {
-        name: (text, reader.column_or_expression(text, name))
-        for name, text in (("weights", weights), ("offset", offset))
-        if text is not None
-    }
-    taken = {column_of(node) for _, tree in named.values() for node in ast.walk(tree)}
-    response, terms = _parse(formula, [name for name in frame.names if name not in taken])
-    _read_response(response.expr, reader.tree(response), named)
+Named = dict[str, tuple[str, ast.expr]]  # for each vector, what the caller wrote and its meaning
 
+
+def read_formula(
+    formula: str,
+    frame: Frame,
+    context: Mapping[str, Any],
+    texts: Mapping[str, str],
+    reserved: Sequence[str] = (),
+    parts: int = 1,
+    smooth: bool = False,
+) -> list[Table]:
+    """The design of each of a formula's parts, of which there may be ``parts``, between ``|``.
+
+    ``texts`` names vectors such as the weights, which the first design holds. Their columns, and
+    the ``reserved`` ones, are no part of ``.``. ``smooth`` allows ``s(...)``.
+    """
+    reader = _Reader(frame, context)
+    named, taken = reader.vectors(texts)
+    available = [name for name in frame.names if name not in {*taken, *reserved}]
+    response, sides = _parse(formula, available, parts)
+    _read_response(response.expr, reader.tree(response), named)
+    first, *others = (
+        _read_terms(reader, terms, None if k else named, smooth) for k, terms in enumerate(sides)
+    )
+    return [replace(first, vectors=reader.factors(named)), *others]
+
+
+def read_columns(
+    frame: Frame, context: Mapping[str, Any], texts: Mapping[str, str], reserved: Sequence[str] = ()
+) -> Table:
+    """`read_formula` for a frame alone: each column that has no other use is a term."""
+    reader = _Reader(frame, context)
+    named, taken = reader.vectors(texts)
+    return replace(Table.of(frame, without={*taken, *reserved}), vectors=reader.factors(named))
+
+
+def _read_terms(
+    reader: "_Reader", terms: list[list[Any]], named: Named | None, smooth: bool
+) -> Table:
     positions: dict[str, int] = {}
     factors: list[Factor] = []
-    products, levels, codings = [], {}, {}
+    products, levels, codings, smooths = [], {}, {}, []
     for term in terms:
+        product = []
         for part in term:
-            if part.expr in positions:
-                continue
-            match reader.tree(part):
+            name, tree, k = part.expr, reader.tree(part), len(factors)
+            match tree:
                 case ast.Call(ast.Name("offset"), [inner], []) if len(term) == 1:
-                    _combine(named, "offset", (part.expr[7:-1], inner), ast.Add(), " + ")
+                    if named is None:
+                        raise ValueError(f"{name} comes after '|', but belongs to the first part")
+                    _add_offset(named, name[len("offset(") : -1], inner)
                     break
-                case ast.Call(ast.Name("C"), [tree, *arguments], keywords):
-                    k = len(factors)
-                    levels[k], contrasts = reader.categorical(part.expr, arguments, keywords)
-                    if contrasts is not None:
-                        codings[k] = partial(_with_contrasts, contrasts)
-                case tree:
-                    pass
-            positions[part.expr] = len(factors)
-            factors.append(reader.factor(part.expr, tree))
+                case ast.Call(ast.Name("s"), [inner, *arguments], keywords) if (
+                    smooth or not callable(reader.context.get("s"))
+                ):
+                    _check_smooth(name, smooth, len(term))
+                    tree, written = inner, column_of(inner) or ast.unparse(inner)
+                    smooths.append(reader.spline(name, written, arguments, keywords))
+                    name = written
+                case ast.Call(ast.Name("C"), [inner, *arguments], keywords):
+                    if name not in positions:
+                        tree, (levels[k], contrasts) = (
+                            inner,
+                            reader.categorical(name, arguments, keywords),
+                        )
+                        if contrasts is not None:
+                            codings[k] = partial(_with_contrasts, contrasts)
+            if name not in positions:
+                positions[name] = k
+                factors.append(reader.factor(name, tree))
+            product.append(positions[name])
         else:
-            products.append(tuple(positions[part.expr] for part in term))
-    vectors = {name: reader.factor(*pair) for name, pair in named.items()}
-    table = Table(frame, tuple(factors), tuple(filter(None, products)), levels, codings, vectors)
-    return table, () in products
+            products.append(tuple(product))
+    kept = tuple(filter(None, dict.fromkeys(products)))  # s(a) takes the place of a
+    return Table(
+        reader.frame, tuple(factors), kept, levels, codings, {}, () in products, tuple(smooths)
+    )
 
 
-def _parse(formula: str, available: list[str]) -> tuple[Any, list[list[Any]]]:
-    """The response and each term's factors, as formulaic's. The intercept has no factors."""
+def _check_smooth(term: str, allowed: bool, degree: int) -> None:
+    if not allowed:
+        raise ValueError(
+            f"the term {term} is a penalized smooth, which needs glmcore.fit_gam; "
+            "for a spline with no penalty write ns() or bs()"
+        )
+    if degree > 1:
+        raise ValueError(f"{term} is in an interaction, but a smooth must be a term of its own")
+
+
+def _parse(formula: str, available: list[str], parts: int) -> tuple[Any, list[list[list[Any]]]]:
+    """The response and each part's terms, as formulaic's factors. The intercept has none."""
     formulaic = require("formulaic", "formula")
     if not isinstance(formula, str):
         raise TypeError(f"formula is a {type(formula).__name__}, but must be text like 'y ~ x'")
@@ -76,33 +126,38 @@ def _parse(formula: str, available: list[str]) -> tuple[Any, list[list[Any]]]:
             "A column with an unusual name goes in backticks, or in Q('...')"
         ) from None
     lhs, rhs = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (lhs, rhs)):
-        raise ValueError(f"formula is {formula!r}, but must be 'response ~ terms', with no '|'")
+    sides = rhs if isinstance(rhs, tuple) else (rhs,)
+    if len(sides) > parts or not all(isinstance(s, formulaic.SimpleFormula) for s in (lhs, *sides)):
+        bars = "no '|', which is for fit_zero_inflated" if parts == 1 else "at most one '|'"
+        raise ValueError(f"formula is {formula!r}, but must be 'response ~ terms', with {bars}")
     responses = [factor for term in lhs or () for factor in term.factors]
     if len(responses) != 1:
         raise ValueError(
             f"formula {formula!r} has {len(responses)} responses, but needs one; write a sum as "
             "I(a + b), and binomial counts as cbind(successes, failures)"
         )
-    return responses[0], [[f for f in term.factors if f.expr != "1"] for term in rhs or ()]
+    terms = [[[f for f in t.factors if f.expr != "1"] for t in side or ()] for side in sides]
+    return responses[0], terms
 
 
-def _read_response(text: str, tree: ast.expr, named: dict[str, tuple[str, ast.expr]]) -> None:
+def _read_response(text: str, tree: ast.expr, named: Named) -> None:
     match tree:
         case ast.Call(ast.Name("C"), [inner], []):
             tree = inner
         case ast.Call(ast.Name("cbind"), [successes, failures], []):
             s, f = (f"({ast.unparse(side)})" for side in (successes, failures))
             tree = _expression(f"{s} / where({s} + {f} == 0, 1, {s} + {f})")
-            _combine(named, "weights", (text, _expression(f"{s} + {f}")), ast.Mult(), " * ")
+            named["trials"] = text, _expression(f"{s} + {f}")
     named["y"] = text, tree
 
 
-def _combine(
-    named: dict[str, Any], name: str, new: tuple[str, ast.expr], how: ast.operator, sign: str
-) -> None:
-    old = named.get(name)
-    named[name] = new if old is None else (old[0] + sign + new[0], ast.BinOp(old[1], how, new[1]))
+def _add_offset(named: Named, text: str, tree: ast.expr) -> None:
+    if "offset" in named:
+        text, tree = (
+            f"{named['offset'][0]} + {text}",
+            ast.BinOp(named["offset"][1], ast.Add(), tree),
+        )
+    named["offset"] = text, tree
 
 
 def _expression(text: str) -> ast.expr:
@@ -119,7 +174,20 @@ class _Reader:
 
     def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
         self.frame, self.context = frame, context
-        self.transforms = require("formulaic.transforms", "formula").TRANSFORMS
+
+    @property
+    def transforms(self) -> Mapping[str, Any]:
+        return require("formulaic.transforms", "formula").TRANSFORMS
+
+    def vectors(self, texts: Mapping[str, str]) -> tuple[Named, set[Any]]:
+        """The meaning of each text, and the columns that they read."""
+        named = {
+            name: (text, self.column_or_expression(text, name)) for name, text in texts.items()
+        }
+        return named, {column_of(node) for _, tree in named.values() for node in ast.walk(tree)}
+
+    def factors(self, named: Named) -> dict[str, Factor]:
+        return {name: self.factor(*pair) for name, pair in named.items()}
 
     def tree(self, factor: Any) -> ast.expr:
         if factor.eval_method.value == "literal":
@@ -164,6 +232,19 @@ class _Reader:
         call = ast.Call(ast.Name("C", ast.Load()), arguments, keywords)
         codings = {k: v for k, v in self.transforms.items() if k[0].isupper() or k == "contr"}
         return self._evaluate(call, term, codings | {"C": options})
+
+    def spline(self, term: str, column: str, arguments: list[Any], keywords: list[Any]) -> Spline:
+        """The smooth that the further arguments of ``s`` ask for. ``k`` is mgcv's word for df."""
+        if any(column_of(self._with_columns(a)) for a in arguments):
+            raise ValueError(f"the term {term} has several columns, but a smooth has one")
+        keywords = [ast.keyword("df" if k.arg == "k" else k.arg, k.value) for k in keywords]
+        if unknown := {k.arg for k in keywords} - {"df", "degree", "cyclic", "bounds", "knots"}:
+            raise ValueError(
+                f"the term {term} has {unknown.pop()}, but s() takes df, degree, cyclic, bounds "
+                "and knots, as glmcore.Spline does"
+            )
+        call = ast.Call(ast.Name("s", ast.Load()), arguments, keywords)
+        return self._evaluate(call, term, {"s": partial(Spline, column)})
 
     def _with_columns(self, node: Any) -> Any:
         """Write each name of a column as ``Q('name')``, unless it is called."""

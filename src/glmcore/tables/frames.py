@@ -56,6 +56,10 @@ class Frame:
         if len(set(names)) < len(names):
             twice = next(label for label in names if names.count(label) > 1)
             raise ValueError(f"{name} has two columns named {twice!r}; rename or drop one")
+        if pandas_index(table) is not None:  # a fit may read it later, after a sort in place
+            table = table.copy(deep=False)
+        elif _is_a(table, "DataFrame") and hasattr(type(table), "clone"):
+            table = table.clone()
         self._table = require("narwhals", "frames").from_native(table, eager_only=True)
         self._keys = dict(zip(names, self._table.columns))
         self._read: dict[str, Column] = {}
@@ -78,6 +82,12 @@ class Frame:
             self._read[name] = read_series(self._series(name))
         column = self._read[name]
         return column if self.positions is None else take(column, self.positions)
+
+    def whole(self) -> "Frame":
+        """All of the table's rows."""
+        whole = copy.copy(self)
+        whole.positions, whole.n = None, len(self._table)
+        return whole
 
     def pandas_column(self, name: str) -> Any:
         """A copy of a column as a pandas series, for the caller's own functions."""

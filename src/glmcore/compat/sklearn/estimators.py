@@ -3,10 +3,12 @@
 from typing import Any
 
 from ...fitting.steps import MAX_ITER
+from ...results.records import pickled
 from .penalties import ChosenPenalty, GivenPenalty
 from .tasks import Classifier, Regressor
 
 
+@pickled("sklearn:GLMRegressor")
 class GLMRegressor(Regressor, GivenPenalty):
     """A generalized linear model with an elastic net penalty.
 
@@ -70,6 +72,7 @@ class GLMRegressor(Regressor, GivenPenalty):
         self.warm_start = warm_start
 
 
+@pickled("sklearn:GLMClassifier")
 class GLMClassifier(Classifier, GivenPenalty):
     """A binomial model for two classes. Other parameters are as in `GLMRegressor`.
 
@@ -125,6 +128,7 @@ class GLMClassifier(Classifier, GivenPenalty):
         self.warm_start = warm_start
 
 
+@pickled("sklearn:GLMRegressorCV")
 class GLMRegressorCV(Regressor, ChosenPenalty):
     """A `GLMRegressor` whose penalty has the least cross-validated deviance.
 
@@ -183,6 +187,7 @@ class GLMRegressorCV(Regressor, ChosenPenalty):
         self.max_iter = max_iter
 
 
+@pickled("sklearn:GLMClassifierCV")
 class GLMClassifierCV(Classifier, ChosenPenalty):
     """A `GLMClassifier` whose penalty is chosen as in `GLMRegressorCV`, on stratified folds.
 

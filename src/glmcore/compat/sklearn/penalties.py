@@ -14,13 +14,14 @@ from sklearn.model_selection import check_cv
 
 from ...backend import Array, arithmetic, to_numpy
 from ...data.checks import positive_number, whole_number
-from ...data.inputs import Data
-from ...fitting.options import Options
+from ...data.dataset import Data
+from ...data.findings import announce
+from ...data.options import Options
 from ...fitting.steps import begin, set_up_glm
 from ...models.cross_validation import make_splits, validate
-from ...models.glm import fit_data
 from ...models.path import PathPlan
 from ...operators.rows import Chunk
+from ...results.fit import fit_data
 from .tasks import Estimator
 
 
@@ -44,8 +45,10 @@ class _Penalized(Estimator):
     tol: float | None
     max_iter: int
 
-    def _options(self, l1: float, l2: float) -> Options:
-        return Options(self.fit_intercept, l1, l2, self.lower, self.upper, self.standardize)
+    def _options(self, l1: float, l2: float, path: bool = False) -> Options:
+        return Options(
+            self.fit_intercept, l1, l2, self.lower, self.upper, self.standardize, path=path
+        )
 
     def _total_weight(self, data: Data) -> float:
         total = float(data.rows.sum(_weight)[0][0])
@@ -63,13 +66,15 @@ class GivenPenalty(_Penalized):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit to ``X (n, p)``, an array of any library or a frame, and ``y (n,)``."""
         alpha, ratio = _within(self.alpha, "alpha", math.inf), _within(self.l1_ratio, "l1_ratio", 1)
-        data = self._read(X, y, sample_weight, offset, alpha > 0)
+        data = self._read(X, y, sample_weight, offset, self._options(0.0, alpha))
         size = alpha * self._total_weight(data)
         start = getattr(self, "result_", None) if self.warm_start else None
         if start is not None and start.coef.shape[0] != data.columns[0].width:
             start = None
         options = self._options(size * ratio, size * (1 - ratio) / 2)
-        self._keep(fit_data(data, self._family(), options, start, self.tol, self.max_iter))
+        model = data.description.with_predictor(0, penalty=options.settings())
+        data = replace(data, description=model, options=(options,))
+        self._keep(fit_data(data, start, self.tol, self.max_iter))
         return self
 
 
@@ -87,18 +92,17 @@ class ChosenPenalty(_Penalized):
         ratios = [_within(r, "l1_ratio", 1) for r in np.atleast_1d(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio is empty, but must hold at least one number from 0 to 1")
-        data, family = self._read(X, y, sample_weight, offset, True), self._family()
+        data = self._read(X, y, sample_weight, offset, self._options(1.0, 0.0, path=True))
         total, target = self._total_weight(data), to_numpy(data.in_memory("cross-validation").y)
         splitter = check_cv(self.cv, target, classifier=is_classifier(self))
         data.check_index(groups, "groups")
         groups = None if groups is None else to_numpy(groups)
         pairs = list(splitter.split(np.zeros((data.n, 1)), target, groups))
-        splits = make_splits(data, family, pairs, None)
-        plan = PathPlan(family, self._options(1.0, 0.0), tol=self.tol, max_iter=self.max_iter)
-        found = [
-            validate(data, self._plan(plan, ratio, data, total), splits, lambda: None)
-            for ratio in ratios
-        ]
+        splits = make_splits(data, pairs, None)
+        plan = PathPlan(tol=self.tol, max_iter=self.max_iter)
+        plans = (self._plan(plan, ratio, data, total) for ratio in ratios)
+        found, findings = zip(*(validate(data, own, splits, lambda: None) for own in plans))
+        announce(finding for own in findings for finding in own)
         alphas = np.array([to_numpy(cv.l1) for cv in found], dtype=float) / total
         deviances = np.array([to_numpy(cv.mean_deviance) for cv in found], dtype=float)
         if np.ndim(self.alphas):
@@ -132,7 +136,7 @@ def _curvatures(data: Data, plan: PathPlan) -> np.ndarray:
     No ridge makes the coefficients zero, so a ridge's grid is laid out round these.
     """
     with arithmetic(data.space):
-        setup, _, point = begin(set_up_glm(data, plan.family, plan.options), plan.family)
+        setup, _, point = begin(set_up_glm(data), data.description.family)
         problem, layout = setup.problem, setup.layouts[0]
         each = point.stiffness[:1] / problem.root_weight * (problem.norms / setup.scale) ** 2
     own = slice(layout.first, layout.first + layout.p)

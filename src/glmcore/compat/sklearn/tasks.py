@@ -13,8 +13,11 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
 from ...data.alignment import as_vector, check_indexes, numbers
-from ...data.checks import flag, not_negative, per_row, response
-from ...data.inputs import Data, read
+from ...data.checks import flag, not_negative, per_row
+from ...data.dataset import Data
+from ...data.door import read
+from ...data.options import Options
+from ...data.response import in_support, read_response
 from ...families import Family, as_family
 from ...operators.host import as_array
 from ...results.fit import Fit
@@ -75,21 +78,21 @@ class Estimator(BaseEstimator):
             raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, p)")
         return validate_data(self, X, reset=reset, skip_check_array=True)
 
-    def _read(self, X: Any, y: Any, weights: Any, offset: Any, penalized: bool) -> Data:
+    def _read(self, X: Any, y: Any, weights: Any, offset: Any, options: Options) -> Data:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
         check_indexes({"X": X, "y": y, "sample_weight": weights, "offset": offset})
-        X, intercept = self._matrix(X, reset=True), flag(self.fit_intercept, "fit_intercept")
+        flag(self.fit_intercept, "fit_intercept")
+        X = self._matrix(X, reset=True)
         if is_frame(X):  # checked here, since an estimator has no option to drop rows
             X = Table.of(Frame(X))
             check_complete(X.frame, X.factors)
         if _on_host(y) or is_frame(y):
             y = column_or_1d(_plain(y, "y"), warn=True)
         y, weights = self._target(y, weights)
-        distribution = self._family().distribution
-        data = read(X, y, distribution, weights, offset, penalized=penalized, intercept=intercept)
+        data = read(X, y, self._family(), [options], weights=weights, offset=offset)
         if data.batch:
             raise ValueError(
                 f"y, sample_weight and offset make a batch of shape {data.batch}, but an estimator "
@@ -145,8 +148,9 @@ class Regressor(RegressorMixin, Estimator):
         eta, family = self._predict(X, offset, "linear"), self.result_.family
         space, xp, n = Space.of(eta), namespace(eta), eta.shape[0]
         with arithmetic(space):
-            y, _ = response(space, y, n, family.distribution)
+            response = read_response(space, y, n, family.distribution)
             weights = _row_weights(space, sample_weight, n)
+            y = in_support(response, family.distribution, weights).y
             mean = xp.sum(weights * y, keepdims=True) / xp.sum(weights)
             own, null = (
                 float(xp.sum(xp.where(weights > 0, weights * family.deviance(y, at), 0.0)))
@@ -211,7 +215,8 @@ class Classifier(ClassifierMixin, Estimator):
         return [float(given.get(label, 1.0)) for label in classes]
 
     def _keep(self, result: Fit) -> None:
-        super()._keep(replace(result, classes=tuple(self.classes_.tolist())))
+        model = replace(result._description, classes=tuple(self.classes_.tolist()))
+        super()._keep(replace(result, _description=model))
         self.coef_, self.intercept_ = result.coef[None, :], result.intercept[None]
 
     def decision_function(self, X: Any, offset: Any = None) -> Array:

@@ -1,18 +1,19 @@
 """Logit, probit, Poisson and negative binomial models."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ... import families
-from ...backend import Array, Space, arithmetic, to_numpy
-from ...data.checks import one_of
-from ...data.counts import counts_in
+from ...backend import Array, Space, to_numpy
+from ...data.checks import counts_in, one_of
+from ...data.description import estimates_shape
 from ...families import Family
 from ...families.negative_binomial import count_probabilities, log_normalizer
-from ...fitting.steps import estimates_shape
 from ...operators.host import as_real
+from ...results.records import pickled
 from .model import DiscreteModel
 from .results import BinaryResults, CountResults
 
@@ -41,9 +42,13 @@ class BinaryModel(DiscreteModel):
         self, params: Any, exog: Any = None, which: str = "mean", offset: Any = None
     ) -> Array:
         """The ``"mean"``, the ``"linear"`` predictor or the ``"var"`` of each row, ``(n,)``."""
-        one_of(which, "which", ("mean", "linear", "var"))
-        eta = self._linear(params, exog, offset)
-        if which == "linear":
+        return self._predict(params, exog, which, offset=offset)
+
+    def _value(
+        self, which: str, etas: Sequence[Array], alpha: float, y_values: Any = None
+    ) -> Array:
+        (eta,) = etas
+        if one_of(which, "which", ("mean", "linear", "var")) == "linear":
             return eta
         return self.cdf(eta) if which == "mean" else self.cdf(eta) * self.cdf(-eta)
 
@@ -57,6 +62,7 @@ def _real(value: Any) -> Array:
     return Space.of(array).asarray(array)
 
 
+@pickled("statsmodels:Logit")
 class Logit(BinaryModel):
     """Logistic regression, as ``statsmodels.api.Logit``.
 
@@ -84,6 +90,7 @@ class Logit(BinaryModel):
     _family = Family(families.Binomial(), families.Logit())
 
 
+@pickled("statsmodels:Probit")
 class Probit(BinaryModel):
     """Probit regression, as ``statsmodels.api.Probit``. The arguments are those of `Logit`.
 
@@ -115,21 +122,23 @@ class CountModel(DiscreteModel):
         ``which="prob"`` gives the probability of each of ``y_values``, ``(n, m)``. Those default to
         0, 1, ... up to the largest training count.
         """
-        one_of(which, "which", ("mean", "linear", "lin", "var", "prob"))
-        eta, distribution = self._linear(params, exog, offset, exposure), self._counts(params)
-        space = Space.of(eta)
-        with arithmetic(space):
-            if which == "prob":
-                return count_probabilities(distribution, self._y_values(y_values, space), eta)
-            if which == "var":
-                return distribution.variance(space.xp.exp(eta))
-            return space.xp.exp(eta) if which == "mean" else eta
+        return self._predict(params, exog, which, y_values, offset=offset, exposure=exposure)
 
-    def _counts(self, params: Any) -> Any:
-        """The distribution of the counts, with its shape filled in."""
+    def _value(
+        self, which: str, etas: Sequence[Array], alpha: float, y_values: Any = None
+    ) -> Array:
+        one_of(which, "which", ("mean", "linear", "lin", "var", "prob"))
+        (eta,), space, distribution = etas, Space.of(etas[0]), self._counts(alpha)
+        if which == "prob":
+            return count_probabilities(distribution, self._y_values(y_values, space), eta)
+        if which == "var":
+            return distribution.variance(space.xp.exp(eta))
+        return space.xp.exp(eta) if which == "mean" else eta
+
+    def _counts(self, alpha: float) -> Any:
+        """The distribution of the counts, with its shape filled in if that is a parameter."""
         if not estimates_shape(self._family):
             return self._family.distribution
-        alpha = self._read_params(params)[-1]
         return self._family.with_shape(1 / alpha if alpha else math.inf).distribution
 
     def _y_values(self, y_values: Any, space: Space) -> Array:
@@ -141,6 +150,7 @@ class CountModel(DiscreteModel):
         return log_normalizer(self._family.distribution, y)
 
 
+@pickled("statsmodels:Poisson")
 class Poisson(CountModel):
     """Poisson regression, as ``statsmodels.api.Poisson``.
 
@@ -179,6 +189,7 @@ class Poisson(CountModel):
         return Poisson(self.endog, exog, self._chunk.offset)
 
 
+@pickled("statsmodels:NegativeBinomial")
 class NegativeBinomial(CountModel):
     """Negative binomial regression, as ``statsmodels.api.NegativeBinomial``.
 

@@ -6,27 +6,27 @@ intercept, so that the other columns are centred and lose no digits.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ...backend import Array, arithmetic, side_by_side, to_numpy
-from ...backend.linalg import dot
+from ...data.columns import Columns
 from ...data.findings import ConvergenceWarning, announce
-from ...data.inputs import Columns, Data
-from ...fitting.options import Options
+from ...data.options import Options
+from ...families import Terms
+from ...families.base import Loss
 from ...fitting.setup import Setup
 from ...fitting.steps import read_control
-from ...results.covariance import Covariance, Optimum
+from ...results.optimum import Optimum
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
+from .likelihood import Likelihood
 from .settings import Settings
 
-if TYPE_CHECKING:
-    from .model import DiscreteModel
-
 REFINING_STEPS = 10
+_RECODE = "; to be sure, recode endog as 0 and 1"
 
 
 @dataclass(frozen=True)
@@ -51,21 +51,20 @@ class Posed:
         plain, pieces = self.setup.problem.space.asarray(params[self.order] * self.factor), []
         for layout in self.setup.layouts:
             coef = plain[layout.first : layout.first + layout.p]
-            if layout.center is not None:
-                pieces.append(plain[layout.start : layout.first] + dot(coef, layout.center))
-            pieces.append(coef)
+            pieces.append(layout.join(coef, plain[layout.start]))
         return side_by_side(pieces)
 
 
-def pose(model: "DiscreteModel", l1: np.ndarray, quadratic: np.ndarray | None) -> Posed:
+def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Posed:
     """The problem with the penalty ``l1 . |params| + params' quadratic params``."""
     data, held = model._data, l1 > 0
     if quadratic is not None:
         held = held | quadratic.any(axis=0)
-    chunk, designs, columns, options = data.in_memory("this model"), [], [], []
+    options = []
     order: list[int] = []
     factor = np.ones(len(l1))
-    for X, places, constant in zip(chunk.designs, model._places, model._constants):
+    for k, (places, constant) in enumerate(zip(model._places, model._constants)):
+        X = model._chunk.designs[k]
         intercept = constant is not None and not held[places[constant[0]]]
         if constant is not None and intercept:
             factor[len(order)] = constant[1]
@@ -74,11 +73,11 @@ def pose(model: "DiscreteModel", l1: np.ndarray, quadratic: np.ndarray | None) -
             X, places = X.columns(data.space.indices(others)), places[others]
         block = None if quadratic is None else quadratic[np.ix_(places, places)]
         order += list(places)
-        designs.append(X)
-        columns.append(Columns(len(places), tuple(str(model.exog_names[j]) for j in places)))
+        names = tuple(str(model.exog_names[j]) for j in places)
+        data = data.with_design(k, X, Columns(len(places), names))
         options.append(Options(intercept, l2=block if block is not None and block.any() else 0.0))
     order += range(len(order), len(l1))  # the shape comes last on both sides
-    setup = model._set_up(Data.of(chunk._replace(designs=tuple(designs)), tuple(columns)), options)
+    setup = model._set_up(replace(data, options=tuple(options)))
     penalty = replace(setup.penalty, l1=data.space.asarray(l1[order]))
     return Posed(replace(setup, penalty=penalty), np.array(order), factor)
 
@@ -94,7 +93,7 @@ class Estimate:
     notes: tuple[str, ...]
 
 
-def estimate(model: "DiscreteModel", l1: np.ndarray, settings: Settings) -> Estimate:
+def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
     """Minimize ``-loglike + l1 . |params|``, and warn of whatever is amiss."""
     space, fargs, visited = model._data.space, settings["fargs"], []
     given = settings["start_params"]
@@ -117,9 +116,10 @@ def estimate(model: "DiscreteModel", l1: np.ndarray, settings: Settings) -> Esti
         params = posed.params(solution.point.theta)
 
     for finding in findings:
-        finding.args = (model._reworded(str(finding)),)
+        finding.args = (_reworded(str(finding)),)
     quiet = () if settings["warn_convergence"] else ConvergenceWarning
-    announce(finding for finding in findings if not isinstance(finding, quiet))
+    doubts = tuple(doubt.partition("; pass success")[0] + _RECODE for doubt in model._data.doubts)
+    announce((finding for finding in findings if not isinstance(finding, quiet)), doubts)
     converged, n_iter, optimality = solution.verdict()
     retvals = {
         "fopt": (l1 @ abs(params) - float(model.loglike(params, *fargs))) / model._data.n,
@@ -131,7 +131,19 @@ def estimate(model: "DiscreteModel", l1: np.ndarray, settings: Settings) -> Esti
     if settings["retall"]:
         retvals["allvecs"] = visited
     gradient = -to_numpy(model.score(params, *fargs))
-    return Estimate(posed, params, gradient, retvals, tuple(map(str, findings)))
+    return Estimate(posed, params, gradient, retvals, (*doubts, *map(str, findings)))
+
+
+def _reworded(message: str) -> str:
+    """A warning of the library, with remedies that exist here."""
+    for ours, theirs in (
+        ("max_iter", "maxiter"),
+        ("add an l1 or l2 penalty", "use fit_regularized"),
+        ("add an l2 penalty", "use fit_regularized"),
+        ("use family='poisson'", "use a Poisson model"),
+    ):
+        message = message.replace(ours, theirs)
+    return message
 
 
 def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Solution:
@@ -159,23 +171,6 @@ class Observed(Optimum):
         kept = self.space.asarray(self.trimmed[self.posed.order]) == 0
         return kept & (self.theta > lower) & (self.theta < upper)
 
-    @cached_property
-    def information(self) -> Array:
-        problem, theta = self._part()
-        self.check_unchanged()
-        return problem.gram(theta, self.space.zeros(1) == 0)
-
-
-def centred_root(covariance: Covariance) -> np.ndarray:
-    """L with ``L L' = covariance.full()``, factored while centred, before any digits cancel."""
-    known = to_numpy(covariance.estimated)
-    matrix = to_numpy(covariance.matrix).astype(float)[np.ix_(known, known)]
-    errors, root = np.sqrt(matrix.diagonal()), np.zeros((covariance.size, len(matrix)))
-    if not np.isfinite(matrix / np.outer(errors, errors)).all():
-        return root + np.nan
-    values, vectors = np.linalg.eigh(matrix / np.outer(errors, errors))
-    root[np.array(covariance.index, int)[known]] = errors[:, None] * vectors * np.sqrt(abs(values))
-    for layout in covariance.layouts:
-        if layout.center is not None:
-            root[layout.start] -= to_numpy(layout.center) @ root[layout.first :][: layout.p]
-    return root
+    @staticmethod
+    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
+        return terms.hessian

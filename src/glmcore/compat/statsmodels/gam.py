@@ -7,12 +7,14 @@ from scipy import linalg
 
 from ...backend import Space, to_numpy
 from ...data.checks import not_negative, numbers_in, positive_number
+from ...results.records import pickled
 from .discrete import Logit
 from .results import DiscreteResults
 
 _SHARED = ("maxiter", "disp", "callback", "fargs", "retall", "cov_type", "cov_kwds", "use_t")
 
 
+@pickled("statsmodels:LogitGam")
 class LogitGam(Logit):
     """A logit model on a smoother's basis, as statsmodels' ``LogitGam``.
 

@@ -2,19 +2,19 @@
 
 import ast
 import re
+from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...backend import Space, to_numpy
 from ...data.checks import numbers_in
-from ...results.summary import Summary, Table, coefficient_table, critical_value, two_sided
+from ...results.inference import chi_squared, critical_value, two_sided
+from ...results.records import pickled
+from ...results.summary import Summary, Table, coefficient_table
 from . import arrays
-
-if TYPE_CHECKING:
-    from .results import DiscreteResults
+from .estimates import Estimates
 
 
 def interval(center: np.ndarray, errors: np.ndarray, alpha: float, df: float | None) -> np.ndarray:
@@ -29,6 +29,7 @@ def confidence(alpha: float) -> float:
     return 1 - alpha
 
 
+@pickled("statsmodels:Contrasts")
 class Contrasts:
     """A test of each row of ``R @ params = q``.
 
@@ -38,9 +39,10 @@ class Contrasts:
         ``R @ params``, its standard error, the z or t statistic (twice) and its p-value.
     """
 
-    def __init__(self, results: "DiscreteResults", r_matrix: Any, df: float | None) -> None:
-        self.effect, values, root = _constrained(results, r_matrix)
-        self.sd = np.linalg.norm(root, axis=1)
+    def __init__(self, results: Estimates, r_matrix: Any, df: float | None) -> None:
+        rows, values = _constraints(results, r_matrix)
+        self.effect, covariance = results._inference.combinations(rows)
+        self.sd = np.sqrt(covariance.diagonal())
         self.tvalue = self.statistic = (self.effect - values) / self.sd
         self.pvalue = two_sided(self.tvalue, df)
         self._df, self._notes = df, results._cautions
@@ -62,6 +64,7 @@ class Contrasts:
         return Summary("Test for Constraints", facts, [table], self._notes)
 
 
+@pickled("statsmodels:WaldTest")
 class WaldTest(NamedTuple):
     """A joint test: chi-squared if ``df_denom`` is None, and otherwise F."""
 
@@ -76,6 +79,7 @@ class WaldTest(NamedTuple):
         return self.statistic / self.df_num if self.df_denom is None else self.statistic
 
 
+@pickled("statsmodels:ScoreTest")
 class ScoreTest(NamedTuple):
     """A chi-squared test that the coefficients of further columns are zero."""
 
@@ -84,22 +88,15 @@ class ScoreTest(NamedTuple):
     k_constraint: int
 
 
-def wald(results: "DiscreteResults", r_matrix: Any, df: float | None) -> WaldTest:
-    effect, values, root = _constrained(results, r_matrix)
-    errors, m = np.linalg.norm(root, axis=1), len(effect)
-    if np.isnan(errors).any():
-        raise ValueError("r_matrix involves a parameter with no standard error; leave it out")
-    whitened, _, rank, _ = np.linalg.lstsq(root / errors[:, None], (effect - values) / errors, 1e-7)
-    if rank < m:
-        raise ValueError("the rows of r_matrix repeat one another; keep independent ones")
-    statistic = float(whitened @ whitened)
-    if df is None:
-        return WaldTest(statistic, float(special.chdtrc(m, statistic)), m, None)
-    return WaldTest(statistic / m, float(special.fdtrc(m, df, statistic / m)), m, df)
+def wald(results: Estimates, r_matrix: Any, df: float | None) -> WaldTest:
+    rows, values = _constraints(results, r_matrix)
+    inference = replace(results._inference, df=None if df is None else np.array([df]), joint_f=True)
+    statistic, m, p_value = map(float, inference.wald(rows, values))
+    return WaldTest(statistic if df is None else statistic / m, p_value, int(m), df)
 
 
-def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray, ...]:
-    """``R @ params``, q, and a root of the covariance of the former, with a NaN where unknown."""
+def _constraints(results: Estimates, r_matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """R, for the solver's parameters, and q."""
     names, values = [str(name) for name in results.model.exog_names], 0.0
     texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
@@ -113,8 +110,7 @@ def _constrained(results: "DiscreteResults", r_matrix: Any) -> tuple[np.ndarray,
             f"r_matrix has shape {R.shape} and q has {len(q)} values, but each constraint needs a "
             f"row of {len(names)} numbers, not all zero, and one value"
         )
-    unknown = R[:, np.isnan(results._errors)].any(axis=1, keepdims=True)
-    return R @ results._params, q, np.c_[R @ results._root, np.where(unknown, np.nan, 0.0)]
+    return results._rows(R), q
 
 
 def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +156,7 @@ def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
         ) from None
 
 
-def score(results: "DiscreteResults", exog_extra: Any) -> ScoreTest:
+def score(results: Estimates, exog_extra: Any) -> ScoreTest:
     model, robust = results.model, results.cov_type != "nonrobust"
     if results._regularized or robust or len(model._places) > 1 or model._quadratic() is not None:
         raise NotImplementedError(
@@ -184,4 +180,4 @@ def score(results: "DiscreteResults", exog_extra: Any) -> ScoreTest:
     free = np.insert(~np.isnan(results._errors), [p] * m, True)
     gradient, hessian = to_numpy(larger.score(params)), to_numpy(larger.hessian(params))
     statistic = gradient[free] @ np.linalg.solve(-hessian[np.ix_(free, free)], gradient[free])
-    return ScoreTest(float(statistic), float(special.chdtrc(m, statistic)), m)
+    return ScoreTest(float(statistic), float(chi_squared(statistic, m).p_value), m)

@@ -1,6 +1,7 @@
 """What the models share: their data, and their likelihood as a function of ``params``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,23 @@ import numpy as np
 from ...backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
 from ...backend.linalg import dot
 from ...data.checks import check_matrix, first_where, numbers_in, per_row
-from ...data.inputs import Columns, Data, read
-from ...data.new_rows import linear_predictor
+from ...data.columns import Columns
+from ...data.dataset import Data
+from ...data.description import Source, estimates_shape
+from ...data.door import read
+from ...data.findings import announce
+from ...data.new_rows import choose_shifts, linear_predictor, shift_of
+from ...data.options import Options
 from ...families import Family, Terms
-from ...fitting.options import Options
 from ...fitting.setup import Setup
-from ...fitting.steps import estimates_shape, set_up_glm
+from ...fitting.steps import set_up_glm, solve_glm
+from ...operators.base import Operator
 from ...operators.rows import Chunk
 from ...solvers.problem import Problem
+from ...solvers.stopping import Control, Solution
 from . import arrays
+
+Evaluated = tuple[Operator, Array]  # a design, and its predictor
 
 
 class Likelihood:
@@ -119,8 +128,36 @@ class Likelihood:
         """log p(y) plus the loss, which depends on y alone."""
         return 0 * y
 
-    def _set_up(self, data: Data, options: Sequence[Options]) -> Setup:
-        return set_up_glm(data, self._family, options[0])
+    def _set_up(self, data: Data) -> Setup:
+        return set_up_glm(data)
+
+    def _solve(
+        self, setup: Setup, control: Control, start: Array | None
+    ) -> tuple[Setup, Solution, list[Warning]]:
+        return solve_glm(setup, self._family, control, None if start is None else lambda _: start)
+
+    def _predictors(
+        self, params: Any, exog: Any, which: str, offset: Any = None, exposure: Any = None
+    ) -> list[Evaluated]:
+        """What the prediction ``which`` depends on."""
+        return [self._linear(params, exog, offset, exposure)]
+
+    def _value(
+        self, which: str, etas: Sequence[Array], alpha: float, y_values: Any = None
+    ) -> Array:
+        """A prediction from its predictors, and from the last parameter if that is a shape."""
+        raise NotImplementedError
+
+    def _slope(self, which: str, etas: Sequence[Array], k: int) -> Array | None:
+        """The derivative of `_value` in predictor k, where a difference would lose its digits."""
+        return self._family.link.derivative(etas[0]) if which == "mean" and len(etas) == 1 else None
+
+    def _predict(
+        self, params: Any, exog: Any, which: str, y_values: Any = None, **rows: Any
+    ) -> Array:
+        etas = [eta for _, eta in self._predictors(params, exog, which, **rows)]
+        with arithmetic(Space.of(etas[0])):
+            return self._value(which, etas, self._read_params(params)[-1], y_values)
 
     @cached_property
     def _places(self) -> list[np.ndarray]:
@@ -133,7 +170,8 @@ class Likelihood:
     def _data(self) -> Data:
         X, y, offset, exposure, Z = self._given.values()
         with arrays.their_names():
-            data = read(X, y, self._family.distribution, offset=offset, Z=Z)
+            options = [Options(False)] * (1 if Z is None else 2)
+            data = read(X, y, self._family, options, offset=offset, Z=Z)
             if data.batch:
                 raise ValueError(f"X and y make a batch {data.batch}; use glmcore.fit for batches")
             chunk = data.in_memory("this model")
@@ -141,7 +179,7 @@ class Likelihood:
                 for name, design, names in zip("XZ", chunk.designs, self._frame_names):
                     check_matrix(design, design.rmatvec(chunk.prior()), name, names)
         chunk = chunk._replace(offset=self._shift(chunk.offset, exposure, data.space, data.n))
-        return Data.of(chunk, data.columns, classes=data.classes)
+        return data.with_chunk(chunk)
 
     @property
     def _chunk(self) -> Chunk:
@@ -155,7 +193,7 @@ class Likelihood:
     def _problem(self) -> Problem:
         """The loss in the caller's own columns, whose theta is ``params`` in the designs' order."""
         with arithmetic(self._data.space):
-            return self._set_up(self._data, [Options(False)] * len(self._places)).problem
+            return self._set_up(self._data).problem
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -228,16 +266,24 @@ class Likelihood:
 
     def _linear(
         self, params: Any, exog: Any, offset: Any = None, exposure: Any = None, k: int = 0
-    ) -> Array:
-        """Design k's predictor. The training offset and exposure go with the training rows."""
+    ) -> Evaluated:
+        """Design k and its predictor. The training offset and exposure go with the training rows."""
         name, places, X = ("exog", "exog_infl")[k], self._places[k], self._chunk.designs[k]
         coef, columns = self._read_params(params)[places], Columns(len(places))
         with arrays.their_names(X=name):
             if exog is not None:
                 rows, _ = arrays.new_rows(exog, self._frame_names[k], len(places), name)
-                X, _ = columns.read(rows, None, self._data.space, name)
+                X, _ = columns.read(rows, self._data.space, name)
+                if k == 0:
+                    announce([], self._forgotten(offset=offset, exposure=exposure))
             elif k == 0:
                 offset = self._given["offset"] if offset is None else offset
                 exposure = self._given["exposure"] if exposure is None else exposure
-            eta = linear_predictor(X, columns, coef, np.zeros(()), offset, name)
-            return self._shift(eta, exposure, X.space, X.shape[-2])
+            eta = linear_predictor(X, columns, coef, np.zeros(()), name)
+            eta = eta + shift_of(X.space, X.shape[-2], offset, None)
+            return X, self._shift(eta, exposure, X.space, X.shape[-2])
+
+    def _forgotten(self, **given: Any) -> list[str]:
+        """As in statsmodels, new rows have only the offset or exposure that they are given."""
+        own: Any = {name: Source() for name in given if self._given[name] is not None}
+        return choose_shifts(replace(self._data.description, **own), **given)[1]

@@ -1,21 +1,22 @@
 """Marginal effects, with standard errors by the delta method."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ...backend import require
 from ...data.checks import one_of
 from ...families.calculus import Jet
-from ...results.summary import Summary, coefficient_table, two_sided
+from ...results.inference import two_sided
+from ...results.records import pickled
+from ...results.summary import Summary, coefficient_table
+from .estimates import Estimates
 from .hypotheses import confidence, interval
-
-if TYPE_CHECKING:
-    from .results import DiscreteResults
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
+@pickled("statsmodels:Margins")
 class Margins:
     """How the mean responds to each column but the constant, as NumPy arrays.
 
@@ -38,7 +39,7 @@ class Margins:
 
     def __init__(
         self,
-        results: "DiscreteResults",
+        results: Estimates,
         at: str,
         method: str,
         atexog: Any,
@@ -65,8 +66,8 @@ class Margins:
         self._names = [str(model.exog_names[j]) for j in varying]
         self.margeff = np.transpose(effects) if at == "all" else np.mean(effects, axis=1)
         if at != "all":
-            root, known = np.array(gradients) @ results._root[:p], results._errors[varying] > 0
-            self.margeff_cov = root @ root.T
+            rows, known = results._rows(np.array(gradients)), results._errors[varying] > 0
+            self.margeff_cov = results._inference.covariance.of_combinations(rows)
             self.margeff_se = np.where(known, np.sqrt(self.margeff_cov.diagonal()), np.nan)
             with np.errstate(invalid="ignore"):  # an elasticity at x = 0 is exactly zero
                 self.tvalues = self.margeff / self.margeff_se

@@ -11,14 +11,10 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, require, to_numpy
 from ...data.checks import not_negative, numbers_in
+from ...data.description import estimates_shape
 from ...data.findings import announce
-from ...fitting.setup import Setup
-from ...fitting.start import better_start
-from ...fitting.steps import begin, diagnose_glm, estimates_shape
 from ...solvers.curvature import Curvature
 from ...solvers.rank import dependent_columns
-from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve
 from . import arrays
 from .estimation import estimate, pose
 from .likelihood import Likelihood
@@ -183,15 +179,6 @@ class DiscreteModel(Likelihood):
             print(f"         Iterations: {found.retvals['iterations']}")
         return self._results(self, found, settings.values, trimmed)
 
-    def _solve(
-        self, setup: Setup, control: Control, start: Array | None
-    ) -> tuple[Setup, Solution, list[Warning]]:
-        setup, curvature, point = begin(setup, self._family, rehearse=start is None)
-        if start is not None:
-            point = better_start(setup, curvature, point, start)
-        solution = solve(curvature, setup.penalty, point, control)
-        return setup, solution, diagnose_glm(setup, self._family, solution, control)
-
     def _with_exog(self, exog: Array) -> "DiscreteModel":
         """The same model of other columns, with no penalty, and a constant for any inflation."""
         raise NotImplementedError
@@ -206,14 +193,3 @@ class DiscreteModel(Likelihood):
             point = setup.problem.evaluate(space.zeros(setup.problem.size))
             dropped = dependent_columns(Curvature(setup.problem), setup.penalty, point, setup.empty)
         return p - int(to_numpy(dropped)[:p].sum())
-
-    def _reworded(self, message: str) -> str:
-        """A warning of the library, with remedies that exist here."""
-        for ours, theirs in (
-            ("max_iter", "maxiter"),
-            ("add an l1 or l2 penalty", "use fit_regularized"),
-            ("add an l2 penalty", "use fit_regularized"),
-            ("use family='poisson'", "use a Poisson model"),
-        ):
-            message = message.replace(ours, theirs)
-        return message

@@ -1,22 +1,22 @@
 """Predictions with standard errors, and predictive distributions, as NumPy arrays."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ...backend import Space, require, to_numpy
+from ...backend import Space, require
 from ...data.checks import numbers_in, one_of
+from ...data.description import estimates_shape
 from ...families import Binomial
-from ...fitting.steps import estimates_shape
+from ...operators.live import moved
+from ...results.records import pickled
+from .estimates import Estimates
 from .hypotheses import interval
 
-if TYPE_CHECKING:
-    from .results import DiscreteResults
-
-Predict = Callable[[np.ndarray, str], np.ndarray]  # from params and ``which``
+STEP = 1e-5  # of a central difference in a predictor, whose natural unit is one
 
 
+@pickled("statsmodels:Prediction")
 class Prediction:
     """Predictions, with standard errors by the delta method.
 
@@ -29,8 +29,9 @@ class Prediction:
 
     def __init__(
         self,
-        results: "DiscreteResults",
-        predict: Predict,
+        results: Estimates,
+        exog: Any,
+        options: dict[str, Any],
         which: str,
         row_labels: Any,
         average: bool,
@@ -39,18 +40,20 @@ class Prediction:
         if agg_weights is not None and not average:
             raise ValueError("agg_weights are the weights of an average; pass average=True")
         weights = numbers_in(Space(), 1.0 if agg_weights is None else agg_weights, "agg_weights")
-
-        def value(params: np.ndarray) -> np.ndarray:
-            rows = predict(params, which)
-            if weights.shape not in ((), rows.shape[:1]):
-                raise ValueError(f"agg_weights has shape {weights.shape} for {len(rows)} rows")
-            return np.atleast_1d(np.mean(rows.T * weights, axis=-1)) if average else rows
-
-        self.predicted, self.se = _delta_method(results, value)
+        rows = _Rows(results, exog, which, **options)
+        self.predicted, slopes = rows.value(), rows.slopes()
+        if weights.shape not in ((), self.predicted.shape[:1]):
+            raise ValueError(f"agg_weights has shape {weights.shape} for {rows.n} rows")
+        if average:
+            self.predicted = np.atleast_1d(np.mean(self.predicted.T * weights, axis=-1))
+            self.se = rows.errors_of_sum([slope.T * weights / rows.n for slope in slopes])
+        else:
+            each = zip(*(slope.reshape(rows.n, -1).T for slope in slopes))
+            self.se = np.transpose([rows.errors(own) for own in each]).reshape(self.predicted.shape)
         self.var_pred, self.row_labels = self.se**2, None if average else row_labels
         self._df, self._link, self._linear = results._df, results.model._family.link, None
         if which == "mean" and not average and len(results.model._places) == 1:
-            self._linear = _delta_method(results, lambda params: predict(params, "linear"))
+            self._linear = rows.etas[0], rows.errors([1.0] + [0.0] * (len(slopes) - 1))
 
     @property
     def tvalues(self) -> np.ndarray:
@@ -75,38 +78,72 @@ class Prediction:
         return require("pandas", "frames").DataFrame(columns, index=self.row_labels)
 
 
-def _delta_method(
-    results: "DiscreteResults", value: Callable[[np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the parameters, and its standard error.
+class _Rows:
+    """A prediction as a function of each row's predictors, and of a shape if there is one."""
 
-    With the covariance L L', the variance is the sum of the squared slopes along L's columns.
-    Those are one standard error long, so one step suits every column, whatever its units.
-    """
-    params, center = results._params, value(results._params)
-    if not np.isfinite(results._root).all():
-        return center, center * np.nan
-    variance = np.zeros(center.shape)
-    for direction in results._root.T:
-        step = 0.01 if center.dtype == np.float64 else 0.05
-        if estimates_shape(results.model._family) and direction[-1]:
-            step = min(step, params[-1] / abs(2 * direction[-1]))  # alpha stays positive
-        rise = value(params + step * direction) - value(params - step * direction)
-        variance += (rise / (2 * step)) ** 2
-    return center, np.sqrt(variance)
+    def __init__(
+        self, results: Estimates, exog: Any, which: str, y_values: Any = None, **rows: Any
+    ) -> None:
+        self.results, self.model, self.which, self.y_values = (
+            results,
+            results.model,
+            which,
+            y_values,
+        )
+        found = self.model._predictors(results._params, exog, which, **rows)
+        self.designs = [moved(X, Space()) for X, _ in found]
+        self.etas = [Space().asarray(eta) for _, eta in found]
+        self.n, self.alpha = len(self.etas[0]), results._params[-1]
+        self.has_shape = estimates_shape(self.model._family) and len(found) == len(
+            self.model._places
+        )
+
+    def value(self, k: int = 0, move: float = 0.0) -> np.ndarray:
+        """With predictor k moved. The shape comes after the last."""
+        etas = [eta + move * (j == k) for j, eta in enumerate(self.etas)]
+        alpha = self.alpha + move * (k == len(etas))
+        with np.errstate(all="ignore"):
+            return self.model._value(self.which, etas, alpha, self.y_values)
+
+    def slopes(self) -> list[np.ndarray]:
+        found = []
+        for k in range(len(self.etas) + self.has_shape):
+            slope = self.model._slope(self.which, self.etas, k) if k < len(self.etas) else None
+            step = STEP if k < len(self.etas) else STEP * self.alpha
+            if slope is None:
+                slope = (self.value(k, step) - self.value(k, -step)) / (2 * step or 1.0)
+            found.append(slope)
+        return found
+
+    def errors(self, slopes: Any) -> np.ndarray:
+        """The standard error in each row: the length of its gradient times a root."""
+        variance = np.zeros(self.n)
+        for column in self.results._root.T:
+            places = zip(self.designs, self.model._places, slopes)
+            change = sum(slope * X.matvec(column[at]) for X, at, slope in places)
+            variance += (change + self.has_shape * slopes[-1] * column[-1]) ** 2
+        return np.sqrt(variance)
+
+    def errors_of_sum(self, slopes: list[np.ndarray]) -> np.ndarray:
+        """The standard errors of the sums over rows, for slopes ``(n,)`` or ``(m, n)``."""
+        gradient = np.zeros((*slopes[0].shape[:-1], len(self.results._params)))
+        for X, places, slope in zip(self.designs, self.model._places, slopes):
+            gradient[..., places] = X.rmatvec(slope)
+        if self.has_shape:
+            gradient[..., -1] = slopes[-1].sum(axis=-1)
+        return np.linalg.norm(np.atleast_2d(gradient) @ self.results._root, axis=1)
 
 
-def distribution(results: "DiscreteResults", predict: Predict) -> Any:
+def distribution(results: Estimates, mean: np.ndarray) -> Any:
     """A frozen distribution of ``scipy.stats``, with one member for each row."""
     from scipy import stats  # slow to import
 
     model, params = results.model, results._params
     if len(model._places) > 1:
         raise NotImplementedError("with zero inflation, use predict(which='prob')")
-    mean = to_numpy(predict(params, "mean"))
     if isinstance(model._family.distribution, Binomial):
         return stats.bernoulli(mean)
-    counts = model._counts(params)
+    counts = model._counts(params[-1])
     if getattr(counts, "shape", np.inf) == np.inf:
         return stats.poisson(mean)
     size = counts.shape * (mean if counts.kind == "nb1" else 1.0)

@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...backend import Array, Space, arithmetic, to_numpy
+from ...backend import Array, arithmetic, to_numpy
 from ...data.checks import row_labels
 from ...data.findings import BoundaryWarning
-from ...results.covariance import Covariance
-from ...results.summary import Summary, coefficient_table, two_sided
+from ...results.inference import two_sided
+from ...results.records import pickled
+from ...results.summary import Summary, coefficient_table
 from . import arrays, hypotheses
-from .estimation import Estimate, Observed, centred_root
+from .estimates import Estimates
+from .estimation import Estimate
 from .hypotheses import confidence, interval
 from .margins import Margins
-from .predictions import Predict, Prediction, distribution
-
-_AFTER_SELECTION = (
-    "as in statsmodels, the standard errors ignore that an L1 penalty chose and shrank these "
-    "parameters, so the p-values and intervals are not valid"
-)
+from .predictions import Prediction, distribution
 
 
-class DiscreteResults:
+class DiscreteResults(Estimates):
     """A fitted model. Vectors carry labels if the data came from pandas.
 
     Attributes
@@ -174,13 +171,12 @@ class DiscreteResults:
         rows, index = self._new_rows(exog, transform, kwargs | {"agg_weights": agg_weights})
         if row_labels is None:
             row_labels = self.model._index if exog is None else index
-        predict = self._predictor(rows, kwargs)
-        return Prediction(self, predict, which, row_labels, average, agg_weights)
+        return Prediction(self, rows, kwargs, which, row_labels, average, agg_weights)
 
     def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
         rows, _ = self._new_rows(exog, transform, kwargs)
-        return distribution(self, self._predictor(rows, kwargs))
+        return distribution(self, to_numpy(self.model.predict(self._params, rows, **kwargs)))
 
     @property
     def fittedvalues(self) -> Any:
@@ -229,16 +225,12 @@ class DiscreteResults:
             "AIC": f"{float(self.aic):.2f}",
             "BIC": f"{float(self.bic):.2f}",
         }
-        notes, classes = list(self._notes), self.model._data.classes
+        notes, classes = list(self._notes), self.model._data.description.classes
         if classes is not None:
             notes.append(f"the model is for the probability of {classes[1]!r}")
         table = coefficient_table(names, self._params, self._errors, self._df, confidence(alpha))
         title = title or f"{type(self.model).__name__} Regression Results"
         return Summary(title, facts, [table], notes + self._cautions)
-
-    @property
-    def _space(self) -> Space:
-        return self.model._data.space
 
     def _new_rows(self, exog: Any, transform: bool, others: dict[str, Any]) -> tuple[Any, Any]:
         model, index = self.model, None
@@ -251,61 +243,6 @@ class DiscreteResults:
         arrays.check_rows(model._index if exog is None else index, others | {"y_values": None})
         return exog, index
 
-    def _predictor(self, exog: Any, kwargs: dict[str, Any]) -> Predict:
-        return lambda at, which: to_numpy(self.model.predict(at, exog, which=which, **kwargs))
-
-    @property
-    def _cautions(self) -> list[str]:
-        shrunk = self._regularized and np.any(to_numpy(self.mle_settings["alpha"]))
-        return [_AFTER_SELECTION] if shrunk else []
-
-    @property
-    def _df(self) -> float | None:
-        return self._df_if(None)
-
-    def _df_if(self, use_t: bool | None) -> float | None:
-        if not (self.use_t if use_t is None else use_t):
-            return None
-        return self.df_resid if self._groups is None else float(self._groups.max())
-
-    @cached_property
-    def _covariance(self) -> Covariance:
-        """In the order of theta. statsmodels gives these models HC0 whichever HC is asked for."""
-        kind, one = self.cov_type.lower(), self._space.full(1.0)
-        kind = {"nonrobust": "model", "cluster": "cluster"}.get(kind, "hc0")
-        with arithmetic(self._space):
-            optimum = Observed(self._posed, self._params, self._trimmed)
-            return optimum.covariance(kind, self._groups, one, self.nobs * one)
-
-    @property
-    def _units(self) -> np.ndarray:
-        """What turns the solver's standard errors into statsmodels', up to a sign."""
-        correction = 1.0
-        if self._groups is not None:
-            count = self._groups.max() + 1
-            correction = (self.nobs - 1) / (self.nobs - len(self._params))
-            if not self.mle_settings["cov_kwds"].get("use_correction", True):
-                correction = (count - 1) / count
-        return math.sqrt(correction) / self._factor
-
-    @cached_property
-    def _cov(self) -> np.ndarray:
-        back = np.argsort(self._order)
-        matrix = to_numpy(self._covariance.full()) * np.outer(self._units, self._units)
-        return matrix[np.ix_(back, back)]
-
-    @cached_property
-    def _root(self) -> np.ndarray:
-        """L with ``L L' = cov_params()``, and zeros for a parameter with no standard error."""
-        root = centred_root(self._covariance) * self._units[:, None]
-        return root[np.argsort(self._order)]
-
-    @cached_property
-    def _errors(self) -> np.ndarray:
-        with arithmetic(self._space):
-            errors = to_numpy(self._covariance.std_errors()) * abs(self._units)
-        return errors[np.argsort(self._order)]
-
     def _labelled(self, values: Array, columns: Any = None) -> Any:
         names = None if self.model._index is None else self.model.exog_names
         return arrays.labelled(values, names, columns)
@@ -317,6 +254,7 @@ class DiscreteResults:
         return arrays.labelled(values, self.model._index)
 
 
+@pickled("statsmodels:BinaryResults")
 class BinaryResults(DiscreteResults):
     """The results of a logit or probit model."""
 
@@ -340,6 +278,7 @@ class BinaryResults(DiscreteResults):
             return self._by_row(-self.model._terms(self._params).gradient[0])
 
 
+@pickled("statsmodels:CountResults")
 class CountResults(DiscreteResults):
     """The results of a model of counts."""
 

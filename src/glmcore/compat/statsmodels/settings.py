@@ -37,7 +37,7 @@ class Settings:
 def read_settings(method: str, regularized: bool, more: dict[str, Any], **named: Any) -> Settings:
     """Check the named arguments of a fit and its further keywords ``more``."""
     one_of(method, "method", tuple(L1_MAXITER) if regularized else METHODS)
-    values = {"optimizer": method} | _DEFAULTS | named | more
+    values: dict[str, Any] = {"optimizer": method} | _DEFAULTS | named | more
     if regularized and values["maxiter"] == "defined_by_method":
         values["maxiter"] = L1_MAXITER[method]
     if isinstance(values["maxiter"], float) and values["maxiter"].is_integer():

@@ -10,11 +10,13 @@ from scipy import linalg
 from ...backend import Array, Space, side_by_side, to_numpy
 from ...data.checks import numbers_in, one_of, whole_number
 from ...operators.host import as_real
+from ...results.records import pickled
 from ...tables.piecewise import Piecewise, b_splines, penalty_root, periodic_knots, wrapping
 from ...tables.splines import inner_quantiles
 from . import arrays
 
 
+@pickled("statsmodels:Smoother")
 class _Smoother:
     """The columns and the penalty of one variable: ``combinations`` of B-splines, constrained."""
 
@@ -145,6 +147,7 @@ class _Additive:
         return side_by_side([s.transform(x[:, k]) for k, s in enumerate(self.smoothers)])
 
 
+@pickled("statsmodels:BSplines")
 class BSplines(_Additive):
     """B-spline bases, as ``statsmodels.gam.api.BSplines``. Beyond the knots they are linear.
 
@@ -226,6 +229,7 @@ def _knots(
     return np.r_[[low] * (degree + 1), inner, [high] * (degree + 1)]
 
 
+@pickled("statsmodels:CyclicCubicSplines")
 class CyclicCubicSplines(_Additive):
     """Periodic cubic bases, as ``statsmodels.gam.api.CyclicCubicSplines``.
 

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from ... import families
-from ...backend import Array, Space, arithmetic
+from ...backend import Array, Space
 from ...data.checks import one_of
-from ...data.inputs import Data
+from ...data.dataset import Data
 from ...families import Family
 from ...families.family import LINKS
 from ...families.zero_inflated import mixed_probabilities, mixed_variance
-from ...fitting.options import Options
 from ...fitting.setup import Setup
 from ...models.zero_inflated.search import set_up_inflated, solve_inflated
+from ...results.records import pickled
 from ...solvers.stopping import Control, Solution
 from .discrete import CountModel
+from .likelihood import Evaluated
 from .model import DiscreteModel
 
 _WHICH = ("mean", "linear", "var", "mean-main", "prob-main", "mean-nonzero", "prob-zero", "prob")
@@ -66,41 +67,57 @@ class ZeroInflatedModel(CountModel):
             given a positive count) and ``"prob"``. Of the count part: ``"mean-main"``, its
             ``"linear"`` predictor, and ``"prob-main"``, the probability of no excess zero.
         """
-        one_of(which, "which", _WHICH)
-        t, distribution = self._linear(params, exog, offset, exposure), self._counts(params)
-        space, link = Space.of(t), self._link
-        with arithmetic(space):
-            mean = space.xp.exp(t)
-            if which in ("linear", "mean-main"):
-                return t if which == "linear" else mean
-            z = self._inflation_predictor(params, exog, exog_infl, t)
-            if which in ("mean", "prob-main"):
-                return link.inverse(-z) * (mean if which == "mean" else 1.0)
-            if which == "var":
-                return mixed_variance(distribution, link, t, z)
-            if which == "mean-nonzero":
-                return mean / -space.xp.expm1(-distribution.log_terms(0 * t, t).loss)
-            counts = self._y_values(y_values if which == "prob" else 0, space)
-            probabilities = mixed_probabilities(distribution, link, counts, t, z)
-            return probabilities if which == "prob" else probabilities[:, 0]
+        rows = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure}
+        return self._predict(params, exog, which, y_values, **rows)
 
-    def _inflation_predictor(self, params: Any, exog: Any, exog_infl: Any, t: Array) -> Array:
+    def _value(
+        self, which: str, etas: Sequence[Array], alpha: float, y_values: Any = None
+    ) -> Array:
+        t, z, space, link = etas[0], etas[-1], Space.of(etas[0]), self._link
+        mean, distribution = space.xp.exp(t), self._counts(alpha)
+        if one_of(which, "which", _WHICH) in ("linear", "mean-main"):
+            return t if which == "linear" else mean
+        if which in ("mean", "prob-main"):
+            return link.inverse(-z) * (mean if which == "mean" else 1.0)
+        if which == "var":
+            return mixed_variance(distribution, link, t, z)
+        if which == "mean-nonzero":
+            return mean / -space.xp.expm1(-distribution.log_terms(0 * t, t).loss)
+        counts = self._y_values(y_values if which == "prob" else 0, space)
+        probabilities = mixed_probabilities(distribution, link, counts, t, z)
+        return probabilities if which == "prob" else probabilities[:, 0]
+
+    def _slope(self, which: str, etas: Sequence[Array], k: int) -> Array | None:
+        return -self._link.derivative(etas[1]) if which == "prob-main" and k == 1 else None
+
+    def _predictors(
+        self,
+        params: Any,
+        exog: Any,
+        which: str,
+        offset: Any = None,
+        exposure: Any = None,
+        exog_infl: Any = None,
+    ) -> list[Evaluated]:
+        X, t = self._linear(params, exog, offset, exposure)
+        if which in ("linear", "mean-main"):
+            return [(X, t)]
         if exog is not None and exog_infl is None:
             if not self._only_constant:
                 raise ValueError("exog is given but exog_infl is not; pass both for the new rows")
             exog_infl = np.ones(t.shape[0])
-        z = Space.of(t).asarray(self._linear(params, exog_infl, k=1))
+        Z, z = self._linear(params, exog_infl, k=1)
         if z.shape != t.shape:
             raise ValueError(f"exog_infl has {z.shape[0]} rows, but exog has {t.shape[0]}")
-        return z
+        return [(X, t), (Z, X.space.asarray(z))]
 
     @cached_property
     def _places(self) -> list[np.ndarray]:
         p, q = (design.shape[-1] for design in self._chunk.designs)
         return [np.arange(q, q + p), np.arange(q)]
 
-    def _set_up(self, data: Data, options: Sequence[Options]) -> Setup:
-        return set_up_inflated(data, self._family, self._link, options)
+    def _set_up(self, data: Data) -> Setup:
+        return set_up_inflated(data, self._link)
 
     def _solve(
         self, setup: Setup, control: Control, start: Array | None
@@ -108,6 +125,7 @@ class ZeroInflatedModel(CountModel):
         return solve_inflated(setup, self._family, self._link, control, start)
 
 
+@pickled("statsmodels:ZeroInflatedPoisson")
 class ZeroInflatedPoisson(ZeroInflatedModel):
     """Poisson counts with excess zeros, as ``statsmodels.api.ZeroInflatedPoisson``.
 
@@ -135,6 +153,7 @@ class ZeroInflatedPoisson(ZeroInflatedModel):
         return ZeroInflatedPoisson(self.endog, exog, offset=self._chunk.offset)
 
 
+@pickled("statsmodels:ZeroInflatedNegativeBinomialP")
 class ZeroInflatedNegativeBinomialP(ZeroInflatedModel):
     """Negative binomial counts with excess zeros, as in ``statsmodels.api``.
 

@@ -10,6 +10,7 @@ from ...backend import Array, Space, arithmetic, to_numpy
 from ...backend.autodiff import carrier, carries_gradient, stop_gradient
 from ...backend.tracing import is_abstract, is_blind, is_jax
 from ...data.checks import (
+    broadcast,
     check_matrix,
     first_where,
     not_negative,
@@ -18,7 +19,6 @@ from ...data.checks import (
     per_row,
     whole_number,
 )
-from ...data.inputs import broadcast
 from ...data.new_rows import live
 from ...operators import as_operator
 from ...operators.host import as_real

@@ -8,7 +8,7 @@ from ...autodiff.traced import fit_arrays
 from ...backend import Array, arithmetic, to_numpy
 from ...backend.autodiff import undifferentiated
 from ...backend.tracing import Arrays, is_abstract, on_host
-from ...fitting.options import Options
+from ...data.options import Options
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.live import checkable

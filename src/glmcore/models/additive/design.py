@@ -9,14 +9,14 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, detach, is_traced, side_by_side
 from ...data.checks import check_matrix
-from ...data.inputs import Columns, Data
+from ...data.columns import Columns
+from ...data.dataset import Data
 from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...operators.stack import Stack
-from ...results.storage import stored
+from ...results.records import stored
+from ...tables.factors import STRICT, Gaps
 from ...tables.splines import Basis, Spline, build_basis
-
-stored("spline_basis")(Basis)
 
 
 @stored("additive_columns")
@@ -53,11 +53,32 @@ class AdditiveColumns(Columns):
         k = sum(j >= block.stop for block in self.blocks)
         return f"{self.smooth_names[k]}.{j - self.blocks[k].start + 1}"
 
-    def read(self, X: Any, offset: Any, space: Space, name: str = "X") -> tuple[Operator, Any]:
-        operator, offset = self.source.read(X, offset, space, name)
+    @cached_property
+    def terms(self) -> dict[str, list[int]]:
+        """The linear terms, and then the smooths."""
+        place = {int(j): k for k, j in enumerate(self.linear)}
+        own = {name: at for name, at in self.source.terms.items() if set(at) <= place.keys()}
+        linear = {name: [place[j] for j in at] for name, at in own.items()}
+        blocks = ([*range(block.start, block.stop)] for block in self.blocks)
+        return linear | dict(zip(self.smooth_names, blocks))
+
+    @cached_property
+    def known(self) -> dict[str, list[int]]:
+        """A smooth also goes by the name of its column."""
+        sources = self.source.known.items()
+        known = {name: np.flatnonzero(np.isin(self.origins, at)).tolist() for name, at in sources}
+        return known | super().known
+
+    def references(self) -> dict[str, Any]:
+        return self.source.references()
+
+    def read(
+        self, X: Any, space: Space, name: str = "X", gaps: Gaps = STRICT
+    ) -> tuple[Operator, Array | None]:
+        operator, void = self.source.read(X, space, name, gaps)
         with arithmetic(operator.space):
             _check_finite(operator, self.source, name)
-            return self.expand(operator), offset
+            return self.expand(operator), void
 
     def expand(self, X: Operator) -> Operator:
         curves = [basis(_column(X, basis.column)) for basis in self.bases]
@@ -87,10 +108,8 @@ def read_smooth(smooth: Any) -> list[Spline]:
             f"smooth is a {type(smooth).__name__}, but must be a list, such as [Spline(0, df=5), 2]"
         )
     several = isinstance(smooth, Iterable) and not isinstance(smooth, str)
-    splines = [s if isinstance(s, Spline) else Spline(s) for s in (smooth if several else [smooth])]
-    if not splines:
-        raise ValueError("smooth is empty; name at least one column, or use glmcore.fit")
-    return splines
+    given = smooth if several else [] if smooth is None else [smooth]
+    return [s if isinstance(s, Spline) else Spline(s) for s in given]
 
 
 def find_column(columns: Columns, key: Any, argument: str) -> int:
@@ -107,14 +126,16 @@ def find_column(columns: Columns, key: Any, argument: str) -> int:
         raise ValueError(
             f"{argument} names {key!r}, but X has no column names; pass a position, or a data frame"
         )
-    if key not in factors:
-        raise ValueError(f"{argument} names {key!r}, which is not among {list(factors)[:20]}")
-    if factors[key].levels is not None:
-        raise ValueError(
-            f"{argument} names {key!r}, which is categorical: it has a coefficient for each level, "
-            "and no curve; choose a numeric column"
+    if key not in factors or key not in columns.terms:
+        raise ValueError(f"{argument} names {key!r}, which is not among {list(columns.terms)[:20]}")
+    if factors[key].levels is not None or factors[key].basis is not None:
+        kind = (
+            "categorical: it has a coefficient for each level" if factors[key].levels else "a basis"
         )
-    return columns.names.index(key)
+        raise ValueError(
+            f"{argument} names {key!r}, which is {kind}, and no curve; choose a numeric column"
+        )
+    return columns.terms[key][0]
 
 
 def with_smooths(data: Data, splines: Sequence[Spline]) -> tuple[Data, AdditiveColumns]:
@@ -142,6 +163,4 @@ def with_smooths(data: Data, splines: Sequence[Spline]) -> tuple[Data, AdditiveC
             )
     width = source.width + sum(basis.width - 1 for basis in bases)
     columns = AdditiveColumns(width, source=source, bases=tuple(bases))
-    expanded = Data.of(chunk._replace(designs=(columns.expand(X),)), (columns,))
-    changed = {name: getattr(expanded, name) for name in ("rows", "chunk", "columns")}
-    return replace(data, **changed, notes=notes), columns
+    return replace(data.with_design(0, columns.expand(X), columns), notes=notes), columns

@@ -1,6 +1,7 @@
 """`glmcore.fit_gam`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from ...backend import Space, arithmetic, is_dask
 from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
+from ...data.door import read
 from ...data.findings import ConvergenceWarning, SeparationWarning, announce
-from ...data.inputs import read
+from ...data.options import Options, by_term
 from ...families import as_family
-from ...fitting.options import Options
 from ...fitting.start import better_start
 from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
 from ...solvers.working_set import solve
@@ -19,15 +20,13 @@ from .design import AdditiveColumns, read_smooth, with_smooths
 from .reml import Choice, choose_smoothing, with_ridge
 from .result import GAMFit, gam_result
 
-__all__ = ["GAMFit", "fit_gam"]
-
 
 def fit_gam(
     X: Any,
     y: Any,
     family: Any = "gaussian",
     *,
-    smooth: Any,
+    smooth: Any = None,
     smoothing: Any = None,
     link: Any = None,
     l1: Any = 0.0,
@@ -35,6 +34,8 @@ def fit_gam(
     intercept: bool = True,
     weights: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    success: Any = None,
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     missing: str = "raise",
@@ -49,15 +50,17 @@ def fit_gam(
     Parameters
     ----------
     X : (n, p)
-        A dense or sparse array, a data frame or a `MatrixLike`, in memory.
+        A dense or sparse array, a data frame or a `MatrixLike`, in memory. Or a formula such as
+        ``"y ~ s(age, df=12) + region"``, whose ``s`` takes the options of `Spline`, and then ``y``
+        is the frame.
     y : (n,)
-    family, link, intercept, weights, offset, tol, missing
+    family, link, intercept, weights, offset, exposure, success, tol, missing
         As in `fit`.
     smooth
-        The columns to smooth: positions, names or `Spline` objects.
+        The columns to smooth: positions, names or `Spline` objects. They follow a formula's.
     smoothing : None, number or one for each smooth
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
-    l1, l2 : number or (p,)
+    l1, l2 : number, (p,) or dict
         Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of
         its spline, whose basis functions are uncorrelated and have unit variance.
     max_iter
@@ -65,7 +68,7 @@ def fit_gam(
 
     Warns
     -----
-    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning
+    ConvergenceWarning, SeparationWarning, RankWarning, BoundaryWarning, ModelWarning
 
     Examples
     --------
@@ -77,27 +80,22 @@ def fit_gam(
     array([1., 1.])
     """
     family, splines = as_family(family, link), read_smooth(smooth)
-    smoothing = _read_smoothing(smoothing, len(splines))
     if is_dask(X):  # say so before reading it, which takes a pass over the chunks
         raise NotImplementedError(
             "fit_gam needs all rows in memory, and X is a Dask collection; "
             "if its rows fit, load them first with .compute()"
         )
-    penalized = Options(l1=l1, l2=l2).penalized
-    data = read(
-        X,
-        y,
-        family.distribution,
-        weights,
-        offset,
-        missing=missing,
-        penalized=penalized,
-        intercept=intercept,
-    )
+    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
+    data = read(X, y, family, [Options(intercept, l1, l2)], **rows, missing=missing, smooth=True)
+    if not (splines := [*data.smooths, *splines]):
+        raise ValueError(
+            "smooth is empty; name at least one column, write s() in a formula, or use glmcore.fit"
+        )
+    smoothing = _read_smoothing(smoothing, len(splines))
     with arithmetic(data.space):
         data, columns = with_smooths(data, splines)
         l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))
-        setup = set_up_glm(data, family, Options(intercept, l1, l2))
+        setup = set_up_glm(replace(data, options=(replace(data.options[0], l1=l1, l2=l2),)))
         control, chosen = read_control(setup, tol, max_iter), np.isnan(smoothing)
         roughness = _roughness(columns, setup.layouts[0].first, setup.problem.size)
         given = with_ridge(setup.penalty, smoothing[~chosen] @ roughness[~chosen])
@@ -121,7 +119,7 @@ def fit_gam(
             if choice.unsettled.any() and not explained:
                 findings.append(_unsettled(choice, np.array(columns.smooth_names)[chosen]))
                 solution = solution._replace(converged=solution.converged & False)
-        return gam_result(setup, family, solution, announce(findings), smoothing)
+        return gam_result(setup, solution, announce(findings, data.doubts), smoothing)
 
 
 def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
@@ -146,6 +144,8 @@ def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:
 
 def _spread(value: Any, name: str, columns: AdditiveColumns, space: Space) -> Any:
     """A penalty for each column of X, as one for each coefficient."""
+    if isinstance(value, Mapping):
+        return by_term(value, name, columns, 0.0)
     check_labels(value, name, columns.source.names)
     values = not_negative(per_coefficient(space, value, name, columns.source.width), name)
     if values.ndim > 1:

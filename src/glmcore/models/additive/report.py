@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,13 +10,10 @@ from scipy import special
 from ...backend import to_numpy
 from ...operators.base import GRAM_LIMIT
 from ...results.covariance import Covariance
+from ...results.fit import Fit
 from ...results.plots import BLUE, GREY, axes_or_new, literal
-from ...results.storage import stored
-from ...results.summary import Summary, Table
-
-if TYPE_CHECKING:
-    from ...results.fit import Fit
-    from .result import GAMFit
+from ...results.records import stored
+from ...results.summary import Table
 
 
 @stored("smooth_test")
@@ -28,7 +25,7 @@ class SmoothTest(NamedTuple):
     p_value: float = math.nan
 
 
-def assess(fit: "Fit", blocks: Sequence[slice]) -> tuple[np.ndarray, tuple[SmoothTest, ...]]:
+def assess(fit: Fit, blocks: Sequence[slice]) -> tuple[np.ndarray, tuple[SmoothTest, ...]]:
     """The effective degrees of freedom and the test of each block of coefficients."""
     optimum = fit._statistics.optimum
     if optimum.index.shape[0] > GRAM_LIMIT:
@@ -38,7 +35,7 @@ def assess(fit: "Fit", blocks: Sequence[slice]) -> tuple[np.ndarray, tuple[Smoot
         to_numpy(array).astype(float)
         for array in (optimum.theta, optimum.bread, optimum.information)
     )
-    position, edf, tests = index - fit._has_intercept, [], []
+    position, edf, tests = index - optimum.setup.layouts[0].first, [], []
     for block in blocks:
         at = np.flatnonzero((position >= block.start) & (position < block.stop) & free[index])
         # bread @ information maps the unpenalized estimate to the penalized one.
@@ -91,23 +88,11 @@ def block_of(covariance: Covariance, positions: np.ndarray) -> np.ndarray:
     return pick @ to_numpy(covariance.matrix) @ pick.T
 
 
-def summarize(gam: "GAMFit", plain: Summary, kind: str) -> Summary:
-    """The summary of a GLM, with the rows of each basis folded into one."""
-    (table,), count = plain.tables, gam._has_intercept + len(gam._columns.linear)
-    linear = {name: column[:count] for name, column in table.columns.items()}
-    columns = {"edf": to_numpy(gam.edf), "smoothing": to_numpy(gam.smoothing)}
-    notes = [note.replace("the L2 penalty", "the penalty") for note in plain.notes]
-    if not gam._statistics.has_l1:
-        df, statistic, p_value = np.array(gam._tests).T
-        scaled = {"chi2": statistic} if gam._df is None else {"F": statistic / df}
-        columns |= {"test df": df, **scaled, "p": p_value}
-        notes.append(
-            "the tests of the smooths are approximate, and take the smoothing as known"
-            + ("" if kind == "model" else "; they are not robust")
-        )
-    tables = [Table(table.labels[:count], linear, "linear")] if count else []
-    tables.append(Table(gam.smooth_names, columns, "smooth"))
-    return Summary(f"Generalized additive model: {gam.family}", plain.facts, tables, notes)
+def first_rows(table: Table, count: int) -> list[Table]:
+    """The table of the linear terms, if there are any."""
+    columns = {name: column[:count] for name, column in table.columns.items()}
+    zeros = int(np.sum(columns["coef"] == 0)) if table.zeros else 0
+    return [Table(table.labels[:count], columns, "linear", zeros)] if count else []
 
 
 def plot(curves: Sequence[Any], labels: Sequence[str], edf: np.ndarray, axes: Any) -> Any:

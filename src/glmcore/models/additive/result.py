@@ -8,20 +8,19 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, to_numpy
 from ...data.checks import numbers_in
-from ...data.findings import announce
-from ...families import Family
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
-from ...results.storage import stored
-from ...results.summary import Summary, critical_value
+from ...results.inference import critical_value
+from ...results.records import pickled, stored
+from ...results.summary import Summary, Table
+from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
-from ...solvers.working_set import solve
-from . import report as smooths
+from . import report
 from .design import AdditiveColumns, find_column
 
 
+@pickled("partial_effect")
 class PartialEffect(NamedTuple):
     """One term's part of the linear predictor at the values ``x``, with a pointwise band."""
 
@@ -32,7 +31,7 @@ class PartialEffect(NamedTuple):
 
 
 @stored("gam")
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GAMFit(Fit):
     """A fitted additive model. It is a `Fit`, whose new rows have the columns of the original X.
 
@@ -58,10 +57,9 @@ class GAMFit(Fit):
     (('s(x0)',), array([1.]))
     """
 
-    _columns: AdditiveColumns
     smoothing: Array
     edf: Array
-    _tests: tuple[smooths.SmoothTest, ...]
+    _tests: tuple[report.SmoothTest, ...]
 
     def __repr__(self) -> str:
         counts = f"{len(self._columns.linear)} linear and {len(self._tests)} smooth terms"
@@ -109,7 +107,7 @@ class GAMFit(Fit):
             effect = xp.sum(values * space.asarray(to_numpy(self.coef)[at]), axis=-1)
             matrix = np.full((len(at), len(at)), math.nan)
             if not self._statistics.has_l1:
-                matrix = smooths.block_of(self._covariance(), at + self._has_intercept)
+                matrix = report.block_of(self._inference().covariance, at + self._has_intercept)
             variance = xp.sum(values @ space.asarray(matrix) * values, axis=-1)
             reach = float(np.squeeze(multiple)) * xp.sqrt(abs(variance))
             return PartialEffect(x, effect, effect - reach, effect + reach)
@@ -119,42 +117,55 @@ class GAMFit(Fit):
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]
-        return smooths.plot(curves, labels, to_numpy(self.edf), axes)
+        return report.plot(curves, labels, to_numpy(self.edf), axes)
 
     def summary(
         self, kind: str = "model", clusters: Any = None, level: float = 0.95, member: Any = ()
     ) -> Summary:
         """The linear terms, and each smooth's degrees of freedom and test of being zero."""
-        return smooths.summarize(self, super().summary(kind, clusters, level, member), kind)
-
-    def refit(self) -> "GAMFit":
-        """The fit without L1 on the nonzero coefficients, with the same smoothing and ``l2``.
-
-        Its standard errors are too hopeful, because the same data chose those coefficients.
-        """
-        optimum = self._statistics.optimum
-        family = self.family.with_shape(None) if self._estimates_shape else self.family
-        with arithmetic(self._space):
-            optimum.check_unchanged()
-            penalty = replace(optimum.penalty, l1=0 * optimum.penalty.l1)
-            penalty = penalty.pin(optimum.penalty.kinked & (optimum.theta == 0))
-            setup, curvature, point = begin(
-                replace(optimum.setup, penalty=penalty, dropped=None), family
+        plain, count = super().summary(kind, clusters, level, member), len(self._columns.linear)
+        columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
+        notes = list(plain.notes)
+        if not self._statistics.has_l1:
+            df, statistic, p_value = np.array(self._tests).T
+            scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
+            columns |= {"test df": df, **scaled, "p": p_value}
+            notes.append(
+                "the tests of the smooths are approximate, and take the smoothing as known"
+                + ("" if self._kind(kind, clusters) == "model" else "; they are not robust")
             )
-            control = read_control(setup, None, MAX_ITER)
-            solution = solve(curvature, setup.penalty, point, control)
-            notes = announce(diagnose_glm(setup, family, solution, control))
-            if self._statistics.has_l1:
-                notes += ("the same data chose these terms, so the p-values are too small",)
-            return gam_result(setup, family, solution, notes, self.smoothing)
+        tables = report.first_rows(plain.tables[0], self._has_intercept + count)
+        tables.append(Table(self.smooth_names, columns, "smooth"))
+        return replace(plain, tables=tables, notes=notes)
+
+    @property
+    def _columns(self) -> AdditiveColumns:
+        return self._description.predictors[0].columns  # type: ignore[return-value]
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self._description.predictors[0].intercept
+
+    @property
+    def _title(self) -> str:
+        return f"Generalized additive model: {self.family}"
+
+    def _unpenalized(self) -> Penalty:
+        penalty = self._statistics.optimum.penalty
+        return replace(penalty, l1=0 * penalty.l1)
+
+    def _solved(self, setup: Setup) -> "GAMFit":
+        return _with_smooths(super()._solved(setup), self.smoothing)
 
 
-def gam_result(
-    setup: Setup, family: Family, solution: Solution, notes: tuple[str, ...], smoothing: Any
-) -> GAMFit:
+def gam_result(setup: Setup, solution: Solution, notes: tuple[str, ...], smoothing: Any) -> GAMFit:
     """The `GAMFit` for a solution, whose setup holds the whole penalty."""
-    fit, space = result_of(setup, lambda: setup.penalty, family, solution, notes), setup.data.space
-    edf, tests = smooths.assess(fit, setup.data.columns[0].blocks)  # type: ignore[attr-defined]
+    return _with_smooths(result_of(setup, solution, notes), smoothing)
+
+
+def _with_smooths(fit: Fit, smoothing: Any) -> GAMFit:
+    space, columns = fit._space, fit._description.predictors[0].columns
+    edf, tests = report.assess(fit, columns.blocks)  # type: ignore[attr-defined]
     shared = {field.name: getattr(fit, field.name) for field in fields(Fit)}
     return GAMFit(
         **shared, smoothing=space.asarray(smoothing), edf=space.asarray(edf), _tests=tests

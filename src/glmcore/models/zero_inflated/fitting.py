@@ -2,22 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from ...backend import Array, arithmetic, side_by_side
-from ...backend.linalg import dot
-from ...data.checks import flag, numbers_in
-from ...data.inputs import Data, read
-from ...families import Family, Link, Log, Logit, NegativeBinomial, Poisson, Probit, as_family
+from ...data.checks import numbers_in
+from ...data.door import read
+from ...data.options import Options
+from ...families import (
+    Distribution,
+    Family,
+    Link,
+    Log,
+    Logit,
+    NegativeBinomial,
+    Poisson,
+    Probit,
+    as_family,
+)
 from ...families.family import LINKS
-from ...fitting.options import Options
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, Progress, read_control, with_shape_predictor
+from ...fitting.steps import MAX_ITER, Progress, read_control
 from .result import ZeroInflatedFit, solved
 from .search import set_up_inflated
-
-__all__ = ["ZeroInflatedFit", "fit_zero_inflated"]
 
 
 def fit_zero_inflated(
@@ -35,6 +41,7 @@ def fit_zero_inflated(
     intercept_inflation: bool = True,
     weights: Any = None,
     offset: Any = None,
+    exposure: Any = None,
     standardize: bool = False,
     start: "ZeroInflatedFit | None" = None,
     tol: float | None = None,
@@ -56,6 +63,8 @@ def fit_zero_inflated(
     ----------
     X : (..., n, p)
         The count's design: dense, sparse, a data frame, a `MatrixLike` or a Dask collection.
+        Or a formula such as ``"y ~ age + region | age"``, with the inflation's terms after the
+        bar, and then ``y`` is the frame.
     y : (..., n)
     Z : (..., n, q)
         The inflation's design. By default it has only an intercept.
@@ -69,8 +78,8 @@ def fit_zero_inflated(
         ``"logit"`` or ``"probit"``.
     weights : (..., n)
         How many times each row counts.
-    offset : (..., n)
-        A known part of the count's log mean, such as the logarithm of an exposure.
+    offset, exposure : (..., n)
+        ``offset + log(exposure)`` is a known part of the count's log mean.
     start
         An earlier zero-inflated fit. It is used if it is better than the default start.
     standardize, tol, max_iter, missing
@@ -83,7 +92,7 @@ def fit_zero_inflated(
     BoundaryWarning
         If there are no excess zeros. The result is then the plain count fit, and the inflation's
         intercept is minus infinity.
-    ConvergenceWarning, SeparationWarning, RankWarning
+    ConvergenceWarning, SeparationWarning, RankWarning, ModelWarning
 
     Examples
     --------
@@ -94,37 +103,29 @@ def fit_zero_inflated(
     >>> fit.predict([[0.0]], kind="excess_zero").round(6)
     array([0.5])
     """
+    if isinstance(X, str) and isinstance(Z, str | Distribution | Family) and family == "poisson":
+        family, Z = Z, None  # with a formula the family comes third, as in `fit`
     if isinstance(Z, str):
         raise ValueError(f"Z is {Z!r}, but must be a matrix; did you mean family={Z!r}?")
     family, link = _count_family(family), _inflation_link(link_inflation)
-    flag(intercept_inflation, "intercept_inflation")
+    of_inflation = intercept_inflation, l1_inflation, l2_inflation
     options = [
         Options(intercept, l1, l2, standardize=standardize),
-        Options(
-            intercept_inflation,
-            l1_inflation,
-            l2_inflation,
-            standardize=standardize and Z is not None,
-            suffix="_inflation",
-        ),
+        Options(*of_inflation, standardize=standardize, part="inflation"),
     ]
-    coding: dict[str, Any] = {
-        "penalized": tuple(option.penalized for option in options),
-        "intercept": tuple(option.intercept for option in options),
-    }
-    data = read(X, y, family.distribution, weights, offset, Z=Z, missing=missing, **coding)
-    data = _with_two_designs(data)
-    for name, columns, option in zip("XZ", data.columns, options):
+    rows = {"weights": weights, "offset": offset, "exposure": exposure}
+    data = read(X, y, family, options, Z=Z, **rows, missing=missing)
+    for name, columns, option in zip("XZ", data.columns, data.options):
         if not columns.width and not option.intercept:
             raise ValueError(
                 f"{name} has no columns and intercept{option.suffix} is False, so that part has "
                 "nothing to fit"
             )
     with arithmetic(data.space):
-        setup = set_up_inflated(data, family, link, options)
+        setup = set_up_inflated(data, link)
         control = read_control(setup, tol, max_iter, callback)
         theta = None if start is None else _given_start(setup, start)
-        return solved(setup, family, link, control, theta)
+        return solved(setup, link, control, theta, data.doubts)
 
 
 def _count_family(family: Any) -> Family:
@@ -144,13 +145,6 @@ def _inflation_link(value: Any) -> Link:
     return link  # type: ignore[return-value]
 
 
-def _with_two_designs(data: Data) -> Data:
-    if len(data.columns) == 1:
-        data = with_shape_predictor(data)  # like a shape, this inflation is only an intercept
-    count, inflation = data.columns
-    return replace(data, columns=(count, replace(inflation, prefix="inflation ")))
-
-
 def _given_start(setup: Setup, start: Any) -> Array:
     """theta from an earlier fit, with NaN for what that fit leaves open."""
     if not isinstance(start, ZeroInflatedFit):
@@ -163,9 +157,7 @@ def _given_start(setup: Setup, start: Any) -> Array:
                 f"start has coefficients of shape {tuple(coef.shape)} for {name}, but this fit "
                 f"needs {(*setup.batch, layout.p)}"
             )
-        if layout.center is not None:
-            pieces.append(space.asarray(part.intercept)[..., None] + dot(coef, layout.center))
-        pieces.append(coef)
+        pieces.append(layout.join(coef, space.asarray(part.intercept)))
     if len(setup.layouts) == 3:
         shape = math.nan if start.shape is None else start.shape
         pieces.append(1 / space.asarray(shape)[..., None])

@@ -6,27 +6,20 @@ the answer when excess zeros do not improve on it.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 from ...backend import Array, Space, fused, namespace, scatter, side_by_side, to_numpy
+from ...data.dataset import Data
+from ...data.description import estimates_shape
 from ...data.findings import BoundaryWarning
-from ...data.inputs import Data
+from ...data.response import spelled
 from ...families import Family, Link
 from ...families.base import Loss
 from ...families.negative_binomial import EstimatedShape
 from ...families.zero_inflated import ZeroInflated
 from ...fitting.diagnosis import diagnose, members
-from ...fitting.options import Options
 from ...fitting.setup import Setup, set_up
-from ...fitting.steps import (
-    MAX_ITER,
-    SHAPE,
-    begin,
-    estimates_shape,
-    shape_findings,
-    with_shape_predictor,
-)
+from ...fitting.steps import MAX_ITER, SHAPE, begin, shape_findings
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
 from ...solvers.line_search import better_of
@@ -40,12 +33,12 @@ from .runaways import with_runaways
 TRIAL_STEPS = 30  # how long a fit may take to beat a plain fit that is a local optimum itself
 
 
-def set_up_inflated(data: Data, family: Family, link: Link, options: Sequence[Options]) -> Setup:
+def set_up_inflated(data: Data, link: Link) -> Setup:
     """Pose the model on two designs, the count's and the inflation's."""
-    loss = ZeroInflated(family.distribution, link)
-    if estimates_shape(family):
-        return set_up(loss, with_shape_predictor(data), [*options, SHAPE])
-    return set_up(loss, data, options)
+    loss = ZeroInflated(data.description.family.distribution, link)
+    if estimates_shape(data.description.family):
+        return set_up(loss, data.with_empty_design(), [*data.options, SHAPE])
+    return set_up(loss, data, data.options)
 
 
 def lowest_intercept(link: Link, space: Space) -> float:
@@ -92,7 +85,7 @@ def _findings(
 ) -> list[Warning]:
     findings, edge = diagnose(setup, found, control), to_numpy(absent)[..., 0]
     if edge.any():
-        name = family.distribution.name.replace("_", " ").replace("poisson", "Poisson")
+        name = spelled(family.distribution)
         findings.append(
             BoundaryWarning(
                 f"the data have no excess zeros{members(edge)}: their probability is 0, so this "

@@ -1,71 +1,20 @@
-"""One linear predictor: the caller's options for it, and their meaning in the solver's terms."""
+"""The caller's penalties and bounds, checked, as the solver's `Penalty`."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import array_api_extra as xpx
 
-from ..backend import Array, Space, fused, scalar, side_by_side
-from ..backend.linalg import cholesky, dot
-from ..data.checks import check_labels, first_where, not_negative, numbers_in, per_coefficient
-from ..operators.host import as_real
+from ..backend import Array, Space, side_by_side
+from ..backend.linalg import cholesky
+from ..data.checks import first_where, not_negative, numbers_in, per_coefficient
+from ..data.options import Options, is_zero
 from ..solvers.penalty import Penalty
-
-
-@dataclass(frozen=True)
-class Options:
-    """The unchecked arguments that concern one predictor's coefficients."""
-
-    intercept: bool = True
-    l1: Any = 0.0
-    l2: Any = 0.0
-    lower: Any = None
-    upper: Any = None
-    standardize: bool = False
-    suffix: str = ""  # what the arguments' names end in, as in l1_inflation
-    least_intercept: float = -math.inf  # only for a predictor with no columns
-
-    @property
-    def penalized(self) -> bool:
-        return not (is_zero(self.l1, "l1") and is_zero(self.l2, "l2"))
-
-    def check_labels(self, names: tuple[str, ...] | None) -> None:
-        for name in ("l1", "l2", "lower", "upper"):
-            check_labels(getattr(self, name), name + self.suffix, names)
-
-
-class Layout(NamedTuple):
-    """Where a predictor's parameters sit in theta: its centred intercept, if any, and then coef."""
-
-    start: int
-    p: int
-    center: Array | None  # what was subtracted from each column; None without an intercept
-
-    @property
-    def first(self) -> int:
-        """The position of the first coefficient."""
-        return self.start + (self.center is not None)
-
-    @fused
-    def split(self, theta: Array) -> tuple[Array, Array]:
-        """The caller's coef ``(..., p)`` and intercept ``(...)``."""
-        coef = theta[..., self.first : self.first + self.p]
-        if self.center is None:
-            return coef, scalar(Space.of(theta).zeros(*theta.shape[:-1]))
-        return coef, scalar((theta[..., self.start : self.first] - dot(coef, self.center))[..., 0])
-
-
-def is_zero(value: Any, name: str) -> bool:
-    if isinstance(value, float | int):
-        return value == 0
-    array = as_real(value.toarray() if hasattr(value, "toarray") else value, name)
-    return not bool(Space.of(array).xp.any(Space.of(array).asarray(array) != 0))
 
 
 def read_penalty(options: Options, space: Space, p: int, batch: tuple[int, ...]) -> Penalty:
     """The checked penalty on a predictor's ``p`` coefficients."""
-    xp, name = space.xp, "l1" + options.suffix
+    xp, name = space.xp, options.given()["l1"][0] + options.suffix
     l1 = not_negative(per_coefficient(space, options.l1, name, p), name)
     l2, matrix = _read_l2(options.l2, "l2" + options.suffix, space, p, batch)
     if options.lower is None and options.upper is None:

@@ -6,40 +6,17 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
 from ..backend import Space, to_numpy
-from ..data.inputs import Columns
-from ..families import Family
-from ..families.family import DISTRIBUTIONS, LINKS
-from ..fitting.options import Layout
-
-VERSION = 1
-Class = TypeVar("Class", bound=type)
+from . import legacy
+from .records import STORED, VERSION
 
 _DTYPES = ("bool", "int32", "int64", "float32", "float64")
-_TYPES: dict[str, type] = {
-    "family": Family,
-    "columns": Columns,
-    "layout": Layout,
-    **{f"distribution.{name}": type(value) for name, value in DISTRIBUTIONS.items()},
-    **{f"link.{name}": type(value) for name, value in LINKS.items()},
-}
-
-
-def stored(tag: str) -> Callable[[Class], Class]:
-    """Admit a frozen dataclass to files. Its tag and its field names become part of the format."""
-
-    def admit(kind: Class) -> Class:
-        _TYPES[tag] = kind
-        return kind
-
-    return admit
 
 
 class Saveable:
@@ -105,7 +82,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             raise ValueError(f"its format version is {version!r}")
         if document["sha256"] != _digest(document["result"]):
             raise ValueError("its contents do not match its checksum")
-        result = _decode(document["result"], space)
+        result = _decode(document["result"], space, version)
         if not isinstance(result, Saveable):
             raise ValueError("it holds no fit")
     except Exception as error:  # whatever a record's constructor makes of wrong fields
@@ -125,7 +102,7 @@ def _field_names(kind: Any) -> list[str]:
 def _encode(value: Any) -> Any:
     if callable(getattr(value, "frozen", None)):  # the form of it that needs no training rows
         value = value.frozen()
-    for tag, kind in _TYPES.items():
+    for tag, kind in STORED.items():
         if type(value) is kind:
             names = _field_names(kind)
             return {"type": tag} | {n.lstrip("_"): _encode(getattr(value, n)) for n in names}
@@ -155,9 +132,9 @@ def _encode(value: Any) -> Any:
     )
 
 
-def _decode(value: Any, space: Space | None) -> Any:
+def _decode(value: Any, space: Space | None, version: int) -> Any:
     if isinstance(value, list):
-        return tuple(_decode(item, space) for item in value)
+        return tuple(_decode(item, space, version) for item in value)
     if not isinstance(value, dict):
         return value
     tag = value["type"]
@@ -165,10 +142,12 @@ def _decode(value: Any, space: Space | None) -> Any:
         return float(value["value"])
     if tag == "array":
         return _decode_array(value, space)
-    if tag not in _TYPES:
+    if tag not in STORED:
         raise ValueError(f"it has a record of the unknown type {tag!r}")
-    kind = _TYPES[tag]
-    return kind(**{name: _decode(value[name.lstrip("_")], space) for name in _field_names(kind)})
+    kind, fields = STORED[tag], {k: _decode(v, space, version) for k, v in value.items()}
+    if version < VERSION:
+        return legacy.build(tag, kind, _field_names(kind), fields)
+    return kind(**{name: fields[name.lstrip("_")] for name in _field_names(kind)})
 
 
 def _decode_array(record: dict[str, Any], space: Space | None) -> Any:

@@ -1,0 +1,106 @@
+"""A fit's parameters as the library's `Inference`, which every test and interval here asks."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...backend import Space, arithmetic, to_numpy
+from ...results import sandwich
+from ...results.covariance import Covariance
+from ...results.inference import Inference
+from .estimation import Observed, Posed
+
+_AFTER_SELECTION = (
+    "as in statsmodels, the standard errors ignore that an L1 penalty chose and shrank these "
+    "parameters, so the p-values and intervals are not valid"
+)
+
+
+class Estimates:
+    """The part of a result that translates: between ``params`` and the solver's parameters."""
+
+    model: Any
+    mle_settings: dict[str, Any]
+    nobs: int
+    df_resid: float
+    cov_type: str
+    use_t: bool
+    _regularized: bool
+    _posed: Posed
+    _params: np.ndarray
+    _trimmed: np.ndarray
+    _order: np.ndarray  # see Posed
+    _factor: np.ndarray
+    _groups: np.ndarray | None
+
+    @property
+    def _space(self) -> Space:
+        return self.model._data.space
+
+    @property
+    def _cautions(self) -> list[str]:
+        shrunk = self._regularized and np.any(to_numpy(self.mle_settings["alpha"]))
+        cautions = [_AFTER_SELECTION] if shrunk else []
+        if self._groups is not None and (count := self._groups.max() + 1) < sandwich.FEW_CLUSTERS:
+            cautions.append(
+                f"with only {count} clusters the standard errors tend to be too small; "
+                "glmcore.fit offers kind='jackknife'"
+            )
+        return cautions
+
+    @property
+    def _df(self) -> float | None:
+        return self._df_if(None)
+
+    def _df_if(self, use_t: bool | None) -> float | None:
+        if not (self.use_t if use_t is None else use_t):
+            return None
+        return self.df_resid if self._groups is None else float(self._groups.max())
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        """statsmodels gives these models HC0 whichever HC is asked for."""
+        with arithmetic(self._space):
+            optimum = Observed(self._posed, self._params, self._trimmed)
+            if self.cov_type.lower() == "nonrobust":
+                return optimum.covariance(optimum.bread)
+            if self._groups is None:
+                return optimum.covariance(sandwich.robust(optimum, "hc0", self.nobs).matrix)
+            return optimum.covariance(sandwich.clustered(optimum, "cluster", self._groups).matrix)
+
+    @property
+    def _inference(self) -> Inference:
+        """On the host, in the solver's order, and with statsmodels' correction for clusters."""
+        correction, covariance = 1.0, self._covariance.moved(Space())
+        if self._groups is not None:
+            count = self._groups.max() + 1
+            correction = (self.nobs - 1) / (self.nobs - len(self._params))
+            if not self.mle_settings["cov_kwds"].get("use_correction", True):
+                correction = (count - 1) / count
+        covariance = replace(covariance, matrix=correction * covariance.matrix)
+        return Inference(self._params[self._order] * self._factor, covariance)
+
+    def _rows(self, matrix: np.ndarray) -> np.ndarray:
+        """Linear functions of ``params``, or of its first few, as functions of the solver's."""
+        matrix = np.pad(matrix, [(0, 0), (0, len(self._params) - matrix.shape[1])])
+        return matrix[:, self._order] / self._factor
+
+    @cached_property
+    def _cov(self) -> np.ndarray:
+        back = np.argsort(self._order)
+        return (self._inference.matrix() / np.outer(self._factor, self._factor))[np.ix_(back, back)]
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return (self._inference.std_errors() / abs(self._factor))[np.argsort(self._order)]
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """L with ``L L' = cov_params()``, and zeros for a parameter with no standard error."""
+        covariance = self._inference.covariance
+        if not np.isfinite(covariance.matrix).all():
+            return np.full((len(self._params), 1), math.nan)
+        return (covariance.root() / self._factor[:, None])[np.argsort(self._order)]

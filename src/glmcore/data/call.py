@@ -1,0 +1,147 @@
+"""A call of a fitting function, once its formula and the names of columns have been looked up."""
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from ..backend import is_dask
+from ..families import Binomial, Family
+from ..tables.factors import Factor
+from ..tables.formulas import read_columns, read_formula
+from ..tables.frames import Frame, is_frame, is_series, listed
+from .checks import flag
+from .columns import Columns
+from .description import Description, Predictor, Source
+from .findings import caller
+from .options import Options
+
+_NEUTRAL = {"weights": 1, "offset": 0, "exposure": 1}
+
+
+class Formula(NamedTuple):
+    """A formula, with the functions and constants that it may use if they are not the caller's."""
+
+    text: str
+    context: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Call:
+    designs: dict[str, Any]  # X, and Z if there is one
+    vectors: dict[str, Any]  # y, weights, offset and exposure; None where a table holds them
+    family: Family
+    options: tuple[Options, ...]  # for each predictor
+    success: Any = None
+    drop: bool = False  # whether incomplete rows are left out
+    formula: str | None = None
+    named: dict[str, Factor] = field(default_factory=dict)  # vectors taken from a Dask frame
+
+    def looked_up(self, reserved: Sequence[str], smooth: bool) -> "Call":
+        """With tables in place of a formula, or of a frame some of whose columns are named."""
+        X, texts = self.designs["X"], {k: v for k, v in self.vectors.items() if isinstance(v, str)}
+        if isinstance(X, str | Formula):
+            return self._from_formula(Formula(X) if isinstance(X, str) else X, reserved, smooth)
+        if "y" in texts:
+            raise ValueError(
+                f"y is the name {texts['y']!r}, but must be values: pass that column, and leave it "
+                "out of X; or pass a formula and the frame"
+            )
+        if not texts and not reserved:
+            return self
+        if is_dask(X) and hasattr(X, "columns"):
+            return self._from_chunked_frame(texts)
+        if not is_frame(X):
+            for name, text in texts.items():
+                raise ValueError(
+                    f"{name} is {text!r}, but X is no data frame with such a column; pass values"
+                )
+            return self
+        table = read_columns(Frame(X), _context(None), texts, reserved)
+        vectors = self.vectors | dict.fromkeys(texts)
+        return replace(self, designs=self.designs | {"X": table}, vectors=vectors)
+
+    def _from_formula(self, formula: Formula, reserved: Sequence[str], smooth: bool) -> "Call":
+        frame, vectors = _checked_frame(self.vectors["y"]), self.vectors | {"y": None}
+        if "Z" in self.designs:
+            raise ValueError("Z is given beside a formula; write its terms after '|' instead")
+        texts = {name: text for name, text in vectors.items() if isinstance(text, str)}
+        context, parts = _context(formula.context), len(self.options)
+        tables = read_formula(formula.text, frame, context, texts, reserved, parts, smooth)
+        vectors, named = vectors | dict.fromkeys(texts), tables[0].vectors
+        if "offset" in named and vectors.get("offset") is not None:
+            raise ValueError(
+                f"the formula has {named['offset'].name} as its offset, and offset holds values "
+                "too; make those a column of the frame, and pass its name"
+            )
+        if "trials" in named and not isinstance(self.family.distribution, Binomial):
+            raise ValueError("cbind(successes, failures) is a binomial response; pass 'binomial'")
+        if "trials" in named and self.success is not None:
+            raise ValueError("cbind() has the successes first, so leave out success")
+        options = list(self.options)
+        for k, table in enumerate(tables):
+            options[k] = options[k] if table.intercept else replace(options[k], intercept=False)
+        changes = {"designs": dict(zip("XZ", tables)), "vectors": vectors, "formula": formula.text}
+        return replace(self, **changes, options=tuple(options))  # type: ignore[arg-type]
+
+    def _from_chunked_frame(self, texts: dict[str, str]) -> "Call":
+        X = self.designs["X"]
+        for name, text in texts.items():
+            if text not in X.columns:
+                raise ValueError(
+                    f"{name} is {text!r}, which is not among the columns of X: "
+                    f"{listed(list(X.columns))}"
+                )
+        return replace(
+            self,
+            designs=self.designs | {"X": X.drop(columns=list(set(texts.values())))},
+            vectors=self.vectors | {name: X[text] for name, text in texts.items()},
+            named={name: Factor(text, text) for name, text in texts.items()},
+        )
+
+    def describe(
+        self, columns: Sequence[Columns], classes: Any, learned: Mapping[str, Factor]
+    ) -> Description:
+        """The model, given what the rows have taught. A predictor with no design is a constant."""
+        predictors, named = [], self.named | dict(learned)
+        for k, option in enumerate(self.options):
+            own = columns[k] if k < len(columns) else Columns(0, prefix=option.prefix)
+            intercept = flag(option.intercept, "intercept" + option.suffix)
+            predictors.append(Predictor(own, intercept, option.settings()))
+        sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
+        response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
+        return Description(
+            self.family, tuple(predictors), self.formula, response, classes, **sources
+        )
+
+
+def _source(name: str, value: Any, named: Mapping[str, Factor]) -> Source | None:
+    if name in named:  # new rows need no weights
+        return Source(named[name].name, None if name == "weights" else named[name])
+    if value is None or (isinstance(value, float | int) and value == _NEUTRAL[name]):
+        return None
+    return Source(_series_name(value))
+
+
+def _series_name(value: Any) -> str | None:
+    name = getattr(value, "name", None) if is_series(value) or hasattr(value, "to_frame") else None
+    return name if isinstance(name, str) and name else None
+
+
+def _context(given: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    frame = caller()[0]
+    return ChainMap(frame.f_locals, frame.f_globals) if given is None else given
+
+
+def _checked_frame(frame: Any) -> Frame:
+    if is_dask(frame):
+        raise NotImplementedError(
+            "a formula needs all rows in memory, and frame is chunked; load it with .compute(), "
+            "or compute the terms as columns and use glmcore.fit"
+        )
+    if not is_frame(frame):
+        raise TypeError(
+            f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table; "
+            "for an array use glmcore.fit(X, y)"
+        )
+    return Frame(frame, "frame")

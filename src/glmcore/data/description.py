@@ -1,0 +1,61 @@
+"""What model was meant. The door writes it down once, and every result holds it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..families import Family, NegativeBinomial
+from ..tables.factors import Factor
+from .columns import Columns
+from .options import Settings
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a vector such as the offset came from."""
+
+    name: str | None = None  # as the caller wrote it, or the name of a series
+    factor: Factor | None = None  # how new rows give it; None if it was passed as values
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One linear predictor."""
+
+    columns: Columns
+    intercept: bool
+    penalty: Settings = ()  # with the bounds
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        names = ("intercept",) * self.intercept + self.columns.labels
+        return tuple(self.columns.prefix + name for name in names)
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model, without its rows. What was not given, or changes nothing, is None."""
+
+    family: Family  # as it was asked for, so a shape that is to be estimated is None
+    predictors: tuple[Predictor, ...]
+    formula: str | None = None
+    response: str | None = None
+    classes: tuple[Any, Any] | None = None  # the labels of a binomial failure and success
+    weights: Source | None = None
+    offset: Source | None = None
+    exposure: Source | None = None
+
+    def with_predictor(self, k: int, **changes: Any) -> "Description":
+        predictors = list(self.predictors)
+        predictors[k] = replace(predictors[k], **changes)
+        return replace(self, predictors=tuple(predictors))
+
+    def without_penalties(self, names: tuple[str, ...]) -> "Description":
+        predictors = tuple(
+            replace(p, penalty=tuple(item for item in p.penalty if item[0] not in names))
+            for p in self.predictors
+        )
+        return replace(self, predictors=predictors)
+
+
+def estimates_shape(family: Family) -> bool:
+    return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None

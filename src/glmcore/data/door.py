@@ -1,0 +1,65 @@
+"""The one door: whatever the caller holds becomes checked rows and a description of the model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..backend import is_dask
+from ..families import CLogLog, Family, Log
+from .call import Call
+from .checks import one_of
+from .dataset import Data
+from .in_memory import read_in_memory
+from .options import Options
+
+
+def read(
+    X: Any,
+    y: Any,
+    family: Family,
+    options: Sequence[Options] = (Options(),),
+    *,
+    Z: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    success: Any = None,
+    missing: str = "raise",
+    reserved: Sequence[str] = (),
+    smooth: bool = False,
+) -> Data:
+    """Check the data of a fit. Whether an array X is finite shows later, in its column sums.
+
+    Parameters
+    ----------
+    X, y
+        A matrix or a frame and the response, or a formula and a frame.
+    options
+        One for each predictor. A frame's categoricals lose their first level in the terms that
+        these do not penalize; with no intercept, the first of them stands in for one and keeps it.
+    Z
+        The design of a second predictor, which is otherwise only an intercept.
+    reserved
+        Columns of a frame that the caller has another use for, and that are not terms by default.
+    smooth
+        Whether a formula may have ``s(...)``.
+    """
+    drop = one_of(missing, "missing", ("raise", "drop")) == "drop"
+    designs = {"X": X} if Z is None else {"X": X, "Z": Z}
+    vectors = {"y": y, "weights": weights, "offset": offset, "exposure": exposure}
+    call = Call(designs, vectors, family, tuple(options), success, drop).looked_up(reserved, smooth)
+    if is_dask(call.designs["X"]):
+        from .chunked import read_chunked  # which imports Dask
+
+        data = read_chunked(call)
+    else:
+        data = read_in_memory(call)
+    for _ in options[len(call.designs) :]:
+        data = data.with_empty_design()
+    if exposure is not None and type(family.link) not in (Log, CLogLog):
+        doubt = (
+            f"exposure multiplies the mean only under the log link, and this is the "
+            f"{family.link.name} link; pass link='log', or if it is meant, offset=log(exposure)"
+        )
+        data = replace(data, doubts=(*data.doubts, doubt))
+    return data

@@ -1,0 +1,146 @@
+"""Reading rows that are in memory: all of a data set's, or one chunk's."""
+
+import math
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ..backend import Array, Space, arithmetic, is_dask, library
+from ..families import Distribution
+from ..operators import as_operator
+from ..operators.base import Operator
+from ..operators.dense import Dense
+from ..operators.rows import Chunk, LocalRows
+from ..tables.encoding import Table
+from .alignment import align
+from .call import Call
+from .checks import broadcast, first_where, not_negative, per_row
+from .columns import Columns
+from .dataset import Data
+from .response import Response, in_support, read_response, weightless
+
+
+def read_in_memory(call: Call) -> Data:
+    vectors = {name: loaded(value) for name, value in call.vectors.items()}
+    designs, vectors, learned, kept = align(call.designs, vectors, call.drop)
+    operators: list[Operator] = []
+    columns = []
+    for design, option in zip(designs.values(), call.options):
+        encoding, first, y = None, operators[0] if operators else None, vectors["y"]
+        if isinstance(design, Table):
+            space = first.space if first and library(first.space.xp) == "numpy" else None
+            encoding, design = design.learn(option.penalizes, option.intercept, space)
+        if first is None:
+            operators.append(as_operator(design, Space.of(y) if _is_numeric_array(y) else None))
+        else:
+            operators.append(_second_design(design, first))
+        plain = Columns(operators[-1].shape[-1], prefix=option.prefix)
+        columns.append(plain if encoding is None else Columns.of(encoding, option.prefix))
+    distribution = call.family.distribution
+    chunk, response = read_rows(tuple(operators), vectors, distribution, call.success, kept)
+    X, table = operators[0], designs["X"] if isinstance(designs["X"], Table) else None
+    return Data(
+        LocalRows.split(chunk),
+        X.space,
+        X.shape[-2],
+        _batch(chunk),
+        call.describe(columns, response.classes, learned),
+        call.options,
+        chunk,
+        () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),),
+        response.doubts,
+        kept,
+        table.frame if table else None,
+        table.smooths if table else (),
+    )
+
+
+def loaded(vector: Any) -> Any:
+    """Beside an X in memory, one number a row fits there too."""
+    return vector.compute() if is_dask(vector) else vector
+
+
+def dropped_note(count: int, n: int) -> str:
+    return f"dropped {count} of {n} rows for missing values"
+
+
+def _batch(chunk: Chunk) -> tuple[int, ...]:
+    named = {name: X.shape[:-2] for name, X in zip("XZ", chunk.designs)}
+    for name in ("y", "weights", "offset"):
+        if getattr(chunk, name) is not None:
+            named[name] = getattr(chunk, name).shape[:-1]
+    return broadcast(named)
+
+
+def _second_design(Z: Any, X: Operator) -> Operator:
+    design = as_operator(Z, X.space, "Z")
+    if type(design) is Dense:
+        design = Dense(X.space.asarray(design.array), X.space)
+    if design.space != X.space:
+        raise ValueError("Z is sparse, so it must have X's library, device and dtype; convert it")
+    if design.shape[-2] != X.shape[-2]:
+        raise ValueError(f"Z has {design.shape[-2]} rows, but X has {X.shape[-2]}")
+    return design
+
+
+def read_rows(
+    designs: tuple[Operator, ...],
+    vectors: dict[str, Any],
+    distribution: Distribution,
+    success: Any,
+    kept: np.ndarray | None,
+) -> tuple[Chunk, Response]:
+    """Check what goes with each row. The vectors are copied, since a result keeps them."""
+    space, n = designs[0].space, designs[0].shape[-2]
+    if n == 0:
+        raise ValueError("X has no rows, so there is nothing to fit")
+    try:
+        with arithmetic(space):
+            response = read_response(space, vectors["y"], n, distribution, success)
+            weights, trials = (_weights(space, vectors.get(k), k, n) for k in ("weights", "trials"))
+            copies = None if trials is None else weights
+            if trials is not None:
+                weights = trials if weights is None else weights * trials
+            response = in_support(response, distribution, weights)
+            offset = _offset(space, vectors.get("offset"), vectors.get("exposure"), weights, n)
+            chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies)
+            return chunk.weighted(weights), response
+    except ValueError as error:
+        if kept is None:
+            raise
+        raise ValueError(f"{error} (counting only the rows with no missing value)") from None
+
+
+def _weights(space: Space, value: Any, name: str, n: int) -> Array | None:
+    return None if value is None else 1.0 * not_negative(per_row(space, value, name, n), name)
+
+
+def _offset(
+    space: Space, offset: Any, exposure: Any, weights: Array | None, n: int
+) -> Array | None:
+    """``offset + log(exposure)``. A row of weight zero has no effect, so it may be infinite."""
+    xp, parts = space.xp, {}
+    if offset is not None:
+        parts["offset"] = (offset := per_row(space, offset, "offset", n, infinite=True)), offset
+    if exposure is not None:
+        parts["exposure"] = (exposure := _weights(space, exposure, "exposure", n)), xp.log(exposure)
+    total = None
+    for name, (given, shift) in parts.items():
+        if bool(xp.any(infinite := xp.isinf(shift))):
+            bad = infinite if weights is None else infinite & ~weightless(weights)
+            if bool(xp.any(bad)):
+                needed = "a finite number" if name == "offset" else "positive"
+                raise ValueError(
+                    f"{first_where(bad, given, name)}, but must be {needed}; drop that row, or "
+                    "give it weight 0"
+                )
+            shift = xp.where(infinite, xp.sign(shift) * -math.log(space.tiny) / 4, shift)
+        if total is not None:
+            broadcast({"offset": total.shape[:-1], name: shift.shape[:-1]})
+        total = 1.0 * shift if total is None else total + shift
+    return total
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return compat.is_array_api_obj(value) and getattr(value.dtype, "kind", "f") in "biuf"

@@ -1,0 +1,113 @@
+"""The arguments that concern one predictor's coefficients, which may be given by term."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import Space
+from ..operators.host import as_real
+from ..tables.encoding import spellings, squeezed
+from .checks import check_labels, numbers_in
+from .columns import Columns
+
+# What a term gets that a dictionary does not name.
+UNNAMED = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_factor": 1.0}
+Settings = tuple[tuple[str, float | str | tuple[tuple[str, float | str], ...]], ...]
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those arguments, as the caller gave them."""
+
+    intercept: bool = True
+    l1: Any = 0.0
+    l2: Any = 0.0
+    lower: Any = None
+    upper: Any = None
+    standardize: bool = False
+    part: str = ""  # the predictor's name, unless it is the first; as in l1_inflation
+    path: bool = False  # whether l1 holds the factors of a path's penalties
+    least_intercept: float = -math.inf  # only for a predictor with no columns
+
+    @property
+    def suffix(self) -> str:
+        return self.part and "_" + self.part
+
+    @property
+    def prefix(self) -> str:
+        return self.part and self.part + " "
+
+    def given(self) -> dict[str, tuple[str, Any]]:
+        """For each field that is a penalty or a bound, the argument's name and value."""
+        names = {"l1": "penalty_factor" if self.path else "l1", "l2": "l2"}
+        names |= {"lower": "lower", "upper": "upper"}
+        return {field: (name, getattr(self, field)) for field, name in names.items()}
+
+    def penalizes(self, factors: Sequence[str]) -> bool:
+        """Whether the term that is the product of these factors has a penalty.
+
+        An array counts for every term, since its length depends on the answer.
+        """
+        for name, value in list(self.given().values())[:2]:
+            if isinstance(value, Mapping):
+                known = spellings(factors)
+                own = (v for key, v in value.items() if squeezed(str(key)) in known)
+                value = next(own, UNNAMED[name])
+            elif name == "penalty_factor":
+                return True
+            if not is_zero(value, name):
+                return True
+        return False
+
+    def by_column(self, columns: Columns) -> "Options":
+        """With a value for each coefficient in place of each dictionary of terms."""
+        changes: dict[str, Any] = {}
+        for field, (name, value) in self.given().items():
+            if isinstance(value, Mapping):
+                changes[field] = by_term(value, name + self.suffix, columns, UNNAMED[name])
+            else:
+                check_labels(value, name + self.suffix, columns.names)
+        return replace(self, **changes) if changes else self
+
+    def settings(self) -> Settings:
+        """What was asked for, in plain values. Of an array it is only said that there was one."""
+        found: list[Any] = []
+        for name, value in self.given().values():
+            if isinstance(value, Mapping):
+                found.append((name, tuple((str(key), _plain(v)) for key, v in value.items())))
+            elif value is not None and (setting := _plain(value)) != UNNAMED[name]:
+                found.append((name, setting))
+        return (*found, ("standardize", "True")) if self.standardize is True else tuple(found)
+
+
+def _plain(value: Any) -> float | str:
+    is_number = isinstance(value, numbers.Real)
+    is_number = is_number or (
+        type(value) is np.ndarray and value.shape == () and value.dtype.kind in "iuf"
+    )
+    return float(value) if is_number else "an array"
+
+
+def by_term(value: Mapping[Any, Any], name: str, columns: Columns, unnamed: float) -> np.ndarray:
+    """One value for each coefficient. A coefficient's own entry outranks that of its term."""
+    spread, found = np.full(columns.width, unnamed), {key: columns.find(key, name) for key in value}
+    for key in sorted(found, key=lambda key: -len(found[key])):
+        entry = numbers_in(Space(), value[key], f"{name}[{key!r}]", math.isinf(unnamed))
+        if entry.shape not in ((), (len(found[key]),)):
+            raise ValueError(
+                f"{name}[{key!r}] has shape {entry.shape}, but must be a number, or one for each "
+                f"of that term's {len(found[key])} coefficients"
+            )
+        spread[found[key]] = entry
+    return spread
+
+
+def is_zero(value: Any, name: str) -> bool:
+    if isinstance(value, float | int):
+        return value == 0
+    array = as_real(value.toarray() if hasattr(value, "toarray") else value, name)
+    return not bool(Space.of(array).xp.any(Space.of(array).asarray(array) != 0))

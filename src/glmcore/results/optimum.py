@@ -1,0 +1,158 @@
+"""A solution together with its training rows: what inference starts from."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from ..backend import Array, to_numpy, true_indices
+from ..backend.linalg import add_diagonal, diagonal
+from ..families import Family, Terms
+from ..families.base import Loss
+from ..families.negative_binomial import EstimatedShape
+from ..fitting.setup import Setup
+from ..operators.base import GRAM_LIMIT
+from ..operators.rows import Chunk
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Problem, gram_of, restrict_chunk
+from .covariance import Covariance, quadratic_forms
+
+
+class Optimum:
+    """The parameters ``theta`` that minimize a setup's loss plus a penalty."""
+
+    def __init__(
+        self, setup: Setup, penalty: Callable[[], Penalty], theta: Array, loss: Array
+    ) -> None:
+        # The penalty is made on demand, since a path would otherwise keep one for each fit.
+        self.setup, self.make_penalty, self.theta, self.loss = setup, penalty, 1.0 * theta, loss
+        self.space = setup.problem.space
+
+    @staticmethod
+    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
+        """The expected information where it has a closed form, as in R, and else the observed."""
+        kind = getattr(getattr(loss, "distribution", loss), "kind", "nb2")
+        if isinstance(loss, Family) and kind == "nb2":
+            return terms.information
+        if isinstance(loss, EstimatedShape) and kind == "nb2":  # mean and shape are orthogonal
+            return [terms.information[0], [terms.information[1][0], terms.hessian[1][1]]]
+        return terms.hessian
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return self.make_penalty()
+
+    @cached_property
+    def estimated(self) -> Array:
+        """The parameters that are free to move: not dropped, not on a bound, not zeroed by L1."""
+        return self.penalty.interior(self.theta)
+
+    @cached_property
+    def index(self) -> Array:
+        xp, wanted = self.space.xp, self.estimated
+        for layout in self.setup.layouts:  # an operator's columns always include its intercept
+            if layout.center is not None:
+                wanted = wanted | (self.space.arange(0, self.theta.shape[-1]) == layout.start)
+        wanted = wanted | (self.theta != 0)
+        return true_indices(xp.any(xp.reshape(wanted, (-1, wanted.shape[-1])), axis=0))
+
+    def check_unchanged(self) -> None:
+        """X is not copied, so the caller may have overwritten it since the fit."""
+        problem, xp = self.setup.problem, self.space.xp
+        if not problem.rows.remote:
+            now = problem.evaluate(self.theta)
+            size = abs(now.loss) + problem.root_weight * now.score[..., :1]
+            same = abs(now.loss - self.loss) <= self.space.eps ** (2 / 3) * 16 * size
+            if not bool(xp.all(same | ~xp.isfinite(self.loss))):
+                raise RuntimeError(
+                    "X has changed since this model was fitted, so its statistics would be wrong; "
+                    "fit again, or fit on a copy"
+                )
+
+    def part(self) -> tuple[Problem, Array]:
+        problem, k = self.setup.problem, self.index.shape[0]
+        if k > GRAM_LIMIT:
+            raise MemoryError(
+                f"a covariance needs a {k} x {k} Gram matrix, and the limit is {GRAM_LIMIT} "
+                "columns; fit fewer columns"
+            )
+        if k == problem.size:
+            return problem, self.theta
+        return problem.restrict(self.index), self.space.xp.take(self.theta, self.index, axis=-1)
+
+    @cached_property
+    def information(self) -> Array:
+        """X' W X on `index`, at unit dispersion and without the penalty."""
+        problem, theta = self.part()
+        self.check_unchanged()
+        return problem.rows.sum(_information, self.curvature, problem.loss, theta)[0]
+
+    @cached_property
+    def bread(self) -> Array:
+        """The inverse of the information plus the quadratic penalty's Hessian."""
+        xp, penalty = self.space.xp, self.penalty.restrict(self.index)
+        matrix, free = self.information, xp.take(self.estimated, self.index, axis=-1)
+        if penalty.l2 is not None:
+            matrix = add_diagonal(matrix, 2 * penalty.l2)
+        if penalty.matrix is not None:
+            matrix = matrix + 2 * penalty.matrix
+        scale = 1 / xp.sqrt(xp.abs(diagonal(matrix)) + self.space.tiny)
+        scale = xp.where(free, scale, 0.0)
+        outer = scale[..., None] * scale[..., None, :]
+        scaled = xp.where(xp.isfinite(matrix * outer), matrix * outer, 0.0)
+        fill = xp.astype(~free | (diagonal(scaled) == 0), self.space.dtype) + 2 * self.space.eps
+        return xp.linalg.inv(add_diagonal(scaled, fill)) * outer
+
+    @cached_property
+    def degrees_of_freedom(self) -> Array:
+        """The number of estimated parameters, less what a quadratic penalty takes: ``(...)``."""
+        xp, penalty = self.space.xp, self.penalty
+        if penalty.matrix is None and bool(
+            xp.all(penalty.l2 == 0) if penalty.l2 is not None else True
+        ):
+            return xp.sum(xp.astype(self.estimated, self.space.dtype), axis=-1)
+        if self.index.shape[0] > GRAM_LIMIT:
+            return math.nan * self.theta[..., 0]
+        return xp.sum(self.bread * self.information, axis=(-2, -1))
+
+    def covariance(self, matrix: Array) -> Covariance:
+        """A matrix on `index`, with the marks of the parameters that it says nothing of."""
+        xp = self.space.xp
+        # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
+        known = xp.abs(diagonal(self.bread) * diagonal(self.information)) < 0.02 / self.space.eps
+        estimated = xp.take(self.estimated, self.index, axis=-1) & known
+        return Covariance(
+            tuple(to_numpy(self.index).tolist()), matrix, estimated, self.setup.layouts
+        )
+
+    def estimated_shapes(self) -> Array | float:
+        """1 where a negative binomial's shape is among the estimated parameters, and else 0."""
+        if not isinstance(self.setup.problem.loss, EstimatedShape):
+            return 0.0
+        return self.space.xp.astype(self.estimated[..., -1], self.space.dtype)
+
+    def rows(self, purpose: str) -> tuple[Chunk, Array]:
+        """All training rows at once with the columns `index`, and theta on those."""
+        chunk = self.setup.centred_rows(purpose)
+        if self.index.shape[0] == self.theta.shape[-1]:
+            return chunk, self.theta
+        theta = self.space.xp.take(self.theta, self.index, axis=-1)
+        return restrict_chunk(chunk, self.setup.problem.split(self.index)), theta
+
+    def leverage(self) -> Array:
+        chunk, theta = self.rows("leverage")
+        self.check_unchanged()
+        loss = self.setup.problem.loss
+        terms = loss.evaluate(chunk.y, chunk.predictors(theta))
+        return leverage_of(chunk, self.curvature(loss, terms), self.bread)
+
+
+def _information(
+    chunk: Chunk, curvature: Callable[[Loss, Terms], list[list[Array]]], loss: Loss, theta: Array
+) -> tuple[Array]:
+    return (gram_of(chunk, curvature(loss, loss.evaluate(chunk.y, chunk.predictors(theta)))),)
+
+
+def leverage_of(chunk: Chunk, curvature: list[list[Array]], bread: Array) -> Array:
+    X = chunk.designs[0]
+    forms = quadratic_forms(X, bread[..., : X.shape[-1], : X.shape[-1]])
+    return chunk.weigh(curvature[0][0]) * forms

@@ -52,6 +52,7 @@ def same(ours, theirs, atol=1e-6):
     ],
     ids=repr,
 )
+@pytest.mark.filterwarnings("ignore:the held-out deviance is still falling")  # separable blobs
 def test_scikit_learns_own_checks_pass(estimator):
     results = estimator_checks.check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50

@@ -200,7 +200,7 @@ def test_cross_validation_makes_no_copy_of_x(rng):
 def test_bad_path_arguments_are_named(rng):
     X, y = counts(rng, 10, 3)
     for options, message in [
-        ({"l1_ratio": 0}, "l1_ratio is 0"),
+        ({"l1_ratio": 2}, "l1_ratio is 2"),
         ({"min_ratio": 2}, "min_ratio is 2"),
         ({"l1": [[1.0]]}, "list of penalties"),
         ({"penalty_factor": [1, -1, 1]}, r"penalty_factor\[1\] is -1"),

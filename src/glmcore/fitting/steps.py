@@ -21,6 +21,7 @@ from ..solvers.working_set import solve
 from .diagnosis import diagnose, members
 from .setup import Setup, set_up
 from .start import better_start, null_start, sample_start
+from .ties import untie
 
 MAX_ITER = 200
 SHAPE = Options(
@@ -113,6 +114,7 @@ def solve_glm(
     if start is not None:
         point = better_start(setup, curvature, point, start(point))
     solution = solve(curvature, setup.penalty, point, control)
+    (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
     return setup, solution, diagnose_glm(setup, family, solution, control)
 
 

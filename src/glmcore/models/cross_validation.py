@@ -16,13 +16,15 @@ from ..data.door import read
 from ..data.findings import announce
 from ..data.options import Options
 from ..families import Binomial, Family, Poisson, as_family
+from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
 from ..operators.rows import Chunk, LocalRows
 from ..results import plots
 from ..results.files import Saveable
 from ..results.fit import Fit
 from ..results.records import stored
-from .path import Path, PathPlan, path_of, plan_path, progress_bar
+from .grid_doubts import doubt_grid
+from .path import Path, path_of, progress_bar
 
 Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
 
@@ -63,15 +65,21 @@ class CrossValidation(Saveable):
         """The fit to all rows at the largest penalty within one standard error of the best."""
         return self.path[self.one_se_index]
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The notes of the fits to all rows, each once."""
+        return self.path.notes
+
     def __repr__(self) -> str:
         best, one_se = (float(self.l1[i]) for i in (self.best_index, self.one_se_index))
-        return f"<CrossValidation: {self.best.family}, best l1 {best:.4g}, one_se l1 {one_se:.4g}>"
+        choices = f"best {self.path._axis} {best:.4g}, one_se {self.path._axis} {one_se:.4g}"
+        return f"<CrossValidation: {self.best.family}, {choices}>"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the held-out deviance against the penalty, and return the axes."""
         l1, mean, error = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
         marks = {"best": self.best_index, "one_se": self.one_se_index}
-        return plots.validation(l1, mean, error, marks, ax)
+        return plots.validation(l1, mean, error, marks, self.path._axis, ax)
 
 
 def cross_validate(
@@ -116,6 +124,12 @@ def cross_validate(
     seed
         Seeds the random folds.
 
+    Warns
+    -----
+    ModelWarning
+        If the default grid ends while the held-out deviance is still falling, or if the columns'
+        scales keep some of them out.
+
     Examples
     --------
     >>> x = np.arange(20.0)
@@ -131,8 +145,19 @@ def cross_validate(
     splits = make_splits(data, folds, seed)
     with progress_bar(progress, plan, len(splits) + 1) as tick:
         found, findings = validate(data, plan, splits, tick)
-    announce(findings, data.doubts)
+    remedy = "a smaller min_ratio; a grid that is given as l1 is taken as meant"
+    found, doubts = (found, ()) if l1 is not None else with_doubts(found, remedy)
+    announce(findings, (*data.doubts, *doubts))
     return found
+
+
+def with_doubts(found: CrossValidation, remedy: str) -> tuple[CrossValidation, tuple[str, ...]]:
+    """The result on a default grid, with any doubts about that grid among its notes, and those."""
+    grid, deviance = to_numpy(found.l1), to_numpy(found.mean_deviance)
+    if doubts := doubt_grid(found.path[-1], grid, deviance, remedy):
+        fits = tuple(replace(fit, notes=fit.notes + doubts) for fit in found.path)
+        found = replace(found, path=Path(found.l1, fits))
+    return found, doubts
 
 
 def make_splits(data: Data, folds: Any, seed: int | None) -> list[Split]:

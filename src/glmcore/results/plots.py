@@ -1,5 +1,6 @@
 """Plots of fits, paths and cross-validation. Each draws on the given axes, or on new ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,13 +64,13 @@ def residuals(eta: np.ndarray, standardized: np.ndarray, leverage: np.ndarray, a
     return axes
 
 
-def path(l1: np.ndarray, coef: np.ndarray, label: Any, axes: Any) -> Any:
+def path(l1: np.ndarray, coef: np.ndarray, labels: Sequence[str], axis: str, axes: Any) -> Any:
     """Each coefficient against the penalty; the largest few are named."""
-    axes, order = _against_penalty(axes, l1), np.argsort(l1)
+    axes, order = _against_penalty(axes, l1, axis), np.argsort(l1)
     sizes = np.abs(coef).max(axis=0)
     lines, names = [], []
     for place, j in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
-        style = {"label": literal(label(j))} if place < 8 else {"color": "0.8", "zorder": 1}
+        style = {"label": literal(labels[j])} if place < 8 else {"color": "0.8", "zorder": 1}
         lines += axes.plot(l1[order], coef[order, j], linewidth=1.2, **style)
         names += [style["label"]] if place < 8 else []
     axes.set_ylabel("coefficient")
@@ -85,10 +86,10 @@ def path(l1: np.ndarray, coef: np.ndarray, label: Any, axes: Any) -> Any:
 
 
 def validation(
-    l1: np.ndarray, mean: np.ndarray, error: np.ndarray, marks: dict[str, int], axes: Any
+    l1: np.ndarray, mean: np.ndarray, error: np.ndarray, marks: dict[str, int], axis: str, axes: Any
 ) -> Any:
     """The held-out deviance, with one standard error either side."""
-    axes, order = _against_penalty(axes, l1), np.argsort(l1)
+    axes, order = _against_penalty(axes, l1, axis), np.argsort(l1)
     axes.fill_between(
         l1[order], (mean - error)[order], (mean + error)[order], color=BLUE, alpha=0.15, linewidth=0
     )
@@ -100,7 +101,7 @@ def validation(
     return axes
 
 
-def _against_penalty(axes: Any, l1: np.ndarray) -> Any:
+def _against_penalty(axes: Any, l1: np.ndarray, axis: str) -> Any:
     axes = axes_or_new(axes)
     if (l1 > 0).all():
         axes.set_xscale("log")
@@ -110,5 +111,5 @@ def _against_penalty(axes: Any, l1: np.ndarray) -> Any:
             axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     elif l1.any():
         axes.set_xscale("symlog", linthresh=l1[l1 > 0].min())
-    axes.set_xlabel("l1")
+    axes.set_xlabel(axis)
     return axes

@@ -40,7 +40,7 @@ def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empt
     # Beyond n independent columns all others are dependent, so the first few thousand may suffice.
     index = true_indices(anywhere)
     index = index[: min(index.shape[0], GRAM_LIMIT)]
-    (gram,) = problem.restrict(index).rows.sum(_plain_gram)
+    (gram,) = problem.restrict(index).rows.sum(plain_gram)
     if penalty.matrix is not None:
         gram = gram + _comparable(penalty.restrict(index).matrix, gram, space)
     examined = xp.take(suspects, index, axis=-1)
@@ -61,7 +61,7 @@ def _too_wide(count: int, n: int) -> MemoryError:
     )
 
 
-def _plain_gram(chunk: Chunk) -> tuple[Array]:
+def plain_gram(chunk: Chunk) -> tuple[Array]:
     """X' diag(weights) X for each predictor; columns of different predictors are independent."""
     ones = chunk.designs[0].space.xp.ones_like(chunk.y)
     order = range(len(chunk.designs))

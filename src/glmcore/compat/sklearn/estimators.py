@@ -28,6 +28,9 @@ class GLMRegressor(Regressor, GivenPenalty):
         Whether to fit an intercept. It is never penalized.
     warm_start
         Whether to start from the last fit. The result is the same.
+    unseen
+        What a prediction makes of a level that the fit never saw, or of a missing value:
+        ``"raise"``, ``"zero"`` or ``"nan"``, as in `glmcore.Fit.predict`.
 
     Attributes
     ----------
@@ -58,6 +61,7 @@ class GLMRegressor(Regressor, GivenPenalty):
         tol: float | None = None,
         max_iter: int = MAX_ITER,
         warm_start: bool = False,
+        unseen: str = "raise",
     ) -> None:
         self.family = family
         self.link = link
@@ -69,6 +73,7 @@ class GLMRegressor(Regressor, GivenPenalty):
         self.upper = upper
         self.tol = tol
         self.max_iter = max_iter
+        self.unseen = unseen
         self.warm_start = warm_start
 
 
@@ -114,6 +119,7 @@ class GLMClassifier(Classifier, GivenPenalty):
         tol: float | None = None,
         max_iter: int = MAX_ITER,
         warm_start: bool = False,
+        unseen: str = "raise",
     ) -> None:
         self.link = link
         self.alpha = alpha
@@ -125,6 +131,7 @@ class GLMClassifier(Classifier, GivenPenalty):
         self.upper = upper
         self.tol = tol
         self.max_iter = max_iter
+        self.unseen = unseen
         self.warm_start = warm_start
 
 
@@ -172,6 +179,7 @@ class GLMRegressorCV(Regressor, ChosenPenalty):
         upper: Any = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
+        unseen: str = "raise",
     ) -> None:
         self.family = family
         self.link = link
@@ -185,6 +193,7 @@ class GLMRegressorCV(Regressor, ChosenPenalty):
         self.upper = upper
         self.tol = tol
         self.max_iter = max_iter
+        self.unseen = unseen
 
 
 @pickled("sklearn:GLMClassifierCV")
@@ -213,6 +222,7 @@ class GLMClassifierCV(Classifier, ChosenPenalty):
         upper: Any = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
+        unseen: str = "raise",
     ) -> None:
         self.link = link
         self.alphas = alphas
@@ -226,3 +236,4 @@ class GLMClassifierCV(Classifier, ChosenPenalty):
         self.upper = upper
         self.tol = tol
         self.max_iter = max_iter
+        self.unseen = unseen

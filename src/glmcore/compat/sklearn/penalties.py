@@ -17,9 +17,9 @@ from ...data.checks import positive_number, whole_number
 from ...data.dataset import Data
 from ...data.findings import announce
 from ...data.options import Options
+from ...fitting.path import FLATTENING, PathPlan, curvatures
 from ...fitting.steps import begin, set_up_glm
-from ...models.cross_validation import make_splits, validate
-from ...models.path import PathPlan
+from ...models.cross_validation import make_splits, validate, with_doubts
 from ...operators.rows import Chunk
 from ...results.fit import fit_data
 from .tasks import Estimator
@@ -102,7 +102,6 @@ class ChosenPenalty(_Penalized):
         plan = PathPlan(tol=self.tol, max_iter=self.max_iter)
         plans = (self._plan(plan, ratio, data, total) for ratio in ratios)
         found, findings = zip(*(validate(data, own, splits, lambda: None) for own in plans))
-        announce(finding for own in findings for finding in own)
         alphas = np.array([to_numpy(cv.l1) for cv in found], dtype=float) / total
         deviances = np.array([to_numpy(cv.mean_deviance) for cv in found], dtype=float)
         if np.ndim(self.alphas):
@@ -111,7 +110,10 @@ class ChosenPenalty(_Penalized):
         self.alpha_, self.l1_ratio_ = float(alphas[k, found[k].best_index]), ratios[k]
         one = slice(None) if np.ndim(self.l1_ratio) else 0
         self.alphas_, self.mean_deviance_ = alphas[one], deviances[one]
-        self._keep(found[k].best)
+        remedy = "a smaller eps; a list of alphas is taken as meant"
+        chosen, doubts = (found[k], ()) if np.ndim(self.alphas) else with_doubts(found[k], remedy)
+        announce((finding for own in findings for finding in own), (*data.doubts, *doubts))
+        self._keep(chosen.best)
         return self
 
     def _plan(self, plan: PathPlan, ratio: float, data: Data, total: float) -> PathPlan:
@@ -125,20 +127,8 @@ class ChosenPenalty(_Penalized):
             raise ValueError(f"eps is {self.eps}, but must be between 0 and 1")
         if ratio > 0:
             return replace(plan, n_penalties=count, min_ratio=self.eps)
-        curvatures = _curvatures(data, plan)
-        grid = np.geomspace(100 * curvatures.max(), self.eps * curvatures.min(), count)
+        with arithmetic(data.space):  # no ridge makes the coefficients zero
+            setup, _, point = begin(set_up_glm(data), data.description.family)
+            each = curvatures(setup, point)
+        grid = np.geomspace(FLATTENING * each.max(), self.eps * each.min(), count)
         return replace(plan, grid=grid.tolist())
-
-
-def _curvatures(data: Data, plan: PathPlan) -> np.ndarray:
-    """The loss's curvature in each coefficient: about the ridge that would halve it.
-
-    No ridge makes the coefficients zero, so a ridge's grid is laid out round these.
-    """
-    with arithmetic(data.space):
-        setup, _, point = begin(set_up_glm(data), data.description.family)
-        problem, layout = setup.problem, setup.layouts[0]
-        each = point.stiffness[:1] / problem.root_weight * (problem.norms / setup.scale) ** 2
-    own = slice(layout.first, layout.first + layout.p)
-    curvatures = to_numpy(each)[own][~to_numpy(setup.empty)[own]].astype(float)
-    return curvatures if len(curvatures) and curvatures.min() > 0 else np.ones(1)

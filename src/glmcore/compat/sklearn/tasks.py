@@ -16,6 +16,8 @@ from ...data.alignment import as_vector, check_indexes, numbers
 from ...data.checks import flag, not_negative, per_row
 from ...data.dataset import Data
 from ...data.door import read
+from ...data.findings import announce
+from ...data.new_rows import read_gaps
 from ...data.options import Options
 from ...data.response import in_support, read_response
 from ...families import Family, as_family
@@ -25,6 +27,13 @@ from ...results.statistics import Figures
 from ...tables.encoding import Table
 from ...tables.factors import check_complete
 from ...tables.frames import Frame, is_frame, listed
+
+_FORGOTTEN = (
+    "the model was fitted with an offset, but this prediction or score has none, so it is that for "
+    "offset=0; pass offset, or offset=0 if that is meant. A search or cross_val_score passes it "
+    "on only with metadata routing: call sklearn.set_config(enable_metadata_routing=True), and "
+    "set_fit_request(offset=True).set_score_request(offset=True) on the estimator"
+)
 
 
 def _on_host(value: Any) -> bool:
@@ -58,6 +67,7 @@ class Estimator(BaseEstimator):
     link: Any
     fit_intercept: bool
     result_: Fit
+    unseen = "raise"  # for a pickle that is older than this parameter
 
     def _family(self) -> Family:
         raise NotImplementedError
@@ -70,7 +80,12 @@ class Estimator(BaseEstimator):
             dtypes = [np.float64, np.float32]
             try:
                 return validate_data(
-                    self, _plain(X, "X"), reset=reset, accept_sparse=("csr", "csc"), dtype=dtypes
+                    self,
+                    _plain(X, "X"),
+                    reset=reset,
+                    accept_sparse=("csr", "csc"),
+                    dtype=dtypes,
+                    ensure_all_finite=reset or self.unseen != "nan" or "allow-nan",
                 )
             except ValueError as error:
                 raise _with_place(error, X) from None
@@ -85,6 +100,7 @@ class Estimator(BaseEstimator):
             )
         check_indexes({"X": X, "y": y, "sample_weight": weights, "offset": offset})
         flag(self.fit_intercept, "fit_intercept")
+        read_gaps(self.unseen, None)
         X = self._matrix(X, reset=True)
         if is_frame(X):  # checked here, since an estimator has no option to drop rows
             X = Table.of(Frame(X))
@@ -107,7 +123,11 @@ class Estimator(BaseEstimator):
     def _predict(self, X: Any, offset: Any, kind: str) -> Array:
         check_is_fitted(self, "result_")
         check_indexes({"X": X, "offset": offset})
-        return self.result_.predict(self._matrix(X, reset=False), offset, kind)
+        X = self._matrix(X, reset=False)
+        if offset is None and (source := self.result_._description.offset) and not source.factor:
+            announce([], [_FORGOTTEN])
+            offset = 0.0
+        return self.result_.predict(X, offset, kind, unseen=self.unseen)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
@@ -242,6 +262,9 @@ class Classifier(ClassifierMixin, Estimator):
         """The likelier class of each row: in the library of ``X``, unless the labels are text."""
         decision = self.decision_function(X, offset)
         chosen, classes, space = decision > 0, self.classes_, Space.of(decision)
+        if (void := np.isnan(to_numpy(decision))).any():  # under unseen="nan" no class is likelier
+            labels = classes.astype(float if classes.dtype.kind in "iuf" else object)
+            return np.where(void, math.nan, labels[to_numpy(chosen).astype(int)])
         if isinstance(chosen, np.ndarray) or classes.dtype.kind not in "biuf":
             return classes[to_numpy(chosen).astype(int)]
         if classes.dtype.kind == "b":

@@ -15,6 +15,7 @@ from ...data.options import Options, by_term
 from ...families import as_family
 from ...fitting.start import better_start
 from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
+from ...fitting.ties import untie
 from ...solvers.working_set import solve
 from .design import AdditiveColumns, read_smooth, with_smooths
 from .reml import Choice, choose_smoothing, with_ridge
@@ -111,6 +112,7 @@ def fit_gam(
             setup = replace(setup, penalty=penalty)
             point = better_start(setup, curvature, point, choice.theta)
         solution = solve(curvature, setup.penalty, point, control)
+        (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
 
         findings = diagnose_glm(setup, family, solution, control)
         if choice is not None:

@@ -20,6 +20,7 @@ from ...families.zero_inflated import ZeroInflated
 from ...fitting.diagnosis import diagnose, members
 from ...fitting.setup import Setup, set_up
 from ...fitting.steps import MAX_ITER, SHAPE, begin, shape_findings
+from ...fitting.ties import untie
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
 from ...solvers.line_search import better_of
@@ -69,7 +70,7 @@ def solve_inflated(
         steps = xp.where(unfinished, control.max_iter - found.n_iter, 0.0)
         more = solve(curvature, penalty, found.point, replace(control, max_iter=steps))
         found = _either(unfinished, more._replace(n_iter=found.n_iter + more.n_iter), found)
-    found = with_runaways(setup, link, found)
+    found = with_runaways(setup, link, *untie(curvature, lambda _: penalty, [found], control.tol))
 
     # Chance alone lets infinite coefficients gain a little, by singling out a zero or two.
     free = xp.astype(_inflation_mask(setup) & penalty.weightless, space.dtype)

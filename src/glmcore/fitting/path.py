@@ -1,0 +1,159 @@
+"""Solving a model at many penalties: the grid, and the solution at each of its values."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import Space, to_numpy
+from ..data.checks import not_negative, numbers_in, positive_number, whole_number
+from ..solvers.curvature import Curvature
+from ..solvers.optimality import certify
+from ..solvers.path import solve_path
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point
+from ..solvers.stopping import Control, Solution
+from ..solvers.working_set import solve
+from .setup import Setup
+from .steps import MAX_ITER, begin, solve_glm
+from .ties import untie
+
+FLATTENING = 100  # a ridge of this many times a coefficient's curvature all but removes it
+LEEWAY = 10  # a default grid is lengthened if its last ridge is this many times too strong
+
+
+@dataclass(frozen=True)
+class PathPlan:
+    """A path's settings. At grid value t, l1 is ``t * l1_share`` and l2 gains ``t * l2_share``."""
+
+    grid: Any = None
+    l1_share: float = 1.0
+    l2_share: float = 0.0
+    n_penalties: int = 100
+    min_ratio: float | None = None
+    tol: float | None = None
+    max_iter: int = MAX_ITER
+    share: float = 1.0  # multiplies every penalty, for a fold that holds this share of the weight
+
+
+def plan_path(
+    grid: Any,
+    l1_ratio: Any,
+    n_penalties: Any,
+    min_ratio: Any,
+    tol: Any,
+    max_iter: Any,
+) -> PathPlan:
+    """Check the arguments that shape a path."""
+    if l1_ratio != 0 and positive_number(l1_ratio, "l1_ratio") > 1:
+        raise ValueError(f"l1_ratio is {l1_ratio}, but must be from 0, the ridge, to 1, the lasso")
+    if min_ratio is not None and positive_number(min_ratio, "min_ratio") >= 1:
+        raise ValueError(f"min_ratio is {min_ratio}, but must be between 0 and 1")
+    n_penalties = whole_number(n_penalties, "n_penalties", 1)
+    if grid is not None:
+        grid = not_negative(numbers_in(Space(), grid, "l1"), "l1")
+        if grid.ndim > 1 or grid.size == 0:
+            raise ValueError(
+                f"l1 has shape {grid.shape}, but a path's l1 is a list of penalties; "
+                "weigh single coefficients with penalty_factor"
+            )
+        grid = grid.reshape(-1).tolist()
+    l1_share, l2_share = (1.0, (1 - l1_ratio) / (2 * l1_ratio)) if l1_ratio else (0.0, 1.0)
+    return PathPlan(grid, l1_share, l2_share, n_penalties, min_ratio, tol, max_iter)
+
+
+class Stop(NamedTuple):
+    """One point of a path."""
+
+    t: float
+    setup: Setup
+    solution: Solution
+
+
+def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]) -> list[Stop]:
+    """The solution at each value of the grid, in its order. They are found from the top down."""
+    family = whole.data.description.family
+    setup, curvature, point = begin(whole, family)
+    null, largest = _null_fit(setup, curvature, point, control, plan)
+    grid = plan.grid or _default_grid(setup, null.point, largest, plan)
+    order = sorted(range(len(grid)), key=lambda i: -grid[i])
+    positive = [grid[i] for i in order if grid[i] > 0]
+    is_null = plan.l1_share and bool(setup.problem.space.xp.all(null.converged))
+    above = [t for t in positive if is_null and t >= largest]
+    below, at = positive[len(above) :], partial(penalty_at, setup, plan)
+    solved = [*_ticking([null] * len(above), tick)]
+    found = [*_ticking(solve_path(curvature, below, at, null.point, control), tick)]
+    if found and plan.share == 1:  # a fold is only scored, and ties do not change a score
+        found = untie(curvature, lambda k: at(below[k]), found, control.tol)
+    stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
+    for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
+        bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
+        stops.append(Stop(0.0, *solve_glm(bare, family, control, partial(_theta_of, last))[:2]))
+        tick()
+    return [stops[k] for k in np.argsort(order)]
+
+
+def _theta_of(solution: Solution, _: Point) -> Any:
+    return solution.point.theta
+
+
+def _ticking(solutions: Any, tick: Callable[[], Any]) -> Iterator[Solution]:
+    for solution in solutions:
+        tick()
+        yield solution._replace(point=solution.point._replace(gram=None))
+
+
+def _null_fit(
+    setup: Setup, curvature: Curvature, point: Point, control: Control, plan: PathPlan
+) -> tuple[Solution, float]:
+    """The fit with every penalized coefficient at zero, and the least grid value that gives it."""
+    xp, penalty = setup.problem.space.xp, penalty_at(setup, plan, 1.0)
+    penalized = setup.penalty.kinked
+    # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
+    reachable = not bool(xp.any(penalized & (point.theta != 0)))
+    steps = control if reachable else replace(control, max_iter=0)
+    null = solve(curvature, penalty.pin(penalized), point, steps)
+    bare = certify(setup.problem, replace(penalty, l1=0 * penalty.l1), null.point)
+    needed = xp.where(penalized, bare.violation / penalty.l1, 0.0)
+    needed = xp.where(xp.isfinite(needed) & (bare.optimality > control.tol), needed, 0.0)
+    return null._replace(converged=null.converged & reachable), float(xp.max(needed))
+
+
+def _default_grid(setup: Setup, null: Point, largest: float, plan: PathPlan) -> list[float]:
+    """From the null model down to where neither part of the penalty shrinks much."""
+    if not bool(setup.problem.space.xp.any(setup.penalty.kinked)):
+        raise ValueError(
+            "no coefficient is penalized, so there is no default grid; give some column a "
+            "positive penalty_factor, or pass l1"
+        )
+    ratio = plan.min_ratio or (1e-2 if setup.data.n < setup.layouts[0].p else 1e-3)
+    first = largest or 1.0  # if it is zero, every penalty gives the null model
+    last = ratio * first
+    if plan.l2_share:
+        halving = curvatures(setup, null) / (2 * plan.l2_share)
+        first = first if plan.l1_share else FLATTENING * halving.max()
+        last, weak = ratio * first, ratio * halving.min()
+        if plan.min_ratio is None and (last > LEEWAY * weak or not plan.l1_share):
+            last = weak
+    steps = max(plan.n_penalties - 1, 1)
+    return [float(first * (last / first) ** (k / steps)) for k in range(plan.n_penalties)]
+
+
+def curvatures(setup: Setup, point: Point) -> np.ndarray:
+    """The loss's curvature in each penalized coefficient, for each unit of its penalty factor."""
+    problem, factors = setup.problem, setup.penalty.l1 * setup.scale
+    each = point.stiffness[..., :1] / problem.root_weight * problem.norms**2 / factors
+    each = to_numpy(problem.space.xp.where(setup.empty, math.inf, each)).astype(float)
+    each = each[np.isfinite(each) & (each > 0)]
+    return each if len(each) else np.ones(1)
+
+
+def penalty_at(setup: Setup, plan: PathPlan, t: float) -> Penalty:
+    base = setup.penalty
+    l2, matrix = (None if part is None else plan.share * part for part in (base.l2, base.matrix))
+    if plan.l2_share:
+        l2 = (0.0 if l2 is None else l2) + t * plan.share * plan.l2_share * base.l1 * setup.scale
+    return replace(base, l1=t * plan.share * plan.l1_share * base.l1, l2=l2, matrix=matrix)

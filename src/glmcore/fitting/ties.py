@@ -1,0 +1,130 @@
+"""One rule for the lasso's ties: of several optima, take the one that favours earlier columns.
+
+Where columns are collinear, as a categorical's levels are with the intercept, the coefficients
+can move without changing any row. Along such a line only the L1 term changes, and its minimum is
+a weighted median, which may be a whole interval. Raising later columns' weights by a hair picks
+one end of it, whatever the solver's start was, and so in a fit as along a path.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..backend import Array, scatter, take_block, to_numpy, true_indices
+from ..operators.rows import Chunk
+from ..solvers.curvature import Curvature, well_conditioned
+from ..solvers.optimality import certify
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point, Problem
+from ..solvers.rank import plain_gram
+from ..solvers.stopping import Solution
+
+WIDEST = 1000  # more columns in use than this are not examined, as that needs their Gram matrix
+NEARLY = 0.99  # a zero whose gradient is this share of its penalty may be tied
+
+
+def untie(
+    curvature: Curvature,
+    penalty_of: Callable[[int], Penalty],
+    solutions: Sequence[Solution],
+    tol: float,
+) -> list[Solution]:
+    """The solutions under that rule. One that would lose its certificate by it stays as it is."""
+    problem, first = curvature.problem, penalty_of(0)
+    if first.smooth or first.matrix is not None or problem.norms.ndim > 1:
+        return list(solutions)
+    index = _in_use(problem, penalty_of, solutions)
+    lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= WIDEST else []
+    if not lines:
+        return list(solutions)
+    return [
+        _moved(problem, penalty_of(k), old, index, lines, tol) for k, old in enumerate(solutions)
+    ]
+
+
+def _in_use(
+    problem: Problem, penalty_of: Callable[[int], Penalty], solutions: Sequence[Solution]
+) -> Array:
+    """The parameters that some optimum may give a value, unless a ridge settles that value."""
+    xp, (lower, upper), used = problem.space.xp, penalty_of(0).bounds, False
+    for k, solution in enumerate(solutions):
+        penalty, theta, gradient = penalty_of(k), solution.point.theta, solution.point.gradient
+        used = (theta != 0) | (abs(gradient) >= NEARLY * penalty.l1) | used
+    used = used & (lower < upper)
+    if penalty.l2 is not None:
+        used = used & (penalty.l2 == 0)
+    return true_indices(xp.any(xp.reshape(used, (-1, problem.size)), axis=0))
+
+
+def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
+    """Changes that move no row: each column that depends on earlier ones, less that combination."""
+    problem, eps = curvature.problem, curvature.problem.space.eps
+    if curvature.gram is not None and well_conditioned(take_block(curvature.gram, index), problem):
+        return []
+    for stride in sorted({curvature.stride if problem.sliceable else 1, 1}, reverse=True):
+        (gram,) = problem.sample(stride).restrict(index).rows.sum(_gram)
+        if well_conditioned(gram, problem):
+            return []
+    gram = to_numpy(gram).astype(float)
+    scale = np.sqrt(np.maximum(gram.diagonal(), problem.space.tiny))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return list(_echelon(vectors[:, values < 10 * eps * values[-1]], eps ** (1 / 3)) / scale)
+
+
+def _gram(chunk: Chunk) -> tuple[Array]:
+    """One matrix for a whole batch of responses."""
+    return plain_gram(chunk._replace(y=chunk.designs[0].space.zeros(chunk.y.shape[-1])))
+
+
+def _echelon(null: np.ndarray, rounding: float) -> np.ndarray:
+    """The same span as rows, each with a last entry that no other has, in the order of those."""
+    rows, done = null.T.copy(), 0
+    for j in reversed(range(len(null))):
+        if done < len(rows) and abs(rows[done:, j]).max() > rounding:
+            pivot = done + int(abs(rows[done:, j]).argmax())
+            line, rows[pivot] = rows[pivot] / rows[pivot, j], rows[done]
+            rows -= np.outer(rows[:, j], line)
+            rows[done], done = line, done + 1
+    return np.where(abs(rows) < rounding, 0.0, rows)[:done][::-1]
+
+
+def _moved(
+    problem: Problem,
+    penalty: Penalty,
+    solution: Solution,
+    index: Array,
+    lines: list[np.ndarray],
+    tol: float,
+) -> Solution:
+    space, xp, old = problem.space, problem.space.xp, solution.point
+    before, l1 = (
+        to_numpy(xp.take(v, index, axis=-1)).astype(float) for v in (old.theta, penalty.l1)
+    )
+    after = before.copy()
+    for line in lines * 2:  # twice, since lines may share columns
+        at = np.flatnonzero(line)
+        after[..., at] = _to_median(after[..., at], l1[..., at], line[at], space.eps)
+    if np.array_equal(after, before):
+        return solution
+    inside = scatter(space.full(1.0, index.shape[0]), index, problem.size) > 0
+    theta = xp.where(inside, scatter(space.asarray(after), index, problem.size), old.theta)
+    # No row has moved, so the loss and its gradient are what they were.
+    optimality = certify(problem, penalty, old._replace(theta=theta)).optimality
+    feasible = xp.all(penalty.project(theta) == theta, axis=-1, keepdims=True)
+    good = solution.converged & feasible & (optimality <= tol)
+    point: Point = old._replace(theta=xp.where(good, theta, old.theta))
+    return solution._replace(
+        point=point, optimality=xp.where(good, optimality, solution.optimality)
+    )
+
+
+def _to_median(theta: np.ndarray, l1: np.ndarray, line: np.ndarray, eps: float) -> np.ndarray:
+    """``theta - z * line``, for the z with the least L1 term."""
+    hair = eps ** (1 / 3) * np.exp(np.linspace(0, 1, len(line)))  # no two sums of these are equal
+    corners, weights = np.broadcast_arrays(theta / line, l1 * abs(line) * (1 + hair))
+    order = np.argsort(corners, axis=-1)
+    totals = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)
+    middle = np.argmax(2 * totals >= totals[..., -1:], axis=-1, keepdims=True)
+    z = np.take_along_axis(corners, np.take_along_axis(order, middle, -1), -1)
+    z = np.where(totals[..., -1:] > 0, z, 0.0)
+    return np.where(corners == z, 0.0, theta - z * line)

@@ -1,0 +1,53 @@
+"""Whether a default grid of penalties ended before it reached the best one."""
+
+import math
+
+import numpy as np
+
+from ..backend import arithmetic, to_numpy
+from ..results.fit import Fit
+from ..solvers.optimality import certify
+from ..solvers.penalty import Penalty
+from ..tables.frames import listed
+
+MATERIAL = 0.01  # a share of the deviance that is worth a warning
+VISIBLE = 1e-3  # a fall by less than this share of the null model's deviance looks flat
+SMALLER = 10  # a column with this much less spread than another pays that much more for its effect
+
+
+def doubt_grid(last: Fit, grid: np.ndarray, deviance: np.ndarray, remedy: str) -> tuple[str, ...]:
+    """``last`` is the fit at the end of a falling ``grid``, with its held-out ``deviance``.
+
+    A squared cosine between a column and the residuals is the share of the deviance that this
+    column alone would still explain, were the penalty lifted.
+    """
+    optimum = last._statistics.optimum
+    setup, problem, own = optimum.setup, optimum.setup.problem, optimum.setup.layouts[0]
+    with arithmetic(optimum.space):
+        point, given = problem.evaluate(optimum.theta), setup.penalty
+        fixed = Penalty(0 * given.l1, given.l2, given.matrix, given.lower, given.upper)
+        pull = certify(problem, fixed, point).violation / problem.norms / point.score[..., :1]
+        part = slice(own.first, own.first + own.p)
+        spreads, kinked = to_numpy(problem.norms / setup.scale)[part], to_numpy(given.kinked)[part]
+        shares = np.where(kinked, np.nan_to_num(to_numpy(pull)[part]).clip(0), 0.0) ** 2
+    # The greatest share among p columns of noise is about 2 log(p) / n; three times that is none.
+    evident = shares > max(MATERIAL, 6 * math.log(own.p + 10) / setup.data.n)
+    largest = spreads[kinked & ~to_numpy(setup.empty)[part]].max(initial=0.0)
+    small = evident & (SMALLER * spreads < largest)
+    shut_out = small & (to_numpy(last.coef) == 0)
+    if shut_out.any():
+        names = listed([last.names[j] for j in np.flatnonzero(shut_out)])
+        return (
+            f"the penalty keeps out {names} at every value tried, although they predict y, because "
+            f"other columns are on a far larger scale; pass standardize=True, or {remedy}",
+        )
+    doubled = deviance[max(int(np.sum(grid >= 2 * grid[-1])) - 1, 0)]
+    falling = deviance.argmin() == len(grid) - 1 and doubled > (1 + MATERIAL) * deviance[-1]
+    falling &= bool(doubled - deviance[-1] > VISIBLE * deviance[0] or small.any())
+    if falling and shares.sum() > MATERIAL / 3:  # a fall from 2 t to t is three times what is left
+        scales = "standardize=True, or " * bool(SMALLER * spreads[kinked].min() < largest)
+        return (
+            "the held-out deviance is still falling at the last penalty tried, so a smaller one "
+            f"would do better; pass {scales}{remedy}",
+        )
+    return ()

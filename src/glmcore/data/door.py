@@ -12,6 +12,8 @@ from .dataset import Data
 from .in_memory import read_in_memory
 from .options import Options
 
+WIDEST_LOG = 25  # no exposures differ by a factor of exp(25), which is 70 billion
+
 
 def read(
     X: Any,
@@ -56,10 +58,29 @@ def read(
         data = read_in_memory(call)
     for _ in options[len(call.designs) :]:
         data = data.with_empty_design()
+    doubts = _offset_doubts(data) if data.description.offset else ()
     if exposure is not None and type(family.link) not in (Log, CLogLog):
-        doubt = (
+        doubts += (
             f"exposure multiplies the mean only under the log link, and this is the "
-            f"{family.link.name} link; pass link='log', or if it is meant, offset=log(exposure)"
+            f"{family.link.name} link; pass link='log', or if it is meant, offset=log(exposure)",
         )
-        data = replace(data, doubts=(*data.doubts, doubt))
-    return data
+    return replace(data, doubts=data.doubts + doubts) if doubts else data
+
+
+def _offset_doubts(data: Data) -> tuple[str, ...]:
+    """Whether the offset looks like an exposure whose logarithm was not taken."""
+    chunk, model, xp = data.chunk, data.description, data.space.xp
+    if (
+        chunk is None
+        or chunk.offset is None
+        or model.exposure
+        or type(model.family.link) is not Log
+    ):
+        return ()
+    low, high = float(xp.min(chunk.offset)), float(xp.max(chunk.offset))
+    if low < 0 or high - low < WIDEST_LOG:
+        return ()
+    return (
+        f"the offset runs from {low:g} to {high:g}, and the mean is multiplied by its exponential. "
+        "If these are exposures, pass them as exposure; if it is meant, subtract its mean",
+    )

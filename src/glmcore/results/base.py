@@ -25,7 +25,7 @@ from . import plots, sandwich
 from .captions import caption
 from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
 from .files import Saveable
-from .inference import Inference, Test, chi_squared
+from .inference import Inference, Test, chi_squared, level_doubts
 from .part import Part
 from .spans import Direction
 from .statistics import STORED_COLUMNS, Statistics
@@ -160,6 +160,7 @@ class Result(Saveable):
     def conf_int(self, level: float = 0.95, kind: str = "model", clusters: Any = None) -> Array:
         """Wald intervals, with the lower and upper ends along a last axis of length 2."""
         inference, estimates = self._inference(kind, clusters), self._estimates
+        announce([], level_doubts(level))
         with arithmetic(self._space):
             reach = inference.reach(self._fixed(inference.std_errors(), "a standard error"), level)
             return self._space.xp.stack([estimates - reach, estimates + reach], axis=-1)
@@ -273,6 +274,7 @@ class Result(Saveable):
             facts["Shape"] = f"{(shape := pick(self.shape)):.5g}"
             if self._estimates_shape and errors is not None and np.isfinite(shape):
                 facts["Shape's std err"] = f"{errors[-1] * shape**2:.5g}"  # from that of 1 / shape
+        announce([], level_doubts(level))
         tables = self._tables(pick, errors, df, level)
         return Summary(self._title, facts, tables, notes, caption(self._description))
 

@@ -32,6 +32,7 @@ from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
 from . import plots
 from .base import Pick, Result, figure
+from .inference import level_doubts
 from .optimum import Optimum
 from .part import Part
 from .records import stored
@@ -151,7 +152,7 @@ class Fit(Result):
         kind, gaps, inference = _read_kind(kind), read_gaps(unseen, missing), self._inference()
         shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
         design, eta, more = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
-        announce([], [*doubts, *more])
+        announce([], [*doubts, *more, *level_doubts(level)])
         with arithmetic(design.space):
             errors = self._fixed(inference.errors_of_rows([design], [1.0]), "an interval")
             reach = inference.reach(errors, level)

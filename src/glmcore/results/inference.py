@@ -36,6 +36,15 @@ def two_sided(statistic: np.ndarray, df: Any) -> np.ndarray:
     return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
 
 
+def level_doubts(level: float) -> list[str]:
+    """statsmodels' ``conf_int`` takes the share that an interval misses, in the same place."""
+    doubt = (
+        f"level is {level}, so the interval covers that share and no more; for alpha={level} pass "
+        f"level={1 - level:g}. Any level but 0.001, 0.01, 0.05 and 0.1 is taken as meant"
+    )
+    return [doubt] if level in (0.001, 0.01, 0.05, 0.1) else []
+
+
 def critical_value(level: float, df: Any) -> Any:
     """The multiple of a standard error that a two-sided interval spans on each side."""
     if not 0 < level < 1:

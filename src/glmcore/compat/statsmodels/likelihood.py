@@ -267,7 +267,7 @@ class Likelihood:
     def _linear(
         self, params: Any, exog: Any, offset: Any = None, exposure: Any = None, k: int = 0
     ) -> Evaluated:
-        """Design k and its predictor. The training offset and exposure go with the training rows."""
+        """Design k and its predictor. The training offset goes with the training rows."""
         name, places, X = ("exog", "exog_infl")[k], self._places[k], self._chunk.designs[k]
         coef, columns = self._read_params(params)[places], Columns(len(places))
         with arrays.their_names(X=name):

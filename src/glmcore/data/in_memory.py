@@ -1,6 +1,7 @@
 """Reading rows that are in memory: all of a data set's, or one chunk's."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat as compat
@@ -13,6 +14,7 @@ from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows
 from ..tables.encoding import Table
+from ..tables.frames import Labels, is_series
 from .alignment import align
 from .call import Call
 from .checks import broadcast, first_where, not_negative, per_row
@@ -25,12 +27,13 @@ def read_in_memory(call: Call) -> Data:
     vectors = {name: loaded(value) for name, value in call.vectors.items()}
     designs, vectors, learned, kept = align(call.designs, vectors, call.drop)
     operators: list[Operator] = []
-    columns = []
+    columns, doubts = [], list(_response_in(designs, call.vectors["y"], vectors["y"]))
     for design, option in zip(designs.values(), call.options):
         encoding, first, y = None, operators[0] if operators else None, vectors["y"]
         if isinstance(design, Table):
             space = first.space if first and library(first.space.xp) == "numpy" else None
-            encoding, design = design.learn(option.penalizes, option.intercept, space)
+            encoding, design, found = design.learn(option.penalizes, option.intercept, space)
+            doubts += found
         if first is None:
             operators.append(as_operator(design, Space.of(y) if _is_numeric_array(y) else None))
         else:
@@ -49,11 +52,25 @@ def read_in_memory(call: Call) -> Data:
         call.options,
         chunk,
         () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),),
-        response.doubts,
+        (*dict.fromkeys(doubts), *response.doubts),
         kept,
         table.frame if table else None,
         table.smooths if table else (),
     )
+
+
+def _response_in(designs: dict[str, Any], given: Any, y: Any) -> Iterator[str]:
+    """A doubt for each frame that still has the column which was passed as y."""
+    name = getattr(given, "name", None) if is_series(given) else None
+    for table in designs.values() if name is not None else ():
+        if isinstance(table, Table) and any(f.source == str(name) for f in table.factors):
+            pair = table.frame.column(str(name)), y
+            ours, theirs = (c.decoded() if isinstance(c, Labels) else c for c in pair)
+            if np.array_equal(ours, theirs):
+                yield (
+                    f"column {name!r} of {table.frame.name} is y itself, which so predicts itself; "
+                    "leave it out, or if that is meant, rename it"
+                )
 
 
 def loaded(vector: Any) -> Any:

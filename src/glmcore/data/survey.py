@@ -4,7 +4,7 @@ Each chunk reports the little that it has seen. The reports are then read by the
 in memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..families import Distribution
 from ..operators.host import as_array
 from ..tables.encoding import Table
 from ..tables.frames import Column, Labels, as_labels, check_not_numbers, gaps, read_array, sort_key
+from ..tables.levels import doubts_about
 from .alignment import NoRowsLeft, align, as_vector, check_indexes
 from .response import Response, in_support, read_response
 
@@ -87,12 +88,25 @@ def levels_of(
     stocks: list[Stock], design: str, penalizes: Callable[[list[str]], bool]
 ) -> dict[str, tuple[Any, ...]]:
     """The levels of each column of labels in a frame."""
-    levels, reports = {}, [stock.labels[design] for stock in stocks]
-    for key in dict.fromkeys(key for report in reports for key in report):
-        labels = _united([report[key] for report in reports if key in report])
+    levels = {}
+    for key, labels in _labels_of(stocks, design):
         check_not_numbers(labels, f"column {key!r} of {design}")
         levels[key] = labels.values if labels.declared and penalizes([key]) else labels.present()
     return levels
+
+
+def level_doubts(stocks: list[Stock]) -> Iterator[str]:
+    """The doubts about the levels of every frame."""
+    n = sum(stock.rows for stock in stocks)
+    for design in stocks[0].labels if stocks else ():
+        for key, labels in _labels_of(stocks, design):
+            yield from doubts_about(labels, labels.present(), n, f"column {key!r} of {design}")
+
+
+def _labels_of(stocks: list[Stock], design: str) -> Iterator[tuple[str, Labels]]:
+    reports = [stock.labels[design] for stock in stocks]
+    for key in dict.fromkeys(key for report in reports for key in report):
+        yield key, _united([report[key] for report in reports if key in report])
 
 
 def _united(reports: list[Labels]) -> Labels:

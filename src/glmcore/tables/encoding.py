@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -17,9 +16,10 @@ from ..operators.dense import Dense
 from ..operators.stack import Stack
 from .factors import STRICT, Factor, Gaps
 from .frames import Column, Frame, Labels, as_labels, check_not_numbers
+from .levels import doubts_about
+from .limits import MOST_COLUMNS, MOST_TERMS, check_room
 from .splines import Spline
 
-MOST_COLUMNS = 10**7  # of one term: beyond this, its names alone take gigabytes
 MOST_REORDERED = 5  # factors in a term that may be named in any order; there are k! orders
 
 
@@ -39,6 +39,16 @@ class Encoding:
     # For each of those, the product in the formula that it helps to code, if that is another.
     products: tuple[tuple[int, ...], ...] = ()
 
+    def __post_init__(self) -> None:
+        widths = [self.width(term) for term in self.terms]
+        if sum(widths) > MOST_COLUMNS:
+            widest = self.terms[widths.index(max(widths))]
+            name = ":".join(self.factors[k].name for k in widest.factors)
+            raise MemoryError(
+                f"the term {name} would have {max(widths):,} columns, and the limit for all terms "
+                f"together is {MOST_COLUMNS:,}; merge levels"
+            )
+
     @classmethod
     def of_numbers(cls, names: Sequence[str]) -> "Encoding":
         """These columns as they are."""
@@ -52,7 +62,7 @@ class Encoding:
         return as_is and all(len(term.factors) == 1 for term in self.terms)
 
     def width(self, term: Term) -> int:
-        return math.prod(len(self.factors[k].labels(reduced)) for k, reduced in zip(*term))
+        return math.prod(self.factors[k].width(reduced) for k, reduced in zip(*term))
 
     def positions(self, coded: bool = False) -> dict[tuple[int, ...], list[int]]:
         """The columns of each product of factors: as the formula has it, or as it is ``coded``."""
@@ -62,12 +72,6 @@ class Encoding:
         for product, term in zip(products if coded else self.products or products, self.terms):
             found.setdefault(product, []).extend(range(start, start := start + self.width(term)))
         return found
-
-    def check_size(self) -> None:
-        for term in self.terms:
-            if (width := self.width(term)) > MOST_COLUMNS:
-                name = ":".join(self.factors[k].name for k in term.factors)
-                raise MemoryError(f"the term {name} would have {width:,} columns; merge levels")
 
     def names(self) -> tuple[str, ...]:
         """A name for each column. In a term, earlier factors vary faster, and levels fastest."""
@@ -152,17 +156,6 @@ def _dense(vectors: list[np.ndarray], n: int, space: Space) -> Dense:
     return Dense(np.stack(vectors).T if vectors else space.zeros(n, 0), space)
 
 
-def check_room(rows: int, columns: int) -> None:
-    """Refuse a dense matrix that is larger than the machine's memory, before allocating it."""
-    if hasattr(os, "sysconf"):
-        needed, room = 8 * rows * columns, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > room:
-            raise MemoryError(
-                f"the design needs a dense {rows:,} x {columns:,} matrix, {needed / 1e9:,.0f} GB; "
-                "pass categorical columns in place of their dummies, or a sparse matrix"
-            )
-
-
 @dataclass(frozen=True)
 class Table:
     """A frame, and the model that is to be learned from it."""
@@ -176,6 +169,7 @@ class Table:
     vectors: Mapping[str, Factor] = field(default_factory=dict)  # y, weights and so on, if named
     intercept: bool = True  # False if a formula takes it away
     smooths: tuple[Spline, ...] = ()
+    doubts: tuple[str, ...] = ()  # about the formula
 
     @classmethod
     def of(
@@ -196,8 +190,8 @@ class Table:
         penalizes: Callable[[Sequence[str]], bool],
         intercept: bool = True,
         space: Space | None = None,
-    ) -> tuple[Encoding, Operator]:
-        """The encoding of these rows, which must be complete, and their design.
+    ) -> tuple[Encoding, Operator, list[str]]:
+        """The encoding of these rows, which must be complete, their design, and any doubts.
 
         ``penalizes`` says whether the product of the factors with these names has a penalty.
         """
@@ -208,9 +202,14 @@ class Table:
         reducible = {k for k, factor in enumerate(factors) if factor.reference is not None}
         coded = _independent_terms(self.products, penalized, reducible, self.codings, intercept)
         encoding = Encoding(factors, tuple(t for t, _ in coded), tuple(p for _, p in coded))
-        encoding.check_size()
         values = [factor.values(column, self.frame) for factor, column in learned]
-        return encoding, encoding._design(self.frame, values, space)
+        doubts = list(self.doubts)
+        for k, (factor, column) in enumerate(learned):
+            if isinstance(column, Labels) and self.levels.get(k) is None:
+                labels = column._replace(declared=column.declared or k in self.levels)
+                what = factor.describe(self.frame)
+                doubts += doubts_about(labels, factor.levels or (), self.frame.n, what)
+        return encoding, encoding._design(self.frame, values, space), doubts
 
     def _learn_factor(self, k: int, penalized: bool) -> tuple[Factor, Column]:
         factor, column = self.factors[k].learn(self.frame)
@@ -274,6 +273,11 @@ def _independent_terms(
 
 
 def _pieces_of(product: tuple[int, ...], optional: list[int]) -> Iterator[dict[int, bool]]:
+    if 2 ** len(optional) > MOST_TERMS:
+        raise MemoryError(
+            f"a term crosses {len(optional)} categoricals, and so holds more interactions than the "
+            f"limit of {MOST_TERMS:,}; cross fewer"
+        )
     for size in range(len(optional) + 1):
         for subset in itertools.combinations(optional, size):
             yield {k: k in subset for k in product if k in subset or k not in optional}

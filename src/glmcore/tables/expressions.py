@@ -7,6 +7,7 @@ In both, ``Q('age')`` is the column of that name.
 
 import ast
 import copy
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import require
+from .categories import cut, factor, relevel
 from .factors import TransformError
 from .frames import (
     Column,
@@ -24,17 +26,28 @@ from .frames import (
     check_not_numbers,
     gaps,
     is_series,
+    plain,
     read_array,
     read_series,
     take,
+    type_of,
 )
+from .limits import MOST_DEGREE, MOST_PIECES, check_calls, check_request
+from .natural import ns
 from .piecewise import b_splines
 
 _NUMPY = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh exp
 exp2 expm1 floor hypot isin log log10 log1p log2 maximum minimum power round sign sin sinh sqrt
 square tan tanh where"""
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _NUMPY.split()}
-STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
+FROM_R: dict[str, Any] = {
+    "as_factor": factor,
+    "cut": cut,
+    "factor": factor,
+    "ns": ns,
+    "relevel": relevel,
+}
+STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize", *FROM_R)
 _CONSTANTS = {"inf": np.inf, "nan": np.nan}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -87,9 +100,16 @@ def unknown_part(node: ast.AST) -> ast.AST | None:
 def function_named(name: str) -> Callable[..., Any]:
     if name == "I":
         return lambda value: value
-    if name == "bs":
-        return _extended_bs
-    return FUNCTIONS.get(name) or require("formulaic.transforms", "formula").TRANSFORMS[name]
+    if name in FUNCTIONS:
+        return FUNCTIONS[name]
+    own = (FROM_R | {"bs": _extended_bs}).get(name)
+    function = own or require("formulaic.transforms", "formula").TRANSFORMS[name]
+
+    def limited(*arguments: Any, **options: Any) -> Any:
+        check_request(name, arguments[1:], options)
+        return function(*arguments, **options)
+
+    return limited
 
 
 def _extended_bs(
@@ -130,7 +150,19 @@ class _Transform:
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
         raise NotImplementedError
 
+    def _check_types(self, frame: Frame, state: dict[str, Any]) -> None:
+        """Note each column's type in the fit, and hold new rows to it: "2" is not equal to 2."""
+        for name in self.columns:
+            found = type_of(frame.column(name))
+            fitted = state.setdefault(f"Q({name!r})", {"type": found})["type"]
+            if found and fitted and found != fitted:
+                raise TransformError(
+                    f"was fitted on {fitted} in column {name!r}, but that column of {frame.name} "
+                    f"holds {found}; convert it to the type that it had in the fit"
+                )
+
     def _values(self, frame: Frame, state: dict[str, Any]) -> Column:
+        self._check_types(frame, state)
         try:
             with np.errstate(all="ignore"):  # a value that is not finite is reported with its row
                 value = self._compute(frame, state)
@@ -141,6 +173,8 @@ class _Transform:
                 if isinstance(column := frame.column(name), Labels):
                     check_not_numbers(column, f"column {name!r} of {frame.name}")
             raise TransformError(f"cannot be computed ({type(error).__name__}: {error})") from error
+        if isinstance(value, Labels):
+            return value
         kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
         value = _matrix(value)
         shape = (len(value),) if is_series(value) else np.shape(value)
@@ -161,9 +195,14 @@ class Expression(_Transform):
     state: tuple[tuple[str, tuple[tuple[str, Any], ...]], ...] = ()  # call, name, plain value
 
     def __post_init__(self) -> None:
-        part = unknown_part(ast.parse(self.text, mode="eval").body)
-        if part is not None:
+        tree = ast.parse(self.text, mode="eval").body
+        if (part := unknown_part(tree)) is not None:
             raise ValueError(f"its formula has {ast.unparse(part)!r}, which is no known transform")
+        check_calls(tree)
+        for call, pairs in self.state:
+            knots = dict(pairs).get("knots") or ()
+            if len(knots) > MOST_PIECES + 2 * (MOST_DEGREE + 1):  # the outer ones are repeated
+                raise ValueError(f"{call} has {len(knots):,} knots; the limit is {MOST_PIECES:,}")
 
     def learn(self, frame: Frame) -> tuple["Expression", Column]:
         state: dict[str, Any] = {}
@@ -172,17 +211,18 @@ class Expression(_Transform):
         return replace(self, state=tuple(frozen)), values
 
     def replay(self, frame: Frame) -> Column:
-        state = {
-            call: {k: np.array(v) if isinstance(v, tuple) else v for k, v in pairs}
-            for call, pairs in self.state
-        }
+        state = {call: {k: _thawed(v) for k, v in pairs} for call, pairs in self.state}
         return self._values(frame, state)
 
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
         def value(node: Any) -> Any:
+            found = labelled(node)
+            return found.decoded() if isinstance(found, Labels) else found
+
+        def labelled(node: Any) -> Any:
             if (name := column_of(node)) is not None:
                 column = frame.column(name)
-                return column.decoded() if isinstance(column, Labels) else _widened(column)
+                return column if isinstance(column, Labels) else _widened(column)
             match node:
                 case ast.Constant(constant):
                     return constant
@@ -195,26 +235,52 @@ class Expression(_Transform):
                 case ast.BinOp(left, operator, right):
                     return _OPERATORS[type(operator)](number(left), number(right))
                 case ast.Compare(first, operators, rest):
+                    found = [labelled(side) for side in (first, *rest)]
                     if not all(isinstance(o, ast.Eq | ast.NotEq) for o in operators):
-                        _refuse_rankings(frame, [first, *rest])
-                    sides = [value(side) for side in (first, *rest)]
+                        _refuse_rankings(list(zip((first, *rest), found)))
+                    sides = [s.decoded() if isinstance(s, Labels) else s for s in found]
+                    _refuse_mixed(*sides)
                     tests = zip(operators, sides, sides[1:])
                     return reduce(np.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in tests))
             options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
             if node.func.id in STATEFUL:
                 options["_state"] = state.setdefault(ast.unparse(node), {})
-            return _matrix(function_named(node.func.id)(*map(number, node.args), **options))
+            if FROM_R.get(node.func.id) in (factor, relevel):
+                arguments = [as_it_is(node.args[0]), *map(value, node.args[1:])]
+            else:
+                arguments = list(map(number, node.args))
+            if node.func.id == "isin":
+                _refuse_mixed(*arguments[:2])
+            return _matrix(function_named(node.func.id)(*arguments, **options))
+
+        def as_it_is(node: Any) -> Any:  # so that levels keep their type and their order
+            return labelled(node) if (name := column_of(node)) is None else frame.column(name)
 
         def number(node: Any) -> Any:  # so that truth values add up, as in R
             found = value(node)
             return _widened(found) if getattr(found, "dtype", None) == np.dtype(bool) else found
 
-        return value(ast.parse(self.text, mode="eval").body)
+        return labelled(ast.parse(self.text, mode="eval").body)
 
 
-def _refuse_rankings(frame: Frame, nodes: list[ast.expr]) -> None:
-    for name in filter(None, map(column_of, nodes)):
-        column = frame.column(name)
+def _refuse_mixed(*sides: Any) -> None:
+    """Refuse to compare numbers with text that spells them, since the two are never equal."""
+    for side, other in itertools.permutations(sides, 2):
+        if isinstance(side, np.ndarray) and not isinstance(other, np.ndarray):
+            given = set(other) if isinstance(other, list) else {other}
+            if side.dtype != object and not any(isinstance(item, str) for item in given):
+                continue
+            spelled = {str(plain(item)) for item in given}
+            for item in set(side.tolist()) - given:
+                if str(plain(item)) in spelled:
+                    raise TypeError(
+                        f"it compares text with numbers, at the value {item!r}; give both one type"
+                    )
+
+
+def _refuse_rankings(sides: list[tuple[ast.expr, Any]]) -> None:
+    for node, column in sides:
+        name = column_of(node) or ast.unparse(node)
         if isinstance(column, Labels) and column.declared and column.decoded().dtype == object:
             raise TypeError(f"the levels of {name!r} would be compared as text; use isin()")
 
@@ -230,6 +296,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+
+
+def _thawed(value: Any) -> Any:
+    """Numbers as the array that they were. Levels stay as they are, since some may be text."""
+    is_array = isinstance(value, tuple) and not any(isinstance(item, str) for item in value)
+    return np.array(value) if is_array else value
 
 
 @dataclass(frozen=True)

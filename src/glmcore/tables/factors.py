@@ -1,5 +1,6 @@
 """A model's variables: where each comes from, and how its values are checked and named."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,7 +8,20 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .frames import Column, Frame, Labels, as_labels, check_not_numbers, gaps, listed
+from .frames import (
+    Column,
+    Frame,
+    Labels,
+    Stray,
+    as_labels,
+    check_not_numbers,
+    gaps,
+    listed,
+    type_of,
+    type_of_values,
+)
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d")  # how a date that is a level begins
 
 
 class TransformError(ValueError):
@@ -16,6 +30,10 @@ class TransformError(ValueError):
 
 class Transform(Protocol):
     """A function of a frame's columns, which may remember something of the training rows."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of those that it reads."""
 
     def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
         """Each column that it reads, with the rows that it cannot do without."""
@@ -55,11 +73,22 @@ class Factor:
             return self, self.read(frame)
         with self._blamed():
             source, column = self.source.learn(frame)
+        if isinstance(column, Labels):
+            self._refuse_strays(column, frame)
         if isinstance(column, Labels) or column.ndim == 1:
             return Factor(self.name, source), column
         basis = tuple(str(j + 1) for j in range(column.shape[1]))
         sums_to_one = np.allclose(column.sum(axis=1), 1, rtol=0, atol=1e-9)
         return Factor(self.name, source, None, basis, 0 if sums_to_one else None), column
+
+    def _refuse_strays(self, labels: Labels, frame: Frame) -> None:
+        strays = [k for k, value in enumerate(labels.values) if isinstance(value, Stray)]
+        if strays and (rows := np.isin(labels.codes, strays)).any():
+            raise ValueError(
+                f"the term {self.name} has no level for {first_of(rows, frame)}: the value is "
+                f"{labels.values[labels.codes[np.argmax(rows)]]}. Drop such rows, or cover them: "
+                "cut() takes include_lowest=True, and -Inf and Inf as breaks"
+            )
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -68,12 +97,20 @@ class Factor:
         except TransformError as error:
             raise ValueError(f"the term {self.name} {error}") from error.__cause__
 
+    def _parts(self, reduced: bool) -> tuple[tuple[Any, ...] | None, int | None]:
+        """What its columns stand for, if it may have several, and which of those is left out."""
+        parts = self.basis if self.levels is None or (reduced and self.contrasts) else self.levels
+        return parts, self.reference if reduced and not self.contrasts else None
+
+    def width(self, reduced: bool) -> int:
+        parts, skip = self._parts(reduced)
+        return 1 if parts is None else max(len(parts) - (skip is not None), 0)
+
     def labels(self, reduced: bool) -> list[str]:
         """A name for each of its columns."""
-        parts = self.basis if self.levels is None or (reduced and self.contrasts) else self.levels
+        parts, skip = self._parts(reduced)
         if parts is None:
             return [self.name]
-        skip = self.reference if reduced and not self.contrasts else None
         return [f"{self.name}[{part}]" for k, part in enumerate(parts) if k != skip]
 
     def describe(self, frame: Frame) -> str:
@@ -114,6 +151,8 @@ class Factor:
             return labels.codes
         position = {level: k for k, level in enumerate(levels)}
         codes = np.array([position.get(v, -1) for v in labels.values], dtype=np.intp)[labels.codes]
+        if (codes < 0).any():
+            self._check_type(column, labels._replace(codes=labels.codes[codes < 0]), frame)
         if strict and (codes < 0).any():
             row = int(np.argmax(codes < 0))
             raise ValueError(
@@ -122,6 +161,24 @@ class Factor:
                 "recode it as one of those, or predict with unseen='zero' or unseen='nan'"
             )
         return codes
+
+    def _check_type(self, column: Column, unseen: Labels, frame: Frame) -> None:
+        """Refuse values that match no level because of their type, as "2" does not match 2."""
+        levels = self.levels or ()
+        known, texts = type_of_values(levels), set(map(str, levels))
+        is_dates = not isinstance(column, Labels) and type_of(column) == "dates"
+        for value in unseen.present():
+            found = "dates" if is_dates else type_of_values([value])
+            if is_dates:
+                differs = not any(map(_ISO_DATE.match, texts))
+            else:
+                differs = str(value) in texts or known not in (None, found)
+            if differs and not isinstance(value, Stray):
+                raise ValueError(
+                    f"{self.describe(frame)} holds {found}, such as {value!r}, but the model's "
+                    f"levels are {known or 'of another type'}: {listed(levels)}. Convert it to the "
+                    "type that it had in the fit"
+                )
 
     def values(self, column: Column, frame: Frame, strict: bool = True) -> np.ndarray:
         """Its `numbers` or its `codes`."""

@@ -6,6 +6,7 @@ import decimal
 import numbers
 import re
 import sys
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,12 @@ from ..backend import require
 _LIBRARIES = ("pandas", "polars", "pyarrow", "narwhals", "modin", "cudf")
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _BLANKS = {"", "-", ".", "?", "na", "n/a", "nan", "none", "null", "missing", "unknown"}
+MOSTLY = 0.9  # of a column's values, which leaves room for a few such as "see note"
+SAMPLE = 1000  # values are enough to tell what kind of text a column holds
+
+
+class Stray(str):
+    """In place of a level: a value that a transform has none for, and why."""
 
 
 class Labels(NamedTuple):
@@ -236,6 +243,8 @@ def as_labels(column: Column) -> Labels:
 
 def plain(value: Any) -> Any:
     """A label as text, a number or a truth value, so that it is the same in every library."""
+    if type(value) is str:
+        return value
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
@@ -268,12 +277,31 @@ def gaps(column: Column) -> np.ndarray:
     return np.any(absent, axis=tuple(range(1, absent.ndim))) if absent.ndim > 1 else absent
 
 
+def type_of(column: Column) -> str | None:
+    """What its rows hold, in a word. None if they hold nothing, or both text and numbers."""
+    if isinstance(column, Labels):
+        return type_of_values(column._replace(declared=True).present())  # unsorted
+    if gaps(column).all():
+        return None
+    return {"M": "dates", "m": "durations", "O": "objects"}.get(column.dtype.kind, "numbers")
+
+
+def type_of_values(values: Iterable[Any]) -> str | None:
+    found = {"text" if isinstance(value, str) else "numbers" for value in values}
+    return found.pop() if len(found) == 1 else None
+
+
+def sample_of(values: Sequence[Any]) -> list[str]:
+    """Some of these labels from end to end, as text, without those that stand for no value."""
+    texts = map(str, values[:: max(len(values) // SAMPLE, 1)])
+    return [text for text in texts if text.strip().lower() not in _BLANKS]
+
+
 def check_not_numbers(labels: Labels, what: str) -> None:
     """Refuse text that is really numbers, which would make a level of every value."""
-    values = [str(v) for v in labels.values if str(v).strip().lower() not in _BLANKS]
-    values = values[:: max(len(values) // 1000, 1)]
+    values = [] if labels.declared else sample_of(labels.values)
     found = [value for value in values if _NUMBER.fullmatch(value)]
-    if not labels.declared and len(found) > 0.9 * len(values):
+    if len(found) > MOSTLY * len(values):
         odd = [v for v in labels.values if isinstance(v, str) and not _NUMBER.fullmatch(v)]
         raise ValueError(
             f"{what} holds numbers as text, such as {listed(found, 3)}"

@@ -26,7 +26,7 @@ from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
 from .response import COUNTS_OR_LABELS, Response, in_support
-from .survey import classes_of, distinct, levels_of, recoded, take_stock
+from .survey import classes_of, distinct, level_doubts, levels_of, recoded, take_stock
 
 
 def read_chunked(call: Call) -> Data:
@@ -62,7 +62,7 @@ def read_chunked(call: Call) -> Data:
         if is_frame(empty):
             levels = levels_of(stocks, name, option.penalizes)
             table = Table.of(Frame(getattr(empty, "iloc", empty)[:0], name), levels)
-            encoding, empty = table.learn(option.penalizes, option.intercept)
+            encoding, empty, _ = table.learn(option.penalizes, option.intercept)
             columns.append(Columns.of(encoding, option.prefix))
         else:
             columns.append(Columns(M.shape[1], prefix=option.prefix))
@@ -70,6 +70,7 @@ def read_chunked(call: Call) -> Data:
     _, classes, doubts = classes_of(labels if is_binomial else [], distribution, call.success)
     if classes == (1, 2) and call.success is None and call.vectors["weights"] is not None:
         doubts += (COUNTS_OR_LABELS,)
+    doubts = (*level_doubts(stocks), *doubts)
     reader = _Reader(tuple(columns), spaces[0].zeros(0), distribution, classes, drop)
     rows = DaskRows(chunks.keep(counts), partial(reader.read, **constants), reader.explain)
     notes = (dropped_note(total - n, total),) if n < total else ()

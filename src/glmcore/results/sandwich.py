@@ -11,8 +11,8 @@ from ..families.base import Loss
 from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from ..solvers.problem import gram_of
-from ..tables.encoding import check_room
 from ..tables.frames import listed
+from ..tables.limits import check_room
 from .covariance import square_root
 from .optimum import Optimum, leverage_of
 

@@ -131,7 +131,9 @@ def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
     if settings["retall"]:
         retvals["allvecs"] = visited
     gradient = -to_numpy(model.score(params, *fargs))
-    return Estimate(posed, params, gradient, retvals, (*doubts, *map(str, findings)))
+    return Estimate(
+        posed, params, gradient, retvals, (*model._doubts, *doubts, *map(str, findings))
+    )
 
 
 def _reworded(message: str) -> str:

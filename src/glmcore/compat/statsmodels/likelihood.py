@@ -33,6 +33,7 @@ class Likelihood:
     """A model and its data. A subclass gives ``_family``, and may override `_quadratic`."""
 
     _family: Family
+    _doubts: tuple[str, ...] = ()  # about its formula, as `from_formula` announced them
 
     def __init__(
         self,

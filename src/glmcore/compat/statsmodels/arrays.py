@@ -16,6 +16,7 @@ from ...data.findings import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
+from .formulas import check_types
 
 _WORDS = {"X": "exog", "y": "endog", "Z": "exog_infl"}
 
@@ -197,17 +198,18 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
     return X.space.xp.concat([ones, values][order], axis=1)
 
 
-def through_formula(data: Any, spec: Any, scope: dict[str, Any]) -> Any:
+def through_formula(data: Any, spec: Any, scope: dict[str, Any], types: Any = None) -> Any:
     """The columns that a model's formula makes of a frame, a dictionary, or one row as a series."""
     pandas = sys.modules["pandas"]
     if isinstance(data, pandas.Series):
         data = data.to_frame().T.infer_objects() if data.name not in spec.variables else data
     elif isinstance(data, dict):
         data = {name: np.atleast_1d(values) for name, values in data.items()}
+    check_types(data := pandas.DataFrame(data), types or {})
     mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mismatch)
-        matrix = spec.get_model_matrix(pandas.DataFrame(data), context=scope, na_action="raise")
+        matrix = spec.get_model_matrix(data, context=scope, na_action="raise")
     for warning in caught:
         if warning.category is mismatch:  # formulaic would go on, and code it as the first level
             levels = "".join(re.findall(r"\{.*\}", str(warning.message)))

@@ -17,6 +17,7 @@ from ...solvers.curvature import Curvature
 from ...solvers.rank import dependent_columns
 from . import arrays
 from .estimation import estimate, pose
+from .formulas import checked
 from .likelihood import Likelihood
 from .results import DiscreteResults
 from .settings import Settings, read_settings
@@ -27,7 +28,7 @@ class DiscreteModel(Likelihood):
     """The base of the models."""
 
     _results: ClassVar[type[DiscreteResults]] = DiscreteResults
-    _formula: Any = None  # formulaic's description of exog, and the caller's names that it uses
+    _formula: Any = None  # formulaic's description of exog, the caller's names in it, and types
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
@@ -41,8 +42,10 @@ class DiscreteModel(Likelihood):
         action = "drop" if kwargs.setdefault("missing", "drop") == "drop" else "raise"
         caller = sys._getframe(1)
         scope = {**caller.f_globals, **caller.f_locals}
+        frame = data.reset_index(drop=True).iloc[rows]
+        parsed, doubts, types = checked(formula, frame, scope)
         endog, exog = require("formulaic", "formula").model_matrix(
-            formula, data.reset_index(drop=True).iloc[rows], context=scope, na_action=action
+            parsed, frame, context=scope, na_action=action
         )
         if endog.shape[1] != 1:
             raise ValueError(f"the left side of {formula!r} must be one column of numbers")
@@ -57,7 +60,8 @@ class DiscreteModel(Likelihood):
         used = {name.partition(".")[0] for name in exog.model_spec.variables} - set(data.columns)
         # formulaic knows NumPy by itself, and a module would not pickle.
         kept = {n: scope[n] for n in used & set(scope) if not (n == "np" and scope[n] is np)}
-        model._formula = exog.model_spec, kept
+        model._formula, model._doubts = (exog.model_spec, kept, types), doubts
+        announce([], doubts)
         return model
 
     @property

@@ -35,6 +35,33 @@ FORMULAS = {
     "children ~ faith + offset(log(years))": "",
     "cbind(rating, 5 - rating) ~ age + faith": "",
 }
+# In R's own spelling. For these the bands' names are compared too, and splines beyond the data.
+FROM_R = [
+    "children ~ factor(religious) * age",
+    "children ~ as.factor(rating) + educ",
+    "children ~ factor(job, levels = c('skilled', 'manual', 'office'))",
+    "children ~ factor(religious, labels = c('none', 'some', 'some', 'much'))",
+    "children ~ relevel(job, ref = 'office') + relevel(factor(religious), '3')",
+    "children ~ relevel(job, 3)",
+    "children ~ ns(years)",
+    "children ~ ns(years, 2)",
+    "children ~ ns(years, df = 3) * faith",
+    "children ~ ns(years, df = 6) + ns(log(age), 2)",
+    "children ~ ns(years, knots = c(14, 8))",
+    "children ~ ns(years, knots = 8, Boundary.knots = c(2, 20))",
+    "children ~ ns(years, df = 4, Boundary.knots = c(2, 20))",
+    "children ~ ns(years, df = 5, intercept = TRUE) - 1",
+    "children ~ ns(years, df = 2, intercept = T) - 1",
+    "children ~ cut(years, 4)",
+    "children ~ cut(years, 3, dig.lab = 5) * faith",
+    "children ~ cut(age, c(-Inf, 22, 32, Inf)) * educ",
+    "children ~ cut(age, c(17.5, 27, 32, 42), include.lowest = TRUE)",
+    "children ~ cut(age, c(42, 0, 27), right = FALSE, include.lowest = TRUE)",
+    "children ~ cut(age, c(0, 27, 37, 99), c('young', 'middle', 'old'), right = F)",
+    "children ~ cut(age * 1000, c(0, 27000, 27001, 27500.5, 37000, 1e6))",
+    "children ~ cut(age, c(0, 27, 37, 99), labels = FALSE)",
+    "children ~ relevel(cut(age, c(0, 27, 37, 99)), '(27,37]')",
+]
 SAVED = "children ~ C(job, Sum) * center(age) + bs(years, df=4) + poly(educ, 2) + cr(rating, df=3)"
 
 
@@ -65,5 +92,6 @@ elif __name__ == "__main__":
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         frame().to_csv(file.name, index=False)
         pairs = [text for ours, theirs in FORMULAS.items() for text in (ours, theirs or ours)]
+        pairs += [text for formula in FROM_R for text in (formula, formula)]
         script, output = HERE / "formulas.R", HERE / "formulas.json"
         subprocess.run(["Rscript", script, file.name, output, *pairs], check=True)

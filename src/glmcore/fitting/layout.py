@@ -1,9 +1,11 @@
 """Where each predictor's parameters sit in the solver's vector."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..backend import Array, Space, fused, scalar, side_by_side
 from ..backend.linalg import dot
+from ..operators.basis import Basis
 
 
 class Layout(NamedTuple):
@@ -12,22 +14,44 @@ class Layout(NamedTuple):
     start: int
     p: int
     center: Array | None  # what was subtracted from each column; None without an intercept
+    basis: Basis | None = None  # of the centred columns, if they are ill conditioned
 
     @property
     def first(self) -> int:
         """The position of the first coefficient."""
         return self.start + (self.center is not None)
 
+    def moved(self, space: Space) -> "Layout":
+        center = None if self.center is None else space.asarray(self.center)
+        basis = self.basis and self.basis._replace(matrix=space.asarray(self.basis.matrix))
+        return self._replace(center=center, basis=basis)
+
     @fused
     def split(self, theta: Array) -> tuple[Array, Array]:
         """The caller's coef ``(..., p)`` and intercept ``(...)``."""
         coef = theta[..., self.first : self.first + self.p]
+        if self.basis is not None:
+            coef = self.basis.to_coef(coef)
         if self.center is None:
             return coef, scalar(Space.of(theta).zeros(*theta.shape[:-1]))
         return coef, scalar((theta[..., self.start : self.first] - dot(coef, self.center))[..., 0])
 
     def join(self, coef: Array, intercept: Array) -> Array:
         """The inverse of `split`: this predictor's part of theta."""
+        own = coef if self.basis is None else self.basis.from_coef(coef)
         if self.center is None:
-            return coef
-        return side_by_side([intercept[..., None] + dot(coef, self.center), coef])
+            return own
+        return side_by_side([intercept[..., None] + dot(coef, self.center), own])
+
+
+def through_bases(
+    layouts: Sequence[Layout], method: Callable[[Basis, Array], Array], values: Array
+) -> Array:
+    """``values (..., P)``, with a method of each predictor's basis applied to its coefficients."""
+    for layout in layouts:
+        if layout.basis is not None:
+            first, end = layout.first, layout.first + layout.p
+            own = method(layout.basis, values[..., first:end])
+            after = [values[..., end:]] if end < values.shape[-1] else []
+            values = side_by_side([values[..., :first], own, *after])
+    return values

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..backend import Array, side_by_side
@@ -12,11 +12,12 @@ from ..data.dataset import Data
 from ..data.options import Options
 from ..families.base import Loss
 from ..operators.base import GRAM_LIMIT
+from ..operators.basis import Basis
 from ..operators.design import WithIntercept, shift
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
-from .layout import Layout
+from .layout import Layout, through_bases
 from .penalties import join_penalties, read_penalty, standardized
 
 FAR = 4  # a mean of more standard deviations than this is subtracted entry by entry
@@ -50,7 +51,31 @@ class Setup:
 
     def centred_rows(self, purpose: str) -> Chunk:
         """All rows at once, with the solver's designs."""
-        return _centre(self.data.in_memory(purpose), self.moments)
+        return _in_bases(self.data.in_memory(purpose), self.moments, self.layouts)
+
+    @property
+    def has_basis(self) -> bool:
+        return any(layout.basis is not None for layout in self.layouts)
+
+    def with_bases(self, bases: Sequence[Basis | None]) -> "Setup":
+        """The same model with these bases, one for each design. They keep the columns' norms."""
+        if not self.has_basis and all(basis is None for basis in bases):
+            return self
+        layouts = tuple(layout._replace(basis=b) for layout, b in zip(self.layouts, bases))
+        rows = self.data.rows.map(_in_bases, self.moments, layouts)
+        problem = replace(self.problem, rows=rows, sliceable=False)
+        return replace(self, problem=problem, layouts=layouts)
+
+    def without_basis(self) -> "Setup":
+        return self.with_bases([None] * len(self.layouts)) if self.has_basis else self
+
+    def to_plain(self, theta: Array) -> Array:
+        """The parameters that give the same predictors `without_basis`."""
+        return through_bases(self.layouts, Basis.to_coef, theta)
+
+    def from_plain(self, theta: Array) -> Array:
+        """The inverse of `to_plain`."""
+        return through_bases(self.layouts, Basis.from_coef, theta)
 
 
 class _Moments(NamedTuple):
@@ -87,7 +112,9 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
             scales.append(variances[-1])
         scale = space.full(1.0, p)
         if option.standardize:  # as in glmnet, by the standard deviation even with no intercept
-            scale = xp.where(found.variance > 0, xp.sqrt(found.variance), 1.0)
+            # A constant is then unpenalized, unless it is zero or the intercept does its work.
+            flat = 1.0 if option.intercept else xp.astype(found.square == 0, space.dtype)
+            scale = xp.where(found.variance > 0, xp.sqrt(found.variance), flat)
             penalty = standardized(penalty, scale)
         layouts.append(Layout(start, p, center))
         moments.append(found if option.intercept else None)
@@ -183,5 +210,13 @@ def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
     designs = tuple(
         X if m is None else WithIntercept(X if m.shift is None else shift(X, m.shift), m.mean)
         for X, m in zip(chunk.designs, moments)
+    )
+    return chunk._replace(designs=designs)
+
+
+def _in_bases(chunk: Chunk, moments: list[_Moments | None], layouts: Sequence[Layout]) -> Chunk:
+    designs = tuple(
+        centred if layout.basis is None else layout.basis.design(X, layout.center, centred)
+        for X, centred, layout in zip(chunk.designs, _centre(chunk, moments).designs, layouts)
     )
     return chunk._replace(designs=designs)

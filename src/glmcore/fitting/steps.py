@@ -15,9 +15,10 @@ from ..families.negative_binomial import EstimatedShape
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import default_tol
 from ..solvers.problem import Point, Walls
-from ..solvers.rank import dependent_columns
+from ..solvers.rank import judge_by_gram
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
+from .conditioning import conditioned, sharpened
 from .diagnosis import diagnose, members
 from .setup import Setup, set_up
 from .start import better_start, null_start, sample_start
@@ -83,12 +84,25 @@ class _Reporter:
         )
 
 
-def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, Curvature, Point]:
-    """Find a start, and hold collinear columns at zero."""
+def begin(
+    setup: Setup, family: Family, rehearse: bool = False, rough: bool = False
+) -> tuple[Setup, Curvature, Point]:
+    """Find a start and a well-conditioned basis, and hold collinear columns at zero.
+
+    A ``rough`` fit, which only leads to another, keeps its basis and trusts its Gram matrix.
+    """
+    setup = given = setup if rough else setup.without_basis()
     curvature, xp = Curvature(setup.problem), setup.problem.space.xp
     point = sample_start(setup, family, curvature) if rehearse else None
     point = point or null_start(setup, family, curvature)
-    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
+    gram = first_gram(curvature, point)
+    if rough:
+        dropped, _ = judge_by_gram(setup.problem, setup.penalty, setup.empty, gram)
+    else:
+        setup, dropped = conditioned(setup, gram)
+    if setup is not given:
+        curvature = Curvature(setup.problem)
+        point = null_start(setup, family, curvature)
     # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
     held = dropped
     if setup.penalty.matrix is None:
@@ -103,17 +117,31 @@ def begin(setup: Setup, family: Family, rehearse: bool = False) -> tuple[Setup, 
     return setup, curvature, point
 
 
+def first_gram(curvature: Curvature, point: Point) -> Callable[[], Array] | None:
+    """The Gram matrix that the first step needs anyway, if it needs one."""
+    return None if curvature.by_products else lambda: curvature.matrix(point)
+
+
+def in_basis(setup: Setup, control: Control) -> Control:
+    """``control``, whose callback knows nothing of the basis that ``setup`` may have gained."""
+    callback = control.callback
+    if callback is None or not setup.has_basis:
+        return control
+    return replace(control, callback=lambda theta, *rest: callback(setup.to_plain(theta), *rest))
+
+
 def solve_glm(
     setup: Setup, family: Family, control: Control, start: Callable[[Point], Array] | None = None
 ) -> tuple[Setup, Solution, list[Warning]]:
     """Solve, and say what is amiss. The setup comes back with collinear columns held at zero.
 
-    ``start`` gives a theta to try first, from the default start.
+    ``start`` gives a theta to try first, from the default start. It knows of no basis.
     """
     setup, curvature, point = begin(setup, family, rehearse=start is None)
     if start is not None:
-        point = better_start(setup, curvature, point, start(point))
-    solution = solve(curvature, setup.penalty, point, control)
+        point = better_start(setup, curvature, point, setup.from_plain(start(point)))
+    control = in_basis(setup, control)
+    solution = sharpened(setup, solve(curvature, setup.penalty, point, control), control)
     (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
     return setup, solution, diagnose_glm(setup, family, solution, control)
 

@@ -70,7 +70,10 @@ class Rows(Protocol):
     remote: bool  # whether a pass is so dear that each should bring back a Gram matrix too
 
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
-        """Add up the tuples ``function(chunk, *args)``, in one pass over the data."""
+        """Add up the tuples ``function(chunk, *args)``, in one pass over the data.
+
+        The first entry is an array. Later ones may be anything with a ``+``, such as a `Triangle`.
+        """
 
     def map(self, function: Callable[..., Any], *args: Any) -> "Rows":
         """The data set whose chunks are ``function(chunk, *args)``."""

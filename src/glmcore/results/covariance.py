@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..backend import Array, Space, batch_shape, scatter, side_by_side
-from ..backend.linalg import diagonal
-from ..fitting.layout import Layout
+from ..backend.linalg import diagonal, solve
+from ..fitting.layout import Layout, through_bases
 from ..operators.base import BLOCK, GRAM_LIMIT, Operator
+from ..operators.basis import Basis
 from ..operators.design import WithIntercept
 from ..operators.rows import Chunk
 from .records import stored
@@ -16,7 +17,7 @@ from .records import stored
 @stored("covariance")
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A covariance in the solver's centred parameters, kept only for those that were estimated."""
+    """A covariance in the solver's own parameters, kept only for those that were estimated."""
 
     index: tuple[int, ...]  # the positions in theta that the matrix covers
     matrix: Array  # (..., k, k), zero where a parameter is not `estimated`
@@ -31,12 +32,7 @@ class Covariance:
         return space.indices(self.index)
 
     def moved(self, space: Space) -> "Covariance":
-        layouts = tuple(
-            layout
-            if layout.center is None
-            else layout._replace(center=space.asarray(layout.center))
-            for layout in self.layouts
-        )
+        layouts = tuple(layout.moved(space) for layout in self.layouts)
         estimated = space.asarray(self.estimated) != 0
         return Covariance(self.index, space.asarray(self.matrix), estimated, layouts)
 
@@ -48,10 +44,29 @@ class Covariance:
 
     def of_combinations(self, rows: Array) -> Array:
         """The covariance of ``rows @ parameters``. Going through `uncentred` could cancel."""
+        rows = self._in_theta(rows)
+        return rows @ self.matrix @ rows.mT
+
+    def restated(self, rows: Array, gaps: Array) -> tuple[Array, Array]:
+        """``gaps (..., q)`` in ``rows @ parameters`` and their covariance, for a joint test.
+
+        The coefficients of ill-conditioned columns are correlated to the last digit. So for those
+        the same hypothesis is put in combinations that are orthogonal in the solver's basis.
+        """
+        if all(layout.basis is None for layout in self.layouts):
+            return gaps, self.of_combinations(rows)
+        space = Space.of(self.matrix)
+        xp, errors = space.xp, space.xp.sqrt(abs(diagonal(self.matrix)) + space.tiny)[..., None]
+        Q, R = xp.linalg.qr(errors * self._in_theta(rows).mT)
+        sizes = xp.max(abs(R), axis=-2)
+        gaps = solve(R.mT / sizes[..., None], gaps / sizes)
+        return gaps, Q.mT @ (self.matrix / errors / errors.mT) @ Q
+
+    def _in_theta(self, rows: Array) -> Array:
+        """Linear functions of the caller's parameters, as functions of those in `index`."""
         space = Space.of(self.matrix)
         rows = side_by_side([rows, space.zeros(self.size - rows.shape[-1])])
-        rows = space.xp.take(rows, self.positions(space), axis=-1) @ self._uncentring()
-        return rows @ self.matrix @ rows.mT
+        return space.xp.take(rows, self.positions(space), axis=-1) @ self._uncentring()
 
     def root(self) -> Array:
         """L with ``L L'`` the caller's covariance. It is factored before any digits cancel."""
@@ -62,7 +77,10 @@ class Covariance:
         """For each row, the variance of a function with these slopes in the first predictors."""
         space, parts = designs[0].space, []
         for X, layout in zip(designs, self.layouts):
-            design = X if layout.center is None else WithIntercept(X, space.asarray(layout.center))
+            layout = layout.moved(space)
+            design = X if layout.center is None else WithIntercept(X, layout.center)
+            if layout.basis is not None:
+                design = layout.basis.design(X, layout.center, design)
             own = [
                 i - layout.start for i in self.index if layout.start <= i < layout.first + layout.p
             ]
@@ -73,7 +91,7 @@ class Covariance:
         return quadratic_forms(_Slopes(parts, slopes), space.asarray(self.matrix[..., :k, :k]))
 
     def _uncentring(self) -> Array:
-        """The linear map from centred parameters: intercept = centred intercept - center . coef."""
+        """The map from theta: coef = T theta, and intercept = centred one - center . coef."""
         space = Space.of(self.matrix)
         xp, index, change = space.xp, self.positions(space), space.eye(len(self.index))
         for layout in self.layouts:
@@ -82,7 +100,12 @@ class Covariance:
                 center = xp.take(scatter(layout.center, columns, self.size), index, axis=-1)
                 row = xp.astype(index == layout.start, space.dtype)[:, None]
                 change = change - row * center[..., None, :]
-        return change
+        if all(layout.basis is None for layout in self.layouts):
+            return change
+        batch = batch_shape(change.shape[:-2], self.matrix.shape[:-2])
+        rows = xp.moveaxis(xp.broadcast_to(change, (*batch, *change.shape[-2:])), -2, 0)
+        rows = through_bases(self.layouts, Basis.pull_back, scatter(rows, index, self.size))
+        return xp.moveaxis(xp.take(rows, index, axis=-1), 0, -2)
 
     def full(self) -> Array:
         """`uncentred`, with a row and a column for every parameter."""

@@ -9,11 +9,13 @@ from ..backend.linalg import add_diagonal, diagonal
 from ..families import Family, Terms
 from ..families.base import Loss
 from ..families.negative_binomial import EstimatedShape
+from ..fitting.conditioning import redundant
 from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem, gram_of, restrict_chunk
+from ..solvers.rank import unrestrained
 from .covariance import Covariance, quadratic_forms
 
 
@@ -59,6 +61,8 @@ class Optimum:
         """X is not copied, so the caller may have overwritten it since the fit."""
         problem, xp = self.setup.problem, self.space.xp
         if not problem.rows.remote:
+            if self.setup.has_basis:  # its columns are copies, so make them again
+                problem = self.setup.with_bases([own.basis for own in self.setup.layouts]).problem
             now = problem.evaluate(self.theta)
             size = abs(now.loss) + problem.root_weight * now.score[..., :1]
             same = abs(now.loss - self.loss) <= self.space.eps ** (2 / 3) * 16 * size
@@ -109,10 +113,19 @@ class Optimum:
         if penalty.matrix is None and bool(
             xp.all(penalty.l2 == 0) if penalty.l2 is not None else True
         ):
-            return xp.sum(xp.astype(self.estimated, self.space.dtype), axis=-1)
+            return xp.sum(xp.astype(self._independent(), self.space.dtype), axis=-1)
         if self.index.shape[0] > GRAM_LIMIT:
             return math.nan * self.theta[..., 0]
         return xp.sum(self.bread * self.information, axis=(-2, -1))
+
+    def _independent(self) -> Array:
+        """`estimated`, less the collinear columns that were kept because they have bounds."""
+        xp, penalty = self.space.xp, self.penalty
+        bounded = self.estimated & penalty.weightless & ~unrestrained(penalty)
+        own = (bounded[..., at.first : at.first + at.p] for at in self.setup.layouts if at.p)
+        if not any(bool(xp.any(mask)) for mask in own) or self.index.shape[0] > GRAM_LIMIT:
+            return self.estimated
+        return self.estimated & ~redundant(self.setup, self.estimated)
 
     def covariance(self, matrix: Array) -> Covariance:
         """A matrix on `index`, with the marks of the parameters that it says nothing of."""

@@ -13,6 +13,7 @@ from ..fitting.setup import Setup, set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
 from ..solvers.problem import Point
+from ..solvers.rank import unrestrained
 
 _LEAST_SQUARES = Family("gaussian")
 Direction = tuple[Array, Array]  # a change of one predictor's coef and intercept
@@ -32,7 +33,7 @@ def aliased_directions(setup: Setup) -> tuple[Direction | None, ...]:
     if setup.dropped is None:
         return ()
     problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
-    loose = penalty.weightless & (penalty.bounds[0] == -math.inf) & (penalty.bounds[1] == math.inf)
+    loose = unrestrained(penalty)
     push = xp.where(setup.dropped, _random_theta(setup), 0.0)
     found: list[Direction | None] = []
     for k, layout in enumerate(setup.layouts[: len(setup.data.columns)]):

@@ -1,57 +1,112 @@
 """Collinearity: unpenalized columns that add nothing to the ones before them."""
 
 import math
+from collections.abc import Callable
 
 from ..backend import Array, Space, scatter, side_by_side, true_indices
-from ..backend.linalg import cholesky, diagonal
+from ..backend.linalg import add_diagonal, cholesky, diagonal, dot, solve, times
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
-from .curvature import Curvature, well_conditioned
 from .penalty import Penalty
-from .problem import Point, gram_of
+from .problem import Problem, gram_of
+
+ARITHMETIC = 128  # long sums and factorizations are off by less than this many eps of their terms
 
 
-def dependent_columns(curvature: Curvature, penalty: Penalty, point: Point, empty: Array) -> Array:
-    """A mask of the parameters that the data and the penalty leave undetermined.
+def least_eigenvalue(eps: float) -> float:
+    """With none below this, a Gram matrix of unit diagonal leaves its inverse half the digits."""
+    return math.sqrt(eps)
 
-    As in R, of several collinear columns the later ones are marked. ``empty`` marks the columns
-    that are zero (after centring). Bounded parameters are never marked, since dropping one could
-    move the optimum.
+
+def unrestrained(penalty: Penalty) -> Array:
+    """The parameters with no ``l1``, no ``l2`` and no bound."""
+    if penalty.lower is None:
+        return penalty.weightless
+    return penalty.weightless & (penalty.lower == -math.inf) & (penalty.upper == math.inf)
+
+
+def judge_by_gram(
+    problem: Problem, penalty: Penalty, empty: Array, at_hand: Callable[[], Array] | None = None
+) -> tuple[Array, bool]:
+    """A mask of the parameters that seem undetermined, and whether that settles the matter.
+
+    It does if they are combinations of the others to within rounding, and the others are well
+    conditioned. As in R, of several collinear columns the later ones are marked. ``empty`` marks
+    the columns that are zero (after centring). Bounded parameters are never marked, since dropping
+    one could move the optimum.
     """
-    problem, (lower, upper) = curvature.problem, penalty.bounds
-    space, xp = problem.space, problem.space.xp
-    loose = penalty.weightless & (lower == -math.inf) & (upper == math.inf)
+    space, xp, loose = problem.space, problem.space.xp, unrestrained(penalty)
     if penalty.matrix is not None:
         empty = empty & (diagonal(penalty.matrix) == 0)
     dependent, suspects = loose & empty, loose & ~empty
     anywhere = xp.any(xp.reshape(suspects, (-1, problem.size)), axis=0)
     count = int(xp.count_nonzero(anywhere))
     if count < 2:
-        return dependent
+        return dependent, True
     # The solver's first Gram matrix is needed anyway, and nearly always settles the question.
-    at_hand = count == problem.size and not curvature.by_products
-    if at_hand and well_conditioned(curvature.matrix(point), problem):
-        return dependent
+    if count == problem.size and at_hand is not None and _is_clear(at_hand(), space):
+        return dependent, True
     if problem.n >= count > GRAM_LIMIT:
-        return dependent  # too many to examine; the solver still finds an optimum
+        return dependent, True  # too many to examine; the solver still finds an optimum
     if count > problem.n > GRAM_LIMIT:
         raise _too_wide(count, problem.n)
 
     # Beyond n independent columns all others are dependent, so the first few thousand may suffice.
     index = true_indices(anywhere)
     index = index[: min(index.shape[0], GRAM_LIMIT)]
-    (gram,) = problem.restrict(index).rows.sum(plain_gram)
+    part = problem.restrict(index)
+    (gram,) = part.rows.sum(plain_gram)
     if penalty.matrix is not None:
         gram = gram + _comparable(penalty.restrict(index).matrix, gram, space)
     examined = xp.take(suspects, index, axis=-1)
+    if count <= GRAM_LIMIT and _is_clear(_only(gram, examined, space), space):
+        return dependent, True
     found = _eliminate(gram, examined, space)
     dependent = dependent | (scatter(xp.astype(found, space.dtype), index, problem.size) != 0)
     if count > GRAM_LIMIT:
         rank = xp.min(xp.count_nonzero(examined & ~found, axis=-1))
         if int(rank) < problem.n or len(problem.widths) > 1:
             raise _too_wide(count, problem.n)
-        dependent = dependent | (suspects & (space.arange(0, problem.size) > index[-1]))
-    return dependent
+        return dependent | (suspects & (space.arange(0, problem.size) > index[-1])), True
+    return dependent, _is_confirmed(part, gram, examined & ~found, found)
+
+
+def _is_clear(gram: Array, space: Space) -> bool:
+    """Whether no eigenvalue, at unit diagonal, is too small. The pivots alone would not show it."""
+    return cholesky(add_diagonal(gram, -least_eigenvalue(space.eps) * diagonal(gram))) is not None
+
+
+def _only(gram: Array, kept: Array, space: Space) -> Array:
+    """``gram`` with the identity's rows and columns for all that are not ``kept``."""
+    return space.xp.where(kept[..., None] & kept[..., None, :], gram, space.eye(gram.shape[-1]))
+
+
+def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> bool:
+    """Whether the ``kept`` columns are clear, and the rows bear out that they span those ``found``.
+
+    One blend of those is regressed on them, and its residual is formed row by row. This spares a
+    large sparse matrix with redundant dummies its QR decomposition.
+    """
+    space, xp = problem.space, problem.space.xp
+    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
+    gram = gram * scale[..., None] * scale[..., None, :]
+    inner = _only(gram, kept, space)
+    if not _is_clear(inner, space):
+        return False
+    unrelated = 2 + xp.sin(xp.astype(space.arange(0, problem.size), space.dtype))
+    blend = xp.where(found, unrelated, 0.0)
+    blend = blend - solve(inner, xp.where(kept, times(gram, blend), 0.0))
+    square, products = problem.rows.sum(_residual, scale * blend)
+    products = xp.where(kept, scale * products, 0.0)
+    square = square - dot(products, solve(inner, products))  # less the regression's own error
+    return bool(xp.all(abs(square) <= (ARITHMETIC * space.eps) ** 2 * dot(blend, blend)))
+
+
+def _residual(chunk: Chunk, theta: Array) -> tuple[Array, Array]:
+    """The predictors' sum of squares, and their inner products with the columns."""
+    etas = chunk.predictors(theta, with_offset=False)
+    products = [X.rmatvec(chunk.weigh(eta)) for X, eta in zip(chunk.designs, etas)]
+    return sum(chunk.total(eta * eta) for eta in etas), side_by_side(products)
 
 
 def _too_wide(count: int, n: int) -> MemoryError:
@@ -91,7 +146,7 @@ def _eliminate(gram: Array, examined: Array, space: Space) -> Array:
     early = examined[..., :0]
     while ridge < 1:
         kept = examined & ~side_by_side([early, examined[..., early.shape[-1] :] & False])
-        matrix = xp.where(kept[..., None] & kept[..., None, :], scaled, identity)
+        matrix = _only(scaled, kept, space)
         low, high = (cholesky(matrix + factor * ridge * identity) for factor in (1, 9))
         if low is not None and high is not None:
             late = examined & (diagonal(high) > 2 * diagonal(low))

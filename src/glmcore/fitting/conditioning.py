@@ -1,0 +1,186 @@
+"""Rank and a well-conditioned basis, from the columns themselves where the Gram matrix fails.
+
+A Gram matrix has the square of its columns' condition number, and so half of their digits. The
+factor R of their QR decomposition has them all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend import Array, to_numpy
+from ..backend.linalg import diagonal
+from ..operators.basis import Basis
+from ..operators.rows import Chunk
+from ..operators.triangle import Triangle
+from ..solvers.curvature import Curvature
+from ..solvers.newton import minimize
+from ..solvers.penalty import Penalty
+from ..solvers.rank import ARITHMETIC, judge_by_gram, least_eigenvalue, unrestrained
+from ..solvers.stopping import Control, Solution
+from .setup import Setup
+
+STORAGE = 2  # a number that was stored after a few operations is off by less than this many eps
+TEXT = 1e-14  # and one that was written with 15 digits, by less than this share
+EXACT = 256  # multiples of one over this, such as counts and squares of quarters, were not rounded
+SLIVER = 0.1  # a column is replaced if earlier ones leave less than this share of it unexplained
+MOST_COLUMNS = 2048  # R is orthogonalized a column at a time, which takes seconds for this many
+MOST_ENTRIES = 2**26  # of a sparse matrix that may be made dense for its decomposition
+
+
+def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[Setup, Array]:
+    """The setup in a basis that keeps its digits, and a mask of its collinear parameters.
+
+    ``setup`` has no basis yet, and comes back itself if it needs none. ``gram`` gives a Gram matrix
+    of all its parameters that costs nothing.
+    """
+    problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
+    dependent, sure = judge_by_gram(problem, penalty, setup.empty, gram)
+    if sure:
+        return setup, dependent
+    # Mixing columns leaves the penalty as it is only where there is none.
+    free = unrestrained(penalty) & ~setup.empty
+    if penalty.matrix is not None:
+        free = free & (diagonal(penalty.matrix) == 0)
+    if not _is_affordable(setup, free):
+        return setup, dependent
+    turned, found = _orthogonalized(setup, free)
+    if penalty.matrix is None:
+        return turned, found | (dependent & ~free)
+    more, _ = judge_by_gram(turned.problem, penalty.pin(found), setup.empty)
+    if bool(xp.any(more & free)):  # a column that is left out must be no part of another
+        turned, found = _orthogonalized(setup, free & ~more)
+    return turned, found | more
+
+
+def sharpened(setup: Setup, found: Solution, control: Control) -> Solution:
+    """``found``, after one more Newton step if there is a basis.
+
+    The solver stops when the predictor has its digits. The coefficients of ill-conditioned columns
+    are large multiples of its smallest parts, and so need the step that it did not take.
+    """
+    if not setup.has_basis:
+        return found
+    xp = setup.problem.space.xp
+    steps = xp.astype(found.converged & (found.n_iter < control.max_iter), found.n_iter.dtype)
+    exactly = Control(ARITHMETIC * setup.problem.space.eps, steps, control.callback, polish=False)
+    more = minimize(Curvature(setup.problem, bold=True), setup.penalty, found.point, exactly)
+    if not bool(xp.all(more.optimality <= found.optimality)):
+        return found
+    n_iter = found.n_iter + more.n_iter
+    return found._replace(point=more.point, optimality=more.optimality, n_iter=n_iter)
+
+
+def redundant(setup: Setup, among: Array) -> Array:
+    """The parameters ``among`` whose columns are combinations of earlier such ones."""
+    space = setup.problem.space
+    others = Penalty(space.xp.astype(~among, space.dtype))
+    return conditioned(replace(setup.without_basis(), penalty=others))[1]
+
+
+def _is_affordable(setup: Setup, free: Array) -> bool:
+    problem = setup.problem
+    count = int(to_numpy(free).reshape(-1, problem.size).any(axis=0).sum())
+    in_pieces = problem.sliceable or problem.rows.remote
+    return count <= MOST_COLUMNS and (in_pieces or problem.n * count <= MOST_ENTRIES)
+
+
+def _orthogonalized(setup: Setup, free: Array) -> tuple[Setup, Array]:
+    space, mask = setup.problem.space, to_numpy(free)
+    found = []
+    for k, layout in enumerate(setup.layouts):
+        own = slice(layout.first, layout.first + layout.p)
+        found.append((own, *_examine(setup, k, mask[..., own])))
+    batch = np.broadcast_shapes(*(marks.shape[:-1] for _, marks, _ in found))
+    dependent = np.zeros((*batch, setup.problem.size))
+    for own, marks, _ in found:
+        dependent[..., own] = marks
+    return setup.with_bases([basis for *_, basis in found]), space.asarray(dependent) != 0
+
+
+def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis | None]:
+    """Which of design k's ``free`` columns are dependent, and a basis for the rest if they need it.
+
+    R is small, so this works on the host, one member of a batch at a time.
+    """
+    space, center = setup.problem.space, setup.layouts[k].center
+    sources = np.flatnonzero(free.any(axis=tuple(range(free.ndim - 1))))
+    if len(sources) == 0:
+        return np.zeros_like(free), None
+    *sums, triangle = setup.data.rows.sum(_decompose, k, space.indices(sources), center)
+    squares, doubles, fractions, R = (to_numpy(x).astype(float) for x in (*sums, triangle.factor))
+    if center is not None:  # what is left once the intercept has explained its part
+        R = R[..., 1:, 1:]
+    # A frame that mixes dtypes is fitted in float64, but its float32 columns were rounded as such.
+    single = (doubles == 0) & (fractions > 0)
+    errors = np.maximum(STORAGE * np.where(single, np.finfo(np.float32).eps, space.eps), TEXT)
+
+    batch = np.broadcast_shapes(R.shape[:-2], free.shape[:-1])
+    R = np.broadcast_to(R, (*batch, *R.shape[-2:]))
+    shape = (*batch, len(sources))
+    vectors = [np.broadcast_to(v, shape) for v in (free[..., sources], np.sqrt(squares), errors)]
+    dependent = np.zeros((*batch, free.shape[-1]), bool)
+    T = np.zeros((*shape, len(sources)))
+    for at in np.ndindex(batch):
+        chosen, sizes, error = (v[at] for v in vectors)
+        kept, inverse = _gram_schmidt(R[at], chosen, sizes, error, space.eps)
+        dependent[at][sources], T[at] = chosen & ~kept, _change(R[at], kept, inverse, space.eps)
+    changed = (np.eye(len(sources)) != T).reshape(-1, len(sources)).any(axis=0)
+    if not changed.any():
+        return dependent, None
+    ends = tuple(sources.tolist()), tuple(sources[changed].tolist())
+    return dependent, Basis(*ends, space.asarray(T[..., changed]))
+
+
+def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tuple[Array, ...]:
+    """For the columns ``index`` of design k: their squares, how many entries are beyond float32,
+    how many are not `EXACT`, and the `Triangle` of the weighted ones and centred columns."""
+    space, weights = chunk.designs[k].space, chunk.prior()[..., None]
+    xp, X = space.xp, chunk.designs[k].values(index)
+    narrowed = xp.astype(xp.astype(X, xp.float32), X.dtype)
+    tests = narrowed != X, xp.round(EXACT * X) != EXACT * X
+    counts = (xp.sum(xp.astype(test, X.dtype), axis=-2) for test in tests)
+    A = X
+    if center is not None:
+        A = X - xp.take(center, index, axis=-1)[..., None, :]
+        A = xp.concat([xp.ones_like(A[..., :1]), A], axis=-1)
+    return xp.sum(weights * X * X, axis=-2), *counts, Triangle.of(xp.sqrt(weights) * A)
+
+
+def _gram_schmidt(
+    R: np.ndarray, chosen: np.ndarray, sizes: np.ndarray, errors: np.ndarray, eps: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``chosen`` columns that are independent, and T for which those of R T are orthonormal.
+
+    What earlier columns leave of a column is a combination of them all. It is nothing if rounding
+    could have made it: that of the entries, in proportion to the columns' ``sizes`` before
+    centring, or that of the arithmetic.
+    """
+    Q, T = np.zeros(R.shape[::-1]), np.eye(len(chosen))  # both transposed, so that rows are columns
+    kept, norms = np.zeros_like(chosen), np.linalg.norm(R, axis=0)
+    for j in np.flatnonzero(chosen):
+        rest, combination = R[:, j], T[j]
+        for _ in range(2):  # the second time removes what rounding left of the first
+            shares = Q[:j] @ rest
+            rest, combination = rest - shares @ Q[:j], combination - shares @ T[:j]
+        noise = np.linalg.norm(combination * (errors[j] * sizes + ARITHMETIC * eps * norms))
+        if (length := np.linalg.norm(rest)) > noise:
+            kept[j], Q[j], T[j] = True, rest / length, combination / length
+    return kept, T.T
+
+
+def _change(R: np.ndarray, kept: np.ndarray, inverse: np.ndarray, eps: float) -> np.ndarray:
+    """A T that makes the ``kept`` columns well conditioned, and keeps their norms.
+
+    It replaces as few as it can, so that the others stay sparse, and keep their names.
+    """
+    norms, identity = np.linalg.norm(R, axis=0), np.eye(len(kept))
+    orthogonal = inverse * norms
+    for replaced in (kept & False, kept & (orthogonal.diagonal() > 1 / SLIVER)):
+        T = np.where(replaced, orthogonal, identity)
+        singular = np.linalg.svd((R @ T)[:, kept] / norms[kept], compute_uv=False)
+        if singular.min(initial=math.inf) ** 2 > least_eigenvalue(eps):
+            return T
+    return np.where(kept, orthogonal, identity)

@@ -17,10 +17,11 @@ from ..backend.tracing import Arrays
 from ..data.new_rows import like
 from ..families import Family
 from ..families.base import Loss
-from ..fitting.layout import Layout
+from ..fitting.layout import Layout, through_bases
 from ..fitting.penalties import standardized
 from ..fitting.setup import Setup
 from ..operators import as_operator
+from ..operators.basis import Basis
 from ..operators.dense import Dense
 from ..operators.design import WithIntercept
 from ..operators.live import checkable, live_operator, moved
@@ -68,8 +69,10 @@ def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -
 
 
 def solver_at(optimum: Optimum) -> Callable[[Array], Array]:
-    problem, penalty = optimum.setup.problem, optimum.penalty
-    return inverse_hessian(problem, penalty, optimum.theta, optimum.estimated, optimum.index)
+    """The inverse Hessian in the parameters of `describe`: T H^-1 T', if there is a basis."""
+    setup, penalty = optimum.setup, optimum.penalty
+    solve = inverse_hessian(setup.problem, penalty, optimum.theta, optimum.estimated, optimum.index)
+    return lambda b: setup.to_plain(solve(through_bases(setup.layouts, Basis.pull_back, b)))
 
 
 def shaped(given: Arrays, setup: Setup, space: Space) -> Arrays:
@@ -91,7 +94,8 @@ def describe(optimum: Optimum) -> Arrays:
     xp, layout, (lower, upper) = space.xp, setup.layouts[0], optimum.penalty.bounds
     side = xp.where(theta == lower, -1.0, xp.astype(theta == upper, space.dtype))
     return {
-        "theta": theta,
+        "theta": setup.to_plain(theta),
+        "has_basis": space.full(float(setup.has_basis), 1),
         "free": xp.astype(optimum.estimated, space.dtype),
         "side": side if setup.dropped is None else xp.where(setup.dropped, 0.0, side),
         "center": space.zeros(layout.p) if layout.center is None else layout.center,
@@ -178,7 +182,9 @@ class Conditions:
             middle = xp.mean(stop_gradient(X.array), axis=-2, keepdims=True)
             X = Dense(X.array - middle, space)
         variance = X.squares(weights) - X.rmatvec(weights) ** 2
-        return scale + (variance - stop_gradient(variance)) / (2 * scale)
+        # A constant column has the scale 0, where the root has no derivative.
+        slope = 1 / xp.where(scale > 0, 2 * scale, math.inf)
+        return scale + slope * (variance - stop_gradient(variance))
 
     def _get(self, values: Arrays, name: str, absent: float) -> Array:
         return self.space.asarray(absent if values[name] is None else values[name])

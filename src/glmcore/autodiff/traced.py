@@ -24,6 +24,7 @@ from ..data.findings import announce
 from ..data.new_rows import shift_of
 from ..data.options import Options
 from ..families import Family, Gaussian
+from ..fitting.conditioning import conditioned
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
 from ..fitting.steps import read_control, set_up_glm
@@ -104,7 +105,7 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
 
     host = _Host(space, batch, conditions.l2_is_matrix, hidden)
     widths = dict.fromkeys(("theta", "free", "side", "scale"), size) | {"center": p}
-    widths |= dict.fromkeys((*_VERDICT, "success"), 1)
+    widths |= dict.fromkeys((*_VERDICT, "success", "has_basis"), 1)
     arguments = values | {"start": given["start"]}
     found = host.call(partial(_solve, request, quiet or hidden), arguments, widths)
     converged, n_iter, optimality = (found[name][..., 0] for name in _VERDICT)
@@ -230,6 +231,10 @@ def _optimum(request: Request, arrays: Arrays) -> Optimum:
     """The optimum that `_solve` found. Nothing lasts on the host from one call to the next."""
     setup = _set_up(request, arrays)
     theta = setup.problem.space.asarray(arrays["theta"] + np.zeros((*setup.batch, 1)))
+    if np.any(arrays["has_basis"] == 1):
+        with arithmetic(setup.problem.space):
+            setup, _ = conditioned(setup)
+            theta = setup.from_plain(theta)
     optimum = Optimum(setup, lambda: setup.penalty, theta, np.full(1, math.nan))
     optimum.estimated = np.broadcast_to(arrays["free"] == 1, theta.shape)
     return optimum

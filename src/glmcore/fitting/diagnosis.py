@@ -42,10 +42,13 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
 
 def _rank_finding(setup: Setup) -> Warning:
     mask = np.broadcast_to(to_numpy(setup.dropped), (*setup.batch, setup.problem.size))
+    remedy = "; remove them, or add an l2 penalty"
+    if setup.problem.space.eps > 1e-10:
+        remedy = ", as far as float32 can tell; to keep them use float64, or add an l2 penalty"
     return RankWarning(
         f"collinear columns were left out, with coefficient 0: {_named(setup, mask)}"
         f"{members(mask.any(axis=-1))}. Each is a combination of earlier columns or the "
-        "intercept; remove them, or add an l2 penalty"
+        f"intercept{remedy}"
     )
 
 

@@ -91,13 +91,14 @@ def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]
     stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
-        stops.append(Stop(0.0, *solve_glm(bare, family, control, partial(_theta_of, last))[:2]))
+        start = partial(_theta_of, setup, last)
+        stops.append(Stop(0.0, *solve_glm(bare, family, control, start)[:2]))
         tick()
     return [stops[k] for k in np.argsort(order)]
 
 
-def _theta_of(solution: Solution, _: Point) -> Any:
-    return solution.point.theta
+def _theta_of(setup: Setup, solution: Solution, _: Point) -> Any:
+    return setup.to_plain(solution.point.theta)
 
 
 def _ticking(solutions: Any, tick: Callable[[], Any]) -> Iterator[Solution]:

@@ -215,6 +215,7 @@ def _sum_chunk(
         for step in steps:
             rows = rows.map(*step)
         sums = rows.sum(*last)
-        if not all(bool(namespace(s).all(namespace(s).isfinite(s))) for s in sums):
+        arrays = (s for s in sums if hasattr(s, "dtype"))
+        if not all(bool(namespace(s).all(namespace(s).isfinite(s))) for s in arrays):
             explain(chunk)
     return sums

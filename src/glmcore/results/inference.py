@@ -111,6 +111,7 @@ class Inference:
             found, middle = self.combinations(rows)
             if bool(xp.any(xp.isnan(middle))):
                 raise ValueError("the constraints involve a coefficient that has no standard error")
+            gap, middle = self.covariance.restated(rows, found - values)
             roots = xp.sqrt(diagonal(middle))
             scaled = middle / roots[..., None] / roots[..., None, :]
             if not bool(xp.all(xp.linalg.eigvalsh(scaled) > 100 * space.eps)):
@@ -118,7 +119,7 @@ class Inference:
                     "the constraints' covariance is singular, as when there are no more clusters "
                     "than constraints; test fewer of them"
                 )
-            gap = (found - values) / roots
+            gap = gap / roots
             statistic = scalar(dot(gap, solve(scaled, gap))[..., 0])
         denominator = self.df[..., 0] if self.joint_f and self.df is not None else None
         return chi_squared(statistic, 0 * statistic + q, denominator)

@@ -39,6 +39,8 @@ def upgrade(tag: str, old: dict[str, Any]) -> dict[str, Any]:
     """A version 1 record's fields as they are now. Neither has leading underscores."""
     if tag == "figures":
         return old | {"aliased": ()}
+    if tag == "layout":
+        return old | {"basis": None}
     if tag == "encoding":
         return old | {"products": ()}
     if tag == "zero_inflated_part":

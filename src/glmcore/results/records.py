@@ -12,6 +12,7 @@ from ..families import Family
 from ..families.family import DISTRIBUTIONS, LINKS
 from ..fitting.layout import Layout
 from ..fitting.steps import Progress
+from ..operators.basis import Basis as ColumnBasis
 from ..tables.encoding import Encoding, Term
 from ..tables.expressions import Code, Expression
 from ..tables.factors import Factor
@@ -76,6 +77,7 @@ for _kind in (Encoding, Factor, Term, Expression):
 for _kind in (Code, Spline, Piecewise, Progress):
     pickled(_kind.__name__.lower())(_kind)
 stored("spline_basis")(Basis)
+stored("column_basis")(ColumnBasis)
 for _prefix, _known in (("distribution", DISTRIBUTIONS), ("link", LINKS)):
     for _name, _value in _known.items():
         stored(f"{_prefix}.{_name}")(type(_value))

@@ -17,7 +17,7 @@ from ...data.options import Options
 from ...families import Terms
 from ...families.base import Loss
 from ...fitting.setup import Setup
-from ...fitting.steps import read_control
+from ...fitting.steps import in_basis, read_control
 from ...results.optimum import Optimum
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
@@ -111,7 +111,7 @@ def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
             control = replace(control, callback=report)
         theta = None if start is None else posed.theta(start)
         setup, solution, findings = model._solve(posed.setup, control, theta)
-        solution = _refined(setup, solution, control, settings.tol)
+        solution = _refined(setup, solution, in_basis(setup, control), settings.tol)
         posed = replace(posed, setup=setup)
         params = posed.params(solution.point.theta)
 

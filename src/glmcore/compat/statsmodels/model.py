@@ -13,8 +13,7 @@ from ...backend import Array, Space, arithmetic, require, to_numpy
 from ...data.checks import not_negative, numbers_in
 from ...data.description import estimates_shape
 from ...data.findings import announce
-from ...solvers.curvature import Curvature
-from ...solvers.rank import dependent_columns
+from ...fitting.conditioning import conditioned
 from . import arrays
 from .estimation import estimate, pose
 from .formulas import checked
@@ -194,6 +193,5 @@ class DiscreteModel(Likelihood):
             return p
         with arithmetic(space):
             setup = pose(self, np.zeros(len(self.exog_names)), None).setup
-            point = setup.problem.evaluate(space.zeros(setup.problem.size))
-            dropped = dependent_columns(Curvature(setup.problem), setup.penalty, point, setup.empty)
+            _, dropped = conditioned(setup)
         return p - int(to_numpy(dropped)[:p].sum())

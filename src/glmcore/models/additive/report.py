@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ...backend import to_numpy
+from ...backend import Space, to_numpy
 from ...operators.base import GRAM_LIMIT
 from ...results.covariance import Covariance
 from ...results.fit import Fit
@@ -84,8 +84,8 @@ def _test(
 
 def block_of(covariance: Covariance, positions: np.ndarray) -> np.ndarray:
     """The covariance of the coefficients at these positions in theta; zero for a dropped one."""
-    pick = (positions[:, None] == np.array(covariance.index)).astype(float)
-    return pick @ to_numpy(covariance.matrix) @ pick.T
+    pick = (positions[:, None] == np.arange(covariance.size)).astype(float)
+    return covariance.moved(Space()).of_combinations(pick)
 
 
 def first_rows(table: Table, count: int) -> list[Table]:

@@ -273,8 +273,8 @@ def solved(
     """Solve, warn of whatever is amiss, and build the result."""
     data, space = setup.data, setup.problem.space
     final, solution, findings = solve_inflated(setup, data.description.family, link, control, start)
-    if final.dropped is not None:
-        setup = replace(setup, penalty=setup.penalty.pin(final.dropped), dropped=final.dropped)
+    given = setup.penalty if final.dropped is None else setup.penalty.pin(final.dropped)
+    setup = replace(final, penalty=given)
     theta, (converged, n_iter, optimality) = solution.point.theta, solution.verdict()
     (count, first), (inflation, second) = (layout.split(theta) for layout in setup.layouts[:2])
     second = scalar(space.xp.where(second == lowest_intercept(link, space), -math.inf, second))

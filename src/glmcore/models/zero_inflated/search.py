@@ -17,16 +17,16 @@ from ...families import Family, Link
 from ...families.base import Loss
 from ...families.negative_binomial import EstimatedShape
 from ...families.zero_inflated import ZeroInflated
+from ...fitting.conditioning import conditioned
 from ...fitting.diagnosis import diagnose, members
 from ...fitting.setup import Setup, set_up
-from ...fitting.steps import MAX_ITER, SHAPE, begin, shape_findings
+from ...fitting.steps import MAX_ITER, SHAPE, begin, first_gram, in_basis, shape_findings
 from ...fitting.ties import untie
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
 from ...solvers.line_search import better_of
 from ...solvers.penalty import Penalty
 from ...solvers.problem import Point
-from ...solvers.rank import dependent_columns
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve, spread_mask
 from .runaways import with_runaways
@@ -55,9 +55,17 @@ def solve_inflated(
     The setup that comes back holds at their values the parameters that were not estimated.
     """
     space, xp = setup.problem.space, setup.problem.space.xp
-    plain, (zeros, expected, surplus) = _count_fit(setup, family, Control(control.tol, MAX_ITER))
-    theta = _with_inflation(setup, link, plain.point.theta, zeros, expected, rescale=True)
-    setup, curvature, point = _begin(setup, family, link, theta, start)
+    setup = setup.without_basis()
+    plain, sums, curvature, point = _from_plain_fit(setup, family, link, control)
+    posed, dropped = conditioned(setup, first_gram(curvature, point))
+    if bool(xp.any(dropped)):
+        posed = replace(posed, penalty=posed.penalty.pin(dropped), dropped=dropped)
+    if posed is not setup:
+        setup, control = posed, in_basis(posed, control)
+        start = None if start is None else setup.from_plain(start)
+        plain, sums, curvature, point = _from_plain_fit(setup, family, link, control)
+    point = _best_start(setup, family, link, curvature, point, start)
+    zeros, _, surplus = sums
     penalty = setup.penalty
 
     # `surplus` is the slope of the log-likelihood in a constant pi, at pi = 0.
@@ -96,22 +104,31 @@ def _findings(
     return findings + shape_findings(found) if estimates_shape(family) else findings
 
 
-def _begin(
-    setup: Setup, family: Family, link: Link, theta: Array, start: Array | None
-) -> tuple[Setup, Curvature, Point]:
-    """Hold collinear columns at zero, and choose the best of the starts.
-
-    ``theta`` comes from the plain fit, which suits small means. With large ones the zeros distort
-    that fit, but nearly all of them are excess, so a fit that discounts them is close.
-    """
-    space, xp = setup.problem.space, setup.problem.space.xp
+def _from_plain_fit(
+    setup: Setup, family: Family, link: Link, control: Control
+) -> tuple[Solution, tuple[Array, ...], Curvature, Point]:
+    """The fit without inflation, its `_zero_sums`, and the start that follows from it."""
+    plain, sums = _count_fit(setup, family, Control(control.tol, MAX_ITER))
+    theta = _with_inflation(setup, link, plain.point.theta, sums[0], sums[1], rescale=True)
     # The information can be so far from the Hessian that its steps zigzag to the very end.
     curvature = Curvature(setup.problem, bold=True)
-    point = curvature.evaluate(setup.penalty.project(theta))
-    dropped = dependent_columns(curvature, setup.penalty, point, setup.empty)
-    if bool(xp.any(dropped)):
-        setup = replace(setup, penalty=setup.penalty.pin(dropped), dropped=dropped)
-        point = curvature.evaluate(setup.penalty.project(theta))
+    return plain, sums, curvature, curvature.evaluate(setup.penalty.project(theta))
+
+
+def _best_start(
+    setup: Setup,
+    family: Family,
+    link: Link,
+    curvature: Curvature,
+    point: Point,
+    start: Array | None,
+) -> Point:
+    """The best of ``point``, the caller's start, and one more.
+
+    ``point`` comes from the plain fit, which suits small means. With large ones the zeros distort
+    that fit, but nearly all of them are excess, so a fit that discounts them is close.
+    """
+    space, xp, theta = setup.problem.space, setup.problem.space.xp, point.theta
     loosely = Control(0.01, 25, polish=False)
     rough, (zeros, expected, _) = _count_fit(setup, family, loosely, discount=True)
     others = [_with_inflation(setup, link, rough.point.theta, zeros, expected, rescale=False)]
@@ -122,7 +139,7 @@ def _begin(
     curvature.forget()
     for other in others:
         point = better_of(curvature.evaluate(setup.penalty.project(other)), point, setup.penalty)
-    return setup, curvature, point
+    return point
 
 
 def _inflation_mask(setup: Setup) -> Array:
@@ -155,7 +172,7 @@ def _count_fit(
     )
     empty, penalty = xp.take(setup.empty, index, axis=-1), setup.penalty.restrict(index)
     plain = replace(setup, problem=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])
-    plain, curvature, point = begin(plain, family, rehearse=True)
+    plain, curvature, point = begin(plain, family, rehearse=True, rough=True)
     found = solve(curvature, plain.penalty, point, control)
     point = found.point._replace(theta=scatter(found.point.theta, index, problem.size))
     sums = rows.sum(_zero_sums, loss, found.point.theta)

@@ -209,3 +209,12 @@ def test_only_doubtful_designs_are_decomposed(monkeypatch, rng):
     glmcore.fit(rng.normal(size=(82, 5)), Y)
     with pytest.warns(glmcore.RankWarning, match="x5"):
         glmcore.fit(sparse.csr_array(np.eye(6)[np.arange(82) % 6]), Y)
+
+
+def test_unpenalized_powers_in_a_wide_lasso(rng):
+    wide, factors = np.column_stack([X, rng.normal(size=(82, 300))]), np.arange(310) >= 10
+    path = glmcore.fit_path(wide, Y, penalty_factor=factors, n_penalties=3, min_ratio=0.5)
+    agree(estimates(path[0])[:11], least_squares().beta, 7)
+    chosen = path[-1].coef != 0
+    assert path.converged.all() and chosen.sum() > 10
+    agree(path[-1].refit().coef[chosen], solved(with_ones(wide[:, chosen]), Y).beta[1:], 7)

@@ -135,13 +135,16 @@ def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis 
 
 
 def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tuple[Array, ...]:
-    """For the columns ``index`` of design k: their squares, how many entries are beyond float32,
-    how many are not `EXACT`, and the `Triangle` of the weighted ones and centred columns."""
+    """Weighted sums for the columns ``index`` of design k.
+
+    They are of the squares, of the entries that are beyond float32, of those that are not `EXACT`,
+    and last the `Triangle` of the intercept and the centred columns.
+    """
     space, weights = chunk.designs[k].space, chunk.prior()[..., None]
     xp, X = space.xp, chunk.designs[k].values(index)
     narrowed = xp.astype(xp.astype(X, xp.float32), X.dtype)
     tests = narrowed != X, xp.round(EXACT * X) != EXACT * X
-    counts = (xp.sum(xp.astype(test, X.dtype), axis=-2) for test in tests)
+    counts = (xp.sum(weights * xp.astype(test, X.dtype), axis=-2) for test in tests)
     A = X
     if center is not None:
         A = X - xp.take(center, index, axis=-1)[..., None, :]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..backend import is_dask
 from ..families import Binomial, Family
+from ..tables.expressions import Code
 from ..tables.factors import Factor
 from ..tables.formulas import read_columns, read_formula
 from ..tables.frames import Frame, is_frame, is_series, listed
@@ -110,9 +111,14 @@ class Call:
             predictors.append(Predictor(own, intercept, option.settings()))
         sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
         response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
-        return Description(
-            self.family, tuple(predictors), self.formula, response, classes, **sources
-        )
+        model = Description(self.family, tuple(predictors), self.formula, response, classes)
+        return replace(model, **sources, observed=_observed(named))  # type: ignore[arg-type]
+
+
+def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:
+    """Code is left out, because it would keep a fit from being saved."""
+    found = ((name, named[name]) for name in ("y", "weights", "trials") if name in named)
+    return tuple((name, None if isinstance(f.source, Code) else f) for name, f in found)
 
 
 def _source(name: str, value: Any, named: Mapping[str, Factor]) -> Source | None:

@@ -43,6 +43,8 @@ class Description:
     weights: Source | None = None
     offset: Source | None = None
     exposure: Source | None = None
+    # How new rows give those of y, weights and trials that were named; None for the caller's code.
+    observed: tuple[tuple[str, Factor | None], ...] = ()
 
     def with_predictor(self, k: int, **changes: Any) -> "Description":
         predictors = list(self.predictors)

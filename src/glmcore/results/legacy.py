@@ -77,6 +77,7 @@ def _description(old: dict[str, Any], predictors: list[Predictor]) -> Descriptio
         tuple(predictors),
         classes=old.get("classes"),
         offset=factor and Source(factor.name, factor),
+        observed=(),  # so `deviance_of` must be given y
     )
 
 

@@ -94,9 +94,16 @@ class Encoding:
         """
         found = [factor.lenient_values(frame, gaps) for factor in self.factors]
         void = np.any([np.zeros(frame.n, bool), *(rows for _, rows in found)], axis=0)
-        return self._design(frame, [values for values, _ in found], space), void
+        return self._design(frame.n, [values for values, _ in found], space), void
 
-    def _design(self, frame: Frame, values: list[np.ndarray], space: Space | None) -> Operator:
+    def part(self, factors: set[int], values: list[np.ndarray]) -> tuple[np.ndarray, Operator]:
+        """The terms that have any of these factors: their positions, and their columns."""
+        chosen = [not factors.isdisjoint(term.factors) for term in self.terms]
+        at = np.flatnonzero(np.repeat(chosen, [self.width(term) for term in self.terms]))
+        terms = tuple(itertools.compress(self.terms, chosen))
+        return at, Encoding(self.factors, terms)._design(len(values[min(factors)]), values, Space())
+
+    def _design(self, n: int, values: list[np.ndarray], space: Space | None) -> Operator:
         dtypes = {v.dtype for f, v in zip(self.factors, values) if f.levels is None}
         dtypes -= {np.dtype(bool)}
         single = dtypes and dtypes <= {np.dtype(np.float32), np.dtype(np.float16)}
@@ -105,10 +112,10 @@ class Encoding:
         blocks: list[Operator] = []
         for is_operator, run in itertools.groupby(pieces, lambda p: isinstance(p, Operator)):
             members = list(run)
-            blocks += members if is_operator else [_dense(members, frame.n, space)]
+            blocks += members if is_operator else [_dense(members, n, space)]
         if len(blocks) > 1:
             return Stack(blocks)
-        return blocks[0] if blocks else _dense([], frame.n, space)
+        return blocks[0] if blocks else _dense([], n, space)
 
     def _pieces(self, term: Term, values: list[np.ndarray], space: Space) -> Iterator[Any]:
         """A term's columns: vectors if it has only numbers, and otherwise operators."""
@@ -209,7 +216,7 @@ class Table:
                 labels = column._replace(declared=column.declared or k in self.levels)
                 what = factor.describe(self.frame)
                 doubts += doubts_about(labels, factor.levels or (), self.frame.n, what)
-        return encoding, encoding._design(self.frame, values, space), doubts
+        return encoding, encoding._design(self.frame.n, values, space), doubts
 
     def _learn_factor(self, k: int, penalized: bool) -> tuple[Factor, Column]:
         factor, column = self.factors[k].learn(self.frame)

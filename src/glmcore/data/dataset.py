@@ -34,6 +34,7 @@ class Data:
     kept: np.ndarray | None = None  # which of the caller's rows these are, if some were dropped
     frame: Frame | None = None  # the caller's, if X was one
     smooths: tuple[Spline, ...] = ()  # that a formula asks for
+    source: Operator | None = None  # the caller's first design, if a model has expanded it
 
     @property
     def columns(self) -> tuple[Columns, ...]:

@@ -163,4 +163,5 @@ def with_smooths(data: Data, splines: Sequence[Spline]) -> tuple[Data, AdditiveC
             )
     width = source.width + sum(basis.width - 1 for basis in bases)
     columns = AdditiveColumns(width, source=source, bases=tuple(bases))
-    return replace(data.with_design(0, columns.expand(X), columns), notes=notes), columns
+    expanded = data.with_design(0, columns.expand(X), columns)
+    return replace(expanded, notes=notes, source=X), columns

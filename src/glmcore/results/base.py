@@ -1,136 +1,36 @@
-"""What every fitted model has, for any number of predictors.
+"""What every fitted model offers, for any number of predictors. Each report has its own file.
 
 A model's own result adds its estimates as `_parts`, its predictions, and a way to solve again.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
-from ..backend.autodiff import carries_gradient, refuse_gradient, without_derivative
+from ..backend import Array, arithmetic
+from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
-from ..data.description import Description, estimates_shape
 from ..data.findings import announce
-from ..families import Family
-from ..fitting.setup import Setup
-from ..operators.base import GRAM_LIMIT
-from ..operators.rows import Chunk
-from ..solvers.penalty import Penalty
-from ..tables.frames import listed
-from . import plots, sandwich
-from .captions import caption
+from . import forest
+from .anova import anova
 from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
-from .files import Saveable
-from .inference import Inference, Test, chi_squared, level_doubts
-from .part import Part
-from .spans import Direction
-from .statistics import STORED_COLUMNS, Statistics
-from .summary import Summary, Table, coefficient_table
-
-WHY_NO_ERRORS = (
-    "an L1 penalty chose and shrank these coefficients, so the usual standard errors and p-values "
-    "would not be valid; refit() gives the unpenalized fit on the chosen columns"
-)
-Pick = Callable[[Array], Any]  # from a figure of a batch to that of one member, on the host
-
-
-def figure(name: str, doc: str) -> Any:
-    return property(lambda self: self._fixed(getattr(self._statistics, name), name), doc=doc)
+from .contrasts import contrasts
+from .effect_plot import effect_plot
+from .effects import marginal_effects
+from .fitted import Fitted
+from .inference import Test, chi_squared, level_doubts
+from .overview import overview, tables_of
+from .profile import profile_intervals
+from .samples import sample
+from .statistics import Statistics
+from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Saveable):
+class Result(Fitted):
     """A fitted model. Leading axes ``...`` are those of the batch."""
-
-    converged: Array
-    n_iter: Array
-    optimality: Array
-    family: Family
-    notes: tuple[str, ...]
-    _description: Description
-    _statistics: Any  # `Statistics`, or what is left of them without the rows
-
-    _kinds: ClassVar[tuple[str, ...]] = sandwich.KINDS
-    _headings: ClassVar[tuple[str, ...]] = ("",)  # of each part's table
-
-    n_obs = figure("n_obs", "The number of rows with positive weight.")
-    log_likelihood = figure("log_likelihood", "As R's ``logLik``.")
-
-    # What a model provides.
-
-    @property
-    def _parts(self) -> tuple[Part, ...]:
-        raise NotImplementedError
-
-    @property
-    def _title(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def _n_parameters(self) -> Array:
-        return self._statistics.df_model
-
-    def _facts(self, pick: Pick) -> dict[str, str]:
-        """Figures for the summary, besides those that all models have."""
-        return {}
-
-    def _unpenalized(self) -> Penalty:
-        """What `refit` keeps of the penalty."""
-        penalty = self._statistics.optimum.penalty
-        return Penalty(0 * penalty.l1, lower=penalty.lower, upper=penalty.upper)
-
-    def _solved(self, setup: Setup) -> Self:
-        raise NotImplementedError
-
-    # Names and figures.
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """A name for each entry of ``coef``: from the data frame, or ``x0``, ``x1``, ..."""
-        return tuple(p._predictor.columns.prefix + name for p in self._parts for name in p.names)
-
-    @property
-    def terms(self) -> dict[str, np.ndarray]:
-        """For each term, the positions of its coefficients in ``coef``."""
-        terms: dict[str, np.ndarray] = {}
-        start = 0
-        for part in self._parts:
-            columns = part._predictor.columns
-            terms |= {columns.prefix + name: start + at for name, at in part.terms.items()}
-            start += columns.width
-        return terms
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """A name for each entry of `std_errors`, `p_values` and `conf_int`, intercepts included."""
-        return tuple(name for p in self._description.predictors for name in p.parameter_names)
-
-    @property
-    def shape(self) -> Array | None:
-        """The negative binomial's shape; None for other families."""
-        shape = getattr(self.family.distribution, "shape", None)
-        if shape is None:
-            return None
-        return scalar(
-            (self._space.asarray(shape) + 0 * self._parts[0].intercept[..., None])[..., 0]
-        )
-
-    @property
-    def df_residual(self) -> Array:
-        """`n_obs` less the number of coefficients estimated (the effective number, under L2)."""
-        return self.n_obs - self._statistics.df_model
-
-    @property
-    def aic(self) -> Array:
-        return 2 * self._n_parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> Array:
-        return self._space.xp.log(self.n_obs) * self._n_parameters - 2 * self.log_likelihood
 
     # Inference.
 
@@ -157,8 +57,22 @@ class Result(Saveable):
         """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
         return self._fixed(self._inference(kind, clusters).p_values(), "a p-value")
 
-    def conf_int(self, level: float = 0.95, kind: str = "model", clusters: Any = None) -> Array:
-        """Wald intervals, with the lower and upper ends along a last axis of length 2."""
+    def conf_int(
+        self,
+        level: float = 0.95,
+        kind: str = "model",
+        clusters: Any = None,
+        *,
+        method: str = "wald",
+    ) -> Array:
+        """Intervals for `parameter_names`, with the two ends along a last axis.
+
+        ``method`` is ``"wald"``, or ``"profile"`` for the values that a likelihood-ratio test would
+        not reject. Those take a few refits for each end, and under separation may be infinite.
+        """
+        if self._profiles(method, kind, clusters):
+            announce([], level_doubts(level))
+            return self._fixed(profile_intervals(self, level), "an interval")
         inference, estimates = self._inference(kind, clusters), self._estimates
         announce([], level_doubts(level))
         with arithmetic(self._space):
@@ -236,170 +150,115 @@ class Result(Saveable):
     # Reports.
 
     def summary(
-        self, kind: str = "model", clusters: Any = None, level: float = 0.95, member: Any = ()
+        self,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        member: Any = (),
+        *,
+        exponentiate: bool = False,
+        method: str = "wald",
     ) -> Summary:
         """A report to print or convert to a frame. ``member`` picks one fit of a batch.
 
-        ``kind`` and ``clusters`` are as in `std_errors`, and ``level`` is that of the intervals.
+        ``kind`` and ``clusters`` are as in `std_errors`, and ``level`` and ``method`` as in
+        `conf_int`. ``exponentiate`` gives odds, rate or hazard ratios, with the base levels at 1.
         """
-        batch, at = tuple(self.converged.shape), tuple(np.atleast_1d(member).astype(int))
-        if len(at) != len(batch) or any(not -size <= i < size for i, size in zip(at, batch)):
-            raise ValueError(f"the batch has shape {batch}, so member must be an index into that")
+        profiled = self._profiles(method, kind, clusters)
+        return overview(self, kind, clusters, level, member, exponentiate, profiled)
 
-        def pick(values: Any) -> Any:
-            return to_numpy(values)[at].astype(float)
+    def anova(
+        self, test: str = "lr", kind: str = "model", clusters: Any = None, *, member: Any = ()
+    ) -> Summary:
+        """Test each term after all others that do not contain it, as ``car::Anova``'s type II.
 
-        facts = {
-            "Rows": f"{pick(self.n_obs):.0f}",
-            "Residual df": f"{pick(self.df_residual):.8g}",
-            "Converged": "yes" if pick(self.converged) else "NO",
-            "Optimality": f"{pick(self.optimality):.0e}",
-            "Log-likelihood": f"{pick(self.log_likelihood):.2f}",
-            **self._facts(pick),
-            "AIC": f"{pick(self.aic):.2f}",
-            "BIC": f"{pick(self.bic):.2f}",
-        }
-        notes, errors, df = list(self.notes), None, None
-        if (classes := self._description.classes) is not None:
-            notes.append(f"the model is for the probability of {classes[1]!r}, not {classes[0]!r}")
-        if why_none := self._why_no_errors(self._kind(kind, clusters)):
-            notes.append(why_none)
-        else:
-            inference = self._inference(kind, clusters)
-            with arithmetic(self._space):
-                errors, notes = pick(inference.covariance.std_errors()), [*notes, *inference.notes]
-            if inference.df is not None:
-                df = float(np.broadcast_to(inference.df[..., 0], batch)[at])
-        if self.shape is not None:
-            facts["Shape"] = f"{(shape := pick(self.shape)):.5g}"
-            if self._estimates_shape and errors is not None and np.isfinite(shape):
-                facts["Shape's std err"] = f"{errors[-1] * shape**2:.5g}"  # from that of 1 / shape
-        announce([], level_doubts(level))
-        tables = self._tables(pick, errors, df, level)
-        return Summary(self._title, facts, tables, notes, caption(self._description))
+        The report has the columns ``df``, ``statistic`` and ``p``.
+
+        Parameters
+        ----------
+        test
+            ``"lr"``, the likelihood ratio; ``"F"``, the same over Pearson's dispersion and its
+            degrees of freedom; or ``"wald"``, which needs no refits and no training rows.
+        kind, clusters
+            As in `std_errors`, for ``"wald"``.
+        """
+        return anova(self, test, kind, clusters, member)
+
+    def marginal_effects(
+        self,
+        X: Any = None,
+        *,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        member: Any = (),
+    ) -> Summary:
+        """How the mean response changes with each variable, on average over the rows.
+
+        A number has its slope, through all terms that read it. A categorical or a boolean has the
+        difference between each level and the reference. The report has the columns of a summary,
+        with ``effect`` for ``coef``.
+
+        Parameters
+        ----------
+        X, weights, offset, exposure
+            The rows to average over: by default the training rows, with their own.
+        kind, clusters
+            As in `std_errors`.
+        """
+        rows = sample(self, {"X": X}, weights, offset, exposure)
+        return marginal_effects(self, rows, kind, clusters, level, member)
+
+    def contrasts(
+        self,
+        term: str,
+        *,
+        exponentiate: bool = False,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        member: Any = (),
+    ) -> Summary:
+        """The difference in the linear predictor between each two levels of a categorical.
+
+        If it is in an interaction, they are averaged over the training rows. The report has the
+        columns of a summary, with ``difference`` for ``coef``, or ``ratio`` if exponentiated.
+        """
+        return contrasts(self, term, exponentiate, kind, clusters, level, member)
 
     def plot_coefficients(self, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals (none under L1), and return the axes."""
-        tables = [table for table in self.summary(level=level).tables if "coef" in table.columns]
-        intercepts = [p.parameter_names[0] for p in self._description.predictors if p.intercept]
-        return plots.coefficients(tables, intercepts, ax)
+        """Draw the coefficients with their intervals (none under L1), and return the axes.
 
-    # The rest is for the methods above, and for those of a model.
+        A term with many levels is sorted into one band. An arrow marks what is off the scale.
+        """
+        tables = tables_of(self, "model", None, level, self._picker(()))[0]
+        return forest.coefficients(self, tables, ax)
 
-    @property
-    def _space(self) -> Space:
-        return Space.of(self._parts[0].coef)
+    def plot_effect(
+        self,
+        term: str,
+        X: Any = None,
+        *,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the mean response as one variable is set to each value in turn; return the axes.
 
-    @property
-    def _estimates(self) -> Array:
-        return side_by_side([part._estimates for part in self._parts])
+        ``term`` names a variable, or a term that reads only one. The mean is averaged over the
+        training rows, or over ``X``, as in `marginal_effects`.
+        """
+        return effect_plot(self, term, sample(self, {"X": X}), kind, clusters, level, ax)
 
-    @property
-    def _estimates_shape(self) -> bool:
-        return estimates_shape(self._description.family)
-
-    @property
-    def _df(self) -> np.ndarray | None:
-        """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
-        has_dispersion = self.family.distribution.has_dispersion
-        return to_numpy(self.df_residual)[..., None] if has_dispersion else None
-
-    @property
-    def _law(self) -> tuple[Any, ...]:
-        """What two fits must share if their likelihoods are to be compared."""
-        distribution = self.family.distribution
-        shows_values = type(distribution).__repr__ is not object.__repr__
-        own = self._description.family.distribution
-        return self._title, repr(own) if shows_values else None
-
-    def _likelihood_ratio(self, reduced: Self) -> tuple[Array, Array]:
-        """The statistic, and the size of the numbers whose difference it is."""
-        return 2 * (self.log_likelihood - reduced.log_likelihood), abs(self.log_likelihood)
-
-    def _aliased(self, k: int) -> Direction | None:
-        return self._statistics.aliased[k] if self._statistics.aliased else None
-
-    def _fixed(self, statistic: Array, name: str) -> Array:
-        """Statistics have no gradient, and must not pass for constants if the estimates do."""
-        if not carries_gradient(self._parts[0].coef):
-            return statistic
-        return without_derivative(statistic, self._estimates, name)
-
-    def _positions(self, name: str, argument: str) -> list[int]:
-        """Where a term or a parameter with this name is among the parameters."""
-        start = 0
-        for predictor in self._description.predictors:
-            columns, first = predictor.columns, start + predictor.intercept
-            if (found := columns.lookup(name, columns.prefix)) is not None:
-                return [first + j for j in found]
-            if predictor.intercept and name == predictor.parameter_names[0]:
-                return [start]
-            start = first + columns.width
-        raise ValueError(
-            f"{argument} names {name!r}, which is not among the parameters, nor among the terms "
-            + listed(list(self.terms), 20)
-        )
-
-    def _training(self, purpose: str) -> tuple[Chunk, list[Array]]:
-        """The training rows, and their predictors."""
-        optimum = self._statistics.optimum
-        with arithmetic(self._space):
-            chunk = optimum.setup.centred_rows(purpose)
-            optimum.check_unchanged()
-            return chunk, chunk.predictors(optimum.theta)
-
-    def _kind(self, kind: Any, clusters: Any) -> str:
-        kind = choice(kind, "kind", self._kinds, nonrobust="model", clustered="cluster")
-        if kind not in sandwich.CLUSTERED and clusters is not None:
-            raise ValueError(f"clusters are given, but kind is {kind!r}; pass kind='cluster'")
-        return kind
-
-    def _why_no_errors(self, kind: str) -> str | None:
-        """Why a summary goes without standard errors, if it does."""
-        statistics = self._statistics
-        if statistics.has_l1:
-            return WHY_NO_ERRORS
-        if kind != "model" or not statistics.too_wide:
-            return None
-        if not isinstance(statistics, Statistics):
-            return f"standard errors are kept for at most {STORED_COLUMNS:,} coefficients"
-        if statistics.optimum.index.shape[0] > GRAM_LIMIT:
-            return f"there are no standard errors for more than {GRAM_LIMIT:,} coefficients"
-        return "standard errors are left out of so long a table; ask for std_errors()"
-
-    def _inference(self, kind: str = "model", clusters: Any = None) -> Inference:
-        statistics, kind = self._statistics, self._kind(kind, clusters)
-        if statistics.has_l1:
-            raise ValueError(WHY_NO_ERRORS)
-        if kind == "model":
-            covariance = statistics.covariance or statistics.optimum  # the latter raises why
-            bayesian = ("the standard errors read the penalty as a prior, so they are Bayesian",)
-            return Inference(
-                self._estimates, covariance, self._df, False, bayesian * statistics.has_l2
+    def _profiles(self, method: Any, kind: Any, clusters: Any) -> bool:
+        if choice(method, "method", ("wald", "profile")) == "wald":
+            return False
+        if self._kind(kind, clusters) != "model":
+            raise ValueError(
+                f"kind is {kind!r}, but a profile trusts the likelihood; pass method='wald'"
             )
-        optimum = statistics.optimum
-        with arithmetic(self._space):
-            if kind not in sandwich.CLUSTERED:
-                found = sandwich.robust(optimum, kind, statistics.n_obs)
-            elif clusters is None:
-                raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
-            else:
-                optimum.setup.data.in_memory("clustered standard errors")
-                codes = optimum.setup.data.labels(clusters, "clusters")
-                found = sandwich.clustered(optimum, kind, codes)
-            covariance = optimum.covariance(found.matrix)
-        announce([], found.doubts)
-        df = self._df if found.df is None else to_numpy(found.df)[..., None]
-        notes = found.notes + found.doubts
-        return Inference(self._estimates, covariance, df, found.df is not None, notes)
-
-    def _tables(self, pick: Pick, errors: Any, df: float | None, level: float) -> list[Table]:
-        tables, start = [], 0
-        for heading, part in zip(self._headings, self._parts):
-            labels, estimates = part._predictor.parameter_names, pick(part._estimates)
-            own = None if errors is None else errors[start : start + len(labels)]
-            table = coefficient_table(labels, estimates, own, df, level, heading)
-            zeros = int(np.sum(estimates == 0)) * self._statistics.has_l1
-            tables.append(replace(table, zeros=zeros))
-            start += len(labels)
-        return tables
+        return True

@@ -24,7 +24,7 @@ def caption(model: Description) -> list[tuple[str, str]]:
     references: dict[str, Any] = {}
     for predictor in model.predictors:
         references = predictor.columns.references() | references
-    lines["Reference levels"] = _listed([f"{name} = {at}" for name, at in references.items()])
+    lines["Reference levels"] = in_brief([f"{name} = {at}" for name, at in references.items()])
     for predictor in model.predictors:
         for label, names in (("penalty", _PENALTY), ("bounds", ("lower", "upper"))):
             lines[(predictor.columns.prefix + label).capitalize()] = _settings(predictor, names)
@@ -47,10 +47,10 @@ def _settings(predictor: Predictor, names: tuple[str, ...]) -> str:
 
 def _setting(value: Any) -> str:
     if isinstance(value, tuple):
-        return _listed([f"{_setting(amount)} for {term}" for term, amount in value])
+        return in_brief([f"{_setting(amount)} for {term}" for term, amount in value])
     return value if isinstance(value, str) else f"{value:.6g}"
 
 
-def _listed(items: list[str]) -> str:
+def in_brief(items: list[str]) -> str:
     rest = len(items) - MOST_LISTED
     return ", ".join(items[:MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")

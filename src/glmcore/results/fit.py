@@ -16,7 +16,7 @@ from ..data.dataset import Data
 from ..data.description import Description
 from ..data.findings import announce
 from ..data.new_rows import choose_shifts, read_gaps
-from ..families import Link
+from ..families import Binomial, Family, Link
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
 from ..fitting.steps import (
@@ -27,15 +27,21 @@ from ..fitting.steps import (
     solve_glm,
     with_fitted_shape,
 )
+from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
-from . import plots
-from .base import Pick, Result, figure
+from . import residual_plot
+from .averages import mean_of
+from .base import Result
+from .fitted import Mean, Pick, figure
+from .held_out import deviance_of
 from .inference import level_doubts
 from .optimum import Optimum
 from .part import Part
+from .ratios import quantity
 from .records import stored
+from .refits import held_at
 from .spans import Direction, aliased_directions
 from .statistics import Statistics
 
@@ -147,18 +153,42 @@ class Fit(Result):
         exposure: Any = None,
         unseen: str = "raise",
         missing: str | None = None,
+        errors: str = "model",
+        clusters: Any = None,
     ) -> tuple[Array, Array]:
-        """The lower and upper ends of a confidence interval for `predict`, from the model."""
-        kind, gaps, inference = _read_kind(kind), read_gaps(unseen, missing), self._inference()
+        """The lower and upper ends of a confidence interval for `predict`.
+
+        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
+        """
+        kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
+        inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
         design, eta, more = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
         announce([], [*doubts, *more, *level_doubts(level)])
         with arithmetic(design.space):
-            errors = self._fixed(inference.errors_of_rows([design], [1.0]), "an interval")
-            reach = inference.reach(errors, level)
+            spread = self._fixed(inference.errors_of_rows([design], [1.0]), "an interval")
+            reach = inference.reach(spread, level)
             if kind == "linear":
                 return eta - reach, eta + reach
             return self.family.mean_interval(eta, reach)
+
+    def deviance_of(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        unseen: str = "raise",
+    ) -> Array:
+        """The total deviance of new rows, ``(...)``. For the training rows it is `deviance`.
+
+        Whatever the fit read from its frame, the response of a formula included, is by default
+        read from the frame ``X``. ``y`` has the labels that it had in the fit, and the other
+        arguments are as in `predict`.
+        """
+        return deviance_of(self, X, y, weights, offset, exposure, read_gaps(unseen, None))
 
     def fitted_values(self, kind: str = "mean") -> Array:
         """The ``"mean"`` or the ``"linear"`` predictor of the training rows, with their offset."""
@@ -189,14 +219,18 @@ class Fit(Result):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
     def plot_residuals(self, axes: Any = None) -> Any:
-        """Draw three diagnostic panels, and return their axes."""
+        """Draw three diagnostic panels, and return their axes. Binary residuals are binned."""
         if self.coef.ndim > 1:
             raise ValueError("a batch cannot be plotted; fit the member that you want to see")
         chunk, (eta, *_) = self._training("residuals")
         live, leverage = to_numpy(chunk.prior()) > 0, to_numpy(self.leverage())
         with np.errstate(all="ignore"):
             scaled = to_numpy(self.residuals()) / np.sqrt(float(self.dispersion) * (1 - leverage))
-        return plots.residuals(to_numpy(eta)[live], scaled[live], leverage[live], axes)
+        y, weights = to_numpy(chunk.y)[live], to_numpy(chunk.prior())[live]
+        if isinstance(self.family.distribution, Binomial) and np.isin(y, (0, 1)).all():
+            mean = to_numpy(self.fitted_values())[live]
+            return residual_plot.binned(y, mean, weights, scaled[live], leverage[live], axes)
+        return residual_plot.residuals(to_numpy(eta)[live], scaled[live], leverage[live], axes)
 
     @property
     def _parts(self) -> tuple[Part, ...]:
@@ -210,6 +244,26 @@ class Fit(Result):
     def _n_parameters(self) -> Array:
         extra = self.family.distribution.has_dispersion + self._estimates_shape
         return self._statistics.df_model + float(extra)
+
+    @property
+    def _mean(self) -> Mean:
+        return partial(mean_of, self.family.link.mean)
+
+    @property
+    def _ratios(self) -> tuple[str | None, ...]:
+        return (quantity(self.family),)
+
+    def _held(self, penalty: Penalty) -> Penalty:
+        """An estimated shape, as R does. It is nearly independent of the coefficients."""
+        if not self._estimates_shape:
+            return penalty
+        theta = self._statistics.optimum.theta
+        return held_at(penalty, theta.shape[-1] - 1, theta)
+
+    def _pearson_dispersion(self) -> Array:
+        optimum = self._statistics.optimum
+        (total,) = optimum.setup.problem.rows.sum(_pearson, self.family, optimum.theta)
+        return total[..., 0] / self.df_residual
 
     def _facts(self, pick: Pick) -> dict[str, str]:
         return {
@@ -231,6 +285,12 @@ class Fit(Result):
 
 def _read_kind(kind: Any) -> str:
     return choice(kind, "kind", ("mean", "linear"), response="mean", link="linear")
+
+
+def _pearson(chunk: Chunk, family: Family, theta: Array) -> tuple[Array]:
+    mean = family.link.inverse(chunk.predictors(theta)[0])
+    gap, xp = chunk.y - mean, chunk.designs[0].space.xp
+    return (chunk.total(xp.where(gap == 0, 0.0, gap**2 / family.distribution.variance(mean))),)
 
 
 def _predict(

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..backend import require
-from .summary import Table
 
 BLUE, GREY = "#1f6fb4", "0.6"
+LONGEST_LABEL = 40  # characters, which take under half of a figure's width
+MOST_MARKS = 1000  # of a rug: more than a panel has pixels
 
 
 def axes_or_new(axes: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Any:
@@ -28,40 +28,25 @@ def literal(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def coefficients(tables: list[Table], intercepts: list[str], axes: Any) -> Any:
-    """Points, with intervals if the tables have them. Intercepts are shown only if alone."""
-    labels = [label for table in tables for label in table.labels]
-    rows = [i for i, label in enumerate(labels) if label not in intercepts] or [*range(len(labels))]
-    names = tables[0].columns
-    columns = [np.concatenate([table.columns[name] for table in tables])[rows] for name in names]
-    axes, at = axes_or_new(axes, size=(6.4, min(1.2 + 0.28 * len(rows), 20))), np.arange(len(rows))
-    axes.axvline(0, color=GREY, linewidth=1)
-    if len(columns) > 1:
-        axes.hlines(at, columns[-2], columns[-1], color=BLUE)
-    axes.plot(columns[0], at, "o", color=BLUE, markersize=4)
-    axes.set_yticks(at, [literal(labels[i]) for i in rows])
-    axes.set(xlabel="coefficient", ylim=(len(rows) - 0.5, -0.5))
-    return axes
+def shortened(label: str) -> str:
+    """A tick label that leaves room for the plot. Its end, which names the level, is kept."""
+    half = LONGEST_LABEL // 2
+    label = " ".join(label.split())
+    return literal(label if len(label) <= LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}")
 
 
-def residuals(eta: np.ndarray, standardized: np.ndarray, leverage: np.ndarray, axes: Any) -> Any:
-    """Standardized deviance residuals against the predictor, normal quantiles and leverage."""
-    axes, n = axes_or_new(axes, 3, (3.7, 3.6)), len(eta)
-    quantiles = special.ndtri((np.arange(n) + 0.5) / n)
-    panels = (
-        (eta, standardized, "linear predictor"),
-        (quantiles, np.sort(standardized), "normal quantile"),
-        (leverage, standardized, "leverage"),
-    )
-    for panel, (x, y, label) in zip(axes, panels, strict=True):
-        ends = np.array([x.min(), x.max()])
-        panel.plot(ends, ends if x is quantiles else 0 * ends, color=GREY, linewidth=1)
-        panel.plot(
-            x, y, ".", color=BLUE, markersize=4, alpha=min(1, 0.15 + 200 / n), rasterized=True
-        )
-        panel.set_xlabel(label)
-    axes[0].set_ylabel("standardized deviance residual")
-    return axes
+def spaced_ticks(axes: Any) -> None:
+    """So few ticks along x that long numbers stay apart in a narrow panel."""
+    axes.locator_params(axis="x", nbins=4)
+    axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+
+
+def rug(axes: Any, values: np.ndarray) -> None:
+    """A mark along the bottom for each value, or for evenly spaced ranks if there are many."""
+    values = np.unique(np.sort(values)[:: max(len(values) // MOST_MARKS, 1)])
+    if len(values):
+        style = {"color": "0.25", "linewidth": 0.6, "alpha": min(1, 0.2 + 50 / len(values))}
+        axes.vlines(values, 0, 0.03, transform=axes.get_xaxis_transform(), **style)
 
 
 def path(l1: np.ndarray, coef: np.ndarray, labels: Sequence[str], axis: str, axes: Any) -> Any:

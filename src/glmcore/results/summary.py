@@ -31,11 +31,13 @@ class Table:
         """The header, and then the rows, as text."""
         rows: list[Any] = [*range(len(self.labels))]
         if self.zeros:
-            rows = np.flatnonzero(self.columns["coef"]).tolist()
+            name = next(iter(self.columns))
+            rows = np.flatnonzero(self.columns[name] != int(name == "ratio")).tolist()
         if len(rows) > SHOWN:
             rows = [*rows[: SHOWN - 10], f"({len(rows) - SHOWN} more rows)", *rows[-10:]]
         if self.zeros:
-            rows.append(f"({self.zeros} more {'is' if self.zeros == 1 else 'are'} zero)")
+            value = "1" if "ratio" in self.columns else "zero"
+            rows.append(f"({self.zeros} more {'is' if self.zeros == 1 else 'are'} {value})")
         blank = [""] * len(self.columns)
         body = [[row, *blank] if isinstance(row, str) else self._row(row) for row in rows]
         return [[self.title, *self.columns], *body]
@@ -60,7 +62,7 @@ def _cell(column: str, value: float) -> str:
 @pickled("summary")
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """The result of a ``summary`` method. Print it, display it, or call `to_frame`."""
+    """A report, such as a ``summary`` method gives. Print it, display it, or call `to_frame`."""
 
     title: str
     facts: Mapping[str, str]
@@ -69,7 +71,8 @@ class Summary:
     model: Sequence[tuple[str, str]] = ()  # what was fitted, a line each
 
     def __str__(self) -> str:
-        names, values = (max(map(len, side)) for side in (self.facts, self.facts.values()))
+        sides = self.facts, self.facts.values()
+        names, values = (max(map(len, side), default=0) for side in sides)
         facts = [f"{name:<{names}}  {value:>{values}}" for name, value in self.facts.items()]
         half = (len(facts) + 1) // 2
         pairs = zip(facts[:half], [*facts[half:], ""])
@@ -84,7 +87,7 @@ class Summary:
             ]
             parts.append("\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]]))
         parts += [textwrap.fill(f"Note: {note}.", WIDTH) for note in self.notes]
-        return "\n\n".join(parts)
+        return "\n\n".join(filter(None, parts))
 
     __repr__ = __str__
 
@@ -118,6 +121,10 @@ class Summary:
         return pandas.concat(frames)
 
 
+def end_names(level: float) -> tuple[str, str]:
+    return f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
+
+
 def coefficient_table(
     labels: Sequence[str],
     estimates: np.ndarray,
@@ -125,9 +132,10 @@ def coefficient_table(
     df: float | None = None,
     level: float = 0.95,
     title: str = "",
+    name: str = "coef",
 ) -> Table:
     """Estimates, with Wald tests and intervals if there are standard errors."""
-    columns = {"coef": estimates}
+    columns = {name: estimates}
     if errors is not None:
         with np.errstate(all="ignore"):
             statistic, reach = estimates / errors, critical_value(level, df) * errors
@@ -135,7 +143,6 @@ def coefficient_table(
             "std err": errors,
             "z" if df is None else "t": statistic,
             "p": two_sided(statistic, df),
-            f"{50 - 50 * level:g}%": estimates - reach,
-            f"{50 + 50 * level:g}%": estimates + reach,
+            **dict(zip(end_names(level), (estimates - reach, estimates + reach))),
         }
     return Table(labels, columns, title)

@@ -1,15 +1,18 @@
 """Marginal effects, with standard errors by the delta method."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...backend import require
+from ...backend import Space, require
 from ...data.checks import one_of
-from ...families.calculus import Jet
+from ...operators.dense import Dense
+from ...results.averages import Averages, mean_of
 from ...results.inference import two_sided
 from ...results.records import pickled
 from ...results.summary import Summary, coefficient_table
+from ...results.variables import Block
 from .estimates import Estimates
 from .hypotheses import confidence, interval
 
@@ -99,23 +102,23 @@ class Margins:
             raise ValueError("at='all' gives no standard errors; use at='overall'")
         return self.margeff_se
 
-    def _response(self, X: np.ndarray) -> Jet:
-        link = self.results.model._family.link
-        return (link.log_mean if self.method.startswith("ey") else link.mean)(X @ self._coef)
-
     def _effect(self, X: np.ndarray, j: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
         """Column j's effect in each row, and the gradient of their mean in the coefficients."""
+        link, space, n = self.results.model._family.link, Space(), len(X)
+        mean = partial(mean_of, link.log_mean if self.method.startswith("ey") else link.mean)
+        rows = Averages([Dense(X, space)], [self._coef], [X @ self._coef], mean, np.full(n, 1 / n))
+
+        def column(values: np.ndarray) -> list[list[Block]]:
+            return [[Block(np.array([j]), Dense(values[:, None], space))]]
+
         if kind == "slope":
-            y, unit = self._response(X), X[:, j] if self.method.endswith("ex") else 1.0
-            gradient = self._coef[j] * (unit * y.second) @ X / len(X)
-            gradient[j] += np.mean(unit * y.first)
-            return self._coef[j] * unit * y.first, gradient
-        low, high, span = X.copy(), X.copy(), 1 if kind == "dummy" else 2
-        low[:, j] = 0 if kind == "dummy" else X[:, j] - 1
-        high[:, j] = low[:, j] + span
-        below, above = self._response(low), self._response(high)
-        gradient = (above.first @ high - below.first @ low) / len(X)
-        return (above.value - below.value) / span, gradient / span
+            unit = X[:, j] if self.method.endswith("ex") else np.ones(n)
+            effect, (gradient,) = rows.slope(column(unit))
+            return effect, gradient[1:]
+        low, span = (np.zeros(n), 1) if kind == "dummy" else (X[:, j] - 1, 2)
+        below, (first,) = rows.mean_with(column(X[:, j]), column(low))
+        above, (second,) = rows.mean_with(column(X[:, j]), column(low + span))
+        return (above - below) / span, (second - first)[1:] / span
 
 
 def _rows_at(X: np.ndarray, at: str, atexog: Any, varying: np.ndarray) -> np.ndarray:

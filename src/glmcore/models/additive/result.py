@@ -14,10 +14,12 @@ from ...results.fit import Fit, result_of
 from ...results.inference import critical_value
 from ...results.records import pickled, stored
 from ...results.summary import Summary, Table
+from ...results.variables import Reading
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from . import report
 from .design import AdditiveColumns, find_column
+from .variables import read_smooths
 
 
 @pickled("partial_effect")
@@ -113,30 +115,58 @@ class GAMFit(Fit):
             return PartialEffect(x, effect, effect - reach, effect + reach)
 
     def plot_terms(self, level: float = 0.95, axes: Any = None) -> Any:
-        """Draw each smooth with its band, and return an array with the axes of each."""
+        """Draw each smooth with its band and a rug, and return an array with the axes of each."""
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]
-        return report.plot(curves, labels, to_numpy(self.edf), axes)
+        return report.plot(curves, labels, to_numpy(self.edf), report.rugs(self), axes)
 
     def summary(
-        self, kind: str = "model", clusters: Any = None, level: float = 0.95, member: Any = ()
+        self,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        member: Any = (),
+        *,
+        exponentiate: bool = False,
+        method: str = "wald",
     ) -> Summary:
         """The linear terms, and each smooth's degrees of freedom and test of being zero."""
-        plain, count = super().summary(kind, clusters, level, member), len(self._columns.linear)
+        plain = super().summary(
+            kind, clusters, level, member, exponentiate=exponentiate, method=method
+        )
         columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
         notes = list(plain.notes)
         if not self._statistics.has_l1:
             df, statistic, p_value = np.array(self._tests).T
             scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
             columns |= {"test df": df, **scaled, "p": p_value}
-            notes.append(
-                "the tests of the smooths are approximate, and take the smoothing as known"
-                + ("" if self._kind(kind, clusters) == "model" else "; they are not robust")
-            )
-        tables = report.first_rows(plain.tables[0], self._has_intercept + count)
-        tables.append(Table(self.smooth_names, columns, "smooth"))
+            notes.append(self._caution(kind, clusters))
+        tables = [*plain.tables, Table(self.smooth_names, columns, "smooth")]
         return replace(plain, tables=tables, notes=notes)
+
+    def anova(
+        self, test: str = "wald", kind: str = "model", clusters: Any = None, *, member: Any = ()
+    ) -> Summary:
+        """Wald tests of the linear terms, and the summary's of the smooths, as in mgcv."""
+        plain = super().anova(test, kind, clusters, member=member)
+        (table,), own = plain.tables, np.array(self._tests).T
+        columns = {
+            name: np.r_[column[: -len(self._tests)], smooths]
+            for (name, column), smooths in zip(table.columns.items(), own)
+        }
+        notes = [*plain.notes, self._caution(kind, clusters)]
+        return replace(plain, tables=[replace(table, columns=columns)], notes=notes)
+
+    def _caution(self, kind: str, clusters: Any) -> str:
+        robust = "" if self._kind(kind, clusters) == "model" else "; they are not robust"
+        return "the tests of the smooths are approximate, and take the smoothing as known" + robust
+
+    def _shown(self, tables: list[Table]) -> list[Table]:
+        return report.first_rows(tables[0], self._has_intercept + len(self._columns.linear))
+
+    def _reading(self, k: int, X: Any, name: str = "X") -> Reading:
+        return read_smooths(self._columns, X, self._space, name)
 
     @property
     def _columns(self) -> AdditiveColumns:

@@ -1,8 +1,9 @@
 """The result of a zero-inflated fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from ...backend import Array, Space, arithmetic, is_dask, scalar, side_by_side
@@ -10,7 +11,8 @@ from ...data.alignment import check_indexes
 from ...data.checks import choice, counts_in
 from ...data.findings import announce
 from ...data.new_rows import choose_shifts, read_gaps
-from ...families import Link
+from ...families import Link, Logit
+from ...families.calculus import Jet
 from ...families.negative_binomial import log_normalizer
 from ...families.zero_inflated import ZeroInflated, mixed_probabilities, mixed_variance
 from ...fitting.setup import Setup
@@ -19,11 +21,15 @@ from ...operators.dense import Dense
 from ...operators.live import moved
 from ...operators.rows import Chunk
 from ...results.base import Result
+from ...results.effects import marginal_effects
+from ...results.fitted import Mean
 from ...results.optimum import Optimum
 from ...results.part import Evaluated, Part
 from ...results.records import stored
+from ...results.samples import sample
 from ...results.spans import aliased_directions
 from ...results.statistics import Statistics
+from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control
 from ...tables.factors import Gaps
@@ -136,12 +142,16 @@ class ZeroInflatedFit(Result):
         exposure: Any = None,
         unseen: str = "raise",
         missing: str | None = None,
+        errors: str = "model",
+        clusters: Any = None,
     ) -> tuple[Array, Array]:
-        """The lower and upper ends of a confidence interval for `predict`, from the model.
+        """The lower and upper ends of a confidence interval for `predict`.
 
         It is symmetric in the logarithm of a mean, and in the predictor of ``"excess_zero"``.
+        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
         """
-        kind, inference, link = _read_kind(kind), self._inference(), self.link_inflation
+        kind, link = _read_kind(kind), self.link_inflation
+        inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         found = self._evaluate(X, Z, kind, read_gaps(unseen, missing), offset, exposure)
         designs, etas = [part.design for part in found], [part.eta for part in found]
         xp, z = designs[0].space.xp, etas[-1]
@@ -155,6 +165,23 @@ class ZeroInflatedFit(Result):
             reach = inference.reach(inference.errors_of_rows(designs, slopes), level)
             value = self._value(kind, *etas)
             return value * xp.exp(-reach), value * xp.exp(reach)
+
+    def marginal_effects(
+        self,
+        X: Any = None,
+        Z: Any = None,
+        *,
+        kind: str = "model",
+        clusters: Any = None,
+        level: float = 0.95,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        member: Any = (),
+    ) -> Summary:
+        """As `Fit.marginal_effects`. A frame's variable acts through both parts at once."""
+        rows = sample(self, {"X": X, "Z": Z}, weights, offset, exposure)
+        return marginal_effects(self, rows, kind, clusters, level, member)
 
     def fitted_values(self, kind: str = "mean") -> Array:
         """The ``"mean"``, ``"count_mean"`` or ``"excess_zero"`` of the training rows."""
@@ -184,6 +211,15 @@ class ZeroInflatedFit(Result):
     @property
     def _title(self) -> str:
         return f"Zero-inflated model: {self._links}"
+
+    @property
+    def _mean(self) -> Mean:
+        return partial(_mixed_mean, self.link_inflation)
+
+    @property
+    def _ratios(self) -> tuple[str | None, ...]:
+        odds = "odds of an excess zero" if type(self.link_inflation) is Logit else None
+        return "rate, among rows that are no excess zeros", odds
 
     def _unpenalized(self) -> Penalty:
         given = self._statistics.optimum.setup.penalty  # which holds no absent inflation in place
@@ -234,6 +270,15 @@ def _read_kind(kind: Any, *more: str) -> str:
         "prob": "probability",
     }
     return choice(kind, "kind", (*_KINDS, *more), **words)
+
+
+def _mixed_mean(link: Link, etas: Sequence[Array]) -> Jet:
+    """``exp(t) (1 - pi(z))``, with its derivatives in t and z."""
+    (t, z), xp = etas, Space.of(etas[0]).xp
+    count, share = xp.exp(t), link.mean(-z)
+    mean = count * share.value
+    slope, bend = (count * xp.where(xp.isinf(z), 0.0, d) for d in (-share.first, share.second))
+    return Jet(mean, [mean, slope], [[mean, slope], [slope, bend]])
 
 
 class _Statistics(Statistics):

@@ -1,0 +1,280 @@
+"""What every fitted model is: its estimates, their names and their covariance.
+
+The reports are written against this class, and `Result` offers them to the caller.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
+from ..backend.autodiff import carries_gradient, without_derivative
+from ..data.checks import choice
+from ..data.description import Description, estimates_shape
+from ..data.findings import announce
+from ..families import Family
+from ..families.calculus import Jet
+from ..fitting.setup import Setup
+from ..operators.base import GRAM_LIMIT
+from ..operators.rows import Chunk
+from ..solvers.penalty import Penalty
+from ..tables.frames import listed
+from . import sandwich
+from .files import Saveable
+from .inference import Inference
+from .part import Part
+from .spans import Direction
+from .statistics import STORED_COLUMNS, Statistics
+from .summary import Table
+from .variables import Reading, reading
+
+WHY_NO_ERRORS = (
+    "an L1 penalty chose and shrank these coefficients, so the usual standard errors and p-values "
+    "would not be valid; refit() gives the unpenalized fit on the chosen columns"
+)
+Pick = Callable[[Array], Any]  # from a figure of a batch to that of one member, on the host
+# From the predictors to the response's mean, with a list of slopes and a list of lists of bends.
+Mean = Callable[[Sequence[Array]], Jet]
+
+
+def figure(name: str, doc: str) -> Any:
+    return property(lambda self: self._fixed(getattr(self._statistics, name), name), doc=doc)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fitted(Saveable):
+    """A fitted model. Leading axes ``...`` are those of the batch."""
+
+    converged: Array
+    n_iter: Array
+    optimality: Array
+    family: Family
+    notes: tuple[str, ...]
+    _description: Description
+    _statistics: Any  # `Statistics`, or what is left of them without the rows
+
+    _kinds: ClassVar[tuple[str, ...]] = sandwich.KINDS
+    _headings: ClassVar[tuple[str, ...]] = ("",)  # of each part's table
+
+    n_obs = figure("n_obs", "The number of rows with positive weight.")
+    log_likelihood = figure("log_likelihood", "As R's ``logLik``.")
+
+    # What a model provides.
+
+    @property
+    def _parts(self) -> tuple[Part, ...]:
+        raise NotImplementedError
+
+    @property
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def _n_parameters(self) -> Array:
+        return self._statistics.df_model
+
+    def _facts(self, pick: Pick) -> dict[str, str]:
+        """Figures for the summary, besides those that all models have."""
+        return {}
+
+    def _unpenalized(self) -> Penalty:
+        """What `refit` keeps of the penalty."""
+        penalty = self._statistics.optimum.penalty
+        return Penalty(0 * penalty.l1, lower=penalty.lower, upper=penalty.upper)
+
+    def _solved(self, setup: Setup) -> Self:
+        raise NotImplementedError
+
+    @property
+    def _mean(self) -> Mean:
+        raise NotImplementedError(f"a {type(self).__name__} has no effects on a mean")
+
+    @property
+    def _ratios(self) -> tuple[str | None, ...]:
+        """For each part, what its exponentiated coefficients are ratios of, if of anything."""
+        return (None,) * len(self._parts)
+
+    def _reading(self, k: int, X: Any, name: str = "X") -> Reading:
+        """Some rows as part k sees them."""
+        return reading(self._description.predictors[k].columns, X, self._space, name)
+
+    def _held(self, penalty: Penalty) -> Penalty:
+        """``penalty``, and whatever `anova` and profiles keep at its estimate."""
+        return penalty
+
+    def _pearson_dispersion(self) -> Array:
+        raise ValueError("test is 'F', but this model has no dispersion; pass 'lr' or 'wald'")
+
+    def _shown(self, tables: list[Table]) -> list[Table]:
+        """What a summary shows of each part's table."""
+        return tables
+
+    # Names and figures.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each entry of ``coef``: from the data frame, or ``x0``, ``x1``, ..."""
+        return tuple(p._predictor.columns.prefix + name for p in self._parts for name in p.names)
+
+    @property
+    def terms(self) -> dict[str, np.ndarray]:
+        """For each term, the positions of its coefficients in ``coef``."""
+        terms: dict[str, np.ndarray] = {}
+        start = 0
+        for part in self._parts:
+            columns = part._predictor.columns
+            terms |= {columns.prefix + name: start + at for name, at in part.terms.items()}
+            start += columns.width
+        return terms
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A name for each entry of `std_errors`, `p_values` and `conf_int`, intercepts included."""
+        return tuple(name for p in self._description.predictors for name in p.parameter_names)
+
+    @property
+    def shape(self) -> Array | None:
+        """The negative binomial's shape; None for other families."""
+        shape = getattr(self.family.distribution, "shape", None)
+        if shape is None:
+            return None
+        return scalar(
+            (self._space.asarray(shape) + 0 * self._parts[0].intercept[..., None])[..., 0]
+        )
+
+    @property
+    def df_residual(self) -> Array:
+        """`n_obs` less the number of coefficients estimated (the effective number, under L2)."""
+        return self.n_obs - self._statistics.df_model
+
+    @property
+    def aic(self) -> Array:
+        return 2 * self._n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Array:
+        return self._space.xp.log(self.n_obs) * self._n_parameters - 2 * self.log_likelihood
+
+    # The rest is for the reports, and for the methods of a model.
+
+    @property
+    def _space(self) -> Space:
+        return Space.of(self._parts[0].coef)
+
+    @property
+    def _estimates(self) -> Array:
+        return side_by_side([part._estimates for part in self._parts])
+
+    @property
+    def _estimates_shape(self) -> bool:
+        return estimates_shape(self._description.family)
+
+    @property
+    def _df(self) -> np.ndarray | None:
+        """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
+        has_dispersion = self.family.distribution.has_dispersion
+        return to_numpy(self.df_residual)[..., None] if has_dispersion else None
+
+    @property
+    def _law(self) -> tuple[Any, ...]:
+        """What two fits must share if their likelihoods are to be compared."""
+        distribution = self.family.distribution
+        shows_values = type(distribution).__repr__ is not object.__repr__
+        own = self._description.family.distribution
+        return self._title, repr(own) if shows_values else None
+
+    def _likelihood_ratio(self, reduced: Self) -> tuple[Array, Array]:
+        """The statistic, and the size of the numbers whose difference it is."""
+        return 2 * (self.log_likelihood - reduced.log_likelihood), abs(self.log_likelihood)
+
+    def _picker(self, member: Any) -> Pick:
+        batch, at = tuple(self.converged.shape), tuple(np.atleast_1d(member).astype(int))
+        if len(at) != len(batch) or any(not -size <= i < size for i, size in zip(at, batch)):
+            raise ValueError(f"the batch has shape {batch}, so member must be an index into that")
+        return lambda values: to_numpy(values)[at].astype(float)
+
+    def _picked_df(self, inference: Inference, pick: Pick) -> float | None:
+        if inference.df is None:
+            return None
+        return float(pick(np.broadcast_to(inference.df[..., 0], tuple(self.converged.shape))))
+
+    def _aliased(self, k: int) -> Direction | None:
+        return self._statistics.aliased[k] if self._statistics.aliased else None
+
+    def _fixed(self, statistic: Array, name: str) -> Array:
+        """Statistics have no gradient, and must not pass for constants if the estimates do."""
+        if not carries_gradient(self._parts[0].coef):
+            return statistic
+        return without_derivative(statistic, self._estimates, name)
+
+    def _positions(self, name: str, argument: str) -> list[int]:
+        """Where a term or a parameter with this name is among the parameters."""
+        start = 0
+        for predictor in self._description.predictors:
+            columns, first = predictor.columns, start + predictor.intercept
+            if (found := columns.lookup(name, columns.prefix)) is not None:
+                return [first + j for j in found]
+            if predictor.intercept and name == predictor.parameter_names[0]:
+                return [start]
+            start = first + columns.width
+        raise ValueError(
+            f"{argument} names {name!r}, which is not among the parameters, nor among the terms "
+            + listed(list(self.terms), 20)
+        )
+
+    def _training(self, purpose: str) -> tuple[Chunk, list[Array]]:
+        """The training rows, and their predictors."""
+        optimum = self._statistics.optimum
+        with arithmetic(self._space):
+            chunk = optimum.setup.centred_rows(purpose)
+            optimum.check_unchanged()
+            return chunk, chunk.predictors(optimum.theta)
+
+    def _kind(self, kind: Any, clusters: Any, argument: str = "kind") -> str:
+        kind = choice(kind, argument, self._kinds, nonrobust="model", clustered="cluster")
+        if kind not in sandwich.CLUSTERED and clusters is not None:
+            raise ValueError(
+                f"clusters are given, but {argument} is {kind!r}; pass {argument}='cluster'"
+            )
+        return kind
+
+    def _why_no_errors(self, kind: str) -> str | None:
+        """Why a summary goes without standard errors, if it does."""
+        statistics = self._statistics
+        if statistics.has_l1:
+            return WHY_NO_ERRORS
+        if kind != "model" or not statistics.too_wide:
+            return None
+        if not isinstance(statistics, Statistics):
+            return f"standard errors are kept for at most {STORED_COLUMNS:,} coefficients"
+        if statistics.optimum.index.shape[0] > GRAM_LIMIT:
+            return f"there are no standard errors for more than {GRAM_LIMIT:,} coefficients"
+        return "standard errors are left out of so long a table; ask for std_errors()"
+
+    def _inference(self, kind: str = "model", clusters: Any = None) -> Inference:
+        statistics, kind = self._statistics, self._kind(kind, clusters)
+        if statistics.has_l1:
+            raise ValueError(WHY_NO_ERRORS)
+        if kind == "model":
+            covariance = statistics.covariance or statistics.optimum  # the latter raises why
+            bayesian = ("the standard errors read the penalty as a prior, so they are Bayesian",)
+            return Inference(
+                self._estimates, covariance, self._df, False, bayesian * statistics.has_l2
+            )
+        optimum = statistics.optimum
+        with arithmetic(self._space):
+            if kind not in sandwich.CLUSTERED:
+                found = sandwich.robust(optimum, kind, statistics.n_obs)
+            elif clusters is None:
+                raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
+            else:
+                optimum.setup.data.in_memory("clustered standard errors")
+                codes = optimum.setup.data.labels(clusters, "clusters")
+                found = sandwich.clustered(optimum, kind, codes)
+            covariance = optimum.covariance(found.matrix)
+        announce([], found.doubts)
+        df = self._df if found.df is None else to_numpy(found.df)[..., None]
+        notes = found.notes + found.doubts
+        return Inference(self._estimates, covariance, df, found.df is not None, notes)

@@ -1,0 +1,84 @@
+"""The summary of a fit: its figures, and a table for each predictor."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import arithmetic
+from ..data.checks import flag
+from ..data.findings import announce
+from .captions import caption
+from .fitted import Fitted, Pick
+from .inference import level_doubts
+from .profile import profile_intervals
+from .ratios import as_ratios, check_ratios
+from .summary import Summary, Table, coefficient_table, end_names
+
+
+def overview(
+    fit: Fitted,
+    kind: str,
+    clusters: Any,
+    level: float,
+    member: Any,
+    exponentiate: bool,
+    profiled: bool,
+) -> Summary:
+    pick = fit._picker(member)
+    if flag(exponentiate, "exponentiate"):
+        check_ratios(fit, fit._ratios)
+    facts = {
+        "Rows": f"{pick(fit.n_obs):.0f}",
+        "Residual df": f"{pick(fit.df_residual):.8g}",
+        "Converged": "yes" if pick(fit.converged) else "NO",
+        "Optimality": f"{pick(fit.optimality):.0e}",
+        "Log-likelihood": f"{pick(fit.log_likelihood):.2f}",
+        **fit._facts(pick),
+        "AIC": f"{pick(fit.aic):.2f}",
+        "BIC": f"{pick(fit.bic):.2f}",
+    }
+    ends = pick(profile_intervals(fit, level)) if profiled else None
+    tables, errors, notes = tables_of(fit, kind, clusters, level, pick, ends)
+    notes = [*fit.notes, *success_notes(fit), *notes]
+    if profiled:
+        notes.append("the intervals are from the profile likelihood, and the tests are Wald's")
+    if fit.shape is not None:
+        facts["Shape"] = f"{(shape := pick(fit.shape)):.5g}"
+        if fit._estimates_shape and errors is not None and np.isfinite(shape):
+            facts["Shape's std err"] = f"{errors[-1] * shape**2:.5g}"  # from that of 1 / shape
+    if exponentiate:
+        tables, more = as_ratios(fit, tables)
+        notes += more
+    return Summary(fit._title, facts, tables, notes, caption(fit._description))
+
+
+def success_notes(fit: Fitted) -> list[str]:
+    if (classes := fit._description.classes) is None:
+        return []
+    return [f"the model is for the probability of {classes[1]!r}, not {classes[0]!r}"]
+
+
+def tables_of(
+    fit: Fitted, kind: str, clusters: Any, level: float, pick: Pick, ends: Any = None
+) -> tuple[list[Table], Any, list[str]]:
+    """The tables, with these ``ends`` for their intervals; all standard errors; and notes."""
+    errors, df = None, None
+    if why_none := fit._why_no_errors(fit._kind(kind, clusters)):
+        notes = [why_none]
+    else:
+        inference = fit._inference(kind, clusters)
+        with arithmetic(fit._space):
+            errors, notes = pick(inference.covariance.std_errors()), list(inference.notes)
+        df = fit._picked_df(inference, pick)
+    announce([], level_doubts(level))
+    tables, start = [], 0
+    for heading, part in zip(fit._headings, fit._parts):
+        labels, estimates = part._predictor.parameter_names, pick(part._estimates)
+        own = slice(start, start := start + len(labels))
+        spread = None if errors is None else errors[own]
+        table = coefficient_table(labels, estimates, spread, df, level, heading)
+        profiles = {} if ends is None else dict(zip(end_names(level), ends[own].T))
+        zeros = int(np.sum(estimates == 0)) * fit._statistics.has_l1
+        tables.append(replace(table, columns={**table.columns, **profiles}, zeros=zeros))
+    return fit._shown(tables), errors, notes

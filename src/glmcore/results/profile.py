@@ -1,0 +1,162 @@
+"""Profile-likelihood intervals.
+
+Hold one parameter at b, and minimize the objective over the rest. Its rise above the minimum is
+half of a chi-squared statistic, so ``root = sqrt(2 rise / dispersion)`` is a z statistic, and the
+interval ends where that is the critical value. The root is nearly linear in b, and the rise's
+slope is that parameter's gradient, so Newton's method needs only a few refits.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backend import Array, arithmetic, side_by_side, to_numpy
+from ..backend.autodiff import refuse_gradient
+from ..data.findings import ConvergenceWarning, announce
+from ..fitting.layout import Layout
+from ..operators.design import WithIntercept
+from ..operators.rows import Chunk
+from ..solvers.line_search import better_of
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Problem
+from ..tables.frames import listed
+from .fitted import Fitted
+from .inference import critical_value
+from .refits import held_at, least
+
+MOST_REFITS = 60  # for one end: enough to go far out, and then to bisect
+FIRST_STEP = 0.25  # at most, in the predictor's units: under separation Wald's step is huge
+GROWTH = 3  # of the distance from one refit to the next, so that each starts near its optimum
+FAR = 4  # times the estimate and a unit of eta: a profile that is flat out there stays flat
+FLAT = 1e-4  # a change of the root that moves no p-value
+BETTER = 0.01  # a chi-squared this far below zero is no rounding: the fit was a local optimum
+
+
+def profile_intervals(fit: Fitted, level: float) -> Array:
+    """``(..., k, 2)``; NaN for a parameter that was not estimated."""
+    critical, space = critical_value(level, None), fit._space
+    errors = to_numpy(fit._inference().std_errors()).astype(float)
+    refuse_gradient(fit._parts[0].coef, "the fit to profile")
+    optimum, ends = fit._statistics.optimum, np.full((*errors.shape, 2), math.nan)
+    wanted = to_numpy(optimum.estimated)[..., : errors.shape[-1]]
+    intercepts = {at.start: k for k, at in enumerate(optimum.setup.layouts) if at.first > at.start}
+    with arithmetic(space), np.errstate(all="ignore"):
+        optimum.check_unchanged()
+        problem, penalty = optimum.setup.problem, fit._held(optimum.penalty)
+        best = least(problem, penalty, problem.evaluate(optimum.theta))
+        dispersion = _host(fit._statistics.dispersion)[..., None]
+        whole = Profile(problem, penalty, best.point.theta, _host(best.value), dispersion)
+        for j in range(errors.shape[-1]):
+            profile = whole
+            if j in intercepts:
+                profile = whole.uncentred(intercepts[j], optimum.setup.layouts[intercepts[j]])
+            running = wanted[..., j, None] & to_numpy(best.reached)
+            for side, sign in enumerate((-1, 1)):
+                end = profile.end(j, sign, critical, critical * errors[..., j, None], running)
+                ends[..., j, side] = end[..., 0]
+    lost = (np.isnan(ends).any(axis=-1) & wanted).reshape(-1, errors.shape[-1]).any(axis=0)
+    if lost.any():
+        names = listed([name for name, bad in zip(fit.parameter_names, lost) if bad])
+        message = (
+            f"the profile of {names} could not be followed to an end, which is NaN: the refits do "
+            "not converge, or find a better optimum than the fit's; use method='wald' there"
+        )
+        announce([ConvergenceWarning(message)])
+    return space.asarray(ends)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """An objective and its minimum. Numbers for each member of a batch are on the host."""
+
+    problem: Problem
+    penalty: Penalty
+    theta: Array
+    lowest: np.ndarray
+    dispersion: np.ndarray
+
+    def uncentred(self, k: int, layout: Layout) -> "Profile":
+        """The same, with the caller's intercept of predictor k for a parameter."""
+        problem, space, theta = self.problem, self.problem.space, self.theta
+        before, after = (
+            space.zeros(layout.first),
+            space.zeros(problem.size - layout.first - layout.p),
+        )
+        center = side_by_side([before, layout.center, after])
+        norms = space.xp.sqrt(problem.norms**2 + (problem.root_weight * center) ** 2)
+        problem = replace(problem, rows=problem.rows.map(_uncentre, k, layout.center), norms=norms)
+        intercept = layout.split(theta)[1][..., None]
+        theta = side_by_side([theta[..., : layout.start], intercept, theta[..., layout.first :]])
+        return replace(self, problem=problem, theta=theta)
+
+    def end(
+        self, j: int, sign: int, critical: float, wald: np.ndarray, running: np.ndarray
+    ) -> np.ndarray:
+        """Where parameter j's root reaches ``critical`` on one side, for members ``running``."""
+        space, estimate = self.problem.space, _host(self.theta)[..., j, None]
+        unit = self.problem.loss.unit / _host(self.problem.spreads)[..., j, None]
+        room = abs(_host(self.penalty.bounds[sign > 0])[..., j, None] - estimate)
+        distance = np.fmin(wald, np.where(unit > 0, FIRST_STEP * unit, math.inf))
+        found = np.where(running & (distance == 0), 0.0, math.nan)  # an exact fit
+        running = running & np.isfinite(distance) & (distance > 0)
+        inside, outside, inner_root = 0 * estimate, math.inf + 0 * estimate, 0 * estimate
+        last, theta, tangent = 0 * estimate, self.theta, 0 * self.theta
+        for _ in range(MOST_REFITS):
+            if not running.any():
+                break
+            distance = np.where(running, np.minimum(distance, room), last)
+            guess = theta + space.asarray(distance - last) * tangent
+            moved, root, slope = self._refit(j, estimate + sign * distance, theta, guess)
+            good = running & ~np.isnan(root)
+            mask = space.asarray(good & (distance != last)) != 0
+            tangent = space.xp.where(
+                mask, (moved - theta) / space.asarray(distance - last), tangent
+            )
+            theta, last = space.xp.where(mask, moved, theta), np.where(good, distance, last)
+
+            newton, below = distance + (critical - root) / (sign * slope), good & (root < critical)
+            # Newton's step squares the error, so one that is this small is the last.
+            close = good & (abs(root - critical) < space.eps ** (1 / 3)) & np.isfinite(newton)
+            endless = (root - inner_root < FLAT) & (distance > FAR * (abs(estimate) + unit))
+            endless = below & np.isinf(outside) & (endless | (distance >= room))
+            found = np.where(close, np.minimum(newton, room), np.where(endless, room, found))
+            running = running & ~close & ~endless
+
+            inside, inner_root = (
+                np.where(below, distance, inside),
+                np.where(below, root, inner_root),
+            )
+            outside = np.where(good & ~below, distance, outside)
+            limit = np.minimum(outside, GROWTH * distance)
+            otherwise = np.where(np.isinf(outside), limit, (inside + outside) / 2)
+            onward = np.where((inside < newton) & (newton < limit), newton, otherwise)
+            distance = np.where(good, onward, (last + distance) / 2)  # from a failure, go back
+        return estimate + sign * found
+
+    def _refit(
+        self, j: int, value: np.ndarray, *starts: Array
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        """With parameter j at ``value``: theta, the root (NaN for a failure), and its slope."""
+        problem, xp = self.problem, self.problem.space.xp
+        penalty = held_at(self.penalty, j, problem.space.asarray(value))
+        first, second = (problem.evaluate(penalty.project(theta)) for theta in starts)
+        start = better_of(second, first, penalty)
+        if not bool(xp.any(start.usable())):
+            return start.theta, math.nan * value, math.nan * value
+        point, objective, reached = least(problem, penalty, start)
+        square = 2 * (_host(objective) - self.lowest) / self.dispersion
+        good = to_numpy(reached) & (square > -BETTER)
+        root = np.where(good, np.sqrt(np.maximum(square, 0)), math.nan)
+        gradient = _host(penalty.add_ridge(point.gradient, point.theta))[..., j, None]
+        return point.theta, root, gradient / (self.dispersion * root)
+
+
+def _host(values: Array) -> np.ndarray:
+    return to_numpy(values).astype(float)
+
+
+def _uncentre(chunk: Chunk, k: int, center: Array) -> Chunk:
+    designs: list = list(chunk.designs)
+    designs[k] = WithIntercept(designs[k].X, designs[k].center - center)
+    return chunk._replace(designs=tuple(designs))

@@ -5,14 +5,18 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import glmcore
 
+from ..backends import NAMES
 from ..references.reports import CASES, HERE, frames
 
 R = json.loads((HERE / "reports.json").read_text())
 FULL_RANK = [name for name in CASES if name != "aliased"]
+QUICK = [name for name in NAMES if name != "jax"]  # which compiles each refit's steps
+WITHOUT_JAX = pytest.mark.parametrize("backend", QUICK, indirect=True)
 BIRTHS, CLAIMS, SCHOOL, PAPERS = frames().values()
 X, y = BIRTHS[["age", "lwt", "ptl"]].to_numpy(float), BIRTHS.low.to_numpy(float)
 

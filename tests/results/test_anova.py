@@ -6,7 +6,7 @@ import pytest
 
 import glmcore
 
-from .reported import BIRTHS, CASES, FULL_RANK, R, X, agree, fitted, inflated, saved, y
+from .reported import BIRTHS, CASES, FULL_RANK, WITHOUT_JAX, R, X, agree, fitted, inflated, saved, y
 
 
 @pytest.mark.parametrize("test", ["lr", "F", "wald"])
@@ -53,6 +53,7 @@ def test_complete_separation_has_the_limit_of_the_statistic():
     agree(fit.anova().to_frame().statistic, [16 * np.log(2)])
 
 
+@WITHOUT_JAX
 def test_every_backend_and_a_batch(backend):
     fit = glmcore.fit(backend(X[:, :2]), backend(np.stack([y, BIRTHS.smoke])), "binomial")
     one = glmcore.fit(X[:, :2], BIRTHS.smoke, "binomial")

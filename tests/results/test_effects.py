@@ -1,6 +1,7 @@
 """Marginal effects and contrasts, against R, and against averages of predictions."""
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import polars as pl
 import pytest
@@ -111,6 +112,16 @@ def test_the_callers_own_functions_and_dropped_rows():
     agree(effects["lwt"], slope(fit, rows, "lwt"))
 
 
+@pytest.mark.parametrize("kind", ["boolean", "object", "polars", "arrow"])
+def test_a_boolean_with_gaps_is_still_a_boolean(kind):
+    smoke = BIRTHS.smoke.astype(object if kind == "object" else "boolean").where(BIRTHS.index > 2)
+    frame = BIRTHS[["low"]].assign(smoke=smoke)
+    frame = pl.from_pandas(frame) if kind in ("polars", "arrow") else frame
+    frame = frame.to_arrow() if kind == "arrow" else frame
+    fit = glmcore.fit("low ~ smoke", frame, "binomial", missing="drop")
+    agree(fit.marginal_effects().to_frame().effect, np.diff(BIRTHS[3:].groupby("smoke").low.mean()))
+
+
 def test_a_logarithm_over_many_decades():
     frame = BIRTHS.assign(dose=np.geomspace(1e-5, 1e3, len(y)))
     fit = glmcore.fit("bwt ~ log(dose)", frame)
@@ -146,6 +157,15 @@ def test_every_backend_and_a_batch(backend):
 def test_sparse_and_chunked_rows(wrap):
     fits = (glmcore.fit(M, y, "binomial", weights=BIRTHS.w.to_numpy()) for M in (wrap(X), X))
     agree(*(fit.marginal_effects().to_frame() for fit in fits))
+
+
+def test_a_chunked_frame_has_contrasts_and_effects_over_given_rows():
+    rows = BIRTHS[["race", "smoke"]]
+    lazy, fit = (glmcore.fit(M, y, "binomial") for M in (dd.from_pandas(rows, 2), rows))
+    agree(lazy.contrasts("race").to_frame(), fit.contrasts("race").to_frame())
+    agree(lazy.marginal_effects(rows).to_frame(), fit.marginal_effects().to_frame())
+    with pytest.raises(NotImplementedError, match="pass some as X"):
+        lazy.marginal_effects()
 
 
 def test_a_lasso_has_effects_without_errors():

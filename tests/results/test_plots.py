@@ -37,9 +37,13 @@ def test_a_separated_level_does_not_set_the_scale():
 
 def test_many_levels_make_one_band(rng):
     frame = pd.DataFrame({"zip": [f"z{k % 3000}" for k in range(9000)], "x": rng.normal(size=9000)})
-    axes = glmcore.fit(frame, rng.poisson(3, 9000), "poisson", l2=1).plot_coefficients()
+    fit = glmcore.fit(frame, rng.poisson(3, 9000), "poisson", l2=1)
+    axes = fit.plot_coefficients()
     labels = [label.get_text() for label in axes.get_yticklabels()]
     assert labels[1::2] == ["zip: 3,000, sorted", "x"] and not collide(axes)
+    effect = fit.plot_effect("zip")
+    assert effect.get_ylabel() == "zip, 100 of 3,000 levels"
+    assert f"zip[{effect.get_yticklabels()[-1].get_text()}]" == labels[2]
 
 
 def test_binary_residuals_are_binned():

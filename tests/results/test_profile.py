@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import glmcore
 
-from .reported import BIRTHS, FULL_RANK, PAPERS, R, X, agree, fitted, inflated, saved, y
+from .reported import BIRTHS, FULL_RANK, PAPERS, QUICK, R, X, agree, fitted, inflated, saved, y
 
 CUT = stats.chi2.ppf(0.95, 1)
 
@@ -19,7 +19,7 @@ def test_intervals_are_rs(name):
 
 def test_a_dropped_column_has_none():
     fit = fitted("aliased")
-    assert (np.isnan(fit.conf_int(method="profile")).T == np.isnan(fit.std_errors())).all()
+    assert (np.isnan(fit.std_errors()) == np.isnan(fit.conf_int(method="profile")).T).all()
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
@@ -71,9 +71,8 @@ def test_a_zero_inflated_end_costs_the_critical_value():
         agree(2 * (inflated().log_likelihood - held.log_likelihood), CUT)
 
 
+@pytest.mark.parametrize("any_backend", [*QUICK, "numpy32"], indirect=True)
 def test_every_backend_and_a_batch(any_backend):
-    if any_backend.name == "jax32":
-        pytest.skip("JAX compiles slowly, and is tried in float64")
     both = np.stack([y, BIRTHS.smoke])
     fit = glmcore.fit(any_backend(X[:, :1]), any_backend(both), "binomial")
     each = [glmcore.fit(X[:, :1], v, "binomial").conf_int(method="profile") for v in both]

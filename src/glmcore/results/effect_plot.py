@@ -16,6 +16,7 @@ from .samples import Sample
 from .variables import source_of, variables_of
 
 POINTS = 60  # of a curve: each costs a pass over the rows, and this many look smooth
+MOST_LEVELS = 100  # for the same reason
 
 
 def effect_plot(
@@ -33,6 +34,8 @@ def effect_plot(
         # Quantiles follow a curve such as log(x) where the rows are, and even steps elsewhere.
         shares = np.linspace(0, 1, POINTS // 2)
         grid = np.union1d(np.quantile(seen, shares), seen.min() + shares * np.ptp(seen))
+    elif (count := len(levels)) > MOST_LEVELS:
+        levels = _spread_levels(fit, name, levels)
     mean, gradients = averaged(fit, rows, [(name, at) for at in levels or grid.tolist()], pick)
     ends = None
     if (errors := delta.errors(gradients)) is not None:
@@ -41,9 +44,10 @@ def effect_plot(
             reach = critical_value(level, delta.df) * errors / abs(fit.family.link.derivative(eta))
             ends = np.array(fit.family.mean_interval(eta, reach))
     if levels is not None:
-        labels, groups = [str(at) for at in levels], [Group(name, range(len(levels)))]
+        labels, groups = [str(at) for at in levels], [Group("levels", range(len(levels)))]
         axes = forest(labels, groups, mean, ends, bool(fit.converged), None, axes)
-        axes.set(xlabel=_response(fit), ylabel=literal(name))
+        some = f", {len(levels)} of {count:,} levels" * (len(levels) < count)
+        axes.set(xlabel=_response(fit), ylabel=literal(name) + some)
         return axes
     axes = axes_or_new(axes)
     if ends is not None:
@@ -73,6 +77,17 @@ def _variable(fit: Fitted, term: str, rows: Sample) -> str:
         f"term is {term!r}, but must be a term of one variable, or one of the variables "
         + listed(list(rows.variables), 20)
     )
+
+
+def _spread_levels(fit: Fitted, name: str, levels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Those at even ranks of their coefficients, the extremes included: they trace the rest."""
+    columns, coef = fit._description.predictors[0].columns, to_numpy(fit._parts[0].coef)
+    encoding = source_of(columns).encoding
+    own = (f.name for f in (encoding.factors if encoding else ()) if f.source == name)
+    factor = next(own, name)
+    order = np.argsort([coef[columns.known.get(f"{factor}[{at}]", [])].sum() for at in levels])
+    ranks = np.linspace(0, len(levels) - 1, MOST_LEVELS).round().astype(int)
+    return tuple(levels[k] for k in order[ranks])
 
 
 def _response(fit: Fitted) -> str:

@@ -94,7 +94,8 @@ def _arranged(
     most = MOST_LEVELS if len(everything) > MOST_ROWS else MOST_ROWS
     if sum(BAND if len(rows) > most else len(rows) for _, rows in groups) > MOST_ROWS:
         groups = [Group("all", everything)]
-    order, at, ticks, top = [], [], {}, 0
+    order: list[int] = []
+    at, ticks, top = [], {}, 0
     for name, rows in groups:
         size = len(rows)
         if size > most:

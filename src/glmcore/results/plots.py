@@ -92,7 +92,8 @@ def _against_penalty(axes: Any, l1: np.ndarray, axis: str) -> Any:
         axes.set_xscale("log")
         if l1.max() < 300 * l1.min():  # too few decades to label only those
             ticker = require("matplotlib.ticker", "plot")
-            axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+            steps = (1, 2, 5) if l1.max() < 30 * l1.min() else (1, 3)  # about five labels
+            axes.xaxis.set(major_locator=ticker.LogLocator(subs=steps), major_formatter="{x:g}")
             axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     elif l1.any():
         axes.set_xscale("symlog", linthresh=l1[l1 > 0].min())

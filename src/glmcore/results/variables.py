@@ -147,7 +147,10 @@ class _OfFrame:
         column = self.frame.column(name)
         if isinstance(column, Labels):
             return Variable(None if direct else column.present())
-        return Variable((False, True), is_flag=True) if column.dtype == bool else Variable()
+        # Booleans with gaps in other rows are read as numbers, so the table itself is asked.
+        row = 0 if self.frame.positions is None else int(self.frame.positions[0])
+        is_flag = self.frame.n > 0 and isinstance(self.frame._series(name)[row], bool | np.bool_)
+        return Variable((False, True), is_flag=True) if is_flag else Variable()
 
     def _constant(self, name: str, value: Any) -> Column:
         if not isinstance(value, str):

@@ -101,7 +101,7 @@ def rugs(fit: Any) -> list[np.ndarray]:
     columns = fit._columns
     if not isinstance(fit._statistics, Statistics):
         return [np.zeros(0)] * len(columns.bases)
-    data = fit._statistics.optimum.setup.data
+    data: Any = fit._statistics.optimum.setup.data
     values = data.source.values(data.space.indices([basis.column for basis in columns.bases]))
     return list(to_numpy(values)[to_numpy(data.chunk.prior()) > 0].T)
 

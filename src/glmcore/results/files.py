@@ -29,7 +29,7 @@ class Saveable:
         """
         result = _encode(self)
         document = {"format": "glmcore", "version": VERSION, "sha256": _digest(result)}
-        text = json.dumps(document | {"result": result}, allow_nan=False)
+        text = json.dumps(document | {"result": result}, allow_nan=False, separators=(",", ":"))
         target = Path(os.path.realpath(path))
         if not target.parent.is_dir():
             raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")

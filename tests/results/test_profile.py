@@ -92,3 +92,14 @@ def test_refusals(tmp_path):
         saved(fitted("logit"), tmp_path).conf_int(method="profile")
     with pytest.raises(ValueError, match="L1 penalty"):
         glmcore.fit(X, y, l1=1).conf_int(method="profile")
+
+
+@pytest.mark.parametrize("origin", [2000.0, 1.7e9])
+def test_a_gaussian_profile_is_the_z_interval_however_the_columns_are_conditioned(origin):
+    rng = np.random.default_rng(0)
+    t = origin + rng.uniform(0, 20, 80)
+    powers = t[:, None] ** np.arange(1, 4 if origin < 1e6 else 2)
+    fit = glmcore.fit(np.c_[powers, rng.normal(size=80)], rng.normal(size=80))
+    reach = 1.959963984540054 * fit.std_errors()
+    ends = fit.conf_int(method="profile") - np.r_[fit.intercept, fit.coef][:, None]
+    np.testing.assert_allclose(ends, np.c_[-reach, reach], rtol=1e-6)

@@ -13,7 +13,8 @@ from functools import cache
 
 from ..backend import Array, Space, arithmetic, side_by_side
 from ..backend.autodiff import carries_gradient, implicit, stop_gradient
-from ..backend.tracing import Arrays
+from ..backend.tracing import Arrays, stand_in
+from ..data.checks import per_row
 from ..data.new_rows import like
 from ..families import Family
 from ..families.base import Loss
@@ -31,7 +32,7 @@ from ..solvers.penalty import Penalty
 from ..solvers.sensitivity import inverse_hessian
 from .request import PENALTIES, ROWS, Request
 
-_IN_ROW_SUMS = {"X", "y", "weights", "offset", "shape", "theta"}
+_IN_ROW_SUMS = {"X", *ROWS, "shape", "theta"}
 
 
 def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
@@ -77,9 +78,13 @@ def solver_at(optimum: Optimum) -> Callable[[Array], Array]:
 
 def shaped(given: Arrays, setup: Setup, space: Space) -> Arrays:
     """The caller's arrays in the shapes that the checks gave them, with their gradients."""
-    chunk, values = setup.data.in_memory("a gradient"), {"X": given["X"]}
+    chunk, values, n = setup.data.in_memory("a gradient"), {"X": given["X"]}, setup.data.n
+    rows = dict(zip(ROWS, (chunk.y, chunk.weights, chunk.copies, chunk.offset)))
+    if chunk.copies is not None:  # the chunk has only the product of the two kinds
+        own = stand_in(stop_gradient(given["weights"]), 1.0)
+        rows["weights"] = None if own is None else per_row(setup.data.space, own, "weights", n)
     for name in (*ROWS, *PENALTIES, "shape"):
-        value, checked = given[name], getattr(chunk, name) if name in ROWS else None
+        value, checked = given[name], rows.get(name)
         if not carries_gradient(value):
             value = value.toarray() if hasattr(value, "toarray") else value
             values[name] = value if checked is None else checked
@@ -147,7 +152,7 @@ class Conditions:
             sane = xp.isfinite(gradient + hessian)  # a row of weight zero may be out of the domain
             gradient, hessian = (xp.where(sane, v, 0.0) for v in (gradient, hessian))
             slope = gradient + stop_gradient(hessian) * (eta - still)
-            slopes.append(self._get(values, "weights", 1.0) * slope)
+            slopes.append(self._weights(values) * slope)
         of_alpha = [xp.sum(slope, axis=-1, keepdims=True) for slope in slopes[1:]]
         return side_by_side([design.rmatvec(slopes[0]), *of_alpha])
 
@@ -173,10 +178,10 @@ class Conditions:
     def _scale(self, values: Arrays, moving: set[str]) -> Array:
         """The columns' standard deviations, to first order in X and the weights."""
         space, xp, scale = self.space, self.space.xp, values["scale"][..., self.part]
-        if not moving & {"X", "weights"}:
+        if not moving & {"X", "weights", "freq_weights"}:
             return scale
         X = live_operator(values["X"], space)
-        weights = self._get(values, "weights", 1.0) + space.zeros(X.shape[-2])
+        weights = self._weights(values) + space.zeros(X.shape[-2])
         weights = weights / xp.sum(weights, axis=-1, keepdims=True)
         if isinstance(X, Dense):  # a mean far from zero would cancel
             middle = xp.mean(stop_gradient(X.array), axis=-2, keepdims=True)
@@ -185,6 +190,9 @@ class Conditions:
         # A constant column has the scale 0, where the root has no derivative.
         slope = 1 / xp.where(scale > 0, 2 * scale, math.inf)
         return scale + slope * (variance - stop_gradient(variance))
+
+    def _weights(self, values: Arrays) -> Array:
+        return self._get(values, "weights", 1.0) * self._get(values, "freq_weights", 1.0)
 
     def _get(self, values: Arrays, name: str, absent: float) -> Array:
         return self.space.asarray(absent if values[name] is None else values[name])

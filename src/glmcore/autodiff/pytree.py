@@ -1,6 +1,7 @@
 """A `Fit` as a JAX pytree. Its estimates and its figures are leaves; its rows stay behind."""
 
 import copy
+import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -24,7 +25,7 @@ FIGURES = NUMBERS + FLAGS
 class Carried:
     """The statistics of a fit that JAX made or rebuilt: one number a member for each figure."""
 
-    covariance, too_wide, aliased = None, False, ()
+    covariance, too_wide, aliased, overdispersion = None, False, (), math.nan
 
     def __init__(self, figures: Callable[[Sequence[str]], Arrays]) -> None:
         self.figures = figures
@@ -87,7 +88,9 @@ def _flatten(fit: Fit) -> tuple[Arrays, Any]:
     # A program that is reused would hand on another fit's names, so only what predicts is kept.
     shifts = {name: getattr(model, name) for name in ("offset", "exposure")}
     asked = family if fit._estimates_shape or not is_leaf else _with_shape(family, 1.0)
-    model = Description(asked, predictors, classes=model.classes, **shifts)
+    model = Description(
+        asked, predictors, classes=model.classes, dispersion=model.dispersion, **shifts
+    )
     return leaves, _Static(family, predictors, model.classes, fit._estimates_shape, model)
 
 

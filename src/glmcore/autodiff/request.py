@@ -12,7 +12,7 @@ from ..families import Family
 from ..fitting.steps import MAX_ITER, Progress
 from ..results.fit import Fit, fit_data
 
-ROWS = ("y", "weights", "offset")
+ROWS = ("y", "weights", "freq_weights", "offset")
 PENALTIES = ("l1", "l2", "lower", "upper")
 # Also "X", "start", and "shape", which is a negative binomial's if that is an array.
 
@@ -27,6 +27,7 @@ class Request:
     max_iter: int = MAX_ITER
     callback: Callable[[Progress], Any] | None = None
     success: Any = None
+    dispersion: float | None = None
 
     def family_for(self, arrays: Arrays) -> Family:
         return self.family if arrays["shape"] is None else self.family.with_shape(arrays["shape"])
@@ -35,7 +36,14 @@ class Request:
         options = replace(self.options, **{name: arrays[name] for name in PENALTIES})
         rows = {name: arrays[name] for name in ROWS}
         family = self.family_for(arrays)
-        return read(arrays["X"], family=family, options=[options], success=self.success, **rows)
+        return read(
+            arrays["X"],
+            family=family,
+            options=[options],
+            success=self.success,
+            dispersion=self.dispersion,
+            **rows,
+        )
 
     def fit(self, arrays: Arrays, quiet: bool) -> Fit:
         """Fit constants. A ``quiet`` fit does not warn."""

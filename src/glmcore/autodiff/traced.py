@@ -41,7 +41,14 @@ from .pytree import Carried, figures_of
 from .request import PENALTIES, ROWS, Request
 
 _INPUTS = ("X", *ROWS, *PENALTIES, "shape")
-_VALID = {"y": 1.0, "weights": 1.0, "shape": 1.0, "lower": -math.inf, "upper": math.inf}
+_VALID = {
+    "y": 1.0,
+    "weights": 1.0,
+    "freq_weights": 1.0,
+    "shape": 1.0,
+    "lower": -math.inf,
+    "upper": math.inf,
+}
 _VERDICT = ("converged", "n_iter", "optimality")
 
 

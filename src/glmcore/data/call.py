@@ -17,7 +17,7 @@ from .description import Description, Predictor, Source
 from .findings import caller
 from .options import Options
 
-_NEUTRAL = {"weights": 1, "offset": 0, "exposure": 1}
+_NEUTRAL = {"weights": 1, "freq_weights": 1, "offset": 0, "exposure": 1}
 
 
 class Formula(NamedTuple):
@@ -35,6 +35,7 @@ class Call:
     options: tuple[Options, ...]  # for each predictor
     success: Any = None
     drop: bool = False  # whether incomplete rows are left out
+    dispersion: float | None = None
     formula: str | None = None
     named: dict[str, Factor] = field(default_factory=dict)  # vectors taken from a Dask frame
 
@@ -112,18 +113,19 @@ class Call:
         sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
         response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
         model = Description(self.family, tuple(predictors), self.formula, response, classes)
-        return replace(model, **sources, observed=_observed(named))  # type: ignore[arg-type]
+        model = replace(model, dispersion=self.dispersion, observed=_observed(named))
+        return replace(model, **sources)  # type: ignore[arg-type]
 
 
 def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:
     """Code is left out, because it would keep a fit from being saved."""
-    found = ((name, named[name]) for name in ("y", "weights", "trials") if name in named)
+    found = ((k, named[k]) for k in ("y", "weights", "freq_weights", "trials") if k in named)
     return tuple((name, None if isinstance(f.source, Code) else f) for name, f in found)
 
 
 def _source(name: str, value: Any, named: Mapping[str, Factor]) -> Source | None:
     if name in named:  # new rows need no weights
-        return Source(named[name].name, None if name == "weights" else named[name])
+        return Source(named[name].name, None if name.endswith("weights") else named[name])
     if value is None or (isinstance(value, float | int) and value == _NEUTRAL[name]):
         return None
     return Source(_series_name(value))

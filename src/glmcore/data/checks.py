@@ -32,7 +32,7 @@ def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> A
     return array
 
 
-_PER_ROW = ("y", "weights", "offset", "exposure")
+_PER_ROW = ("y", "weights", "freq_weights", "offset", "exposure")
 
 
 def not_negative(array: Array, name: str) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..families import Family, NegativeBinomial
+from ..families import Family, NegativeBinomial, Tweedie
 from ..tables.factors import Factor
 from .columns import Columns
 from .options import Settings
@@ -43,8 +43,20 @@ class Description:
     weights: Source | None = None
     offset: Source | None = None
     exposure: Source | None = None
-    # How new rows give those of y, weights and trials that were named; None for the caller's code.
+    # How new rows give the y, trials and weights that were named; None for the caller's code.
     observed: tuple[tuple[str, Factor | None], ...] = ()
+    freq_weights: Source | None = None
+    dispersion: float | None = None  # if the caller gave it
+    fitted_power: bool = False  # whether the family's Tweedie power came from the data
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.dispersion is None and self.family.distribution.has_dispersion
+
+    @property
+    def scales_variance(self) -> bool:
+        """Whether the dispersion may be other than 1."""
+        return self.dispersion is not None or self.family.distribution.has_dispersion
 
     def with_predictor(self, k: int, **changes: Any) -> "Description":
         predictors = list(self.predictors)
@@ -61,3 +73,7 @@ class Description:
 
 def estimates_shape(family: Family) -> bool:
     return isinstance(family.distribution, NegativeBinomial) and family.distribution.shape is None
+
+
+def estimates_power(family: Family) -> bool:
+    return isinstance(family.distribution, Tweedie) and family.distribution.power is None

@@ -7,7 +7,7 @@ from typing import Any
 from ..backend import is_dask
 from ..families import CLogLog, Family, Log
 from .call import Call
-from .checks import one_of
+from .checks import one_of, positive_number
 from .dataset import Data
 from .in_memory import read_in_memory
 from .options import Options
@@ -23,9 +23,11 @@ def read(
     *,
     Z: Any = None,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     success: Any = None,
+    dispersion: Any = None,
     missing: str = "raise",
     reserved: Sequence[str] = (),
     smooth: bool = False,
@@ -49,7 +51,10 @@ def read(
     drop = one_of(missing, "missing", ("raise", "drop")) == "drop"
     designs = {"X": X} if Z is None else {"X": X, "Z": Z}
     vectors = {"y": y, "weights": weights, "offset": offset, "exposure": exposure}
-    call = Call(designs, vectors, family, tuple(options), success, drop).looked_up(reserved, smooth)
+    vectors |= {} if freq_weights is None else {"freq_weights": freq_weights}
+    dispersion = None if dispersion is None else positive_number(dispersion, "dispersion")
+    call = Call(designs, vectors, family, tuple(options), success, drop, dispersion)
+    call = call.looked_up(reserved, smooth)
     if is_dask(call.designs["X"]):
         from .chunked import read_chunked  # which imports Dask
 

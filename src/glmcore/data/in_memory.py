@@ -115,13 +115,12 @@ def read_rows(
     try:
         with arithmetic(space):
             response = read_response(space, vectors["y"], n, distribution, success)
-            weights, trials = (_weights(space, vectors.get(k), k, n) for k in ("weights", "trials"))
-            copies = None if trials is None else weights
-            if trials is not None:
-                weights = trials if weights is None else weights * trials
+            names = ("weights", "freq_weights", "trials")
+            _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]
+            weights = _product(dict(zip(names, given)))
             response = in_support(response, distribution, weights)
             offset = _offset(space, vectors.get("offset"), vectors.get("exposure"), weights, n)
-            chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies)
+            chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies, trials=trials)
             return chunk.weighted(weights), response
     except ValueError as error:
         if kept is None:
@@ -131,6 +130,14 @@ def read_rows(
 
 def _weights(space: Space, value: Any, name: str, n: int) -> Array | None:
     return None if value is None else 1.0 * not_negative(per_row(space, value, name, n), name)
+
+
+def _product(factors: dict[str, Array | None]) -> Array | None:
+    given = {name: factor for name, factor in factors.items() if factor is not None}
+    if len(given) > 1:
+        broadcast({name: factor.shape[:-1] for name, factor in given.items()})
+        return math.prod(given.values())
+    return next(iter(given.values()), None)
 
 
 def _offset(

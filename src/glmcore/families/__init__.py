@@ -1,10 +1,31 @@
 """Distributions and links: the loss, its gradient and its curvature in the linear predictor."""
 
 from .base import Distribution, Terms
-from .distributions import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
+from .distributions import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    Poisson,
+    QuasiBinomial,
+    QuasiPoisson,
+    Tweedie,
+)
 from .family import Family
 from .family import as_family as as_family
-from .links import Cauchit, CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus, Sqrt
+from .links import (
+    Cauchit,
+    CLogLog,
+    Identity,
+    Inverse,
+    InverseSquare,
+    Link,
+    Log,
+    Logit,
+    Probit,
+    Softplus,
+    Sqrt,
+)
 from .negative_binomial import NegativeBinomial
 
 __all__ = [
@@ -18,12 +39,15 @@ __all__ = [
     "Identity",
     "Inverse",
     "InverseGaussian",
+    "InverseSquare",
     "Link",
     "Log",
     "Logit",
     "NegativeBinomial",
     "Poisson",
     "Probit",
+    "QuasiBinomial",
+    "QuasiPoisson",
     "Softplus",
     "Sqrt",
     "Terms",

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from ..backend import Array, Space, namespace
 from ..backend.autodiff import refuse_gradient
 from ..backend.special import HALF_LOG_2PI, STIRLING, gammaln, polynomial
 from .base import Distribution, PositiveMean, Terms
 from .calculus import xlogx
-from .links import CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus
+from .links import CLogLog, Identity, Inverse, InverseSquare, Link, Log, Logit, Probit, Softplus
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,17 @@ class Binomial(Distribution):
         return Terms(loss, gradient, hessian, -lower.first * upper.first)
 
 
+@dataclass(frozen=True)
+class QuasiBinomial(Binomial):
+    """The binomial's variance times a dispersion. It has no likelihood."""
+
+    name = "quasibinomial"
+    has_dispersion = True
+
+    def weighted_saturated(self, y: Array, dispersion: Array, weights: Array) -> Array:
+        return y * math.nan
+
+
 def _at_own_mean(count: Array) -> Array:
     """log(count^count exp(-count) / count!), without the cancellation of its terms."""
     xp = namespace(count)
@@ -151,6 +163,17 @@ class Poisson(_PowerVariance):
 
 
 @dataclass(frozen=True)
+class QuasiPoisson(Poisson):
+    """The Poisson's variance times a dispersion. It has no likelihood."""
+
+    name = "quasipoisson"
+    has_dispersion = True
+
+    def saturated(self, y: Array, dispersion: Array) -> Array:
+        return y * math.nan
+
+
+@dataclass(frozen=True)
 class Gamma(_PowerVariance):
     """Variance mean ** 2."""
 
@@ -168,6 +191,7 @@ class InverseGaussian(_PowerVariance):
 
     name = "inverse_gaussian"
     power = 3
+    convex_links = (InverseSquare,)
 
     def saturated(self, y: Array, dispersion: Array) -> Array:
         xp = namespace(y)
@@ -181,17 +205,27 @@ class Tweedie(_PowerVariance):
     Parameters
     ----------
     power
-        At least 1. The log-likelihood is NaN for powers above 2 other than 3.
+        At least 1, or None for `glmcore.fit` to estimate it between 1 and 2. The log-likelihood
+        is NaN for powers above 2 other than 3.
     """
 
-    power: float = 1.5
+    power: Any = 1.5
     name = "tweedie"
 
     def __post_init__(self) -> None:
         refuse_gradient(self.power, "power")
+        if self.power is None:
+            return
         if not 1 <= self.power < math.inf:
             raise ValueError(f"power is {self.power}, but the Tweedie family needs power >= 1")
         object.__setattr__(self, "power", float(self.power))
+
+    @property
+    def support(self) -> str:
+        return Poisson().support if self.power is None else super().support
+
+    def contains(self, y: Array) -> Array:
+        return Poisson().contains(y) if self.power is None else super().contains(y)
 
     @property
     def convex_links(self) -> tuple[type[Link], ...]:  # type: ignore[override]

@@ -7,20 +7,43 @@ from typing import Any
 
 from ..backend import Array, Space
 from .base import Distribution, PositiveMean, Terms
-from .distributions import Binomial, Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
-from .links import Cauchit, CLogLog, Identity, Inverse, Link, Log, Logit, Probit, Softplus, Sqrt
+from .distributions import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    Poisson,
+    QuasiBinomial,
+    QuasiPoisson,
+    Tweedie,
+)
+from .links import (
+    Cauchit,
+    CLogLog,
+    Identity,
+    Inverse,
+    InverseSquare,
+    Link,
+    Log,
+    Logit,
+    Probit,
+    Softplus,
+    Sqrt,
+)
 from .negative_binomial import NegativeBinomial
 
 _DISTRIBUTIONS = (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
-_LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, Sqrt, Softplus)
+_QUASI = (QuasiPoisson, QuasiBinomial)
+_LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, InverseSquare, Sqrt, Softplus)
 _BINOMIAL_WALLS: dict[type, tuple[float, ...]] = {
     Identity: (0.0, 1.0),
     Sqrt: (0.0, 1.0),
     Log: (0.0,),
     Inverse: (1.0,),
+    InverseSquare: (1.0,),
     Softplus: (math.log(math.e - 1),),
 }
-DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS}
+DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS + _QUASI}
 LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
 
 
@@ -75,7 +98,8 @@ class Family:
         if isinstance(distribution, Binomial):
             return _BINOMIAL_WALLS.get(link, ())
         power = getattr(distribution, "power", 1)  # decides whether the loss is finite at each end
-        open_end = power > 2 if link is Inverse else power < 2 and link in (Identity, Sqrt)
+        falling = link in (Inverse, InverseSquare)
+        open_end = power > 2 if falling else power < 2 and link in (Identity, Sqrt)
         return (0.0,) if isinstance(distribution, PositiveMean) and open_end else ()
 
     def terms(self, y: Array, eta: Array) -> Terms:
@@ -107,7 +131,7 @@ class Family:
     def mean_interval(self, eta: Array, reach: Array) -> tuple[Array, Array]:
         """The least and greatest mean for a linear predictor within ``reach`` of ``eta``."""
         xp, low, high = Space.of(eta).xp, eta - reach, eta + reach
-        if type(self.link) in (Inverse, Sqrt):  # these are monotone only on one side of zero
+        if type(self.link) in (Inverse, InverseSquare, Sqrt):  # monotone only on one side of zero
             low = xp.where(eta > 0, xp.maximum(low, 0.0), low)
             high = xp.where(eta < 0, xp.minimum(high, -Space.of(eta).tiny), high)
         ends = self.link.inverse(low), self.link.inverse(high)

@@ -80,7 +80,7 @@ class _Power(Link):
     """mean = eta ** power."""
 
     unit = 0.0
-    power: ClassVar[int]
+    power: ClassVar[float]
 
     def __call__(self, mean: Array) -> Array:
         return mean ** (1 / self.power)
@@ -114,6 +114,14 @@ class Inverse(_Power):
     """mean = 1 / eta."""
 
     power = -1
+
+
+@dataclass(frozen=True)
+class InverseSquare(_Power):
+    """mean = 1 / sqrt(eta): R's ``1/mu^2``, which is canonical for the inverse Gaussian."""
+
+    name = "inverse_square"
+    power = -0.5
 
 
 @dataclass(frozen=True)

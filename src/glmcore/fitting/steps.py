@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ..backend import Array, to_numpy
 from ..data.checks import positive_number, whole_number
 from ..data.dataset import Data
-from ..data.description import estimates_shape
+from ..data.description import estimates_power, estimates_shape
 from ..data.findings import BoundaryWarning
 from ..data.options import Options
 from ..families import Family
@@ -43,6 +43,11 @@ class Progress(NamedTuple):
 def set_up_glm(data: Data) -> Setup:
     """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
     family, (options,) = data.description.family, data.options
+    if estimates_power(family):
+        raise ValueError(
+            "only glmcore.fit estimates the Tweedie power, and not under a gradient or a trace; "
+            "do that first, and pass its result's family"
+        )
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
         setup = set_up(loss, data.with_empty_design(), [options, SHAPE])

@@ -98,6 +98,7 @@ def cross_validate(
     min_ratio: float | None = None,
     intercept: bool = True,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     success: Any = None,
@@ -139,7 +140,13 @@ def cross_validate(
     """
     options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
     plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
-    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
+    rows = {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+        "success": success,
+    }
     family, reserved = as_family(family, link), [folds] if isinstance(folds, str) else []
     data = read(X, y, family, [options], **rows, missing=missing, reserved=reserved)
     splits = make_splits(data, folds, seed)

@@ -25,9 +25,11 @@ def fit(
     l2: Any = 0.0,
     intercept: bool = True,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     success: Any = None,
+    dispersion: float | None = None,
     standardize: bool = False,
     lower: Any = None,
     upper: Any = None,
@@ -58,11 +60,12 @@ def fit(
         or two strings.
     family
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"inverse_gaussian"``,
-        ``"negative_binomial"``, ``"tweedie"`` (power 1.5), a `Distribution` or a `Family`.
+        ``"negative_binomial"``, ``"tweedie"`` (power 1.5), ``"quasipoisson"``,
+        ``"quasibinomial"``, a `Distribution` or a `Family`.
     link
         ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"``,
-        ``"inverse"``, ``"sqrt"``, ``"softplus"`` or a `Link`. The default is identity for the
-        Gaussian, logit for the binomial and log for the rest.
+        ``"inverse"``, ``"inverse_square"``, ``"sqrt"``, ``"softplus"`` or a `Link`. The default is
+        identity for the Gaussian, logit for the binomial and log for the rest.
     l1 : number, (..., p) or dict
         The lasso penalty. A dictionary gives it by term, as in ``{"region": 5}``; the terms that
         it leaves out have none. Shape ``(..., 1)`` gives each member of a batch its own.
@@ -72,13 +75,17 @@ def fit(
         Whether to fit one. It is never penalized.
     weights : (..., n) or str
         R's prior weights. For a binomial share they are the trials. With a frame, this and the
-        next two may name a column, or be an expression in its columns. Those are then no terms.
+        next three may name a column, or be an expression in its columns. Those are then no terms.
+    freq_weights : (..., n) or str
+        How many times each row occurs. Errors and degrees of freedom are those of repeated rows.
     offset : (..., n) or str
         A known part of the linear predictor.
     exposure : (..., n) or str
         Adds ``log(exposure)`` to the offset, so that the model is for a rate.
     success
         Which of a binomial's two labels the probability is for. By default it is the greater.
+    dispersion
+        The dispersion, if it is known. It is then not estimated, and tests use z and not t.
     standardize
         Penalize the coefficients that columns of unit standard deviation would have. The results
         and the bounds stay on the original scale.
@@ -108,7 +115,12 @@ def fit(
     """
     family = as_family(family, link)
     shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
-    rows = {"weights": weights, "offset": offset, "exposure": exposure}
+    rows = {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+    }
     if carrier(X, y, *rows.values(), l1, l2, lower, upper, shape, begun) is not None:
         one_of(missing, "missing", ("raise", "drop"))
         arrays = {
@@ -121,9 +133,13 @@ def fit(
             "start": start,
         }
         options = Options(intercept, standardize=standardize)
-        return fit_arrays(Request(family, options, tol, max_iter, callback, success), arrays | rows)
+        return fit_arrays(
+            Request(family, options, tol, max_iter, callback, success, dispersion), arrays | rows
+        )
     options = Options(intercept, l1, l2, lower, upper, standardize)
-    data = read(X, y, family, [options], **rows, success=success, missing=missing)
+    data = read(
+        X, y, family, [options], **rows, success=success, dispersion=dispersion, missing=missing
+    )
     return fit_data(data, start, tol, max_iter, callback)
 
 

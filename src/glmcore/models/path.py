@@ -92,6 +92,7 @@ def fit_path(
     min_ratio: float | None = None,
     intercept: bool = True,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     success: Any = None,
@@ -135,7 +136,13 @@ def fit_path(
     """
     options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
     plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
-    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
+    rows = {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+        "success": success,
+    }
     data = read(X, y, as_family(family, link), [options], **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
         path, findings = path_of(data, plan, tick)

@@ -132,3 +132,30 @@ def shift(X: Operator, amount: Array) -> Operator:
     index = true_indices(xp.any(xp.reshape(amount != 0, (-1, p)), axis=0))
     shifted = X.values(index) - xp.take(amount, index, axis=-1)[..., None, :]
     return Replaced(X, index, Dense(shifted, X.space))
+
+
+class Exchanged(Operator):
+    """An operator in parameters of which one has given way to a combination of them all.
+
+    The old parameter at the mask ``pivot`` is ``back . v``. All others are as they were.
+    """
+
+    def __init__(self, X: Operator, pivot: Array, back: Array) -> None:
+        self.X, self.pivot, self.back, self.space = X, pivot, back, X.space
+        self.shape = (*batch_shape(X.shape[:-2], back.shape[:-1]), *X.shape[-2:])
+        self.gram_width = X.gram_width
+
+    def matvec(self, v: Array) -> Array:
+        return self.X.matvec(self.space.xp.where(self.pivot, dot(self.back, v), v))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._pulled(self.X.rmatvec(u), self.back)
+
+    def gram(self, weights: Array) -> Array:
+        back = self.back[..., None, :]
+        return self._pulled(self._pulled(self.X.gram(weights), back).mT, back)
+
+    def _pulled(self, values: Array, back: Array) -> Array:
+        xp = self.space.xp
+        own = xp.sum(xp.where(self.pivot, values, 0.0), axis=-1, keepdims=True)
+        return xp.where(self.pivot, 0.0, values) + own * back

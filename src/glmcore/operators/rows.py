@@ -22,13 +22,12 @@ class Chunk(NamedTuple):
     live: Array | None = None  # where the weight is positive; None if everywhere
     whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
     copies: Array | None = None  # how many equal rows each stands for; the weights include it
+    trials: Array | None = None  # of a binomial, if the weights are those times something else
 
     def rows(self, part: slice) -> "Chunk":
-        vectors = (self.y, self.weights, self.offset, self.live, self.copies)
-        y, weights, offset, live, copies = (None if v is None else v[..., part] for v in vectors)
-        return Chunk(
-            tuple(X.rows(part) for X in self.designs), y, weights, offset, live, (), copies
-        )
+        vectors = (self.y, self.weights, self.offset, self.live, self.copies, self.trials)
+        y, weights, offset, live, *more = (None if v is None else v[..., part] for v in vectors)
+        return Chunk(tuple(X.rows(part) for X in self.designs), y, weights, offset, live, (), *more)
 
     def weighted(self, weights: Array | None) -> "Chunk":
         """The same rows with other weights."""
@@ -40,6 +39,19 @@ class Chunk(NamedTuple):
         if self.weights is None:
             return self.designs[0].space.full(1.0, self.y.shape[-1])
         return self.weights
+
+    def repeats(self) -> Array:
+        """How many rows of data each stands for; none if its weight is zero."""
+        counted = namespace(self.y).sign(self.prior())
+        return counted if self.copies is None else counted * self.copies
+
+    def each(self) -> "Chunk":
+        """With the weights of a single copy of each row."""
+        if self.copies is None:
+            return self
+        xp = namespace(self.y)
+        single = self.prior() / xp.where(self.copies > 0, self.copies, 1.0)
+        return self._replace(weights=single, copies=None)
 
     def weigh(self, values: Array) -> Array:
         """Multiply by the weights. A row of weight zero gives zero, even from NaN."""

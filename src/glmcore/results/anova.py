@@ -59,7 +59,7 @@ def anova(fit: Fitted, test: Any, kind: Any, clusters: Any, member: Any) -> Summ
         _check_likelihood(fit, test, fit._kind(kind, clusters))
         cost = cache(partial(_refitted, fit, pick))
         with arithmetic(fit._space):
-            scale = pick(fit._pearson_dispersion() if test == "f" else fit._statistics.dispersion)
+            scale = pick(fit._pearson_dispersion if test == "f" else fit._statistics.dispersion)
         denominator = pick(fit.df_residual) if test == "f" else None
         facts["Dispersion"] = f"{scale:.5g}"
 

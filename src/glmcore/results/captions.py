@@ -15,10 +15,12 @@ def caption(model: Description) -> list[tuple[str, str]]:
         lines["Success"] = f"{model.classes[1]!r}, against {model.classes[0]!r}"
     distribution = model.family.distribution
     if isinstance(distribution, Tweedie):
-        lines["Tweedie power"] = f"{distribution.power:g}"
+        lines["Tweedie power"] = f"{distribution.power:g}" + ", estimated" * model.fitted_power
     if isinstance(distribution, NegativeBinomial):
         shape = "estimated" if distribution.shape is None else "given"
         lines["Variance"] = f"{distribution.kind.upper()}, with the shape {shape}"
+    lines["Dispersion"] = None if model.dispersion is None else f"{model.dispersion:g}, as given"
+    lines["Frequencies"] = _source(model.freq_weights)
     for name in ("weights", "offset", "exposure"):
         lines[name.capitalize()] = _source(getattr(model, name))
     references: dict[str, Any] = {}

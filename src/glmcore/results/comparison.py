@@ -54,7 +54,7 @@ def why_incomparable(
 
 
 def _by_description(full: Description, reduced: Description) -> str | None:
-    if (full.weights is None) != (reduced.weights is None):
+    if len({(model.weights is None, model.freq_weights is None) for model in (full, reduced)}) > 1:
         return _WEIGHTS
     if len({model.offset is None and model.exposure is None for model in (full, reduced)}) > 1:
         return _OFFSETS

@@ -13,10 +13,11 @@ from ..backend.autodiff import refuse_gradient
 from ..backend.tracing import is_blind, register_pytrees
 from ..data.checks import choice
 from ..data.dataset import Data
-from ..data.description import Description
+from ..data.description import Description, estimates_power
 from ..data.findings import announce
 from ..data.new_rows import choose_shifts, read_gaps
-from ..families import Binomial, Family, Link
+from ..families import Binomial, Link
+from ..fitting.power import with_power
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
 from ..fitting.steps import (
@@ -27,7 +28,6 @@ from ..fitting.steps import (
     solve_glm,
     with_fitted_shape,
 )
-from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
@@ -36,7 +36,7 @@ from .averages import mean_of
 from .base import Result
 from .fitted import Mean, Pick, figure
 from .held_out import deviance_of
-from .inference import level_doubts
+from .inference import chi_squared, level_doubts
 from .optimum import Optimum
 from .part import Part
 from .ratios import quantity
@@ -76,7 +76,7 @@ class Fit(Result):
 
     deviance = figure("deviance", "Twice the log-likelihood lost, at unit dispersion.")
     null_deviance = figure("null_deviance", "The deviance with only the intercept and offset.")
-    dispersion = figure("dispersion", "Pearson's estimate, or 1 if the family fixes it.")
+    dispersion = figure("dispersion", "Pearson's estimate, unless it is given or fixed at 1.")
 
     def __post_init__(self) -> None:
         register_pytrees()  # JAX may have been imported after glmcore
@@ -211,7 +211,7 @@ class Fit(Result):
                 square = xp.where(gap == 0, 0.0, gap**2 / self.family.distribution.variance(mean))
             else:
                 square = self.family.deviance(chunk.y, eta)
-            return xp.sign(gap) * xp.sqrt(chunk.weigh(square))
+            return xp.sign(gap) * xp.sqrt(chunk.each().weigh(square))
 
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, ``(..., n)``."""
@@ -242,7 +242,8 @@ class Fit(Result):
 
     @property
     def _n_parameters(self) -> Array:
-        extra = self.family.distribution.has_dispersion + self._estimates_shape
+        model = self._description
+        extra = model.estimates_dispersion + model.fitted_power + self._estimates_shape
         return self._statistics.df_model + float(extra)
 
     @property
@@ -260,10 +261,22 @@ class Fit(Result):
         theta = self._statistics.optimum.theta
         return held_at(penalty, theta.shape[-1] - 1, theta)
 
+    @property
     def _pearson_dispersion(self) -> Array:
-        optimum = self._statistics.optimum
-        (total,) = optimum.setup.problem.rows.sum(_pearson, self.family, optimum.theta)
-        return total[..., 0] / self.df_residual
+        return self._statistics.pearson
+
+    def _hints(self, pick: Pick) -> list[str]:
+        """Of overdispersion that is both large and beyond chance."""
+        ratio, df = pick(self._statistics.overdispersion + 0 * self.n_obs), pick(self.df_residual)
+        if not (ratio > 1.5 and chi_squared(ratio * df, df).p_value < 1e-3):
+            return []
+        name = self.family.distribution.name
+        return [
+            f"the variance is {ratio:.3g} times the {name}'s, so these errors are too small; use "
+            f"family='quasi{name}'"
+            + " or 'negative_binomial'" * (name == "poisson")
+            + ", or kind='hc1'"
+        ]
 
     def _facts(self, pick: Pick) -> dict[str, str]:
         return {
@@ -273,7 +286,7 @@ class Fit(Result):
         }
 
     def _likelihood_ratio(self, reduced: Self) -> tuple[Array, Array]:
-        if not self.family.distribution.has_dispersion:
+        if not self._description.scales_variance:
             return super()._likelihood_ratio(reduced)[0], self.deviance
         return (reduced.deviance - self.deviance) / self.dispersion, self.deviance
 
@@ -285,12 +298,6 @@ class Fit(Result):
 
 def _read_kind(kind: Any) -> str:
     return choice(kind, "kind", ("mean", "linear"), response="mean", link="linear")
-
-
-def _pearson(chunk: Chunk, family: Family, theta: Array) -> tuple[Array]:
-    mean = family.link.inverse(chunk.predictors(theta)[0])
-    gap, xp = chunk.y - mean, chunk.designs[0].space.xp
-    return (chunk.total(xp.where(gap == 0, 0.0, gap**2 / family.distribution.variance(mean))),)
 
 
 def _predict(
@@ -318,11 +325,16 @@ def fit_data(
 ) -> Fit:
     """`glmcore.fit`, for data that has been read. A ``quiet`` fit does not warn."""
     with arithmetic(data.space):
+        of_power: list[Warning] = []
+        if estimates_power(data.description.family):
+            data, of_power = with_power(data, max_iter)
         setup = set_up_glm(data)
         control = read_control(setup, tol, max_iter, callback)
         given = None if start is None else partial(given_start, setup, start)
         setup, solution, findings = solve_glm(setup, data.description.family, control, given)
-        return result_of(setup, solution, () if quiet else announce(findings, data.doubts))
+        return result_of(
+            setup, solution, () if quiet else announce(of_power + findings, data.doubts)
+        )
 
 
 def result_of(

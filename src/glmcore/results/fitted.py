@@ -58,7 +58,7 @@ class Fitted(Saveable):
     _kinds: ClassVar[tuple[str, ...]] = sandwich.KINDS
     _headings: ClassVar[tuple[str, ...]] = ("",)  # of each part's table
 
-    n_obs = figure("n_obs", "The number of rows with positive weight.")
+    n_obs = figure("n_obs", "The rows with positive weight, each as often as it occurs.")
     log_likelihood = figure("log_likelihood", "As R's ``logLik``.")
 
     # What a model provides.
@@ -78,6 +78,10 @@ class Fitted(Saveable):
     def _facts(self, pick: Pick) -> dict[str, str]:
         """Figures for the summary, besides those that all models have."""
         return {}
+
+    def _hints(self, pick: Pick) -> list[str]:
+        """Advice for the summary."""
+        return []
 
     def _unpenalized(self) -> Penalty:
         """What `refit` keeps of the penalty."""
@@ -104,6 +108,7 @@ class Fitted(Saveable):
         """``penalty``, and whatever `anova` and profiles keep at its estimate."""
         return penalty
 
+    @property
     def _pearson_dispersion(self) -> Array:
         raise ValueError("test is 'F', but this model has no dispersion; pass 'lr' or 'wald'")
 
@@ -174,8 +179,8 @@ class Fitted(Saveable):
     @property
     def _df(self) -> np.ndarray | None:
         """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
-        has_dispersion = self.family.distribution.has_dispersion
-        return to_numpy(self.df_residual)[..., None] if has_dispersion else None
+        estimated = self._description.estimates_dispersion
+        return to_numpy(self.df_residual)[..., None] if estimated else None
 
     @property
     def _law(self) -> tuple[Any, ...]:

@@ -29,7 +29,7 @@ def deviance_of(
     named = dict(model.observed)
     if y is None and named.get("y") is None:
         raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
-    had = {*named, *["weights"] * (model.weights is not None)} - {"y"}
+    had = {*named, *(k for k in ("weights", "freq_weights") if getattr(model, k))} - {"y"}
     if weights is None and any(named.get(name) is None for name in had):
         doubts.append(
             "the model was fitted with weights, but this deviance has none; pass the new rows' "
@@ -92,6 +92,8 @@ def weights_of(
     """The weights of new rows, times their trials. Those that the fit named may be read from X."""
     named = dict(model.observed) if from_frame else {}
     parts = {"weights": named.get("weights") if given is None else given}
+    if given is None:
+        parts["freq_weights"] = named.get("freq_weights")
     if with_trials or given is None:
         parts["trials"] = named.get("trials")
     total = None

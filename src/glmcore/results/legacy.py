@@ -5,6 +5,7 @@ Those pickles name the modules that the classes were in, and so stand-ins for th
 """
 
 import dataclasses
+import math
 import sys
 from types import ModuleType
 from typing import Any
@@ -38,7 +39,7 @@ _RESHAPED = ("fit", "gam", "zero_inflated_fit", "zero_inflated_part")
 def upgrade(tag: str, old: dict[str, Any]) -> dict[str, Any]:
     """A version 1 record's fields as they are now. Neither has leading underscores."""
     if tag == "figures":
-        return old | {"aliased": ()}
+        return old | {"aliased": (), "overdispersion": math.nan}
     if tag == "layout":
         return old | {"basis": None}
     if tag == "encoding":

@@ -168,4 +168,4 @@ def _information(
 def leverage_of(chunk: Chunk, curvature: list[list[Array]], bread: Array) -> Array:
     X = chunk.designs[0]
     forms = quadratic_forms(X, bread[..., : X.shape[-1], : X.shape[-1]])
-    return chunk.weigh(curvature[0][0]) * forms
+    return chunk.each().weigh(curvature[0][0]) * forms

@@ -40,7 +40,7 @@ def overview(
     }
     ends = pick(profile_intervals(fit, level)) if profiled else None
     tables, errors, notes = tables_of(fit, kind, clusters, level, pick, ends)
-    notes = [*fit.notes, *success_notes(fit), *notes]
+    notes = [*fit.notes, *success_notes(fit), *notes, *fit._hints(pick) * (kind == "model")]
     if profiled:
         notes.append("the intervals are from the profile likelihood, and the tests are Wald's")
     if fit.shape is not None:

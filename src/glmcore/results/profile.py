@@ -7,19 +7,23 @@ slope is that parameter's gradient, so Newton's method needs only a few refits.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backend import Array, arithmetic, side_by_side, to_numpy
+from ..backend import Array, arithmetic, scatter, to_numpy
 from ..backend.autodiff import refuse_gradient
+from ..backend.linalg import dot
 from ..data.findings import ConvergenceWarning, announce
-from ..fitting.layout import Layout
-from ..operators.design import WithIntercept
+from ..fitting.layout import Layout, through_bases
+from ..operators.basis import Basis
+from ..operators.design import Exchanged
 from ..operators.rows import Chunk
 from ..solvers.line_search import better_of
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
+from ..solvers.rank import unrestrained
 from ..tables.frames import listed
 from .fitted import Fitted
 from .inference import critical_value
@@ -40,7 +44,6 @@ def profile_intervals(fit: Fitted, level: float) -> Array:
     refuse_gradient(fit._parts[0].coef, "the fit to profile")
     optimum, ends = fit._statistics.optimum, np.full((*errors.shape, 2), math.nan)
     wanted = to_numpy(optimum.estimated)[..., : errors.shape[-1]]
-    intercepts = {at.start: k for k, at in enumerate(optimum.setup.layouts) if at.first > at.start}
     with arithmetic(space), np.errstate(all="ignore"):
         optimum.check_unchanged()
         problem, penalty = optimum.setup.problem, fit._held(optimum.penalty)
@@ -48,12 +51,10 @@ def profile_intervals(fit: Fitted, level: float) -> Array:
         dispersion = _host(fit._statistics.dispersion)[..., None]
         whole = Profile(problem, penalty, best.point.theta, _host(best.value), dispersion)
         for j in range(errors.shape[-1]):
-            profile = whole
-            if j in intercepts:
-                profile = whole.uncentred(intercepts[j], optimum.setup.layouts[intercepts[j]])
+            profile, at = whole.along(j, optimum.setup.layouts)
             running = wanted[..., j, None] & to_numpy(best.reached)
             for side, sign in enumerate((-1, 1)):
-                end = profile.end(j, sign, critical, critical * errors[..., j, None], running)
+                end = profile.end(at, sign, critical, critical * errors[..., j, None], running)
                 ends[..., j, side] = end[..., 0]
     lost = (np.isnan(ends).any(axis=-1) & wanted).reshape(-1, errors.shape[-1]).any(axis=0)
     if lost.any():
@@ -76,19 +77,31 @@ class Profile:
     lowest: np.ndarray
     dispersion: np.ndarray
 
-    def uncentred(self, k: int, layout: Layout) -> "Profile":
-        """The same, with the caller's intercept of predictor k for a parameter."""
-        problem, space, theta = self.problem, self.problem.space, self.theta
-        before, after = (
-            space.zeros(layout.first),
-            space.zeros(problem.size - layout.first - layout.p),
-        )
-        center = side_by_side([before, layout.center, after])
-        norms = space.xp.sqrt(problem.norms**2 + (problem.root_weight * center) ** 2)
-        problem = replace(problem, rows=problem.rows.map(_uncentre, k, layout.center), norms=norms)
-        intercept = layout.split(theta)[1][..., None]
-        theta = side_by_side([theta[..., : layout.start], intercept, theta[..., layout.first :]])
-        return replace(self, problem=problem, theta=theta)
+    def along(self, j: int, layouts: Sequence[Layout]) -> tuple["Profile", int]:
+        """The same with the caller's parameter j among the solver's, and its position there.
+
+        Centring and a basis make it a combination of them. It takes the place of the one that
+        counts most in that combination, so that the rest stay well conditioned.
+        """
+        problem, space, xp = self.problem, self.problem.space, self.problem.space.xp
+        k, layout = next((k, at) for k, at in enumerate(layouts) if j < at.first + at.p)
+        own, places = slice(layout.start, layout.first + layout.p), space.arange(0, problem.size)
+        row = xp.astype(places == j, space.dtype)
+        if j < layout.first:
+            row = row - scatter(layout.center, places[layout.first : own.stop], problem.size)
+        elif layout.basis is None or j - layout.first not in layout.basis.sources:
+            return self, j
+        row = through_bases(layouts, Basis.pull_back, row)
+        shares = _host(xp.where(unrestrained(self.penalty), abs(row) / problem.norms, 0.0))
+        shares = shares.reshape(-1, problem.size).min(axis=0)
+        at = int(shares.argmax()) if shares.any() else j
+        pivot, lead = places == at, row[..., at : at + 1]
+        back = xp.where(pivot, 1.0, -row) / lead
+        kept, added = xp.where(pivot, 0.0, problem.norms), back * problem.norms[..., at : at + 1]
+        rows = problem.rows.map(_exchange, k, pivot[own], back[..., own])
+        problem = replace(problem, rows=rows, norms=xp.hypot(kept, added), sliceable=False)
+        theta = xp.where(pivot, dot(row, self.theta), self.theta)
+        return replace(self, problem=problem, theta=theta), at
 
     def end(
         self, j: int, sign: int, critical: float, wald: np.ndarray, running: np.ndarray
@@ -156,7 +169,6 @@ def _host(values: Array) -> np.ndarray:
     return to_numpy(values).astype(float)
 
 
-def _uncentre(chunk: Chunk, k: int, center: Array) -> Chunk:
-    designs: list = list(chunk.designs)
-    designs[k] = WithIntercept(designs[k].X, designs[k].center - center)
-    return chunk._replace(designs=tuple(designs))
+def _exchange(chunk: Chunk, k: int, pivot: Array, back: Array) -> Chunk:
+    changed = Exchanged(chunk.designs[k], pivot, back)
+    return chunk._replace(designs=(*chunk.designs[:k], changed, *chunk.designs[k + 1 :]))

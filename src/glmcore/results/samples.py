@@ -129,7 +129,8 @@ def _given(fit: Fitted, given: dict[str, Any], weights: Any, offset: Any, exposu
 
 
 def _has_weights(fit: Fitted) -> bool:
-    return fit._description.weights is not None or "trials" in dict(fit._description.observed)
+    model = fit._description
+    return bool(model.weights or model.freq_weights) or "trials" in dict(model.observed)
 
 
 def _holds_weights(fit: Fitted, X: Any) -> bool:

@@ -50,7 +50,7 @@ def _score_squares(
     if power:  # a row of leverage one gives 0 / 0, as in R
         rest = 1 - leverage_of(chunk, curvature(loss, terms), bread)
         factor = space.xp.where(rest > _rounding(space.eps), rest, math.nan) ** -power
-    weighted = [chunk.weigh(g) * factor for g in terms.gradient]
+    weighted = [chunk.each().weigh(g) * factor for g in terms.gradient]
     return (gram_of(chunk, [[a * b for b in terms.gradient] for a in weighted]),)
 
 

@@ -9,7 +9,7 @@ from ..backend import Array, arithmetic, scalar
 from ..data.columns import Columns
 from ..data.dataset import no_columns
 from ..data.options import Options
-from ..families import Family, Gaussian
+from ..families import Binomial, Family, Gaussian, Poisson
 from ..fitting.setup import set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
@@ -36,6 +36,7 @@ class Figures:
     has_l2: bool
     covariance: Covariance | None
     aliased: tuple[Direction | None, ...] = ()  # see `aliased_directions`
+    overdispersion: Array = math.nan  # Pearson's dispersion, where the model holds it at 1
 
     @property
     def too_wide(self) -> bool:
@@ -57,6 +58,7 @@ class Statistics:
     ) -> None:
         self.optimum, self.family, self.aliased = optimum, family, aliased
         self.space, self.setup = optimum.space, optimum.setup
+        self.model = self.setup.data.description
 
     def frozen(self) -> Figures:
         values = {f.name: getattr(self, f.name) for f in fields(Figures) if f.name != "covariance"}
@@ -102,10 +104,22 @@ class Statistics:
     @cached_property
     def dispersion(self) -> Array:
         xp = self.space.xp
-        if not self.family.distribution.has_dispersion:
-            return scalar(xp.ones_like(self.optimum.theta[..., 0]))
+        if self.model.estimates_dispersion:
+            return self.pearson
+        return scalar(xp.full_like(self.optimum.theta[..., 0], self.model.dispersion or 1.0))
+
+    @cached_property
+    def overdispersion(self) -> Array:
+        """For Poisson counts, and for binomial shares that are not all 0 or 1. Otherwise NaN."""
+        kind, xp = type(self.family.distribution), self.space.xp
+        if kind not in (Poisson, Binomial) or self.model.dispersion is not None:
+            return math.nan * self.n_obs
+        return scalar(xp.where((self._sums[3] > 0) | (kind is Poisson), self.pearson, math.nan))
+
+    @property
+    def pearson(self) -> Array:
         left = self.n_obs - self.df_model
-        return self._sums[2] / xp.where(left > 0, left, math.nan)
+        return self._sums[2] / self.space.xp.where(left > 0, left, math.nan)
 
     @cached_property
     def log_likelihood(self) -> Array:
@@ -120,6 +134,8 @@ class Statistics:
             dispersion = self.deviance / count
             if not distribution.has_dispersion:
                 dispersion = xp.ones_like(dispersion)
+            elif self.model.dispersion is not None:
+                dispersion = xp.full_like(dispersion, self.model.dispersion)
             (saturated,) = problem.rows.sum(_saturated, self.family, dispersion[..., None])
             value = saturated[..., 0] - self.deviance / (2 * dispersion)
             return scalar(xp.where(dispersion == 0, math.inf, value))
@@ -147,20 +163,25 @@ class Statistics:
             return self.optimum.covariance(self.optimum.bread * self.dispersion[..., None, None])
 
 
-def _misfit(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, Array, Array]:
-    """The rows with positive weight, the deviance, and Pearson's statistic."""
+def _misfit(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, ...]:
+    """The rows with positive weight, the deviance, Pearson's statistic, and the shares' weight."""
     xp, eta = chunk.designs[0].space.xp, chunk.predictors(theta)[0]
-    counted = xp.sum(xp.sign(chunk.prior()), axis=-1, keepdims=True)
-    pearson = (chunk.y - (mean := family.link.inverse(eta))) ** 2 / family.distribution.variance(
-        mean
+    counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)
+    gap = chunk.y - (mean := family.link.inverse(eta))
+    pearson = xp.where(gap == 0, 0.0, gap**2 / family.distribution.variance(mean))
+    shares = xp.astype((chunk.y > 0) & (chunk.y < 1), chunk.y.dtype)
+    return (
+        counted,
+        chunk.total(family.deviance(chunk.y, eta)),
+        chunk.total(pearson),
+        chunk.total(shares),
     )
-    return counted, chunk.total(family.deviance(chunk.y, eta)), chunk.total(pearson)
 
 
 def _saturated(chunk: Chunk, family: Family, dispersion: Array) -> tuple[Array]:
     xp, weights = chunk.designs[0].space.xp, chunk.prior()
-    copies = 1.0 if chunk.copies is None else chunk.copies
-    values = copies * family.distribution.weighted_saturated(chunk.y, dispersion, weights / copies)
+    own = chunk.each().prior() if chunk.trials is None else chunk.trials
+    values = weights / own * family.distribution.weighted_saturated(chunk.y, dispersion, own)
     return (xp.sum(xp.where(weights > 0, values, 0.0), axis=-1, keepdims=True),)
 
 

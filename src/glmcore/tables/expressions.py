@@ -150,9 +150,24 @@ class _Transform:
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
         raise NotImplementedError
 
+    @cached_property
+    def _converted(self) -> set[str | None]:
+        """The columns that are given a type on the spot, as in ``k.astype(int)``."""
+        found = set()
+        for node in ast.walk(ast.parse(self.text, mode="eval")):
+            match node:
+                case ast.Call(ast.Attribute(column, "astype")):
+                    found.add(column_of(column))
+                case ast.Call(ast.Name(name), [column, *_]) if self._converts(name):
+                    found.add(column_of(column))
+        return found
+
+    def _converts(self, function: str) -> bool:
+        return False
+
     def _check_types(self, frame: Frame, state: dict[str, Any]) -> None:
         """Note each column's type in the fit, and hold new rows to it: "2" is not equal to 2."""
-        for name in self.columns:
+        for name in (name for name in self.columns if name not in self._converted):
             found = type_of(frame.column(name))
             fitted = state.setdefault(f"Q({name!r})", {"type": found})["type"]
             if found and fitted and found != fitted:
@@ -313,6 +328,9 @@ class Code(_Transform):
     names: dict[str, Any]  # the functions and objects that the text mentions, and no others
     state: dict[str, Any] = field(default_factory=dict)
     replayable: bool = True
+
+    def _converts(self, function: str) -> bool:
+        return getattr(self.names.get(function), "__name__", "") in ("to_datetime", "to_numeric")
 
     def frozen(self) -> None:
         """Called when a result is saved."""

@@ -34,9 +34,11 @@ def fit_gam(
     l2: Any = 0.0,
     intercept: bool = True,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     success: Any = None,
+    dispersion: float | None = None,
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     missing: str = "raise",
@@ -55,8 +57,8 @@ def fit_gam(
         ``"y ~ s(age, df=12) + region"``, whose ``s`` takes the options of `Spline`, and then ``y``
         is the frame.
     y : (n,)
-    family, link, intercept, weights, offset, exposure, success, tol, missing
-        As in `fit`.
+    family, link, intercept, weights, freq_weights, offset, exposure, success
+        As in `fit`, and so are ``dispersion``, ``tol`` and ``missing``.
     smooth
         The columns to smooth: positions, names or `Spline` objects. They follow a formula's.
     smoothing : None, number or one for each smooth
@@ -86,8 +88,23 @@ def fit_gam(
             "fit_gam needs all rows in memory, and X is a Dask collection; "
             "if its rows fit, load them first with .compute()"
         )
-    rows = {"weights": weights, "offset": offset, "exposure": exposure, "success": success}
-    data = read(X, y, family, [Options(intercept, l1, l2)], **rows, missing=missing, smooth=True)
+    rows = {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+        "success": success,
+    }
+    data = read(
+        X,
+        y,
+        family,
+        [Options(intercept, l1, l2)],
+        **rows,
+        dispersion=dispersion,
+        missing=missing,
+        smooth=True,
+    )
     if not (splines := [*data.smooths, *splines]):
         raise ValueError(
             "smooth is empty; name at least one column, write s() in a formula, or use glmcore.fit"

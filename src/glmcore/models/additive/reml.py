@@ -65,7 +65,9 @@ def choose_smoothing(
     criterion = _Criterion(setup, family, pilot, roughness, control)
     low = np.log(middle / RANGE / roughness.max(axis=1))
     high = np.log(middle * RANGE / np.where(roughness > 0, roughness, math.inf).min(axis=1))
-    if not family.distribution.has_dispersion:  # large counts outweigh a penalty that matters
+    if (
+        not setup.data.description.estimates_dispersion
+    ):  # large counts outweigh a penalty that matters
         low -= math.log(max(middle, 1.0))
 
     start = point if bool(setup.problem.space.xp.any(pilot.diverging)) else pilot.point
@@ -145,6 +147,7 @@ class _Criterion:
     ) -> None:
         self.space, self.family, self.control = setup.problem.space, family, control
         self.problem, self.n_iter = setup.problem, int(pilot.n_iter[0])
+        self.model = setup.data.description
         penalty = _smooth_stand_in(setup, pilot, self.space.asarray(roughness.any(axis=0)) > 0)
         lower, upper = penalty.bounds
         self.index = true_indices(lower < upper)
@@ -209,11 +212,11 @@ class _Criterion:
         it needs no likelihood in the dispersion, which most lack in closed form.
         """
         if len(self.problem.widths) > 1:
-            return math.inf, 1.0
+            return math.inf, self.model.dispersion or 1.0
         sums = self.problem.rows.sum(_residual_sums, self.family, theta)
         n, deviance, pearson, size = (float(total[0]) for total in sums)
-        if not self.family.distribution.has_dispersion:
-            return deviance, 1.0
+        if not self.model.estimates_dispersion:
+            return deviance, self.model.dispersion or 1.0
         # All that an exact fit leaves.
         rounding = (30 * self.space.eps) ** 2 * size + self.space.tiny
         return deviance, max(pearson, rounding) / max(n - edf, 1e-8)
@@ -287,7 +290,7 @@ def _residual_sums(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, .
     mean = family.link.inverse(eta)
     variance = family.distribution.variance(mean)
     return (
-        xp.sum(xp.sign(chunk.prior()), keepdims=True),
+        xp.sum(chunk.repeats(), keepdims=True),
         chunk.total(family.deviance(chunk.y, eta)),
         chunk.total((chunk.y - mean) ** 2 / variance),
         chunk.total(chunk.y**2 / variance),

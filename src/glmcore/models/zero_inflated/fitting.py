@@ -40,6 +40,7 @@ def fit_zero_inflated(
     intercept: bool = True,
     intercept_inflation: bool = True,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     standardize: bool = False,
@@ -76,8 +77,8 @@ def fit_zero_inflated(
         The same for the inflation.
     link_inflation
         ``"logit"`` or ``"probit"``.
-    weights : (..., n)
-        How many times each row counts.
+    weights, freq_weights : (..., n)
+        How many times each row's likelihood counts. Only the second adds to the number of rows.
     offset, exposure : (..., n)
         ``offset + log(exposure)`` is a known part of the count's log mean.
     start
@@ -113,7 +114,12 @@ def fit_zero_inflated(
         Options(intercept, l1, l2, standardize=standardize),
         Options(*of_inflation, standardize=standardize, part="inflation"),
     ]
-    rows = {"weights": weights, "offset": offset, "exposure": exposure}
+    rows = {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+    }
     data = read(X, y, family, options, Z=Z, **rows, missing=missing)
     for name, columns, option in zip("XZ", data.columns, data.options):
         if not columns.width and not option.intercept:

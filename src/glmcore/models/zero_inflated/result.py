@@ -284,6 +284,8 @@ def _mixed_mean(link: Link, etas: Sequence[Array]) -> Jet:
 class _Statistics(Statistics):
     """A mixture has no saturated model, and so no deviance."""
 
+    overdispersion = math.nan
+
     @cached_property
     def _sums(self) -> list[Array]:
         problem = self.setup.problem
@@ -308,7 +310,7 @@ class _Statistics(Statistics):
 
 def _likelihood(chunk: Chunk, loss: ZeroInflated, theta: Array) -> tuple[Array, Array]:
     xp, terms = chunk.designs[0].space.xp, loss.evaluate(chunk.y, chunk.predictors(theta))
-    counted = xp.sum(xp.sign(chunk.prior()), axis=-1, keepdims=True)
+    counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)
     return counted, chunk.total(log_normalizer(loss.distribution, chunk.y) - terms.loss)
 
 

@@ -66,12 +66,13 @@ class ExponentialFamily:
 
     def _call(self, r: Array) -> tuple[Array, Array, Array]:
         def mean_at(t: Array) -> Array:
-            return Space.of(r).asarray(_moment(self.as_distribution(t), "mean"))
+            return Space.of(t).asarray(_moment(self.as_distribution(t), "mean"))
 
-        found = value_and_slope(mean_at, r)
-        mean, grad_mean = found or (mean_at(r), central_difference(mean_at, r, 1.0))
+        space, found = Space.of(r), value_and_slope(mean_at, r)
+        if found is None:  # a difference loses digits, so take it where there are most
+            found = mean_at(r), central_difference(mean_at, space.widest.asarray(r), 1.0, True)
         variance = _moment(self.as_distribution(r), "variance", "var")
-        return mean, Space.of(r).asarray(variance), grad_mean
+        return found[0], space.asarray(variance), space.asarray(found[1])
 
     def _log_prob(self, response: Array, r: Array) -> Array:
         return _member(self.as_distribution(r), "log_prob", "logpmf", "logpdf")(response)

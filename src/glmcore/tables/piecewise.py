@@ -36,9 +36,13 @@ def penalty_root(knots: np.ndarray, degree: int) -> np.ndarray:
 
 
 class Piecewise(NamedTuple):
-    """Several splines on the same breaks, continued as straight lines beyond the outer two."""
+    """Several splines on the same knots, continued as straight lines beyond the outer two.
 
-    breaks: np.ndarray
+    Each half of an interval is expanded about its own end. So values near a knot keep their
+    digits, even if an outlier makes the interval a million times longer than the data's spread.
+    """
+
+    breaks: np.ndarray  # the knots, and the points midway
     origins: np.ndarray  # of each piece's own variable, t = (x - origin) / length
     lengths: np.ndarray
     table: np.ndarray  # the coefficients of the powers of t: (degree + 1, pieces, splines)
@@ -46,9 +50,11 @@ class Piecewise(NamedTuple):
     @classmethod
     def of(cls, knots: np.ndarray, degree: int, combinations: np.ndarray) -> "Piecewise":
         """The splines whose B-spline coefficients are the columns of ``combinations``."""
-        breaks, splines = np.unique(knots), b_splines(knots, degree)
-        span = breaks[-1] - breaks[0]
-        origins, lengths = np.r_[breaks[0], breaks], np.r_[span, np.diff(breaks), span]
+        ends, splines = np.unique(knots).astype(float), b_splines(knots, degree)
+        breaks = np.sort(np.r_[ends, ends[:-1] + np.diff(ends) / 2])
+        span, origins = ends[-1] - ends[0], np.repeat(ends, 2)
+        lengths = np.r_[span, np.repeat(np.diff(ends), 2), span]
+        origins[2::2] = np.nextafter(ends[1:], -math.inf)  # a derivative may jump at a knot
         table = np.stack(  # Taylor's formula
             [
                 splines(origins, power)
@@ -61,17 +67,28 @@ class Piecewise(NamedTuple):
         table[2:, [0, -1]] = 0
         return cls(breaks, origins, lengths, table)
 
+    def stretched(self, low: float, high: float) -> "Piecewise":
+        """The same curves, with 0 moved to ``low`` and 1 to ``high``."""
+        breaks, origins = (low * (1 - u) + high * u for u in (self.breaks, self.origins))
+        return Piecewise(breaks, origins, self.lengths * (high - low), self.table)
+
     def __call__(self, x: Array) -> Array:
         """The values ``(..., splines)`` at ``x (...)``, in its library, device and dtype."""
-        return _horner(x, *map(Space.of(x).asarray, self))
+        space = Space.of(x)
+        rounded = self.origins.astype(f"float{space.xp.finfo(space.dtype).bits}")
+        return _horner(x, *map(space.asarray, (*self, self.origins - rounded)))
 
 
 @fused
-def _horner(x: Array, breaks: Array, origins: Array, lengths: Array, table: Array) -> Array:
+def _horner(
+    x: Array, breaks: Array, origins: Array, lengths: Array, table: Array, lost: Array
+) -> Array:
+    """``lost`` is what the origins lost in being rounded to x's dtype."""
     xp = namespace(x)
     flat = 1.0 * xp.reshape(x, (-1,))  # contiguous, as PyTorch's search wants it
     piece = xp.searchsorted(breaks, flat, side="right")
-    t = ((flat - xp.take(origins, piece)) / xp.take(lengths, piece))[:, None]
+    distance = flat - xp.take(origins, piece) - xp.take(lost, piece)
+    t = (distance / xp.take(lengths, piece))[:, None]
     values = xp.take(table[-1, ...], piece, axis=0)
     for power in reversed(range(table.shape[0] - 1)):
         values = values * t + xp.take(table[power, ...], piece, axis=0)

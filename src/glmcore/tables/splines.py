@@ -111,16 +111,18 @@ class Basis:
 
     @cached_property
     def _pieces(self) -> Piecewise:
-        return Piecewise.of(np.array(self.knots), self.degree, to_numpy(self.combinations))
+        pieces = Piecewise.of(np.array(self.knots), self.degree, to_numpy(self.combinations))
+        # In x itself, since in u an outlier would squeeze the other values' digits out.
+        return pieces if self.cyclic else pieces.stretched(self.low, self.high)
 
     def __call__(self, x: Array) -> Array:
         """Every function at ``x (..., n)``, as ``(..., n, width)`` in the same space."""
-        return self._pieces(_rescaled(x, self.low, self.high, self.cyclic))
+        return self._pieces(_phase(x, self.low, self.high) if self.cyclic else x)
 
 
-def _rescaled(x: Array, low: float, high: float, cyclic: bool) -> Array:
+def _phase(x: Array, low: float, high: float) -> Array:
     u = (x - low) / (high - low)
-    return u - Space.of(u).xp.floor(u) if cyclic else u
+    return u - Space.of(u).xp.floor(u)
 
 
 def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Array) -> Basis:
@@ -128,8 +130,9 @@ def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Arra
     space, xp = Space.of(x), Space.of(x).xp
     seen = xp.where(weights > 0, x, x[int(xp.argmax(weights))])
     low, high = spline.bounds or (float(xp.min(seen)), float(xp.max(seen)))
-    u = _rescaled(seen, low, high if high > low else math.inf, spline.cyclic)
-    distinct = xp.sort(xp.unique_values(xp.clip(u, 0.0, 1.0)))
+    degree, cyclic = int(spline.degree), bool(spline.cyclic)
+    seen = _phase(seen, low, high) if cyclic and high > low else xp.clip(seen, low, high)
+    distinct = xp.sort(xp.unique_values(seen))
     count = distinct.shape[0]
     if count < 3:
         raise ValueError(
@@ -137,11 +140,11 @@ def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Arra
             f"value{'s' * (count > 1)} from {low:g} to {high:g}; a curve needs 3, so leave it out "
             "of smooth and it will be a linear term"
         )
-    degree, cyclic = int(spline.degree), bool(spline.cyclic)
     if spline.knots is None:
         df = min(spline.df or DEFAULT_DF, count)
         degree = degree if cyclic else min(degree, df - 1)
         inner = inner_quantiles(distinct, df if cyclic else df - degree, cyclic)
+        inner = inner if cyclic else (inner - low) / (high - low)
     else:
         inner = (np.array(spline.knots) - low) / (high - low)
         if ((inner <= 0) | (inner >= 1)).any():
@@ -178,7 +181,11 @@ def _diagonalized(basis: Basis, gram: np.ndarray, ridge: float) -> Basis:
     """
     knots, degree, size = np.array(basis.knots), basis.degree, basis.width
     means = gram.sum(axis=0)  # because B-splines sum to one
-    factor = linalg.cholesky(gram + ridge / size * np.eye(size))  # the data may leave gaps
+    root = penalty_root(knots, degree) @ basis.combinations
+    # The data may leave gaps, so add a ridge. Beside an outlier some B-splines are needed although
+    # they are tiny on the data. Those are wide, so a ridge in step with roughness spares them.
+    bends = np.sum(root**2, axis=0)
+    factor = linalg.cholesky(gram + ridge * np.diag(np.diag(gram) + bends / bends.sum()))
     lines = np.zeros((size, 0))
     if not basis.cyclic:  # the coefficients of u itself are running means of the knots
         line = np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
@@ -188,7 +195,7 @@ def _diagonalized(basis: Basis, gram: np.ndarray, ridge: float) -> Basis:
     taken = np.column_stack([means @ whiten, factor @ lines])
     rest = whiten @ linalg.qr(taken)[0][:, taken.shape[1] :]
     # Decomposing the penalty's square root keeps twice the digits, which uneven knots need.
-    _, roots, rotation = linalg.svd(penalty_root(knots, degree) @ basis.combinations @ rest)
+    _, roots, rotation = linalg.svd(root @ rest)
     waves = rest @ rotation[::-1].T
     waves = waves * np.where(np.exp(-np.arange(size)) @ waves < 0, -1, 1)  # one sign everywhere
     return replace(

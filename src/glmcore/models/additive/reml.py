@@ -1,40 +1,29 @@
-"""Choosing smoothing parameters by REML: an outer Newton iteration around the one solver.
+"""Choosing smoothing parameters by REML: an outer search around the one solver.
 
-Read the roughness penalty as a normal prior with precision D / dispersion, and integrate the
-coefficients out by Laplace's method. Up to a constant, minus the log of what is left is
-
-    R = objective / dispersion + log|X'WX + D| / 2 - log|D| / 2
-
-at the penalized optimum. R is minimized over rho = log(smoothing). W is the loss's second
-derivative where the loss is convex. Elsewhere it is the Fisher information, since a determinant
-that can vanish would draw R down to minus infinity.
-
-Sums over rows stay on the data's backend; the algebra on them is done on the host, in float64.
+Newton's method finds the floor of one valley of the criterion R. Then each other valley that
+`valleys` sees from there is descended too, until none is deeper.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Space, fused, scatter, side_by_side, to_numpy, true_indices
+from ...backend import Array, scatter
 from ...families import Family
-from ...families.base import Loss
 from ...fitting.setup import Setup
-from ...operators.base import GRAM_LIMIT
-from ...operators.rows import Chunk
-from ...results.covariance import quadratic_forms
 from ...solvers.curvature import Curvature
-from ...solvers.penalty import Penalty
-from ...solvers.problem import Point, curvature_of
-from ...solvers.separation import separating
-from ...solvers.stopping import Control, Solution
+from ...solvers.problem import Point
+from ...solvers.stopping import Control
 from ...solvers.working_set import solve
+from .criterion import Criterion, State, with_ridge
+from .valleys import LEVEL, valleys
 
 ROUNDS = 100  # the most outer steps
 STRIDE = 3.0  # the longest step in a log smoothing parameter
 RANGE = 1e9  # a penalty this much above or below the data's weight is as good as infinite or zero
+POLISH = 15  # the most steps on level ground. Newton's method needs fewer, unless R is noisy.
+CLEAR = 1.0  # a difference in R that neither noise nor an unfinished descent explains
 
 
 class Choice(NamedTuple):
@@ -48,11 +37,6 @@ class Choice(NamedTuple):
     solved: bool  # whether the solver converged, without which R is unknown
 
 
-def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
-    """``penalty`` plus ``ridge . theta^2``, kept small enough for float32."""
-    return replace(penalty, l2=penalty.l2 + Space.of(penalty.l1).asarray(np.minimum(ridge, 1e30)))
-
-
 def choose_smoothing(
     setup: Setup, family: Family, point: Point, roughness: np.ndarray, control: Control
 ) -> Choice:
@@ -62,50 +46,79 @@ def choose_smoothing(
     guess = middle / np.array([np.median(row[row > 0]) for row in roughness])
     penalty = with_ridge(setup.penalty, guess @ roughness)
     pilot = solve(Curvature(setup.problem), penalty, point, control)
-    criterion = _Criterion(setup, family, pilot, roughness, control)
+    criterion = Criterion(setup, family, pilot, roughness, control)
     low = np.log(middle / RANGE / roughness.max(axis=1))
     high = np.log(middle * RANGE / np.where(roughness > 0, roughness, math.inf).min(axis=1))
-    if (
-        not setup.data.description.estimates_dispersion
-    ):  # large counts outweigh a penalty that matters
+    if not criterion.model.estimates_dispersion:  # large counts outweigh a penalty that matters
         low -= math.log(max(middle, 1.0))
 
     start = point if bool(setup.problem.space.xp.any(pilot.diverging)) else pilot.point
-    now = criterion.at(np.log(guess), criterion.restricted(start))
-    tol, hessian = max(1e-5, 10 * math.sqrt(setup.problem.space.eps)), now.hessian
+    end = _descend(criterion, criterion.at(np.log(guess), criterion.restricted(start)), low, high)
+    for _ in range(ROUNDS):
+        deeper = _deeper(criterion, end.state, low, high) if end.is_floor else None
+        if deeper is None:
+            break
+        end = deeper
+    now, unsettled, separated = end
+    theta = scatter(now.point.theta, criterion.index, setup.problem.size)
+    return Choice(np.exp(now.rho), theta, criterion.n_iter, unsettled, separated, now.solved)
+
+
+class _End(NamedTuple):
+    """Where a descent ended. See `Choice`."""
+
+    state: State
+    unsettled: np.ndarray
+    separated: bool
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether R is known here, and does not fall for ever."""
+        return self.state.solved and not self.separated
+
+
+def _descend(criterion: Criterion, now: State, low: np.ndarray, high: np.ndarray) -> _End:
+    """Newton's method, with rho kept between ``low`` and ``high``."""
+    tol, hessian = max(1e-5, 10 * math.sqrt(criterion.space.eps)), now.hessian
+    polish = POLISH
     for remaining in reversed(range(ROUNDS + 1)):
         pressed = np.where(now.gradient > 0, now.rho <= low, now.rho >= high)
-        unsettled = (~pressed & (abs(now.gradient) > tol)) | (not now.solved)
+        slopes = np.where(pressed, 0.0, abs(now.gradient))
+        unsettled = (slopes > max(tol, LEVEL / STRIDE)) | (not now.solved)
         separated = now.solved and criterion.separates(now)
-        if separated or not (remaining and now.solved and unsettled.any()):
+        polish -= not unsettled.any()
+        if separated or not (remaining and polish and now.solved and slopes.max() > tol):
             break
-        step = _newton_step(now, hessian, ~pressed & (abs(now.gradient) > tol / 10))
+        step = _newton_step(now, hessian, slopes > tol / 10)
         better = _backtrack(criterion, now, np.clip(now.rho + step, low, high))
         if better is None:
             break
         now, hessian = better, better.hessian + _secant(now, better)
     if separated:
         unsettled = now.bending >= now.bending.max() / 2
-    theta = scatter(now.point.theta, criterion.index, setup.problem.size)
-    return Choice(np.exp(now.rho), theta, criterion.n_iter, unsettled, separated, now.solved)
+    return _End(now, unsettled, separated)
 
 
-class _State(NamedTuple):
-    """R and its derivatives at one rho."""
-
-    rho: np.ndarray
-    point: Point
-    solved: bool
-    objective: float
-    determinants: float  # R is objective / dispersion + determinants
-    dispersion: float
-    deviance: float
-    gradient: np.ndarray
-    hessian: np.ndarray
-    bending: np.ndarray  # each smooth's degrees of freedom beyond a straight line
+def _deeper(criterion: Criterion, now: State, low: np.ndarray, high: np.ndarray) -> _End | None:
+    """The floor of a valley that is deeper than the one at ``now``, if one is found."""
+    for rho in valleys(now, criterion.roughness, low, high):
+        end = _descend(criterion, criterion.at(rho, now.point), low, high)
+        if end.is_floor and _rise(now, end.state) < -(CLEAR if end.unsettled.any() else LEVEL):
+            return end
+    return None
 
 
-def _newton_step(state: _State, hessian: np.ndarray, moving: np.ndarray) -> np.ndarray:
+def _rise(old: State, new: State) -> float:
+    """The change in R between two states, each with its own dispersion.
+
+    Dividing by the logarithmic mean of the dispersions is exact for the Gaussian, at floors.
+    """
+    growth = math.log(new.dispersion / old.dispersion)
+    dispersion = old.dispersion * (math.expm1(growth) / growth if growth else 1.0)
+    return (new.objective - old.objective) / dispersion + new.determinants - old.determinants
+
+
+def _newton_step(state: State, hessian: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """Downhill even where R is not convex, because the Hessian's eigenvalues lose their signs."""
     values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
     slopes, step = state.gradient[moving] @ vectors, np.zeros_like(state.rho)
@@ -114,7 +127,7 @@ def _newton_step(state: _State, hessian: np.ndarray, moving: np.ndarray) -> np.n
     return np.where((state.bending < 0.1) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
 
 
-def _secant(old: _State, new: _State) -> np.ndarray | float:
+def _secant(old: State, new: State) -> np.ndarray | float:
     """The curvature that a short step met and the Hessian lacks, as a matrix of rank one."""
     step = new.rho - old.rho
     missed = new.gradient - old.gradient - (old.hessian + new.hessian) @ step / 2
@@ -122,7 +135,7 @@ def _secant(old: _State, new: _State) -> np.ndarray | float:
     return np.outer(missed, missed) / (missed @ step) if aligned and abs(step).max() < 1 else 0.0
 
 
-def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State | None:
+def _backtrack(criterion: Criterion, now: State, rho: np.ndarray) -> State | None:
     """The first point on the way back from ``rho`` with a lower R, at the present dispersion."""
     noise = (
         1e3 * criterion.space.eps * (abs(now.objective) / now.dispersion + criterion.problem.size)
@@ -137,161 +150,3 @@ def _backtrack(criterion: "_Criterion", now: _State, rho: np.ndarray) -> _State 
             return new
         rho = (now.rho + rho) / 2
     return None
-
-
-class _Criterion:
-    """R, for the parameters that the pilot fit leaves in the model."""
-
-    def __init__(
-        self, setup: Setup, family: Family, pilot: Solution, roughness: np.ndarray, control: Control
-    ) -> None:
-        self.space, self.family, self.control = setup.problem.space, family, control
-        self.problem, self.n_iter = setup.problem, int(pilot.n_iter[0])
-        self.model = setup.data.description
-        penalty = _smooth_stand_in(setup, pilot, self.space.asarray(roughness.any(axis=0)) > 0)
-        lower, upper = penalty.bounds
-        self.index = true_indices(lower < upper)
-        if self.index.shape[0] > GRAM_LIMIT:
-            raise MemoryError(
-                f"choosing the smoothing needs a Gram matrix of {self.index.shape[0]} columns, and "
-                f"the limit is {GRAM_LIMIT}; pass smoothing, or an l1 penalty that keeps fewer"
-            )
-        if self.index.shape[0] < setup.problem.size:
-            self.problem = setup.problem.restrict(self.index)
-        self.penalty, self.curvature = penalty.restrict(self.index), Curvature(self.problem)
-        self.roughness = roughness[:, to_numpy(self.index)]
-
-    def restricted(self, point: Point) -> Point:
-        return self.curvature.evaluate(self.space.xp.take(point.theta, self.index))
-
-    def at(self, rho: np.ndarray, start: Point) -> _State:
-        problem, ridges = self.problem, np.exp(rho)[:, None] * self.roughness
-        penalty = with_ridge(self.penalty, ridges.sum(axis=0))
-        solution = solve(self.curvature, penalty, start, self.control)
-        self.n_iter += int(solution.n_iter[0])
-        point, free = solution.point, to_numpy(penalty.interior(solution.point.theta))
-        theta, parts = _host(point.theta), 2 * ridges  # parts[k] is the derivative of D in rho[k]
-        prior = parts.sum(axis=0) + 2 * _host(self.penalty.l2)
-        gram = _host(problem.gram(point.theta))
-        exact = gram if problem.loss.convex else _host(problem.gram(point.theta, point.usable()))
-
-        # A negative binomial's shape follows the coefficients, but is not integrated out.
-        size = problem.widths[0]
-        inverse, log_determinant = _invert(gram, prior, free & (np.arange(len(free)) < size))
-        whole = inverse if exact is gram else _invert(exact, prior, free)[0]
-        moves = -(parts * theta) @ whole  # the derivative of theta in each rho
-        bread = self.space.asarray(inverse[:size, :size])
-        (drift,) = problem.rows.sum(_drift, problem.loss, point.theta, bread)
-        drift = np.where(free, _host(drift), 0.0)
-
-        shares = np.divide(parts, prior, out=np.zeros_like(parts), where=parts > 0)
-        bending = shares.sum(axis=1) - parts @ np.diag(inverse)
-        deviance, dispersion = self._misfit(point.theta, np.sum(inverse * gram))
-        gradient = (parts @ theta**2 / dispersion - bending) / 2
-        # The Hessian takes W as fixed, which moves no root; _secant makes up for it.
-        hessian = np.diag(gradient) + moves @ (parts * theta).T / dispersion
-        hessian += (shares @ shares.T - parts @ inverse**2 @ parts.T) / 2
-        gradient = gradient + moves @ drift / 2
-        return _State(
-            rho,
-            point,
-            bool(solution.converged[0]) and bool(np.isfinite(hessian + gradient).all()),
-            float(point.loss[0]) + prior @ theta**2 / 2,
-            (log_determinant - np.log(prior[parts.any(axis=0)]).sum()) / 2,
-            dispersion,
-            deviance,
-            gradient,
-            hessian,
-            bending,
-        )
-
-    def _misfit(self, theta: Array, edf: float) -> tuple[float, float]:
-        """The loss above a perfect fit's, doubled, and Pearson's estimate of the dispersion.
-
-        For the Gaussian that estimate is REML's own wherever R is stationary. For other families
-        it needs no likelihood in the dispersion, which most lack in closed form.
-        """
-        if len(self.problem.widths) > 1:
-            return math.inf, self.model.dispersion or 1.0
-        sums = self.problem.rows.sum(_residual_sums, self.family, theta)
-        n, deviance, pearson, size = (float(total[0]) for total in sums)
-        if not self.model.estimates_dispersion:
-            return deviance, self.model.dispersion or 1.0
-        # All that an exact fit leaves.
-        rounding = (30 * self.space.eps) ** 2 * size + self.space.tiny
-        return deviance, max(pearson, rounding) / max(n - edf, 1e-8)
-
-    def separates(self, state: _State) -> bool:
-        """Whether the curves classify every row, so that R falls for ever as they steepen."""
-        if state.deviance > 0.1 or not (state.gradient > 0).any():
-            return False
-        theta = state.point.theta
-        found = separating(self.problem, self.penalty, theta, self.space.eps**2, None)
-        return bool(self.space.xp.any(found))
-
-
-def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
-    """The setup's penalty without corners or endless directions, which Laplace's method needs.
-
-    On the waves, whose roughness is being priced, L1 is left out. Elsewhere it gives way to the
-    ridge with the same slope at the pilot fit, and what it set to zero stays there.
-    """
-    penalty, theta, space = setup.penalty, pilot.point.theta, setup.problem.space
-    xp, lasso, layout = space.xp, penalty.kinked & ~waves, setup.layouts[0]
-    l2 = penalty.l2 + xp.where(lasso & (theta != 0), penalty.l1 / (2 * abs(theta)), 0.0)
-    if bool(xp.any(pilot.diverging)):
-        at = space.arange(0, setup.problem.size)
-        linear = (at < layout.first + layout.p) & ~waves
-        l2 = l2 + xp.where(linear, setup.problem.spreads**2, 0.0) / 100
-    smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
-    return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
-
-
-def _host(array: Array) -> np.ndarray:
-    return to_numpy(array).astype(float)
-
-
-def _invert(gram: np.ndarray, prior: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of the free block of X'WX + D: the inverse, padded with zeros, and the log determinant."""
-    matrix = gram + np.diag(prior)
-    block, inverse = np.ix_(free, free), np.zeros_like(matrix)
-    scale = 1 / np.sqrt(np.diag(matrix)[free])
-    outer = np.outer(scale, scale)
-    try:
-        factor = np.linalg.cholesky(matrix[block] * outer)
-        inverse[block] = np.linalg.inv(matrix[block] * outer) * outer
-    except np.linalg.LinAlgError:
-        return inverse + math.nan, math.nan
-    return inverse, 2 * np.log(np.diag(factor) / scale).sum()
-
-
-def _drift(chunk: Chunk, loss: Loss, theta: Array, bread: Array) -> tuple[Array]:
-    """The gradient of log|X'WX + D| in theta: each row's x' bread x times the slope of its W."""
-    return _weight_slopes(chunk, loss, theta, quadratic_forms(chunk.designs[0], bread))
-
-
-@fused
-def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tuple[Array]:
-    etas, space, sums = chunk.predictors(theta), chunk.designs[0].space, []
-    for k, X in enumerate(chunk.designs):
-        # A loss has no third derivative, so difference the second. A shape must stay positive.
-        step = space.eps ** (1 / 3) * (abs(etas[k]) + (0.0 if k else loss.unit))
-        moved = ([*etas[:k], etas[k] + move, *etas[k + 1 :]] for move in (step, -step))
-        up, down = (curvature_of(loss, loss.evaluate(chunk.y, at), None)[0][0] for at in moved)
-        slope = (up - down) / (2 * step)
-        slope = space.xp.where(space.xp.isfinite(slope), slope, 0.0)
-        sums.append(X.rmatvec(chunk.weigh(forms * slope)))
-    return (side_by_side(sums),)
-
-
-@fused
-def _residual_sums(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, ...]:
-    xp, eta = chunk.designs[0].space.xp, chunk.predictors(theta)[0]
-    mean = family.link.inverse(eta)
-    variance = family.distribution.variance(mean)
-    return (
-        xp.sum(chunk.repeats(), keepdims=True),
-        chunk.total(family.deviance(chunk.y, eta)),
-        chunk.total((chunk.y - mean) ** 2 / variance),
-        chunk.total(chunk.y**2 / variance),
-    )

@@ -72,13 +72,25 @@ def to_numpy(x: Any) -> np.ndarray:
     if isinstance(x, np.ndarray) or not compat.is_array_api_obj(x):
         return np.asarray(x)
     if compat.is_torch_array(x):
-        half = x.is_floating_point() and x.element_size() < 4
-        return np.asarray((x.float() if half else x).detach().cpu())
+        return _from_torch(x)
     if compat.is_cupy_array(x):
         return np.asarray(x.get())
     if library(namespace(x)) == "array_api_strict":
         return np.from_dlpack(x.to_device(namespace(x).Device("CPU_DEVICE")))
     return np.asarray(x) if hasattr(x, "__array__") else np.from_dlpack(x, device="cpu")
+
+
+def _from_torch(x: Array) -> np.ndarray:
+    """Inside ``torch.func``'s transformations every tensor is a wrapper, with no memory to read."""
+    torch = sys.modules["torch"]
+    plain = torch.func.debug_unwrap(x)
+    if plain.shape != x.shape:
+        raise NotImplementedError(
+            "torch.vmap hides the values of an argument; give it a leading axis, to make a batch"
+        )
+    with torch._C._DisableFuncTorch():
+        half = plain.is_floating_point() and plain.element_size() < 4
+        return np.asarray((plain.float() if half else plain).detach().cpu())
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from ..backend import Array, Space, anywhere, library, transparent
+from ..backend import Array, Space, anywhere, library, namespace, transparent
+from ..backend.autodiff import carries_gradient
 from ..backend.linalg import times
 from .base import BLOCK, GRAM_LIMIT, Operator
 
@@ -61,7 +62,7 @@ class Dense(Operator):
         if _members(weights) * self.shape[-2] * p < 2**14:
             block = self._block(slice(None))
             return block.mT @ (block * weights[..., None])
-        if anywhere(weights < 0):
+        if anywhere(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
         roots = xp.sqrt(weights)
@@ -119,5 +120,9 @@ def _product(X: Array, v: Array) -> Array:
 
 
 def _left_product(u: Array, X: Array) -> Array:
-    # Never X.T @ u: JAX would copy X.
-    return u @ X if X.ndim == 2 else (u[..., None, :] @ X)[..., 0, :]
+    # Never X.T @ u: JAX would copy X. PyTorch's vector @ X gives a batched tangent a stray axis.
+    return (
+        u @ X
+        if X.ndim == 2 and library(namespace(X)) != "torch"
+        else (u[..., None, :] @ X)[..., 0, :]
+    )

@@ -120,7 +120,7 @@ def _torch_solve() -> Any:
 
         @staticmethod
         def forward(b: Array, anchor: Array, solve: Any, at_root: bool) -> Array:
-            return torch.zeros_like(b) if at_root or not (b != 0).any() else solve(b.detach())
+            return torch.zeros_like(b) if at_root else _solve_stacked(solve, b)
 
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
@@ -141,6 +141,20 @@ def _torch_solve() -> Any:
             return Solve.apply(b.movedim(axes[0], 0), *rest), 0
 
     return Solve
+
+
+def _solve_stacked(solve: Callable[[Array], Array], b: Array, level: int = 1) -> Array:
+    """``solve(b)``, even if ``b`` hides a stack of vectors whose values it will not show.
+
+    ``is_grads_batched`` and ``vectorize=True`` use PyTorch's older vmap, which knows no rules for
+    custom functions. So the stack is made a leading axis and hidden again, as that vmap does.
+    """
+    torch = sys.modules["torch"]
+    if not torch._C._functorch.is_legacy_batchedtensor(b):
+        return solve(b.detach()) if (b != 0).any() else torch.zeros_like(b)
+    stack = torch._remove_batch_dim(b, level, 1, 0)  # an axis of length 1 if b lacks this level
+    solved = _solve_stacked(solve, stack, level + 1)
+    return solved[0] if len(stack) == 1 else torch._add_batch_dim(solved, 0, level)
 
 
 def _refuse(message: str, *_: Any) -> Any:

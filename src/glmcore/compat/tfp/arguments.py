@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, to_numpy
+from ...backend import Array, Space, anywhere, arithmetic, to_numpy
 from ...backend.autodiff import carrier, carries_gradient, stop_gradient
 from ...backend.tracing import is_abstract, is_blind, is_jax
 from ...data.checks import (
@@ -148,12 +148,19 @@ class Arguments:
         return y
 
     def scores(self, model: Any, y: Array, eta: Array, dispersion: Array | None = None) -> Scores:
+        xp, moments = self.space.xp, self._moments(model, eta)
+        if carries_gradient(eta) and anywhere(lost := ~xp.isfinite(sum(moments))):
+            # Such a row sits out, but its zero gradient times an infinite slope would be NaN.
+            moments = self._moments(model, xp.where(lost, stop_gradient(eta), eta))
+        mean, variance, grad_mean = moments
+        variance = variance if dispersion is None else variance * dispersion
+        return scores_of(y, mean, variance, grad_mean)
+
+    def _moments(self, model: Any, eta: Array) -> list[Array]:
         triple = model(eta)
         if not isinstance(triple, tuple | list) or len(triple) != 3:
             raise TypeError("model must return three arrays: mean, variance and grad_mean")
-        mean, variance, grad_mean = map(self.space.asarray, triple)
-        variance = variance if dispersion is None else variance * dispersion
-        return scores_of(y, mean, variance, grad_mean)
+        return [self.space.asarray(moment) for moment in triple]
 
     def spread(self, array: Array) -> Array:
         """``array (..., k)`` for every member of the batch."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...backend import Array, namespace, side_by_side
+from ...backend.autodiff import carries_gradient, stop_gradient
 from ...backend.linalg import add_diagonal, diagonal, dot, times
 from ...families import Family, Gaussian, Identity
 from ...operators.base import GRAM_LIMIT, Operator
@@ -36,8 +37,12 @@ def scores_of(y: Array, mean: Array, variance: Array, grad_mean: Array) -> Score
     """``(y - mean) grad_mean / variance`` and ``grad_mean^2 / variance``."""
     xp, gap = namespace(y), y - mean
     usable = xp.isfinite(gap + grad_mean + variance) & (variance > 0)
-    grad_mean = xp.where(usable, grad_mean, 0.0)
-    ratio = grad_mean / xp.where(usable, variance, 1.0)
+    grad_mean, variance = xp.where(usable, grad_mean, 0.0), xp.where(usable, variance, 1.0)
+    if carries_gradient(variance):  # JAX's rule for a quotient squares the divisor: make it 1
+        size = stop_gradient(variance)
+        ratio = (grad_mean / size) / (variance / size)
+    else:
+        ratio = grad_mean / variance
     score = xp.where(usable, gap, 0.0) * ratio
     return Scores(score, grad_mean * ratio, ~usable & (gap != 0))
 
@@ -160,15 +165,30 @@ class FisherScoring:
     def _by_singular_values(self, score: Array, information: Array, start: Array) -> Array:
         """Least squares on the weighted rows and one more for each ridge. Ties go to least norm."""
         space, xp, (n, p) = self.space, self.space.xp, self.X.shape[-2:]
-        live = information > 0
-        roots = xp.where(live, xp.sqrt(xp.where(live, information, 1.0)), 0.0)
+        roots = _root(information)
+        # Divided by so small a root, a row's score would drown the others in its rounding.
+        faint = information <= space.eps * xp.max(information, axis=-1, keepdims=True)
+        z = roots * self.X.matvec(start) + xp.where(faint, 0.0, score) / xp.where(faint, 1.0, roots)
         columns = self.X.values(space.arange(0, p)).mT * roots[..., None, :]
-        z = roots * working_response(self.X, score, information, start)
         if self.penalized:
-            columns = side_by_side([columns, xp.sqrt(self.ridge)[..., None] * space.eye(p)])
+            columns = side_by_side([columns, _root(self.ridge)[..., None] * space.eye(p)])
             z = side_by_side([z, space.zeros(p)])
         # Columns of unit length, so that none is taken for rounding because of its units.
         squares = xp.sum(columns * columns, axis=-1) if n >= p else space.full(1.0, p)
-        scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))
-        inverse = xp.linalg.pinv((columns * scale[..., None]).mT, rtol=32 * space.eps)
-        return scale * times(inverse, z)
+        scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None]
+        inverse = scale * xp.linalg.pinv((columns * scale).mT, rtol=32 * space.eps)
+        # H^-1 is inverse @ inverse.mT, and takes the faint rows' scores as they are.
+        z = z + times(inverse.mT, self.X.rmatvec(xp.where(faint, score, 0.0)))
+        coef = times(inverse, z)
+        if self.penalized and self.plain:
+            # A ridge of zero has a derivative although its root has none. This factor is the
+            # identity, and carries it: (H + D)^-1 = (I + H^-1 D)^-1 H^-1.
+            absent = xp.where(self.ridge > 0, 0.0, self.ridge)[..., None, :]
+            coef = times(xp.linalg.inv(space.eye(p) + inverse @ (inverse.mT * absent)), coef)
+        return coef
+
+
+def _root(x: Array) -> Array:
+    """The square root, which autodiff takes for a constant at zero."""
+    xp = namespace(x)
+    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1.0)), 0.0)

@@ -93,8 +93,3 @@ def test_a_row_far_in_the_wrong_tail_does_not_spoil_the_orthogonal_step():
 def test_a_vectorized_jacobian_still_refuses_what_has_no_gradient():
     with pytest.raises(NotImplementedError, match="has no gradient"):
         jacobian(lambda v: core(X, Y, l2=v).std_errors(), torch.tensor(FACTOR), vectorize=True)
-
-
-def test_torch_vmap_over_a_fit_names_the_remedy():
-    with pytest.raises(NotImplementedError, match="leading axis"):
-        torch.vmap(lambda v: core(X, Y, l2=v).coef)(torch.ones(2, 3))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...backend import Array, namespace, side_by_side
+from ...backend import Array, Space, namespace, side_by_side
 from ...backend.autodiff import carries_gradient, stop_gradient
 from ...backend.linalg import add_diagonal, diagonal, dot, times
 from ...families import Family, Gaussian, Identity
@@ -39,8 +39,8 @@ def scores_of(y: Array, mean: Array, variance: Array, grad_mean: Array) -> Score
     usable = xp.isfinite(gap + grad_mean + variance) & (variance > 0)
     grad_mean, variance = xp.where(usable, grad_mean, 0.0), xp.where(usable, variance, 1.0)
     if carries_gradient(variance):  # JAX's rule for a quotient squares the divisor: make it 1
-        size = stop_gradient(variance)
-        ratio = (grad_mean / size) / (variance / size)
+        unit = 1 / (stop_gradient(variance) + Space.of(y).tiny)
+        ratio = (grad_mean * unit) / (variance * unit)
     else:
         ratio = grad_mean / variance
     score = xp.where(usable, gap, 0.0) * ratio

@@ -16,6 +16,7 @@ from ..operators.blocks import is_array, is_table, split, template
 from ..operators.chunked import Chunks, DaskRows, survey
 from ..operators.host import as_array
 from ..operators.rows import Chunk
+from ..operators.shuffles import in_one_order
 from ..tables.encoding import Table
 from ..tables.factors import Factor
 from ..tables.frames import Frame, is_frame, is_series
@@ -36,7 +37,7 @@ def read_chunked(call: Call) -> Data:
     vectors, constants = by_row(**call.vectors)
     if "y" not in vectors:
         raise ValueError(f"y is {y!r}, but must have one value for each row of X")
-    blocks = split(designs | vectors)
+    blocks = in_one_order(split(designs | vectors))
     is_binomial = isinstance(distribution, Binomial)
     frames = any(is_table(M) or is_frame(M) for M in designs.values())
     if frames or drop or any(b.sizes is None for b in blocks.values()):

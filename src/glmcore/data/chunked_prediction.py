@@ -6,8 +6,9 @@ from typing import Any
 
 from ..backend import Array, Space
 from ..operators import as_operator
-from ..operators.blocks import is_array, split, template, together
+from ..operators.blocks import is_array, rows_between, split, template, together
 from ..operators.chunked import Chunks, Place
+from ..operators.shuffles import in_one_order
 from .chunked import by_row, matrix
 
 
@@ -19,15 +20,30 @@ def predict_chunked(predict: Callable[..., Array], X: Any, name: str, **given: A
         empty = as_operator(empty).space.zeros(0, X.shape[1])
     like = predict(empty, **constants, **ones)  # raises now if the columns are wrong
     predict = partial(_like, like, predict, **constants)
+    named = {"X": X} | vectors
     if is_array(X) or like.ndim > 1:
-        return Chunks.of(split({"X": X} | vectors)).lazy(predict, like)
-    meta = _labelled(predict, name, empty, **ones)
-    frame, picks = together({"X": X} | vectors)
-    if vectors.keys() <= picks.keys():
-        # As one of the frame's own expressions, the result can be assigned to it as a column.
-        job = partial(_predict_partition, partial(_labelled, predict, name), picks)
-        return frame.map_partitions(job, meta=meta)
-    return Chunks.of(split({"X": X} | vectors)).lazy_series(partial(_labelled, predict, name), meta)
+        return Chunks.of(in_one_order(split(named))).lazy(predict, like)
+    predict = partial(_labelled, predict, name)
+    meta, (frame, picks) = predict(empty, **ones), together(named)
+    # Dask assigns a series to a frame by position only if it is one of the frame's own
+    # expressions, or has the same divisions. Otherwise it matches labels, which may repeat.
+    apart, beside = [key for key in vectors if key not in picks], []
+    if apart:
+        chunks = Chunks.of(in_one_order(split(named)))
+        if X.known_divisions and len(chunks.parts) == X.npartitions:
+            return chunks.lazy_series(predict, meta, X.divisions)
+        beside = [_positions(frame), *map(chunks.whole, apart)]
+    job = partial(_predict_partition, predict, picks, apart)
+    return frame.map_partitions(job, *beside, meta=meta)
+
+
+def _positions(frame: Any) -> Any:
+    """Each row's number from 1, which holds even if Dask's optimizer merges partitions."""
+    return frame.map_partitions(_ones, meta=_ones(template(frame))).cumsum()
+
+
+def _ones(frame: Any) -> Any:
+    return frame[[]].assign(position=1)["position"]
 
 
 def _like(like: Array, predict: Callable[..., Array], X: Any, **vectors: Any) -> Array:
@@ -38,6 +54,13 @@ def _labelled(predict: Any, name: str, X: Any, **vectors: Any) -> Any:
     return X[[]].assign(**{name: predict(X, **vectors)})[name]
 
 
-def _predict_partition(predict: Any, picks: Any, frame: Any, partition_info: Any = None) -> Any:
+def _predict_partition(
+    predict: Any, picks: Any, apart: list[str], frame: Any, *beside: Any, partition_info: Any = None
+) -> Any:
+    """``beside`` holds the rows' positions, and then the whole of each vector that lies apart."""
+    blocks = {name: pick(frame) for name, pick in picks.items()}
+    for name, whole in zip(apart, beside[1:]):
+        start = int(beside[0].iloc[0]) - 1 if len(frame) else 0
+        blocks[name] = rows_between(start, start + len(frame), whole)
     with Place(partition_info["number"], None).blamed():
-        return predict(**{name: pick(frame) for name, pick in picks.items()})
+        return predict(**blocks)

@@ -1,6 +1,6 @@
 """Dask collections, and arrays beside them, as runs of rows that can be cut to match.
 
-This module and `chunked` are the only ones that import Dask. Nothing here computes.
+Only this module, `chunked` and `shuffles` import Dask. Nothing here computes.
 """
 
 import math
@@ -30,11 +30,12 @@ class Blocks:
     graph: Graph
     parts: Sequence[Any]
     sizes: Sequence[int] | None  # None until a pass has counted them
+    array: Any = None  # the Dask array that it came from, whose own graph tells its history
 
     def cut(self, edges: Sequence[int], graph: Graph) -> list[Any]:
         """The parts that hold the rows between consecutive edges. New tasks go into ``graph``."""
         if not self.graph:  # cut here, so that each task carries only its own rows
-            return [(literal(_cut(*ends, *self.parts)),) for ends in pairwise(edges)]
+            return [(literal(rows_between(*ends, *self.parts)),) for ends in pairwise(edges)]
         sizes, key, parts = self.sizes or (), new_key("cut"), []
         own = [0, *accumulate(sizes)]
         if own == edges:
@@ -43,20 +44,21 @@ class Blocks:
             first = min(bisect_right(own, start), len(sizes)) - 1
             later = [j for j in range(first + 1, bisect_left(own, stop)) if sizes[j]]
             for j in first, *later:
-                cut = partial(_cut, max(start - own[j], 0), stop - own[j])
+                cut = partial(rows_between, max(start - own[j], 0), stop - own[j])
                 graph[key, k, j] = (cut, self.parts[j])
             keys = [(key, k, j) for j in (first, *later)]
-            parts.append((_join, keys) if later else keys[0])
+            parts.append((join, keys) if later else keys[0])
         return parts
 
 
-def _cut(start: int, stop: int, block: Any) -> Any:
+def rows_between(start: int, stop: int, block: Any) -> Any:
     if hasattr(block, "iloc"):
         return block.iloc[start:stop]
     return (block.tocsr() if hasattr(block, "tocsr") else block)[start:stop]
 
 
-def _join(pieces: list[Any]) -> Any:
+def join(pieces: list[Any]) -> Any:
+    """Consecutive blocks as one."""
     if hasattr(pieces[0], "iloc"):
         return require("dask.dataframe.dispatch", "dask").concat(pieces)
     return require("dask.array.core", "dask").concatenate_lookup.dispatch(type(pieces[0]))(pieces)
@@ -115,8 +117,8 @@ def _split_arrays(arrays: dict[str, Any]) -> dict[str, Blocks]:
         if layer.is_materialized():
             graph |= {key: v for key, v in layer.items() if type(v).__name__ == "Future"}
     return {
-        name: Blocks(graph, keys[name], None if math.isnan(array.shape[0]) else array.chunks[0])
-        for name, array in arrays.items()
+        name: Blocks(graph, keys[name], None if math.isnan(a.shape[0]) else a.chunks[0], a)
+        for name, a in arrays.items()
     }
 
 
@@ -128,28 +130,32 @@ def _split_table(table: Any) -> Blocks:
 
 
 def together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
-    """X with the series that share its partitions, and how to take each from a partition of that.
+    """X with the tables that share its partitions, and how to take each from a partition of that.
 
     Apart, each would read the source for itself, and a shuffle might order their rows differently.
     """
-    frame, labels = named["X"], {}
+    frame, picks = named["X"], {}
+    added: dict[str, Any] = {}
     for name, value in named.items():
-        if _shares_partitions(value, named["X"]):
-            labels[name] = f"glmcore's {name}"
-            frame = frame.assign(**{labels[name]: value})
-    picks = {name: partial(_column, label) for name, label in labels.items()}
-    return frame, {"X": partial(_without, list(labels.values())), **picks}
+        if name != "X" and is_table(value):
+            is_series = value.ndim == 1
+            columns = [value] if is_series else [value[column] for column in value.columns]
+            if columns and _shares_partitions(columns[0], frame):
+                labels = [f"glmcore's {name} {k}" for k in range(len(columns))]
+                added |= dict(zip(labels, columns))
+                picks[name] = partial(_pick, labels, None if is_series else list(value.columns))
+    frame = frame.assign(**added) if added else frame
+    return frame, {"X": partial(_without, list(added)), **picks}
 
 
 def _shares_partitions(series: Any, frame: Any) -> bool:
     """Whether Dask can put ``series`` beside ``frame`` without matching their indexes."""
-    if not is_table(series) or series.ndim != 1:
-        return False
-    return type(frame.assign(probe=series).expr).__name__ == "Assign"
+    return series.ndim == 1 and type(frame.assign(probe=series).expr).__name__ == "Assign"
 
 
-def _column(label: str, frame: Any) -> Any:
-    return frame[label]
+def _pick(labels: list[str], names: list[Any] | None, frame: Any) -> Any:
+    """A series, or a frame with these names."""
+    return frame[labels[0]] if names is None else frame[labels].set_axis(names, axis=1)
 
 
 def _without(labels: list[str], frame: Any) -> Any:

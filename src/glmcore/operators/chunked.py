@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -16,10 +16,16 @@ from typing import Any, NamedTuple
 from dask.delayed import Delayed
 
 from ..backend import Array, Space, arithmetic, namespace, require
-from .blocks import Blocks, Graph, new_key
+from .blocks import Blocks, Graph, join, new_key
 from .rows import Chunk, LocalRows
+from .witness import agree, witness
 
 FAN_IN = 8  # the results that one task adds up
+CHANGED = (
+    "the rows changed between two passes over the data, because their Dask graph gives other "
+    "values or another order each time it runs, or its files were rewritten; persist() one frame "
+    "or array that holds X and y, or write it to files, and take both from that"
+)
 
 
 class Place(NamedTuple):
@@ -92,15 +98,23 @@ class Chunks:
         graph, keys = self._tasks(function, "survey")
         return _gather(graph, keys)
 
-    def total(self, function: Callable[..., tuple[Array, ...]]) -> tuple[Array, ...]:
-        """The sum of `each`. Its order is fixed, so rounding does not depend on the workers."""
-        graph, keys = self._tasks(function, "chunk")
-        while len(keys) > 1:
-            groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
-            name = new_key("add")
-            keys = [(name, k) for k in range(len(groups))]
-            graph.update(zip(keys, ((_add, group) for group in groups)))
-        return _compute(graph, keys[0])
+    def totals(self, **functions: Callable[..., tuple[Array, ...]]) -> list[tuple[Array, ...]]:
+        """The sum of `each` for every function, in one pass.
+
+        The order is fixed, so rounding does not depend on the workers.
+        """
+        graph: Graph = {}
+        roots = []
+        for label, function in functions.items():
+            tasks, keys = self._tasks(function, label)
+            graph |= tasks
+            while len(keys) > 1:
+                groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
+                name = new_key("add")
+                keys = [(name, k) for k in range(len(groups))]
+                graph.update(zip(keys, ((_add, group) for group in groups)))
+            roots.append(keys[0])
+        return _gather(graph, roots)
 
     def lazy(self, function: Callable[..., Array], like: Array) -> Any:
         """`each` as a Dask array ``(..., n)``. ``like`` is the result for no rows."""
@@ -109,11 +123,16 @@ class Chunks:
         chunks = (*((size,) for size in like.shape[:-1]), rows)
         return require("dask.array", "dask").Array(graph, keys[0][0], chunks, meta=like)
 
-    def lazy_series(self, function: Callable[..., Any], like: Any) -> Any:
-        """`each` as a Dask series."""
+    def lazy_series(self, function: Callable[..., Any], like: Any, divisions: Any) -> Any:
+        """`each` as a Dask series, whose partitions start at these labels."""
         graph, keys = self._tasks(function, "predict")
         parts = [Delayed(key, graph) for key in keys]
-        return require("dask.dataframe", "dask").from_delayed(parts, meta=like)
+        return require("dask.dataframe", "dask").from_delayed(parts, like, divisions)
+
+    def whole(self, name: str) -> Any:
+        """All rows of one argument, as a delayed value."""
+        key, parts = new_key("whole"), [part for (part,) in self.only(name).parts]
+        return Delayed(key, self.graph | {key: (join, parts)})
 
     def _tasks(
         self, function: Callable[..., Any], label: str, axes: int = 0
@@ -192,14 +211,31 @@ class DaskRows:
     read: Callable[..., Chunk]  # from one block of each argument
     explain: Callable[[Chunk], None]  # raises if the data are why a sum is not finite
     steps: tuple[tuple[Any, ...], ...] = ()
+    first_seen: list[Any] = field(default_factory=list)  # the first pass's witness, for all copies
     remote = True
 
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
         job = partial(_sum_chunk, self.read, self.explain, self.steps, (function, *args))
-        return self.chunks.total(job)
+        sums, seen = self.chunks.totals(chunk=job, witness=_witness)
+        if not self.first_seen:
+            self.first_seen.extend(seen)
+        if not agree(self.first_seen, seen):
+            raise ValueError(CHANGED)
+        return sums
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskRows":
         return replace(self, steps=(*self.steps, (function, *args)))
+
+
+def _witness(**blocks: Any) -> tuple[Array, ...]:
+    _check_lengths(blocks)
+    return witness(list(blocks.values()))
+
+
+def _check_lengths(blocks: dict[str, Any]) -> None:
+    """They were equal when the chunks were cut."""
+    if len(set(map(_length, blocks.values()))) > 1:
+        raise ValueError(CHANGED)
 
 
 def _sum_chunk(
@@ -209,6 +245,7 @@ def _sum_chunk(
     last: tuple[Any, ...],
     **blocks: Any,
 ) -> tuple[Array, ...]:
+    _check_lengths(blocks)
     chunk = read(**blocks)
     with arithmetic(chunk.designs[0].space):
         rows = LocalRows.split(chunk)

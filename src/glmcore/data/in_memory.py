@@ -24,7 +24,7 @@ from .response import Response, in_support, read_response, weightless
 
 
 def read_in_memory(call: Call) -> Data:
-    vectors = {name: loaded(value) for name, value in call.vectors.items()}
+    vectors = {name: loaded(value, name) for name, value in call.vectors.items()}
     designs, vectors, learned, kept = align(call.designs, vectors, call.drop)
     operators: list[Operator] = []
     columns, doubts = [], list(_response_in(designs, call.vectors["y"], vectors["y"]))
@@ -73,9 +73,13 @@ def _response_in(designs: dict[str, Any], given: Any, y: Any) -> Iterator[str]:
                 )
 
 
-def loaded(vector: Any) -> Any:
+def loaded(vector: Any, name: str) -> Any:
     """Beside an X in memory, one number a row fits there too."""
-    return vector.compute() if is_dask(vector) else vector
+    if not is_dask(vector):
+        return vector
+    from ..operators.shuffles import computed  # which imports Dask
+
+    return computed(vector, name)
 
 
 def dropped_note(count: int, n: int) -> str:

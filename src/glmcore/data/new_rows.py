@@ -106,7 +106,7 @@ def _exposure(space: Space, value: Any, n: int) -> Array:
 def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarray | None]:
     """A vector's values, and NaN for the rows where it is missing, if that is allowed."""
     if not isinstance(value, str | Factor):
-        check_indexes({"X": X, name: (value := loaded(value))})
+        check_indexes({"X": X, name: (value := loaded(value, name))})
         return numbers(as_vector(value, name), name), None
     factor = Factor(value, value) if isinstance(value, str) else value
     if not is_frame(X):

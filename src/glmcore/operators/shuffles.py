@@ -131,8 +131,9 @@ def _is_sorted_afterwards(blocks: Blocks) -> bool:
             graph[twin], twins[key] = Task(twin, _reversed, TaskRef(key)), twin
         elif changed and not _FEEDS.match(_name(key)):
             graph[twin], twins[key] = task.substitute(changed, key=twin), twin
-    mirrored = [twins.get(key, key) for key in blocks.parts]
-    both = {"rows": Blocks(graph, blocks.parts, None), "twin": Blocks(graph, mirrored, None)}
+    keys = [part if part in graph else part[-1] for part in blocks.parts]  # or a task upon one
+    mirrored = [twins.get(key, key) for key in keys]
+    both = {"rows": Blocks(graph, keys, None), "twin": Blocks(graph, mirrored, None)}
     return all(Chunks.of(both, hopeful=True).each(_same_order))
 
 

@@ -107,7 +107,7 @@ def weights_of(
 def _vector(value: Any, name: str, X: Any) -> Any:
     """The caller's values, or those of the frame X that a name or a factor stands for."""
     if not isinstance(value, str | Factor):
-        check_indexes({"X": X, name: (value := loaded(value))})
+        check_indexes({"X": X, name: (value := loaded(value, name))})
         return as_vector(value, name)
     factor = Factor(value, value) if isinstance(value, str) else value
     if not is_frame(X):

@@ -29,6 +29,14 @@ class Terms(NamedTuple):
         return Terms(self.loss, self.gradient * inner.first, hessian, self.information * square)
 
 
+class Wall(NamedTuple):
+    """A value of eta at which the domain ends although a row's loss may still be falling."""
+
+    eta: float
+    mean: float  # rows with this response can touch it; if it is infinite, all rows can
+    steep: bool = False  # whether their loss ends with an infinite slope
+
+
 class Loss(Protocol):
     """The part of a model that the solver minimizes, row by row."""
 

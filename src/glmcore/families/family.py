@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..backend import Array, Space
-from .base import Distribution, PositiveMean, Terms
+from .base import Distribution, PositiveMean, Terms, Wall
 from .distributions import (
     Binomial,
     Gamma,
@@ -35,13 +35,13 @@ from .negative_binomial import NegativeBinomial
 _DISTRIBUTIONS = (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
 _QUASI = (QuasiPoisson, QuasiBinomial)
 _LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, InverseSquare, Sqrt, Softplus)
-_BINOMIAL_WALLS: dict[type, tuple[float, ...]] = {
-    Identity: (0.0, 1.0),
-    Sqrt: (0.0, 1.0),
-    Log: (0.0,),
-    Inverse: (1.0,),
-    InverseSquare: (1.0,),
-    Softplus: (math.log(math.e - 1),),
+_BINOMIAL_WALLS: dict[type, tuple[Wall, ...]] = {
+    Identity: (Wall(0.0, 0.0), Wall(1.0, 1.0)),
+    Sqrt: (Wall(0.0, 0.0), Wall(1.0, 1.0)),
+    Log: (Wall(0.0, 1.0),),
+    Inverse: (Wall(1.0, 1.0),),
+    InverseSquare: (Wall(1.0, 1.0),),
+    Softplus: (Wall(math.log(math.e - 1), 1.0),),
 }
 DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS + _QUASI}
 LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
@@ -92,15 +92,18 @@ class Family:
         return type(self.link) in self.distribution.convex_links
 
     @property
-    def walls(self) -> tuple[float, ...]:
+    def walls(self) -> tuple[Wall, ...]:
         """The values of eta at which the domain ends although a row's loss may still be falling."""
         distribution, link = self.distribution, type(self.link)
         if isinstance(distribution, Binomial):
             return _BINOMIAL_WALLS.get(link, ())
-        power = getattr(distribution, "power", 1)  # decides whether the loss is finite at each end
-        falling = link in (Inverse, InverseSquare)
-        open_end = power > 2 if falling else power < 2 and link in (Identity, Sqrt)
-        return (0.0,) if isinstance(distribution, PositiveMean) and open_end else ()
+        power = {Identity: 1, Sqrt: 2, Inverse: -1, InverseSquare: -0.5}.get(link)
+        if not isinstance(distribution, PositiveMean) or power is None:
+            return ()
+        # Near zero, the loss of a row that can get there goes as eta ** exponent.
+        exponent = power * (2 - getattr(distribution, "power", 1))
+        mean = math.inf if power < 0 else 0.0
+        return (Wall(0.0, mean, exponent < 1),) if exponent > 0 else ()
 
     def terms(self, y: Array, eta: Array) -> Terms:
         """The loss, and its gradient, Hessian and Fisher information in eta, at unit dispersion."""

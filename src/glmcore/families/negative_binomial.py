@@ -183,7 +183,7 @@ class EstimatedShape:
         return Terms(loss, [f_eta, f_a], hessian, information)
 
     def escape(self, y: Array) -> Sequence[Array]:
-        return [self.link.escape(y), 0 * y]
+        return [self.link.escape(y), namespace(y).astype(y == 0, y.dtype)]
 
     def least_loss(self, y: Array) -> Array:
         """The least loss over both predictors, which the Poisson attains."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..data.findings import ConvergenceWarning, RankWarning, SeparationWarning
+from ..data.findings import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
 from ..solvers.stopping import Control, Solution
+from .culprits import constant_response, separated_cells
 from .setup import Setup
 
 
@@ -13,20 +14,19 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
     xp, findings = setup.problem.space.xp, []
     if setup.dropped is not None:
         findings.append(_rank_finding(setup))
+    if solution.point.edge_rows is not None and bool(xp.any(solution.point.edge_rows > 0)):
+        findings.append(_edge_finding(to_numpy(solution.point.edge_rows)[..., 0]))
     if bool(xp.all(solution.converged)):
         return findings
     diverging = to_numpy(solution.diverging)
     separated = diverging.any(axis=-1)
+    failed = ~to_numpy(solution.converged)[..., 0]
+    constant = failed & constant_response(setup)
+    failed, separated = failed & ~separated & ~constant, separated & ~constant
+    if constant.any():
+        findings.append(_constant_finding(setup, constant))
     if separated.any():
-        findings.append(
-            SeparationWarning(
-                f"the data are separated by {_named(setup, diverging)}{members(separated)}: the "
-                "likelihood keeps rising as those coefficients run to infinity, so their values "
-                "mean nothing; add an l1 or l2 penalty, drop or merge those columns, or check them "
-                "for a wild outlier"
-            )
-        )
-    failed = ~to_numpy(solution.converged)[..., 0] & ~separated
+        findings.append(_separation_finding(setup, diverging & separated[..., None]))
     if failed.any():
         optimality = to_numpy(solution.optimality)[..., 0][failed].max()
         n_iter = int(to_numpy(solution.n_iter)[..., 0][failed].max())
@@ -40,13 +40,45 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
     return findings
 
 
+def _edge_finding(counts: np.ndarray) -> Warning:
+    most = int(counts.max())
+    rows = f"{'up to ' * (counts.ndim > 0)}{most} row{'s' * (most > 1)}"
+    return BoundaryWarning(
+        f"the optimum is on the edge of this link's domain{members(counts > 0)}: the fitted mean "
+        f"of {rows} is 0, 1 or infinite, to within rounding. The coefficients are the best that "
+        "keep every mean valid, but standard errors, p-values and intervals assume an optimum "
+        "inside the domain and do not hold here; use a bootstrap, or the default link, which has "
+        "no edge"
+    )
+
+
+def _constant_finding(setup: Setup, mask: np.ndarray) -> Warning:
+    values = np.broadcast_to(to_numpy(setup.average_y)[..., 0], mask.shape)[mask]
+    what = " or ".join(f"{value:.3g}" for value in np.unique(values)[:2])
+    return SeparationWarning(
+        f"y is {what} in every row{members(mask)}, so the data are separated by the intercept "
+        "alone: the likelihood keeps rising as it runs to infinity, and no penalty stops that. "
+        "No effect can be estimated; check y, and how these rows were chosen"
+    )
+
+
+def _separation_finding(setup: Setup, diverging: np.ndarray) -> Warning:
+    cells, explained = separated_cells(setup, diverging)
+    culprits = _listed(cells + _labels(setup, diverging & ~explained, alone=not cells))
+    return SeparationWarning(
+        f"the data are separated by {culprits}{members(diverging.any(axis=-1))}: the likelihood "
+        "keeps rising as the coefficients that single out those rows run to infinity, so their "
+        "values mean nothing; add an l1 or l2 penalty, or drop or merge those columns or levels"
+    )
+
+
 def _rank_finding(setup: Setup) -> Warning:
     mask = np.broadcast_to(to_numpy(setup.dropped), (*setup.batch, setup.problem.size))
     remedy = "; remove them, or add an l2 penalty"
     if setup.problem.space.eps > 1e-10:
         remedy = ", as far as float32 can tell; to keep them use float64, or add an l2 penalty"
     return RankWarning(
-        f"collinear columns were left out, with coefficient 0: {_named(setup, mask)}"
+        f"collinear columns were left out, with coefficient 0: {_listed(_labels(setup, mask))}"
         f"{members(mask.any(axis=-1))}. Each is a combination of earlier columns or the "
         f"intercept{remedy}"
     )
@@ -60,13 +92,13 @@ def members(mask: Array) -> str:
     return f" in {len(found)} of {mask.size} batch members ({_listed(found)})"
 
 
-def _named(setup: Setup, mask: np.ndarray) -> str:
+def _labels(setup: Setup, mask: np.ndarray, alone: bool = True) -> list[str]:
     labels = setup.labels()
     found = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(axis=0))
     # A centred intercept moves with every column, so it is named only when it moves alone.
     intercepts = [layout.start for layout in setup.layouts if layout.center is not None]
-    columns = [j for j in found if j not in intercepts] or list(found)
-    return _listed([labels[j] for j in columns])
+    columns = [j for j in found if j not in intercepts] or list(found) * alone
+    return [labels[j] for j in columns]
 
 
 def _listed(items: list[str]) -> str:
@@ -80,7 +112,7 @@ def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> s
     if setup.problem.walls is not None and n_iter < control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "
-            "0, 1 or infinite and the gradient need not vanish; the default link has no edge"
+            f"0, 1 or infinite; {other}add an l2 penalty, or use the default link, which has none"
         )
     if n_iter >= control.max_iter:
         return f"raise max_iter, {other}or add an l2 penalty"

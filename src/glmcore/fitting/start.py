@@ -29,10 +29,15 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
         # Zero may be far off, and a long step from there can land on a plateau of this loss.
         level = _enter_domain(setup, family, eta, 1.0, theta)
         point = better_of(curvature.evaluate(level), point, setup.penalty)
-    for margin in (1.0, 0.5, 1e-2, 1e-4):
+    if bool(xp.all(point.usable())):
+        return point
+    attempts = [(setup, margin) for margin in (1.0, 0.5, 1e-2, 1e-4)]
+    if bool(xp.any(setup.penalty.kinked)):  # a path begins with those at zero, if it can
+        attempts.insert(0, (replace(setup, penalty=setup.penalty.pin(setup.penalty.kinked)), 0.5))
+    for allowed, margin in attempts:
         if bool(xp.all(point.usable())):
             return point
-        theta = _enter_domain(setup, family, eta, margin, point.theta)
+        theta = _enter_domain(allowed, family, eta, margin, allowed.penalty.project(point.theta))
         point = curvature.evaluate(xp.where(point.usable(), point.theta, theta))
     if not bool(xp.any(point.usable())):
         raise ValueError(
@@ -130,7 +135,7 @@ class _Outside:
 
 def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta: Array) -> Array:
     """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
-    problem, xp = setup.problem, setup.problem.space.xp
+    problem, xp = setup.problem.evened(), setup.problem.space.xp
     low = high = eta
     if margin < 1:
         ends = (

@@ -57,10 +57,10 @@ class Curvature:
             self.gram, self.fresh, self.kept = point.gram, True, None
             if self.gram is None:
                 stride = 1 if self.every_pass else self.stride
-                self.gram = self.problem.sample(stride).gram(point.theta, self.observed)
+                self.gram = self.problem.sample(stride).gram(point.theta, self.observed, model=True)
             if self.stride > 1 and not well_conditioned(self.gram, self.problem):
                 self.stride = 1  # a rare column may have vanished from the sample
-                self.gram = self.problem.gram(point.theta, self.observed)
+                self.gram = self.problem.gram(point.theta, self.observed, model=True)
         return self.gram
 
     def model(self, point: Point, penalty: Penalty) -> Quadratic:

@@ -69,7 +69,7 @@ def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
     better = _is_better(new, old, penalty)
     if bool(xp.all(better)):
         return new
-    return Point(*(xp.where(better, a, b) for a, b in zip(new[:-1], old[:-1])))
+    return Point(*(xp.where(better, a, b) for a, b in zip(new[:5], old[:5])))
 
 
 @fused

@@ -29,7 +29,7 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
 
         running = stopping.update(point, certificate, target)
         if not bool(xp.any(running)):
-            return stopping.solution(point, certificate)
+            return stopping.solution(point, certificate, model.softness(point))
 
         old, best, patient = point, curvature.is_best(), optimality > control.tol
         target = xp.where(running, target, point.theta)

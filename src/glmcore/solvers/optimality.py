@@ -43,6 +43,9 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
         limit = 100 * problem.root_weight * problem.walls.information
         stiffness = side_by_side([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
     noise = scale + problem.norms * eta_size * problem.per_parameter(stiffness)
+    if problem.yardsticks is not None:
+        scale = xp.minimum(scale, problem.yardsticks.scale)
+        noise = scale + problem.yardsticks.noise
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:

@@ -29,7 +29,7 @@ def solve_path(
     certifies the whole run. A solution that fails is finished on all columns.
     """
     problem, xp = curvature.problem, curvature.problem.space.xp
-    if not is_wide(problem):
+    if not is_wide(problem) or problem.walls is not None:  # forces on rows are not screened
         for t in grid:
             solution = solve(curvature, penalty_at(t), point, control)
             point = solution.point
@@ -103,7 +103,7 @@ def _certified(
     problem, xp = curvature.problem, curvature.problem.space.xp
     thetas = xp.stack([solution.point.theta for solution in solutions])
     points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-    each = zip(*(xp.unstack(field) for field in points[:-1]))
+    each = zip(*(xp.unstack(field) for field in points[:5]))
     for penalty, inner, point in zip(penalties, solutions, starmap(Point, each)):
         optimality = certify(problem, penalty, point).optimality
         if bool(xp.any(inner.converged & (optimality > control.tol))):
@@ -111,4 +111,4 @@ def _certified(
             yield finished._replace(n_iter=finished.n_iter + inner.n_iter)
         else:
             diverging = spread_mask(inner.diverging, index, problem)
-            yield Solution(point, optimality, inner.n_iter, inner.converged, diverging)
+            yield inner._replace(point=point, optimality=optimality, diverging=diverging)

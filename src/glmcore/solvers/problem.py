@@ -20,8 +20,17 @@ from ..backend import (
     transparent,
 )
 from ..backend.linalg import dot
-from ..families.base import Loss, Terms
+from ..families.base import Loss, Terms, Wall
 from ..operators.rows import Chunk, Rows
+
+GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
+UNEVEN = 1e4  # rows this much lighter than the rest loosen a cosine's tolerance a hundredfold
+MISFIT = 10  # a row whose Hessian is more than this many times its information is fitted badly
+
+
+def lopsided(space: Space) -> float:
+    """A ratio of influences that costs the smaller nearly half of its digits."""
+    return float(space.eps**-0.4)
 
 
 class Point(NamedTuple):
@@ -33,6 +42,8 @@ class Point(NamedTuple):
     stiffness: Array  # the norm that its curvature would have if all rows shared it equally
     gradient: Array
     gram: Array | None = None
+    # At an optimum on a wall: how many rows are held there. The gradient includes their forces.
+    edge_rows: Array | None = None
 
     def usable(self) -> Array:
         """Whether the point is inside the loss's domain, with nothing overflowed."""
@@ -47,12 +58,20 @@ class Point(NamedTuple):
 class Walls(NamedTuple):
     """Where the first predictor's domain ends, and a typical row well inside it."""
 
-    at: tuple[float, ...]
+    at: tuple[Wall, ...]
     inside: Array  # that row's predictor, (..., 1)
     information: Array  # and its curvature
+    sizes: Array  # the root mean square of each column before centring, (..., P)
 
 
-@transparent("space", "widths", "norms", "root_weight", "base_size", "walls")
+class Yardsticks(NamedTuple):
+    """For each entry of the gradient, from its own terms: their size and their rounding / eps."""
+
+    scale: Array
+    noise: Array
+
+
+@transparent("space", "widths", "norms", "root_weight", "base_size", "walls", "yardsticks")
 @dataclass(frozen=True)
 class Problem:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
@@ -68,6 +87,7 @@ class Problem:
     gram_width: int  # see Operator
     sliceable: bool
     walls: Walls | None = None
+    yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
 
     @cached_property
     def size(self) -> int:
@@ -83,17 +103,40 @@ class Problem:
         """Times the norm of the rows' curvature: a Gram diagonal that is as good as zero."""
         return self.space.eps**2 * self.norms * self.spreads
 
+    @cached_property
+    def probe(self) -> Array:
+        """Numbers between 1 and 2 with no pattern that a design could share, ``(P,)``."""
+        space = self.space
+        return 1 + space.xp.astype(space.arange(0, self.size), space.dtype) * GOLDEN % 1.0
+
+    @cached_property
+    def uneven(self) -> Array:
+        """Whether the mean of the positive weights is far above their harmonic mean."""
+        xp, total = self.space.xp, self.root_weight**2
+        if bool(xp.all(abs(total - self.n) <= 4 * self.space.eps * self.n)):
+            return total < 0  # there are no weights, so save the pass
+        count, inverses = self.rows.sum(_inverse_weights)
+        return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
+
+    def evened(self) -> "Problem":
+        """With equal weights if they are `uneven`, for questions that do not depend on them."""
+        if not bool(self.space.xp.any(self.uneven)):
+            return self
+        root = self.n**0.5 + 0 * self.root_weight
+        rows = self.rows.map(_evenly_weighted)
+        return replace(self, rows=rows, norms=self.spreads * root, root_weight=root)
+
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
-        """One pass, with the Gram matrix of every ``gram``-th row. See `curvature_of` too."""
+        """One pass, with the Gram matrix of every ``gram``-th row. See `model_curvature`."""
         return self._point(theta, self.rows.sum(_evaluate, self.loss, theta, False, gram, observed))
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""
         return self._point(whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, 0, None))
 
-    def gram(self, theta: Array, observed: Array | None = None) -> Array:
-        """X' W X at ``theta``."""
-        return self.rows.sum(_gram, self.loss, theta, observed)[0]
+    def gram(self, theta: Array, observed: Array | None = None, model: bool = False) -> Array:
+        """X' W X at ``theta``, by `curvature_of` or, for a step's ``model``, `model_curvature`."""
+        return self.rows.sum(_gram, self.loss, theta, observed, model)[0]
 
     def sample(self, stride: int) -> "Problem":
         """The problem on every ``stride``-th row, weighted up to stand for them all."""
@@ -103,12 +146,13 @@ class Problem:
 
     def restrict(self, index: Array) -> "Problem":
         """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
-        pieces = self.split(index)
+        pieces, own = self.split(index), self.yardsticks
         return replace(
             self,
             rows=self.rows.map(restrict_chunk, pieces),
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
+            yardsticks=own and Yardsticks(*take_each(index, *own)),
         )
 
     def split(self, index: Array) -> list[Array]:
@@ -148,6 +192,19 @@ def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[
     return [[xp.where(observed, h, i) for h, i in zip(*pair)] for pair in pairs]
 
 
+def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
+    """`curvature_of`, raised where the information would throw a badly fitted row far past its y.
+
+    The loss may be flat out there, and then no gradient leads back.
+    """
+    if not loss.convex and len(terms.gradient) == 1:
+        raised = namespace(terms.loss).maximum(
+            terms.information[0][0], terms.hessian[0][0] / MISFIT
+        )
+        terms = terms._replace(information=[[raised]])
+    return curvature_of(loss, terms, observed)
+
+
 def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
     """X' W X, assembled from a block for each pair of predictors."""
     blocks: dict[tuple[int, int], Array] = {}
@@ -174,8 +231,18 @@ def _evaluate(
         side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
     )
     if gram > 1 and all(X.sliceable for X in chunk.designs):
-        return *sums, *_gram(_sample(chunk, gram), loss, theta, observed)
-    return (*sums, gram_of(chunk, curvature_of(loss, terms, observed))) if gram else sums
+        return *sums, *_gram(_sample(chunk, gram), loss, theta, observed, True)
+    return (*sums, gram_of(chunk, model_curvature(loss, terms, observed))) if gram else sums
+
+
+def _evenly_weighted(chunk: Chunk) -> Chunk:
+    return chunk._replace(weights=namespace(chunk.y).sign(chunk.prior()))
+
+
+def _inverse_weights(chunk: Chunk) -> tuple[Array, Array]:
+    xp, weights = namespace(chunk.y), chunk.prior()
+    each = xp.astype(weights > 0, weights.dtype), xp.where(weights > 0, 1 / weights, 0.0)
+    return xp.sum(each[0], axis=-1, keepdims=True), xp.sum(each[1], axis=-1, keepdims=True)
 
 
 def _square(chunk: Chunk, values: Array) -> Array:
@@ -183,9 +250,11 @@ def _square(chunk: Chunk, values: Array) -> Array:
 
 
 @fused
-def _gram(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> tuple[Array]:
+def _gram(
+    chunk: Chunk, loss: Loss, theta: Array, observed: Array | None, model: bool
+) -> tuple[Array]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    return (gram_of(chunk, curvature_of(loss, terms, observed)),)
+    return (gram_of(chunk, (model_curvature if model else curvature_of)(loss, terms, observed)),)
 
 
 def _sample(chunk: Chunk, stride: int) -> Chunk:

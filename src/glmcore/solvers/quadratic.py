@@ -17,7 +17,7 @@ from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, 
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
-from .problem import Point, Problem, curvature_of
+from .problem import Point, Problem, model_curvature
 
 
 class Quadratic(Protocol):
@@ -31,6 +31,19 @@ class Quadratic(Protocol):
 
     def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
         """x with ``(H x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
+
+    def softness(self, point: Point) -> Array:
+        """Roughly how much less H bends, in its softest direction, than the columns' norms suggest.
+
+        It is near 1 if the columns are distinct and all rows bend alike. Call it after `solve`.
+        """
+
+
+@fused
+def _even_roots(problem: Problem, point: Point) -> Array:
+    """The root of H's diagonal, if all rows shared their curvature equally."""
+    bend = problem.per_parameter(point.stiffness / problem.root_weight)
+    return problem.norms * problem.space.xp.sqrt(bend)
 
 
 @fused
@@ -67,6 +80,12 @@ class Gram:
         if self.solver is None or (free is not None and bool(xp.any(free != self.free))):
             self.free, self.solver = free, self._factorize(free)
         return self.solver(b if free is None else xp.where(free, b, 0.0))
+
+    def softness(self, point: Point) -> Array:
+        xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
+        assert self.solver is not None
+        x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
+        return xp.max(b * x, axis=-1, keepdims=True)
 
     def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
         xp, size = self.space.xp, self.matrix.shape[-1]
@@ -129,7 +148,7 @@ class Products:
     def __init__(
         self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None
     ) -> None:
-        self.space, self.penalty = problem.space, penalty
+        self.problem, self.space, self.penalty = problem, problem.space, penalty
         self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)
         (entries,) = self.rows.sum(_diagonal)
         if penalty.l2 is not None:
@@ -161,6 +180,14 @@ class Products:
         self.struggled = True
         return x
 
+    def softness(self, point: Point) -> Array:
+        # A solve is dear, so each column is only compared with the first, the intercept's.
+        xp, first = self.space.xp, self.space.arange(0, self.problem.size) == 0
+        shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
+        own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
+        own = xp.maximum(own, self.space.eps * self.scales)
+        return xp.max(_even_roots(self.problem, point) ** 2 / own, axis=-1, keepdims=True)
+
 
 class _Curved(NamedTuple):
     chunk: Chunk
@@ -168,7 +195,7 @@ class _Curved(NamedTuple):
 
 
 def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> _Curved:
-    curvature = curvature_of(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
+    curvature = model_curvature(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
     return _Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
 
 

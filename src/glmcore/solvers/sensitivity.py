@@ -8,6 +8,8 @@ from ..operators.base import GRAM_LIMIT
 from .penalty import Penalty
 from .problem import Problem
 from .quadratic import Gram, Products, Quadratic
+from .springs import TOUCHING
+from .walls import rows_within
 
 ROUNDS = 30  # of iterative refinement; a factorization needs two, conjugate gradients more
 
@@ -20,8 +22,10 @@ def inverse_hessian(
     H is the exact Hessian of the loss and the quadratic penalty at ``theta``. Only the columns
     ``index`` are read, which must include those that are free or nonzero. The result is NaN for
     a member with no such x: there the optimum is not unique, and b asks about the difference.
+    It is NaN too for an optimum on a wall, which moves by other equations.
     """
     space, xp, size = problem.space, problem.space.xp, problem.size
+    on_wall = problem.walls is not None and rows_within(TOUCHING, problem, theta) > 0
     if index.shape[0] < size:
         problem, penalty = problem.restrict(index), penalty.restrict(index)
         theta, free = (xp.take(v, index, axis=-1) for v in (theta, free))
@@ -54,6 +58,7 @@ def inverse_hessian(
                 break
         solved = largest(left) <= space.eps ** (1 / 3) * largest(b)
         solved = solved & xp.all(xp.isfinite(whole), axis=-1, keepdims=True)
+        solved = solved & (~on_wall if problem.walls else True)
         return xp.where(solved, scatter(x, index, size), math.nan)
 
     return solve

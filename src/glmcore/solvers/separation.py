@@ -64,7 +64,8 @@ def separating(
     effect = xp.abs(direction) * problem.spreads
     largest = xp.max(effect, axis=-1, keepdims=True)
     theta, faint = (None, 0.0) if at is None else (at.theta, 1e-3 * at.score / problem.root_weight)
-    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint)
+    most = problem.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
+    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint, most)
     # Collinear columns give directions that move no row at all. Those are not separation.
     separated = (harm <= allowed * gain) & (gain > (30 * eps * problem.root_weight * largest) ** 2)
     if penalty.matrix is not None:
@@ -75,7 +76,7 @@ def separating(
 
 
 def _gain_and_harm(
-    chunk: Chunk, loss: Loss, direction: Array, theta: Array | None, faint: Array
+    chunk: Chunk, loss: Loss, direction: Array, theta: Array | None, faint: Array, most: Array
 ) -> tuple[Array, Array]:
     """The squared change of the predictors, split by whether it takes a row towards its escape."""
     xp, gain, harm = namespace(direction), 0.0, 0.0
@@ -87,6 +88,6 @@ def _gain_and_harm(
         if etas:
             excused = helps | ((way != 0) & (abs(gradients[k]) < faint[..., k : k + 1]))
             helps = change * way > 0.3 * (loss.unit or abs(etas[k]))
-        gain = gain + chunk.total(xp.where(helps, change**2, 0.0))
+        gain = gain + chunk.total(xp.where(helps, xp.minimum(change**2, most), 0.0))
         harm = harm + chunk.total(xp.where(excused, 0.0, change**2))
     return gain, harm

@@ -32,6 +32,14 @@ class Solution(NamedTuple):
     n_iter: Array
     converged: Array
     diverging: Array  # the parameters that run to infinity, (..., P)
+    softness: Array  # see Quadratic.softness
+
+    def after(self, earlier: "Solution", members: Array) -> "Solution":
+        """This, as the sequel of ``earlier`` for some members. The others keep their verdict."""
+        xp, whole = namespace(members), self._replace(n_iter=earlier.n_iter + self.n_iter)
+        return Solution(
+            self.point, *(xp.where(members, *pair) for pair in zip(whole[1:], earlier[1:]))
+        )
 
     @fused
     def verdict(self) -> tuple[Array, Array, Array]:
@@ -85,14 +93,14 @@ class Stopping:
         self.n_iter = self.n_iter + self.problem.space.xp.astype(self.running, self.n_iter.dtype)
         self.running, self.steps = self.running & ~stuck, self.steps + 1
 
-    def solution(self, point: Point, certificate: Certificate) -> Solution:
+    def solution(self, point: Point, certificate: Certificate, softness: Array) -> Solution:
         optimality, long = certificate.optimality, self.step > LONG
         converged = optimality <= self.control.tol
         if bool(self.problem.space.xp.any(long)):
             self.watch.conclude(point, long, optimality)
             converged = converged & ~((self.polished >= POLISH) & (self.step > 10 * LONG))
         converged = converged & ~self.watch.separated()
-        return Solution(point, optimality, self.n_iter, converged, self.watch.diverging)
+        return Solution(point, optimality, self.n_iter, converged, self.watch.diverging, softness)
 
     def _settled(self, point: Point, move: Array, step: Array, certificate: Certificate) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""

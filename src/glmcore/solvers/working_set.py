@@ -5,13 +5,14 @@ from dataclasses import replace
 
 from ..backend import Array, fused, scatter, top_indices
 from ..operators.base import GRAM_LIMIT
-from .barrier import around_walls
 from .curvature import Curvature
+from .misfit import despite_misfit
 from .newton import minimize
 from .optimality import Certificate, certify
 from .penalty import Penalty
 from .problem import Point, Problem
 from .stopping import Control, Solution
+from .walls import around_walls
 
 SHARE = 0.4  # a set larger than this share of the columns is not worth a copy of them
 
@@ -22,7 +23,8 @@ def is_wide(problem: Problem) -> bool:
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     """`minimize`, on a growing set of parameters if there are many and most will stay zero."""
-    return around_walls(_solve, curvature, penalty, point, control)
+    retrying = despite_misfit if curvature.problem.walls is None else around_walls
+    return retrying(_solve, curvature, penalty, point, control)
 
 
 def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
@@ -42,9 +44,8 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         if count > SHARE * problem.size or index.shape[0] == problem.size:
             last = minimize(curvature, penalty, point, inner)
             diverging, n_iter = diverging | last.diverging, n_iter + last.n_iter
-            return Solution(
-                last.point, last.optimality, n_iter, last.converged & hopeful, diverging
-            )
+            converged = last.converged & hopeful
+            return last._replace(n_iter=n_iter, converged=converged, diverging=diverging)
         rough = violators > max(20, kept // 4)  # the set will change again, so save the digits
         if rough:
             tol = xp.maximum(0.01 * xp.minimum(certificate.optimality, 1.0), control.tol)
@@ -62,7 +63,8 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         diverging = diverging | spread_mask(found.diverging, index, problem)
         converged = hopeful & (certificate.optimality <= control.tol)
         if not moved or not bool(xp.any(hopeful & (~converged | rough))):
-            return Solution(point, certificate.optimality, n_iter, converged, diverging)
+            optimality = certificate.optimality
+            return Solution(point, optimality, n_iter, converged, diverging, found.softness)
 
 
 def rank_parameters(

@@ -1,0 +1,221 @@
+"""A second look at a fit in which some rows may be hiding behind others.
+
+The solver centres and measures each column over all rows, as if they all bent the loss alike. A far
+row that is fitted perfectly does not bend it at all, yet it sets its column's centre and norm. A
+group with huge means or weights sets the yardstick for a small one. So where the solver's last
+model hints at either, the problem is posed again in terms of the rows that bend, and solved on.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..backend import Array, namespace, side_by_side
+from ..backend.linalg import dot
+from ..operators.design import shift
+from ..operators.rows import Chunk, Rows
+from ..solvers.influence import Influence, solve_closely
+from ..solvers.optimality import default_tol
+from ..solvers.penalty import Penalty
+from ..solvers.problem import UNEVEN, Problem, Walls, lopsided
+from ..solvers.separation import separating
+from ..solvers.stopping import Control, Solution
+from .setup import FAR, Setup, _centre
+
+ROUNDS = 8  # each uncovers far rows of one order of magnitude, or more
+SHRUNK = 30  # a column has far rows if its spread is this much smaller without those that faded
+MOVED = 0.1  # a parameter that changes by this share outdates the yardsticks
+BENDING, UNFADED = range(2)  # the two ways in which `_with_influence` weighs rows
+
+
+def refocus(
+    setup: Setup, solution: Solution, control: Control, penalty: Callable[[], Penalty] | None = None
+) -> tuple[Setup, Solution]:
+    """The same model and its solution, with other centres and yardsticks if the rows need them.
+
+    ``penalty`` makes the penalty that was solved for, if that is not the setup's.
+    """
+    xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
+    given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
+    doubtful = (solution.softness > soft) | setup.problem.uneven | cancels | ~solution.converged
+    unfinished = doubtful & False
+    for _ in range(ROUNDS):
+        doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
+        if not bool(xp.any(doubtful)):
+            break
+        influence = Influence.at(setup.problem, solution.point)
+        drowned, faded = influence.census(setup.problem, min(UNEVEN, soft))
+        fading = faded & (solution.optimality <= control.tol)
+        spoilt = ~solution.converged & (unfinished | fading | (solution.softness > soft**2))
+        separated = xp.any(solution.diverging, axis=-1, keepdims=True)
+        hidden = (drowned | cancels | spoilt | (faded & setup.problem.uneven)) & ~separated
+        spent = doubtful & influence.spent(setup.problem, solution.point)
+        solution, doubtful = (
+            solution._replace(converged=solution.converged & ~spent),
+            doubtful & ~spent,
+        )
+        if not bool(xp.any(doubtful & (hidden | faded))):
+            break
+        focused, theta, idle = _recentred(setup, influence, doubtful, cancels)
+        shrunk = focused.problem.norms * SHRUNK < setup.problem.norms
+        doubtful = doubtful & (hidden | xp.any(shrunk, axis=-1, keepdims=True))
+        if not bool(xp.any(doubtful)):
+            break
+
+        problem, solved = focused.problem, setup.penalty if penalty is None else penalty()
+        point = problem.evaluate(theta)._replace(edge_rows=solution.point.edge_rows)
+        steps = xp.where(doubtful, control.max_iter - solution.n_iter, 0.0)
+        inner = replace(_reporting_for(given, focused, control), max_iter=steps)
+        found = solve_closely(problem, solved, point, inner)
+        found = _with_idle_columns(problem, solved, found, idle)
+        setup, solution = focused, _merged(doubtful, found, solution)
+        # A verdict stands once the point that the yardsticks were taken at has hardly moved.
+        change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
+        moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)
+        doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
+    return setup, solution
+
+
+def _with_idle_columns(
+    problem: Problem, penalty: Penalty, found: Solution, idle: Array
+) -> Solution:
+    """Columns that vary only in rows that have faded may separate, unseen by any step."""
+    xp = problem.space.xp
+    direction = xp.where(idle, found.point.theta, 0.0)
+    diverging = separating(problem, penalty, direction, problem.space.eps, None)
+    converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
+    return found._replace(converged=converged, diverging=found.diverging | diverging)
+
+
+def _reporting_for(given: Setup, focused: Setup, control: Control) -> Control:
+    """The callback knows only the centres that it was made for."""
+    if (report := control.callback) is None:
+        return control
+    return replace(
+        control, callback=lambda theta, *rest: report(_moved(theta, focused, given), *rest)
+    )
+
+
+def _moved(theta: Array, old: Setup, new: Setup) -> Array:
+    """The same coefficients, with the intercepts that go with other centres."""
+    pieces = []
+    for before, after in zip(old.layouts, new.layouts):
+        coef = theta[..., before.first : before.first + before.p]
+        if before.center is not None:
+            change = dot(coef, after.center - before.center)
+            pieces.append(theta[..., before.start : before.first] + change)
+        pieces.append(coef)
+    return side_by_side(pieces)
+
+
+def uncentred_sizes(setup: Setup) -> Array:
+    """The root mean square of each parameter's column, as the caller gave it."""
+    problem = setup.problem
+    return problem.space.xp.sqrt(problem.spreads**2 + _centres(setup) ** 2)
+
+
+def _centres(setup: Setup) -> Array:
+    space, parts = setup.problem.space, []
+    for layout in setup.layouts:
+        parts += (
+            [space.zeros(layout.p)] if layout.center is None else [space.zeros(1), layout.center]
+        )
+    return side_by_side(parts)
+
+
+def _intercept_cancels(setup: Setup, theta: Array) -> Array | bool:
+    """Whether undoing the centring leaves too few digits of an intercept that has y's units."""
+    layout, space = setup.layouts[0], setup.problem.space
+    if layout.center is None or setup.problem.loss.unit:
+        return False
+    intercept = theta[..., :1] - dot(theta[..., 1 : 1 + layout.p], layout.center)
+    return space.eps * abs(theta[..., :1]) > 10 * default_tol(space) * abs(intercept)
+
+
+def _recentred(
+    setup: Setup, influence: Influence, members: Array, cancels: Array | bool
+) -> tuple[Setup, Array, Array]:
+    """Centre each column on the rows that bend, and measure it on those that have not faded.
+
+    Returns the setup, theta in its terms, and the columns that are constant on those rows.
+    """
+    problem, space, xp = setup.problem, setup.problem.space, setup.problem.space.xp
+    weighted = setup.data.rows.map(_with_influence, setup.moments, influence)
+    layouts, moments, spreads = [], [], []
+    for k, (layout, old) in enumerate(zip(setup.layouts, setup.moments)):
+        if old is None:
+            spreads.append(_moments(weighted, k, UNFADED, False, space.eps)[1])
+        else:
+            mean, spread = _moments(weighted, k, BENDING, True, space.eps)
+            usable = members & xp.isfinite(mean)
+            far = usable & (abs(mean) > FAR * spread)
+            kept = space.zeros(layout.p) if old.shift is None else old.shift
+            amount = xp.where(usable, xp.where(far, mean, 0.0), kept)
+            rest = xp.where(usable, xp.where(far | cancels, 0.0, mean), old.mean)
+            old = old._replace(shift=amount if bool(xp.any(amount != 0)) else None, mean=rest)
+            spreads += [space.full(1.0, 1), _moments(weighted, k, UNFADED, True, space.eps)[1]]
+            layout = layout._replace(center=amount + rest)
+        layouts.append(layout)
+        moments.append(old)
+    spread = side_by_side(spreads)
+    # A column that is constant on those rows is one that separates. It keeps its norm.
+    norms = xp.where(members & (spread > 0), spread * problem.root_weight, problem.norms)
+    problem = replace(problem, rows=setup.data.rows.map(_centre, moments), norms=norms)
+    focused = replace(setup, problem=problem, layouts=tuple(layouts), moments=moments)
+    theta = _moved(influence.theta, setup, focused)
+    if problem.walls is not None:
+        walls = _rebased(problem.walls, weighted, focused, theta, members)
+        focused = replace(focused, problem=replace(problem, walls=walls))
+    return focused, theta, spread == 0
+
+
+def _rebased(walls: Walls, weighted: Rows, setup: Setup, theta: Array, members: Array) -> Walls:
+    """Let the rows that bend be the typical ones, by which nearness to a wall is judged."""
+    space, xp = setup.problem.space, setup.problem.space.xp
+    influence = Influence.at(setup.problem, setup.problem.evaluate(theta))
+    total, eta = setup.problem.rows.sum(_typical, influence)
+    first = [space.full(1.0, 1)] * setup.layouts[0].first
+    sizes = side_by_side([*first, _moments(weighted, 0, BENDING, False, space.eps)[1]])
+    sizes = side_by_side([sizes, walls.sizes[..., sizes.shape[-1] :]])
+    new = eta / total, total / setup.problem.root_weight**2, sizes
+    members = members & (total > 0)
+    return Walls(walls.at, *(xp.where(members, a, b) for a, b in zip(new, walls[1:])))
+
+
+def _typical(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
+    xp, bend = namespace(chunk.y), influence.of(chunk)[0].bend
+    eta = xp.where(bend > 0, chunk.predictors(influence.theta)[0], 0.0)
+    return xp.sum(bend, axis=-1, keepdims=True), dot(bend, eta)
+
+
+def _with_influence(chunk: Chunk, moments: list, influence: Influence) -> tuple[Chunk, list]:
+    """The caller's rows, with two kinds of weight for each predictor."""
+    xp, rows = namespace(chunk.y), influence.of(_centre(chunk, moments))
+    return chunk, [(row.bend, xp.astype(row.counts, row.bend.dtype)) for row in rows]
+
+
+def _moments(weighted: Rows, k: int, kind: int, centred: bool, eps: float) -> tuple[Array, Array]:
+    """The mean and spread of design k's columns. A spread that is only rounding is zero."""
+    total, first, second = weighted.sum(_sums, k, kind, None)
+    xp, mean = namespace(first), first / total * float(centred)
+    far = mean**2 > FAR**2 * (second / total - mean**2)
+    amount, rest = xp.where(far, mean, 0.0), mean
+    if bool(xp.any(far)):
+        total, first, second = weighted.sum(_sums, k, kind, amount)
+        rest = first / total
+    variance, noise = second / total - rest**2, (2 * eps * amount) ** 2 + eps**0.5 * rest**2
+    return amount + rest, xp.sqrt(xp.where(variance > noise, variance, 0.0))
+
+
+def _sums(part: tuple[Chunk, list], k: int, kind: int, amount: Array | None) -> tuple[Array, ...]:
+    X, weights = part[0].designs[k], part[1][k][kind]
+    X = X if amount is None else shift(X, amount)
+    return X.space.xp.sum(weights, axis=-1, keepdims=True), X.rmatvec(weights), X.squares(weights)
+
+
+def _merged(members: Array, new: Solution, old: Solution) -> Solution:
+    """The other members took no step, so the new point is theirs too, and their verdict stays."""
+    if old.point.edge_rows is not None:
+        found = 0.0 if new.point.edge_rows is None else new.point.edge_rows
+        edge_rows = namespace(members).where(members, found, old.point.edge_rows)
+        new = new._replace(point=new.point._replace(edge_rows=edge_rows))
+    return new.after(old, members)

@@ -1,0 +1,214 @@
+"""Solving where rows differ hugely in influence, so that norms over all of them mislead."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..backend import Array, namespace, side_by_side
+from ..backend.linalg import cholesky, diagonal, times
+from ..families.base import Loss
+from ..operators.dense import Dense
+from ..operators.rows import Chunk
+from .curvature import Curvature
+from .penalty import Penalty
+from .problem import MISFIT, Point, Problem, Walls, Yardsticks, lopsided
+from .springs import TOUCHING, count, distances, room
+from .stopping import Control, Solution
+from .walls import STIFF, safe_margin
+from .working_set import solve
+
+FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of the typical pull
+MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
+
+
+class RowInfluence(NamedTuple):
+    """For one predictor, with an entry a row: weighted, and zero unless the row counts."""
+
+    counts: Array  # it has a weight, and has not faded
+    pull: Array  # the size of the loss's derivative
+    bend: Array  # its curvature
+    noise: Array  # the pull's rounding error, over eps
+    held: Array  # for a row on a wall, which does not count: its predictor's rounding, over eps
+
+
+class Influence(NamedTuple):
+    """How the rows act on the loss at one point."""
+
+    loss: Loss
+    theta: Array
+    mixture: Array  # theta with other signs, so that terms which cancel in eta show their size
+    faint: Array  # the derivative below which a row has faded, for each predictor
+    walls: Walls | None
+    touching: Array | None  # a row this near a wall acts through its force, and does not count
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "Influence":
+        faint = FADED * point.score / problem.root_weight
+        mixture = point.theta * (4 * problem.probe - 6)
+        touching = problem.walls and TOUCHING * safe_margin(problem, point.theta)
+        return cls(problem.loss, point.theta, mixture, faint, problem.walls, touching)
+
+    def of(self, chunk: Chunk) -> list[RowInfluence]:
+        xp, etas, rows = namespace(self.theta), chunk.predictors(self.theta), []
+        terms, ways = self.loss.evaluate(chunk.y, etas), self.loss.escape(chunk.y)
+        held = xp.zeros_like(etas[0]) != 0
+        if self.walls is not None:
+            held = distances(chunk, self.walls, chunk.y, self.theta) <= self.touching
+        for k, mixed in enumerate(chunk.predictors(self.mixture)):
+            pull, size = abs(terms.gradient[k]), self.loss.unit + abs(etas[k]) + abs(mixed)
+            counts = ~held & ((ways[k] == 0) | (pull >= self.faint[..., k : k + 1]))
+            counts = counts if chunk.live is None else counts & chunk.live
+            # Beside a wall the information is infinite, even where the loss is a straight line.
+            bend = xp.minimum(terms.information[k][k], MISFIT * abs(terms.hessian[k][k]))
+            noise = pull + xp.maximum(bend, abs(terms.hessian[k][k])) * size
+            each = [xp.where(counts, v, 0.0) for v in (pull, bend, noise)]
+            each.append(xp.where(held & (k == 0), size, 0.0))
+            rows.append(RowInfluence(counts, *map(chunk.weigh, each)))
+        return rows
+
+    def average_noise(self, problem: Problem) -> Array:
+        """For each predictor, ``(..., K)``."""
+        return problem.rows.sum(_total_noise, self)[0] / problem.n + problem.space.tiny
+
+    def census(self, problem: Problem, ratio: float) -> tuple[Array, Array]:
+        """Whether some row is ``ratio`` times quieter than the average, and whether some faded."""
+        quiet, faded = problem.rows.sum(_census, self, self.average_noise(problem) / ratio)
+        return quiet > 0, faded > 0
+
+    def spent(self, problem: Problem, point: Point) -> Array:
+        """Whether all that is left of the gradient is rounding, while some rows are still escaping.
+
+        No finite coefficients fit such a row exactly, so that is a way out and not an optimum.
+        """
+        eps, weight = problem.space.eps, problem.root_weight**2 / problem.n
+        pull, noise = point.score / problem.root_weight, self.average_noise(problem) / weight
+        exact = (pull < 30 * eps * noise)[..., :1] & (pull[..., :1] < eps**0.5)
+        if not bool(problem.space.xp.any(exact)):
+            return exact
+        return exact & (problem.rows.sum(_escaping, self, eps**0.5)[0] > 0)
+
+
+def _escaping(chunk: Chunk, influence: Influence, limit: float) -> tuple[Array]:
+    row, way = influence.of(chunk)[0], influence.loss.escape(chunk.y)[0]
+    return (count(row.counts & (way != 0) & (row.pull < limit * chunk.prior()), row.pull),)
+
+
+def _total_noise(chunk: Chunk, influence: Influence) -> tuple[Array]:
+    xp, rows = namespace(chunk.y), influence.of(chunk)
+    return (side_by_side([xp.sum(row.noise, axis=-1, keepdims=True) for row in rows]),)
+
+
+def _census(chunk: Chunk, influence: Influence, limit: Array) -> tuple[Array, Array]:
+    rows, live = influence.of(chunk), chunk.prior() > 0
+    quiet = rows[0].counts & (rows[0].noise < limit[..., :1])
+    return count(quiet, limit), sum(count(live & ~row.counts, limit) for row in rows)
+
+
+def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:
+    """Solve from ``point``, in a basis and with yardsticks that give quiet rows their say."""
+    xp, theta, (lower, upper) = problem.space.xp, point.theta, penalty.bounds
+    free = penalty.weightless & (lower == -math.inf) & (upper == math.inf)
+    if penalty.matrix is not None:
+        free = free & (diagonal(penalty.matrix) == 0)
+    basis = _basis(problem, point, free)
+    if basis is None:
+        return _solve_by_own_terms(problem, penalty, point, control)
+
+    # The free parameters' values move into the offset, so only their corrections are rounded.
+    settled = xp.where(free, theta, 0.0)
+    rows = problem.rows.map(_in_basis, basis, settled)
+    size = problem.predictor_sizes(settled)
+    turned = replace(problem, rows=rows, base_size=size)
+    start = turned.evaluate(theta - settled)
+    (squares,) = rows.sum(_counted_squares, Influence.at(turned, start))
+    norms = xp.where(squares > 0, xp.sqrt(squares / problem.n) * problem.root_weight, problem.norms)
+    if (report := control.callback) is not None:
+        control = replace(
+            control, callback=lambda phi, *rest: report(settled + times(basis, phi), *rest)
+        )
+    found = _solve_by_own_terms(replace(turned, norms=norms), penalty, start, control)
+    theta = xp.where(free, settled + times(basis, found.point.theta), found.point.theta)
+    point = problem.evaluate(theta)
+    # The loud rows cancel in X T only up to rounding, which is squared in the curvature.
+    unheard, _ = Influence.at(problem, point).census(problem, problem.space.eps**-1.4)
+    unheard = unheard & (found.softness * problem.space.eps > 1)
+    optimality = xp.where(unheard, math.inf, found.optimality)
+    return found._replace(point=point, optimality=optimality, converged=found.converged & ~unheard)
+
+
+def _solve_by_own_terms(
+    problem: Problem, penalty: Penalty, point: Point, control: Control
+) -> Solution:
+    """Measure each entry of the gradient against the terms that add up to it."""
+    xp, influence = problem.space.xp, Influence.at(problem, point)
+    unit = influence.average_noise(problem)  # so that no square overflows
+    # A spring's rounding is one term and not n, so it is spared the root of n below.
+    spring = (
+        0.0 if problem.walls is None else STIFF * math.sqrt(problem.n) * problem.walls.information
+    )
+    squares = problem.rows.sum(_squared_terms, influence, unit, spring)
+    unit = math.sqrt(problem.n) * problem.per_parameter(unit)
+    scale, noise = (unit * xp.sqrt(xp.maximum(total, 0.0)) for total in squares)
+    # A column that only faded rows have is one that separates, and is measured as usual.
+    usual = problem.norms * problem.per_parameter(point.score)
+    if problem.walls is not None:  # the pull of a row at a wall may be as good as infinite
+        typical = problem.walls.information * room(problem.walls) * problem.root_weight
+        usual = xp.minimum(usual, problem.norms * typical)
+    own = Yardsticks(xp.where(noise > 0, scale, usual), xp.where(noise > 0, noise, usual))
+    curvature = Curvature(replace(problem, yardsticks=own))
+    curvature.stride = 1  # a sample of such rows does not speak for the rest
+    return solve(curvature, penalty, point, control)
+
+
+def _squared_terms(
+    chunk: Chunk, influence: Influence, unit: Array, spring: Array | float
+) -> tuple[Array, Array]:
+    terms, errors = [], []
+    for k, (X, row) in enumerate(zip(chunk.designs, influence.of(chunk))):
+        terms.append(X.rough_squares((row.pull / unit[..., k : k + 1]) ** 2))
+        errors.append(
+            X.rough_squares(((row.noise + spring * row.held) / unit[..., k : k + 1]) ** 2)
+        )
+    return side_by_side(terms), side_by_side(errors)
+
+
+def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
+    """T such that the ``free`` columns of X T are orthogonal, with rows weighed by their noise.
+
+    A small reference level has no column: it is the intercept less all the others, a difference in
+    which the large levels cancel. In X T it has one. None if no column is such a difference.
+    """
+    space, xp = problem.space, problem.space.xp
+    height = max(problem.size, 1 if problem.rows.remote else problem.n)
+    entries = height * math.prod(point.theta.shape)
+    if len(problem.widths) > 1 or problem.walls is not None or entries > MOST_ENTRIES:
+        return None
+    (gram,) = problem.rows.sum(_noise_gram, Influence.at(problem, point))
+    scale, identity = 1 / xp.sqrt(diagonal(gram)), space.eye(problem.size)
+    gram = gram * scale[..., None] * scale[..., None, :]
+    gram = xp.where(free[..., None] & free[..., None, :] & xp.isfinite(gram), gram, identity)
+    for ridge in (8, 128, 2048):  # the least that outweighs the matrix's rounding
+        factor = cholesky(gram + ridge * space.eps * identity)
+        if factor is not None:
+            break
+    if factor is None or bool(xp.all(diagonal(factor) ** 2 * lopsided(space) > 1)):
+        return None
+    scale = xp.where(xp.isfinite(scale), scale, 1.0)
+    inverse = xp.linalg.inv((factor / diagonal(factor)[..., None, :]).mT)
+    return xp.where(identity == 1, 1.0, inverse * scale[..., None] / scale[..., None, :])
+
+
+def _noise_gram(chunk: Chunk, influence: Influence) -> tuple[Array]:
+    return (chunk.designs[0].gram(influence.of(chunk)[0].noise),)
+
+
+def _in_basis(chunk: Chunk, basis: Array, settled: Array) -> Chunk:
+    """The product is formed row by row, so that large rows cancel before anything is summed."""
+    (X,) = chunk.designs
+    turned = Dense(X.values(X.space.arange(0, X.shape[-1])) @ basis, X.space)
+    return chunk._replace(designs=(turned,), offset=chunk.predictors(settled)[0])
+
+
+def _counted_squares(chunk: Chunk, influence: Influence) -> tuple[Array]:
+    (X,), (row,) = chunk.designs, influence.of(chunk)
+    return (X.squares(X.space.xp.astype(row.counts, X.space.dtype)),)

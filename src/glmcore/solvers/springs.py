@@ -1,0 +1,154 @@
+"""A loss continued through its walls, with a spring on each row that can touch one.
+
+A spring's state belongs to its row, so it travels with the rows: `attach` gives y a leading axis.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..backend import Array, namespace
+from ..backend.linalg import dot
+from ..families.base import Loss, Terms
+from ..operators.rows import Chunk
+from .problem import Walls
+
+TOUCHING = 10  # a row within this many margins of a wall is on it
+RATE = 0.05  # a spring is stiffened until a round leaves only this share of its row's miss
+FLOOR = 1e-3  # the least curvature that a row's model has, as a share of a typical row's
+
+
+class _State(NamedTuple):
+    """The entries of y's leading axis."""
+
+    response: Array
+    force: Array  # the multiplier, per unit of weight
+    factor: Array  # of this spring's stiffness
+    miss: Array  # how far from its place the row was when the force was last set
+
+    @classmethod
+    def of(cls, y: Array) -> "_State":
+        return cls(*namespace(y).unstack(y))
+
+
+@dataclass(frozen=True)
+class Sprung:
+    """The augmented Lagrangian of ``inner``, as a `Loss`."""
+
+    inner: Loss
+    walls: Walls
+    margin: Array  # how far inside a wall its rows are held
+    knee: Array  # the distance at which a loss that ends infinitely steep turns straight
+    stiffness: Array
+    convex = False
+
+    @property
+    def unit(self) -> float:
+        return self.inner.unit
+
+    def straight(self) -> Array:
+        """The distance below which the loss goes on as a straight line."""
+        steep = any(wall.steep for wall in self.walls.at)
+        return namespace(self.knee).maximum(self.margin, self.knee) if steep else self.margin
+
+    def push(self, state: _State, distance: Array) -> Array:
+        """The force of each row's spring, which never pulls."""
+        force = state.force + self.stiffness * state.factor * (self.margin - distance)
+        return namespace(force).maximum(force, 0.0)
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        xp, state, straight = namespace(y), _State.of(y), self.straight()
+        wall, inward, distance = _bearings(self.walls, state.response, etas[0])
+        beyond, push = distance < straight, self.push(state, distance)
+        eta, stiffness = (
+            xp.where(beyond, wall + inward * straight, etas[0]),
+            self.stiffness * state.factor,
+        )
+        loss, gradient, hessian, information = self.inner.evaluate(state.response, [eta, *etas[1:]])
+        loss = loss + gradient[0] * (etas[0] - eta) + push**2 / (2 * stiffness)
+        gradient[0] = gradient[0] - inward * push
+        for k in range(1, len(gradient)):
+            gradient[k] = gradient[k] + hessian[0][k] * (etas[0] - eta)
+            information[0][k] = information[k][0] = 0 * eta
+        bend = xp.where(beyond, 0.0, hessian[0][0])
+        spring = xp.where((push > 0) | (abs(distance) < 2 * self.margin), stiffness, 0.0)
+        hessian[0][0] = bend + spring
+        # The information is infinite at a wall, and would keep a row there whatever its force.
+        least = FLOOR * xp.minimum(information[0][0], self.walls.information)
+        information[0][0] = xp.maximum(bend, least) + spring
+        return Terms(loss, gradient, hessian, information)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        return self.inner.escape(y[0, ...])
+
+
+def attach(chunk: Chunk, theta: Array) -> Chunk:
+    """The rows with springs that exert no force yet."""
+    xp = namespace(theta)
+    y = xp.broadcast_to(chunk.y, (*theta.shape[:-1], chunk.y.shape[-1]))
+    return chunk._replace(y=xp.stack([y, xp.zeros_like(y), xp.ones_like(y), xp.zeros_like(y)]))
+
+
+def tighten(
+    chunk: Chunk, loss: Sprung, theta: Array, members: Array, stiffen: Array, relax: Array
+) -> Chunk:
+    """Make each force what its spring exerts at ``theta``, and adjust the spring.
+
+    A round leaves the share R / (R + K) of a miss, where K is the stiffness and R is how the other
+    rows resist. That tells what K should be. Once the forces are known, K only magnifies rounding.
+    """
+    xp, state = namespace(theta), _State.of(chunk.y)
+    distance = distances(chunk, loss.walls, state.response, theta)
+    push = loss.push(state, distance)
+    miss = xp.where(push > 0, abs(distance - loss.margin), 0.0)
+    growth = xp.minimum(miss / xp.maximum(state.miss - miss, 0.0) / RATE, 100.0)
+    slow = stiffen & (miss > loss.margin / 2) & (state.miss > 0) & (growth > 1)
+    factor = state.factor * xp.where(slow, growth, xp.where(relax, 0.1 + 0 * miss, 1.0))
+    new = xp.stack([state.response, push, factor, miss])
+    return chunk._replace(y=xp.where(members, new, chunk.y))
+
+
+def faults(chunk: Chunk, loss: Sprung, theta: Array) -> tuple[Array, ...]:
+    """The held rows' squared distance from their place, and the numbers of three kinds of fault.
+
+    A row may have a force without being at the wall, or be on the straight line without a force,
+    or be at the margin of a wall that it cannot touch.
+    """
+    xp, state, margin = namespace(theta), _State.of(chunk.y), loss.margin
+    distance = distances(chunk, loss.walls, state.response, theta)
+    held, touching = loss.push(state, distance) > 0, distance < TOUCHING * margin
+    misplaced = held & (~touching | (distance < margin / 2))
+    unheld = ~held & ~touching & (distance < loss.straight())
+    nearest = room(loss.walls._replace(inside=chunk.predictors(theta)[0]))
+    crowded = (distance == math.inf) & (nearest > margin / 2) & (nearest < TOUCHING * margin)
+    crowded = crowded & (chunk.prior() > 0)
+    miss = xp.where(held, distance - margin, 0.0)
+    return dot(miss, miss), *(count(fault, theta) for fault in (misplaced, unheld, crowded))
+
+
+def count(mask: Array, like: Array) -> Array:
+    xp = namespace(like)
+    return xp.sum(xp.astype(mask, like.dtype), axis=-1, keepdims=True)
+
+
+def distances(chunk: Chunk, walls: Walls, y: Array, theta: Array) -> Array:
+    distance = _bearings(walls, y, chunk.predictors(theta)[0])[2]
+    return distance if chunk.live is None else namespace(y).where(chunk.live, distance, math.inf)
+
+
+def _bearings(walls: Walls, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """Each row's wall, the sign of the way in, and its distance: infinite if it can touch none."""
+    xp = namespace(eta)
+    at = inward = xp.zeros_like(eta)
+    for wall in walls.at:
+        touches = (y == wall.mean) | (wall.mean == math.inf)
+        at = xp.where(touches, wall.eta, at)
+        inward = xp.where(touches, xp.sign(walls.inside - wall.eta), inward)
+    return at, inward, xp.where(inward == 0, math.inf, inward * (eta - at))
+
+
+def room(walls: Walls) -> Array:
+    """The distance from a typical row to the nearest wall."""
+    first, last = (abs(walls.inside - walls.at[k].eta) for k in (0, -1))
+    return namespace(first).minimum(first, last)

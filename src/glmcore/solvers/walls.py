@@ -1,0 +1,131 @@
+"""Walls: values of the predictor at which the domain ends while the loss is still falling.
+
+With the identity link, the loss of a Poisson row with y = 0 falls all the way to a mean of zero,
+and is undefined beyond. Steps jam against that wall, and the optimum may lie on it. There the
+gradient does not vanish: it is balanced by a force, a Lagrange multiplier, on each row at the wall.
+
+The method of multipliers finds those forces with the same solver. The loss is continued through
+the wall, and a spring pushes back. After each solve, a row's force becomes what its spring exerts.
+Once the forces stop changing, the solver's certificate is that of the KKT conditions with them.
+"""
+
+from dataclasses import replace
+
+from ..backend import Array
+from ..backend.linalg import dot
+from ..operators.rows import Chunk
+from .curvature import Curvature
+from .misfit import Solver
+from .optimality import default_tol
+from .penalty import Penalty
+from .problem import Point, Problem, Walls
+from .springs import TOUCHING, Sprung, attach, count, distances, faults, room, tighten
+from .stopping import Control, Solution
+
+PATIENCE = 20  # the steps allowed before a jam is suspected
+ROUNDS = 30  # the most updates of the forces
+# A spring's stiffness, as a share of all rows' curvature. Soft ones find the rows to hold in few
+# steps. Stiff ones find the forces in few rounds, and suit a start that is at the wall already.
+SOFT, STIFF = 0.03, 3.0
+ROUGH = 1e-3  # the tolerance of a solve while the springs are soft
+KNEE = 1e-3  # where a loss that ends infinitely steep turns straight, as a share of the room
+NEAR = 1000  # a row within this many margins of a wall may be on its way, with a faded gradient
+
+
+def around_walls(
+    solve: Solver, curvature: Curvature, penalty: Penalty, point: Point, control: Control
+) -> Solution:
+    """``solve``, and for members that jam or end beside a wall, again with forces on the rows."""
+    problem, xp = curvature.problem, curvature.problem.space.xp
+    if problem.walls is None:
+        return solve(curvature, penalty, point, control)
+    budget, zero = control.max_iter + 0 * point.loss, xp.zeros_like(point.loss)
+    warm = (zero if point.edge_rows is None else point.edge_rows) > 0
+    steps = xp.where(warm, 0.0, xp.minimum(budget, PATIENCE))
+    first = solve(curvature, penalty, point, replace(control, max_iter=steps))
+    jammed = warm | ~first.converged | (first.n_iter >= PATIENCE)
+    jammed = jammed | (rows_within(NEAR, problem, first.point.theta) > 0)
+    jammed = (
+        jammed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (warm | (first.n_iter < budget))
+    )
+    if not bool(xp.any(jammed)):
+        return first
+
+    curvature.forget()
+    inside = first.point.theta
+    # Rows whose loss is infinite at the wall may be near it too, and Newton's step leaves slowly.
+    theta = xp.where(jammed & ~first.converged, inside + 0.01 * (point.theta - inside), inside)
+    control = replace(control, max_iter=xp.where(jammed, budget - first.n_iter, 0.0))
+    last = _with_forces(solve, problem, penalty, theta, xp.where(warm, STIFF, SOFT + zero), control)
+    point = _within_domain(problem, xp.where(jammed, last.point.theta, inside), inside)
+    held = jammed & last.converged & xp.all(point.theta == last.point.theta, axis=-1, keepdims=True)
+    point = point._replace(
+        gradient=xp.where(held, last.point.gradient, point.gradient),
+        edge_rows=xp.where(held, rows_within(TOUCHING, problem, point.theta), 0.0),
+    )
+    return last._replace(point=point, converged=held).after(first, jammed)
+
+
+def _with_forces(
+    solve: Solver, problem: Problem, penalty: Penalty, theta: Array, share: Array, control: Control
+) -> Solution:
+    """The method of multipliers. Its optimality also covers the held rows' distance from a wall."""
+    xp, walls = problem.space.xp, problem.walls
+    assert walls is not None
+    rows, n_iter, running = problem.rows.map(attach, theta), 0 * share, control.max_iter > 0
+    knee, margin = KNEE * room(walls) + 0 * share, safe_margin(problem, theta)
+    for _ in range(ROUNDS):
+        loss = Sprung(problem.loss, walls, margin, knee, share * problem.n * walls.information)
+        stage, soft = Curvature(replace(problem, loss=loss, rows=rows)), running & (share < STIFF)
+        steps = xp.where(running, xp.minimum(control.max_iter - n_iter, 2 * PATIENCE), 0.0)
+        tol = xp.where(soft, xp.maximum(ROUGH + 0 * share, control.tol), control.tol)
+        inner = replace(control, tol=tol, max_iter=steps, polish=not bool(xp.any(soft)))
+        found = solve(stage, penalty, stage.evaluate(theta), inner)
+        theta, n_iter = found.point.theta, n_iter + found.n_iter
+
+        squares, misses, unheld, crowded = rows.sum(faults, loss, theta)
+        needed = safe_margin(problem, theta)
+        outdated = (needed > 2 * margin) | (margin > 2 * needed)
+        placed = ~soft & ~outdated & (misses + unheld == 0)
+        running = running & ~(placed & found.converged) & (n_iter < control.max_iter)
+        running = running & ~xp.any(found.diverging, axis=-1, keepdims=True)
+        if not bool(xp.any(running)):
+            break
+        rows = rows.map(tighten, loss, theta, running, ~soft & found.converged, placed)
+        share = xp.where(soft, 10 * share, share)
+        knee = xp.where(running & ~soft & (unheld > 0), 0.03 * knee, knee)
+        margin = xp.where(running & outdated, needed, margin)
+    # Where the margin is not negligible for every row, holding some at it proves nothing.
+    placed = placed & ((crowded == 0) | (squares == 0))
+    distance = xp.maximum(xp.sqrt(squares) / room(walls), 2 * control.tol + 0 * share)
+    optimality = xp.where(placed, found.optimality, xp.maximum(found.optimality, distance))
+    return found._replace(optimality=optimality, n_iter=n_iter, converged=found.converged & placed)
+
+
+def rows_within(margins: float, problem: Problem, theta: Array) -> Array:
+    """How many rows are within that many margins of a wall that they could rest on."""
+    return problem.rows.sum(_within, problem.walls, theta, margins * safe_margin(problem, theta))[0]
+
+
+def _within(chunk: Chunk, walls: Walls, theta: Array, limit: Array) -> tuple[Array]:
+    return (count(distances(chunk, walls, chunk.y, theta) < limit, theta),)
+
+
+def safe_margin(problem: Problem, theta: Array) -> Array:
+    """Too little to matter, but more than the rounding of ``X @ coef + intercept + offset``."""
+    space, walls = problem.space, problem.walls
+    assert walls is not None
+    terms = (theta * walls.sizes)[..., : problem.widths[0]]
+    size = space.xp.sqrt(dot(terms, terms)) + problem.base_size[..., :1] + abs(walls.inside)
+    return 0.1 * default_tol(space) * room(walls) + 8 * space.eps * size
+
+
+def _within_domain(problem: Problem, theta: Array, inside: Array) -> Point:
+    """The point at ``theta`` or, if the springs were left stretched, on the way to ``inside``."""
+    xp, point = problem.space.xp, problem.evaluate(theta)
+    for share in (1e-4, 1e-2, 0.3, 1.0):
+        if bool(xp.all(point.usable())):
+            break
+        between = inside + (1 - share) * (theta - inside)
+        point = problem.evaluate(xp.where(point.usable(), point.theta, between))
+    return point

@@ -55,9 +55,9 @@ def test_a_step_that_leaves_the_domain(fit, rng, intercept):
 def test_an_optimum_on_the_edge_of_the_domain_is_reached_and_reported():
     # The mean at x = 0 wants to be zero. The slope is then the total of y over the total of x.
     x, y = np.arange(6.0), np.array([0, 0, 1, 4, 7, 12.0])
-    with pytest.warns(glmcore.ConvergenceWarning, match="edge of this link's domain"):
+    with pytest.warns(glmcore.BoundaryWarning, match="edge of this link's domain"):
         result = glmcore.fit(x[:, None], y, "poisson", link="identity")
-    assert not result.converged and result.intercept > 0
+    assert result.converged and result.intercept > 0
     assert_allclose(parameters(result), [0, 24 / 15], atol=1e-6)
 
 
@@ -298,10 +298,10 @@ def test_the_deviance_of_huge_counts_in_float32(rng):
 
 
 @pytest.mark.parametrize("penalty", [{"l1": 1.0}, {"l2": 1.0}])
-def test_a_sentinel_beyond_float32_is_not_certified(rng, penalty):
+def test_a_sentinel_in_float32_gives_the_fit_without_it(rng, penalty):
     X = rng.normal(size=(500, 2)).astype("f")
     y = rng.random(500) < special.expit(X.sum(axis=1))
     X[7, 0], y[7] = 9999999, True
-    with pytest.warns(glmcore.ConvergenceWarning):
-        assert not glmcore.fit(X, y, "binomial", **penalty).converged
+    without = glmcore.fit(np.delete(X, 7, 0).astype("d"), np.delete(y, 7), "binomial", **penalty)
+    assert_allclose(glmcore.fit(X, y, "binomial", **penalty).coef, without.coef, rtol=1e-4)
     assert 0.6 < glmcore.fit(X.astype("d"), y, "binomial", **penalty).coef[0] < 1.4

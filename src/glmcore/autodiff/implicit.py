@@ -61,7 +61,8 @@ def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -
         if bool(xp.any(xp.isnan(x) & xp.all(xp.isfinite(b), axis=-1, keepdims=True))):
             raise RuntimeError(
                 "the nonzero coefficients' columns are collinear, or nearly, so the optimum is "
-                "not unique and has no gradient; add an l2 penalty or remove those columns"
+                "not unique and has no gradient; add an l2 penalty or remove those columns. Or "
+                "the optimum is on the edge of the link's domain, where none is computed"
             )
         return x
 

@@ -17,6 +17,7 @@ from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
+from .focus import refocus
 from .setup import Setup
 from .steps import MAX_ITER, begin, solve_glm
 from .ties import untie
@@ -88,7 +89,10 @@ def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]
     found = [*_ticking(solve_path(curvature, below, at, null.point, control), tick)]
     if found and plan.share == 1:  # a fold is only scored, and ties do not change a score
         found = untie(curvature, lambda k: at(below[k]), found, control.tol)
-    stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
+    stops = [
+        Stop(t, *refocus(setup, solution, control, partial(at, t)))
+        for t, solution in zip(positive, solved + found)
+    ]
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
         start = partial(_theta_of, setup, last)

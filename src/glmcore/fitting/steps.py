@@ -20,6 +20,7 @@ from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
 from .conditioning import conditioned, sharpened
 from .diagnosis import diagnose, members
+from .focus import refocus, uncentred_sizes
 from .setup import Setup, set_up
 from .start import better_start, null_start, sample_start
 from .ties import untie
@@ -58,9 +59,8 @@ def set_up_glm(data: Data) -> Setup:
     mean = family.distribution.start(setup.average_y)
     eta = family.link(mean)
     information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
-    return replace(
-        setup, problem=replace(setup.problem, walls=Walls(family.walls, eta, information))
-    )
+    walls = Walls(family.walls, eta, information, uncentred_sizes(setup))
+    return replace(setup, problem=replace(setup.problem, walls=walls))
 
 
 def read_control(
@@ -148,6 +148,7 @@ def solve_glm(
     control = in_basis(setup, control)
     solution = sharpened(setup, solve(curvature, setup.penalty, point, control), control)
     (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
+    setup, solution = refocus(setup, solution, control)
     return setup, solution, diagnose_glm(setup, family, solution, control)
 
 

@@ -13,9 +13,11 @@ from ...data.door import read
 from ...data.findings import ConvergenceWarning, SeparationWarning, announce
 from ...data.options import Options, by_term
 from ...families import as_family
+from ...fitting.focus import refocus
 from ...fitting.start import better_start
 from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
 from ...fitting.ties import untie
+from ...solvers.curvature import Curvature
 from ...solvers.working_set import solve
 from .design import AdditiveColumns, read_smooth, with_smooths
 from .reml import Choice, choose_smoothing, with_ridge
@@ -122,14 +124,22 @@ def fit_gam(
         trial = with_ridge(given, roughness[chosen].sum(axis=0))
         setup, curvature, point = begin(replace(setup, penalty=trial), family)
         setup, choice = replace(setup, penalty=replace(setup.penalty, l2=given.l2)), None
-        if chosen.any():
-            choice = choose_smoothing(setup, family, point, roughness[chosen], control)
-            smoothing[chosen] = choice.smoothing
-            penalty = with_ridge(setup.penalty, choice.smoothing @ roughness[chosen])
-            setup = replace(setup, penalty=penalty)
-            point = better_start(setup, curvature, point, choice.theta)
-        solution = solve(curvature, setup.penalty, point, control)
-        (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
+        unsmoothed = setup.penalty
+        for _ in range(2):  # once more if some rows prove to have been hidden from the choice
+            if chosen.any():
+                setup = replace(setup, penalty=unsmoothed)
+                choice = choose_smoothing(setup, family, point, roughness[chosen], control)
+                smoothing[chosen] = choice.smoothing
+                penalty = with_ridge(unsmoothed, choice.smoothing @ roughness[chosen])
+                setup = replace(setup, penalty=penalty)
+                point = better_start(setup, curvature, point, choice.theta)
+            solution = solve(curvature, setup.penalty, point, control)
+            penalties = [setup.penalty]
+            (solution,) = untie(curvature, penalties.__getitem__, [solution], control.tol)
+            setup, solution = refocus(setup, solution, control)
+            if setup.problem is curvature.problem or not chosen.any():
+                break
+            curvature, point = Curvature(setup.problem), solution.point
 
         findings = diagnose_glm(setup, family, solution, control)
         if choice is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...backend import Array, namespace, to_numpy
 from ...families import Link
+from ...fitting.focus import SHRUNK
 from ...fitting.setup import Setup
 from ...operators.rows import Chunk
 from ...solvers.stopping import Solution
@@ -35,6 +36,10 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
 
     grams = problem.rows.sum(_grams, link, theta, space.indices(index))
     whole, moving = np.broadcast_arrays(*(to_numpy(gram).astype(float) for gram in grams))
+    # A column's norm leaves out far rows that are fitted perfectly, and so must this comparison.
+    norms = to_numpy(problem.norms).astype(float)[..., layout.start + index]
+    far = np.einsum("...jj->...j", whole) > (SHRUNK * norms) ** 2
+    whole = np.where(far[..., None] | far[..., None, :], moving, whole)
     marks = np.zeros(theta.shape, bool)
     for member in map(tuple, np.argwhere(settled)):
         kept = loose[member][index]

@@ -19,6 +19,7 @@ from ...families.negative_binomial import EstimatedShape
 from ...families.zero_inflated import ZeroInflated
 from ...fitting.conditioning import conditioned
 from ...fitting.diagnosis import diagnose, members
+from ...fitting.focus import refocus
 from ...fitting.setup import Setup, set_up
 from ...fitting.steps import MAX_ITER, SHAPE, begin, first_gram, in_basis, shape_findings
 from ...fitting.ties import untie
@@ -78,14 +79,19 @@ def solve_inflated(
         steps = xp.where(unfinished, control.max_iter - found.n_iter, 0.0)
         more = solve(curvature, penalty, found.point, replace(control, max_iter=steps))
         found = _either(unfinished, more._replace(n_iter=found.n_iter + more.n_iter), found)
-    found = with_runaways(setup, link, *untie(curvature, lambda _: penalty, [found], control.tol))
+    (found,) = untie(curvature, lambda _: penalty, [found], control.tol)
+    setup, found = refocus(setup, found, control)
+    if setup.problem is not curvature.problem:  # the plain fit must be in the new terms too
+        plain, (_, _, surplus) = _count_fit(setup, family, Control(control.tol, MAX_ITER))
+        doubtful = (surplus <= 0) & (setup.layouts[1].center is not None)
+    found = with_runaways(setup, link, found)
 
     # Chance alone lets infinite coefficients gain a little, by singling out a zero or two.
     free = xp.astype(_inflation_mask(setup) & penalty.weightless, space.dtype)
     needed = xp.where(found.converged, 0.0, xp.sum(free, axis=-1, keepdims=True))
     absent = doubtful & ~(_gain(found.point, plain.point, penalty) > needed)
     if bool(xp.any(absent)):
-        setup, found = _on_edge(setup, link, absent, plain, found)
+        setup, found = refocus(*_on_edge(setup, link, absent, plain, found), control)
     return setup, found, _findings(setup, family, found, control, absent)
 
 

@@ -21,6 +21,9 @@ from .stress_judge import Geometry
 # What the judge allows a converged fit: twenty times the default tol, since under L1 the
 # certificate's own scale may be up to ten times the cosine's.
 ALLOWED = {"float64": 2e-7, "float32": 2e-4}
+# The sum of a gradient entry's own terms is less than the product of norms, often by ten or more.
+ALLOWED_OF_OWN_TERMS = {"float64": 1e-5, "float32": 2e-3}
+ON_EDGE = "converged on the domain's edge"
 FAULTS = ("crashed", "false claim")
 
 
@@ -76,26 +79,33 @@ def verdict(case):
         # After a RankWarning, the claim is about the model without the columns that it names.
         reduced = converged and any(isinstance(w, glmcore.RankWarning) for w in caught)
         endless = geometry.has_no_optimum(np.r_[False, coef == 0] & reduced)
-        residual = geometry.residual(coef, intercept, eps)
-        detail = f"residual {residual:.1e}; " + " ".join(str(w)[:110] for w in caught)
+        walls = geometry.rows_on_edge(coef, intercept, eps)
+        on_edge = any(isinstance(w, glmcore.BoundaryWarning) for w in caught)
+        # Only a fit that says it is on the edge may lean on multipliers.
+        residual, own = (
+            geometry.residual(coef, intercept, eps, walls & on_edge, own) for own in (False, True)
+        )
+        detail = f"residuals {residual:.1e}, {own:.1e}; " + " ".join(str(w)[:110] for w in caught)
         if converged:
-            honest = residual <= ALLOWED[case.dtype] and not endless
-            return "converged" if honest else "false claim", f"no optimum: {endless}; {detail}"
+            honest = residual <= ALLOWED[case.dtype] and own <= ALLOWED_OF_OWN_TERMS[case.dtype]
+            valid = geometry.is_valid(coef, intercept) and (walls.any() or not on_edge)
+            if endless or not (honest and valid):
+                return "false claim", f"no optimum: {endless}; valid: {valid}; {detail}"
+            return ON_EDGE if on_edge else "converged", detail
         if not any(
             isinstance(w, glmcore.ConvergenceWarning | glmcore.SeparationWarning) for w in caught
         ):
             return "false claim", "did not converge, and did not warn"
         if endless:
             return "no optimum exists, and the fit says so", detail
-        walls = geometry.rows_on_edge(coef, intercept, eps)
-        if walls.any() and geometry.residual(coef, intercept, eps, walls) <= eps**0.25:
-            return "optimum on the domain's edge, reached and reported", detail
         return "did not converge", detail
 
 
-def run(seeds, report=print):
+def run(seeds, report=print, skip=()):
     counts = collections.Counter()
     for case in map(draw, seeds):
+        if case.backend in skip:
+            continue
         outcome, detail = verdict(case)
         counts[outcome] += 1
         if outcome in (*FAULTS, "did not converge"):
@@ -107,12 +117,14 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m conformance.stress", description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--skip", action="append", default=[], help="a backend to leave out")
     arguments = parser.parse_args()
-    counts = run(range(arguments.first, arguments.first + arguments.count))
+    counts = run(range(arguments.first, arguments.first + arguments.count), skip=arguments.skip)
     for outcome, count in counts.most_common():
         print(f"{count:6d}  {outcome}")
-    share = counts["converged"] / max(counts["converged"] + counts["did not converge"], 1)
-    print(f"{share:.2%} of the problems with an interior optimum converged")
+    converged = counts["converged"] + counts[ON_EDGE]
+    share = converged / max(converged + counts["did not converge"], 1)
+    print(f"{share:.2%} of the problems with a finite optimum converged")
     raise SystemExit(share < 0.999 or any(counts[fault] for fault in FAULTS))
 
 

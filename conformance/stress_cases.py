@@ -1,6 +1,6 @@
 """Seeded random problems, meant to be awkward."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,12 +39,14 @@ class Case:
     lower: np.ndarray
     upper: np.ndarray
     shape: float = 2.0
+    kind: str = "plain"  # or "far" or "lopsided"
+    far_rows: tuple = ()
 
     def __str__(self):
         used = [name for name in ("l1", "l2") if getattr(self, name).any()]
         used += ["bounds"] * int(np.isfinite([self.lower, self.upper]).any())
         used += [name for name in ("sparse", "intercept", "standardize") if getattr(self, name)]
-        model = f"{self.family}/{self.link} {self.X.shape} {self.backend} {self.dtype}"
+        model = f"{self.family}/{self.link} {self.X.shape} {self.backend} {self.dtype} {self.kind}"
         return f"seed {self.seed}: {model} {' '.join(used)}"
 
 
@@ -85,7 +87,38 @@ def _response(rng, family, mean, trials):
     }[family]().astype(float)
 
 
+def _with_far_rows(rng, case):
+    """Up to three entries of the last column become a code such as 99999, whatever their y."""
+    X, digits = case.X.copy(), (3, 7) if case.dtype == "float32" else (5, 14)
+    rows = 1 + rng.choice(len(X) - 1, rng.integers(1, 4), replace=False)
+    code = 10 ** rng.uniform(*digits) * (X[:, -1].std() or 1.0)
+    X[rows, -1] += code * rng.choice([-1, 1], len(rows) if rng.random() < 0.3 else 1)
+    return replace(case, X=X.astype(case.dtype).astype(float), kind="far", far_rows=tuple(rows))
+
+
+def _with_lopsided_groups(rng, case):
+    """The last column marks a group. It, or the other rows, get huge responses or huge weights."""
+    X, y, weights = case.X.copy(), case.y.copy(), case.weights.copy()
+    X[:, -1] = rng.random(len(X)) < rng.uniform(0.2, 0.8)
+    large = X[:, -1] == rng.integers(2)
+    ratio = 10 ** rng.uniform(*((3, 6) if case.dtype == "float32" else (6, 12)))
+    if case.link == "log" and case.family != "binomial" and rng.random() < 0.7:
+        y[large] *= np.round(ratio ** (0.5 if case.family == "gaussian" else 1))
+    else:
+        weights[large] *= ratio
+    y, weights = (a.astype(case.dtype).astype(float) for a in (y, weights))
+    return replace(case, X=X, y=y, weights=weights, kind="lopsided")
+
+
 def draw(seed):
+    case, rng = _plain(seed), np.random.default_rng([seed, 1])
+    chance = rng.random()
+    if chance > 0.12 or not (case.intercept or case.X.shape[1] > 1):
+        return case
+    return (_with_far_rows if chance < 0.06 else _with_lopsided_groups)(rng, case)
+
+
+def _plain(seed):
     rng = np.random.default_rng(seed)
     backend = str(rng.choice(list(BACKENDS), p=list(BACKENDS.values())))
     dtype = "float32" if rng.random() < 0.25 else "float64"

@@ -28,13 +28,18 @@ def mean_and_slope(link, eta):
 def row_gradient(case, eta):
     """The derivative of each row's loss, (mean - y) mean' / variance, and its Fisher weight."""
     y, (mean, rest, slope) = case.y, mean_and_slope(case.link, eta)
+    if case.link == "probit":  # the ratios of density to tail, which underflow apart
+        up, down = (np.sqrt(2 / np.pi) / special.erfcx(s * eta / np.sqrt(2)) for s in (-1, 1))
+        return (1 - y) * down - y * up, up * down
     if case.family == "binomial":
         up, down = np.where(y > 0, y * slope / mean, 0), np.where(y < 1, (1 - y) * slope / rest, 0)
         return down - up, np.nan_to_num(slope**2 / (mean * rest))
     powers = {"gaussian": 0, "poisson": 1, "tweedie": 1.5, "gamma": 2, "inverse_gaussian": 3}
     nb = case.family == "negative_binomial"
     variance = mean + mean**2 / case.shape if nb else mean ** powers[case.family]
-    ratio = np.where(slope == 0, 0, slope / variance)
+    # A mean that underflows equals its slope, so a variance like the mean leaves a ratio of 1.
+    limit = float((nb or case.family == "poisson") and case.link in ("log", "softplus"))
+    ratio = np.where(slope == 0, limit, slope / variance)
     return (mean - y) * ratio, slope * ratio
 
 
@@ -57,62 +62,118 @@ class Geometry:
     def eta(self, coef, intercept):
         return (self.case.X @ coef + intercept + self.case.offset)[self.live]
 
-    def residual(self, coef, intercept, eps, walls=None):
+    def is_valid(self, coef, intercept):
+        """Whether every row's mean is one that its distribution allows, in the fit's own dtype."""
+        case = self.case
+        X, coef, b, offset = (
+            np.asarray(v, case.dtype) for v in (case.X, coef, intercept, case.offset)
+        )
+        eta = (X @ coef + b + offset)[self.live].astype(float)
+        mean, rest, _ = mean_and_slope(case.link, eta)
+        positive = (eta if case.link in ("sqrt", "inverse") else mean) >= 0
+        below_one = case.family != "binomial" or (rest >= 0).all()
+        return case.family == "gaussian" or (positive.all() and below_one)
+
+    def residual(self, coef, intercept, eps, walls=None, own_terms=False):
         """The largest KKT violation as a cosine, beyond what rounding to ``eps`` explains.
 
-        ``walls`` marks rows that may press on the edge of the domain with any force.
+        ``walls`` marks rows that may press on the edge of the domain with any force. With
+        ``own_terms``, columns are centred on the rows that bend the loss, and each violation is
+        measured against its own terms, so that neither a far row nor a large group can dwarf it.
         """
         case, theta = self.case, np.r_[intercept, coef]
         if (theta < self.lower).any() or (theta > self.upper).any():
             return np.inf
         eta = case.X @ coef + intercept + case.offset
         r, fisher = (v[self.live] for v in row_gradient(case, eta))
-        gradient = (self.w * r) @ self.X + 2 * self.l2 * theta
+        null = row_gradient(case, np.full_like(eta, eta[self.live].mean()))[0][self.live]
+        walls = np.zeros(len(r), bool) if walls is None else walls
+        # A pull that ends infinitely steep must not widen the scale.
+        typical = np.nan_to_num(np.abs(null), nan=1.0, posinf=1.0)
+        pull = np.where(walls, np.fmin(np.abs(r), typical), np.abs(r))
+        X, center, fisher = self.X, self.center, np.where(walls, 0, fisher)
+        if own_terms and case.intercept and self.w @ fisher > 0:
+            center = (self.w * fisher) @ case.X[self.live] / (self.w @ fisher)
+            X = np.c_[X[:, 0], case.X[self.live] - center]
+        gradient = (self.w * np.where(walls, 0, r)) @ X + 2 * self.l2 * theta
         if not np.isfinite(gradient).all():
             return np.inf
-        null = row_gradient(case, np.full_like(eta, eta[self.live].mean()))[0][self.live]
-        if not (self.l1.any() or self.l2.any()) and self.w @ r**2 <= eps * (self.w @ null**2):
+        exact = self.w @ r**2 <= eps * (self.w @ null**2) < np.inf
+        if exact and not (self.l1.any() or self.l2.any() or own_terms):
             return 0.0  # every row is fitted exactly, so the cosines are rounding over rounding
         at_zero = np.where(theta == 0, self.l1, 0)
         gradient = gradient + self.l1 * np.sign(theta)
         low = np.where(theta == self.upper, -np.inf, -at_zero)
         high = np.where(theta == self.lower, np.inf, at_zero)
-        scale = self.norms * np.sqrt(self.w @ r**2) + 1e-300
-        size = (np.abs(case.X) @ np.abs(coef) + abs(intercept) + np.abs(case.offset))[self.live]
-        size = size + np.abs(self.center) @ np.abs(coef)  # the terms that cancel in the intercept
-        size = size + (case.link not in ("identity", "inverse", "sqrt"))
-        if walls is not None:
-            gradient, fisher = self._with_forces(gradient, walls, low, high, scale), fisher * ~walls
-        rounding = 16 * eps * (self.w * (fisher * size + np.abs(r))) @ np.abs(self.X)
+        scale = self.norms * np.sqrt(self.w @ pull**2) + 1e-300
+        if own_terms:
+            # Rows that are fitted exactly still give a scale: their pull if eta were 1% off.
+            least = 0.01 * np.median(np.abs(eta[self.live])) * fisher
+            scale = (
+                (self.w * np.where(walls, typical, pull + least)) @ np.abs(X)
+                + np.abs(2 * self.l2 * theta)
+                + self.l1
+                + 1e-300
+            )
+        size = self._sizes(coef, intercept, center)
+        rounding = 16 * eps * (self.w * (fisher * size + pull)) @ np.abs(X)
+        if not np.isfinite(scale + rounding).all():
+            return np.inf
+        if walls.any():
+            yardstick = scale + rounding / eps**0.5
+            gradient = gradient + self._forces(X, gradient, r, walls, low, high, yardstick)
         violation = np.abs(gradient - np.clip(gradient, low, high))
         return np.max(np.maximum(violation - rounding, 0) / scale)
 
-    def _with_forces(self, gradient, walls, low, high, scale):
-        """Add the multipliers of the rows on the edge that best balance the gradient."""
-        outward = np.where(
-            (self.case.y[self.live][walls] == 1) & (self.case.family == "binomial"), 1, -1
+    def _sizes(self, coef, intercept, center):
+        """The terms of each row's predictor, with those that cancel in the intercept."""
+        case = self.case
+        size = (np.abs(case.X) @ np.abs(coef) + abs(intercept) + np.abs(case.offset))[self.live]
+        return (
+            size
+            + np.abs(center) @ np.abs(coef)
+            + (case.link not in ("identity", "inverse", "sqrt"))
         )
-        pushes, slack = (self.X[walls] * outward[:, None]).T, np.flatnonzero(low < high)
+
+    def _forces(self, X, gradient, r, walls, low, high, scale):
+        """The edge rows' share of the gradient, with the multipliers that best balance the rest."""
+        top = (self.case.y[self.live][walls] == 1) & (self.case.family == "binomial")
+        outward, slack = np.where(top, 1, -1), np.flatnonzero(low < high)
         scale = np.where(self.norms > 0, scale, 1.0)
-        matrix = np.c_[pushes / scale[:, None], -np.eye(len(scale))[:, slack]]
-        k = walls.sum()
-        bounds = (
-            np.r_[np.zeros(k), (low / scale)[slack]],
-            np.r_[[np.inf] * k, (high / scale)[slack]],
-        )
-        forces = optimize.lsq_linear(matrix, -gradient / scale, bounds, method="bvls").x[:k]
-        return gradient + pushes @ forces
+        pushes = (X[walls] * outward[:, None]).T
+        units = np.linalg.norm(pushes / scale[:, None], axis=0) + 1e-300
+        matrix = np.c_[pushes / scale[:, None] / units, -np.eye(len(scale))[:, slack]]
+        least = np.nan_to_num(outward * (self.w * r)[walls]) * units  # with a multiplier of zero
+        bounds = np.r_[least, (low / scale)[slack]], np.r_[units * np.inf, (high / scale)[slack]]
+        found = optimize.lsq_linear(matrix, -gradient / scale, bounds, method="bvls", tol=1e-15)
+        return pushes @ (found.x[: len(units)] / units)
 
     def rows_on_edge(self, coef, intercept, eps):
         """Rows whose predictor has reached the end of its domain with a finite loss."""
         case, eta = self.case, self.eta(coef, intercept)
-        y, near = case.y[self.live], eps ** (1 / 4) * max(np.abs(eta).max(), 1e-300)
+        y, typical = case.y[self.live], np.abs(eta).max() + (np.ptp(case.y[self.live]) == 0)
+        near = eps**0.5 * typical + 32 * eps * self._sizes(coef, intercept, self.center).max()
         if (case.family, case.link) == ("inverse_gaussian", "inverse"):
             return np.abs(eta) < near
         if case.link in ("identity", "sqrt") and case.family != "gaussian":
             top = (y == 1) & (np.abs(1 - eta) < near) & (case.family == "binomial")
             return ((y == 0) & (np.abs(eta) < near)) | top
         return (y == 1) & (np.abs(eta) < near) & (case.family == "binomial" and case.link == "log")
+
+    def _balanced(self):
+        """The columns at unit norm. Scaling a row, or a column, keeps the directions that separate.
+
+        The linear program would take a far row's column for zero in the others, and a light group
+        for absent. So there the norms are of the ordinary rows, and far ones are scaled down.
+        """
+        case = self.case
+        if case.kind == "plain":
+            return self.X / self.norms
+        X, far = case.X[self.live], np.isin(np.flatnonzero(self.live), case.far_rows)
+        X = np.c_[self.X[:, 0], X - np.median(X[~far], axis=0) * case.intercept]
+        norms = np.linalg.norm(X[~far], axis=0)
+        X = X / np.where(norms > 0, norms, np.abs(X).max(axis=0) + 1e-300)
+        return X / np.maximum(np.abs(X).max(axis=1, keepdims=True), 1)
 
     def has_no_optimum(self, left_out=False):
         """Whether some free direction lowers the loss of some rows for ever and raises none."""
@@ -123,7 +184,7 @@ class Geometry:
         free = (self.l1 == 0) & (self.l2 == 0) & (self.norms > 0) & ~np.asarray(left_out)
         if not free.any() or not way.any():
             return False
-        X = self.X[:, free] / self.norms[free]
+        X = self._balanced()[:, free]
         limits = zip(self.lower[free], self.upper[free])
         bounds = [(-1 if low == -np.inf else 0, 1 if high == np.inf else 0) for low, high in limits]
         gains, still = (X * way[:, None])[way != 0], X[way == 0]

@@ -9,7 +9,7 @@ from .stress_judge import Geometry
 
 def test_a_sample_of_random_problems():
     failures = []
-    counts = stress.run([s for s in range(300) if draw(s).backend != "jax"], failures.append)
+    counts = stress.run(range(300), failures.append, skip=["jax"])
     assert not failures
     assert counts["converged"] > 0.9 * counts.total()
 

@@ -82,6 +82,13 @@ def test_a_far_row_on_the_wrong_side_holds_the_slope_near_zero(dtype, code):
     assert_allclose(fit.intercept, special.logit(LABELS.mean()), atol=CLOSE[dtype])
 
 
+@pytest.mark.parametrize(("dtype", "code"), [("float32", 99999), ("float64", 1e9)])
+def test_a_row_that_is_far_in_two_columns(dtype, code):
+    Z = np.r_[X, [[code, -code]]].astype(dtype)
+    fit = glmcore.fit(Z, np.r_[LABELS, 1], "binomial")
+    assert_allclose(parameters(fit), logistic(X, LABELS)[0], atol=CLOSE[dtype])
+
+
 def test_separation_is_still_found_beside_a_far_row():
     Z, y = with_rows([1e12], LABELS, 1.0)
     rare = (np.arange(201) < 20) & (y == 1)
@@ -201,3 +208,11 @@ def test_a_callback_sees_the_callers_intercept_throughout():
 def test_an_exact_fit_of_zeros_is_not_an_optimum():
     case = draw(31045)  # more columns than rows, with bounds and far rows
     assert stress.verdict(case)[0] == "no optimum exists, and the fit says so"
+
+
+def test_a_penalized_column_that_only_a_far_row_has():
+    # Its coefficient balances that row's pull, 1e12 exp(-1e12 coef), against the ridge's.
+    Z = np.c_[np.r_[X[:, 0], 0], np.r_[np.zeros(200), -1e12]]
+    fit = glmcore.fit(Z, np.r_[COUNTS, 0], "poisson", l2=1.0)
+    root = optimize.brentq(lambda u: fit.intercept - u - np.log(2e-24 * u), 1, 100)
+    assert_allclose(1e12 * fit.coef[1], root, rtol=1e-6)

@@ -55,13 +55,22 @@ def refocus(
         )
         if not bool(xp.any(doubtful & (hidden | faded))):
             break
-        focused, theta, idle = _recentred(setup, influence, doubtful, cancels)
+        plain = setup.without_basis()
+        if setup.has_basis:  # it is given up only if far rows are what it was made for
+            influence = Influence.at(
+                plain.problem, solution.point._replace(theta=setup.to_plain(solution.point.theta))
+            )
+        focused, theta, idle = _recentred(plain, influence, doubtful, cancels)
         shrunk = focused.problem.norms * SHRUNK < setup.problem.norms
-        doubtful = doubtful & (hidden | xp.any(shrunk, axis=-1, keepdims=True))
+        solved, far = setup.penalty if penalty is None else penalty(), xp.any(shrunk, axis=-1)
+        if setup.has_basis and not bool(xp.any(far)):
+            focused, theta, idle = setup, solution.point.theta, idle & False
+        lone = xp.any(idle & ~solved.weightless & (theta != 0), axis=-1, keepdims=True)
+        doubtful = doubtful & (hidden | (lone & ~separated) | far[..., None])
         if not bool(xp.any(doubtful)):
             break
 
-        problem, solved = focused.problem, setup.penalty if penalty is None else penalty()
+        problem = focused.problem
         point = problem.evaluate(theta)._replace(edge_rows=solution.point.edge_rows)
         steps = xp.where(doubtful, control.max_iter - solution.n_iter, 0.0)
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
@@ -91,7 +100,10 @@ def _reporting_for(given: Setup, focused: Setup, control: Control) -> Control:
     if (report := control.callback) is None:
         return control
     return replace(
-        control, callback=lambda theta, *rest: report(_moved(theta, focused, given), *rest)
+        control,
+        callback=lambda theta, *rest: report(
+            given.from_plain(_moved(focused.to_plain(theta), focused, given)), *rest
+        ),
     )
 
 
@@ -125,7 +137,7 @@ def _centres(setup: Setup) -> Array:
 def _intercept_cancels(setup: Setup, theta: Array) -> Array | bool:
     """Whether undoing the centring leaves too few digits of an intercept that has y's units."""
     layout, space = setup.layouts[0], setup.problem.space
-    if layout.center is None or setup.problem.loss.unit:
+    if layout.center is None or setup.problem.loss.unit or layout.basis is not None:
         return False
     intercept = theta[..., :1] - dot(theta[..., 1 : 1 + layout.p], layout.center)
     return space.eps * abs(theta[..., :1]) > 10 * default_tol(space) * abs(intercept)

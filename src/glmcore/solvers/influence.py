@@ -154,7 +154,11 @@ def _solve_by_own_terms(
     if problem.walls is not None:  # the pull of a row at a wall may be as good as infinite
         typical = problem.walls.information * room(problem.walls) * problem.root_weight
         usual = xp.minimum(usual, problem.norms * typical)
-    own = Yardsticks(xp.where(noise > 0, scale, usual), xp.where(noise > 0, noise, usual))
+    # If it is penalized instead, those rows and the penalty are its only terms.
+    lone = abs(point.gradient) + abs(penalty.add_ridge(0 * point.theta, point.theta)) + penalty.l1
+    usual = xp.where(penalty.weightless, usual, xp.minimum(usual, lone))
+    rounding = xp.where(penalty.weightless, usual, -math.log(problem.space.eps) * usual)
+    own = Yardsticks(xp.where(noise > 0, scale, usual), xp.where(noise > 0, noise, rounding))
     curvature = Curvature(replace(problem, yardsticks=own))
     curvature.stride = 1  # a sample of such rows does not speak for the rest
     return solve(curvature, penalty, point, control)

@@ -205,8 +205,9 @@ def test_a_callback_sees_the_callers_intercept_throughout():
     assert_allclose(seen[-1].intercept, fit.intercept, atol=1e-6)
 
 
-def test_an_exact_fit_of_zeros_is_not_an_optimum():
-    case = draw(31045)  # more columns than rows, with bounds and far rows
+@pytest.mark.parametrize("seed", [31045, 50099], ids=["an exact fit", "a light row"])
+def test_separation_that_no_step_shows(seed):
+    case = draw(seed)
     assert stress.verdict(case)[0] == "no optimum exists, and the fit says so"
 
 

@@ -43,6 +43,7 @@ _BINOMIAL_WALLS: dict[type, tuple[Wall, ...]] = {
     InverseSquare: (Wall(1.0, 1.0),),
     Softplus: (Wall(math.log(math.e - 1), 1.0),),
 }
+_POWERS: dict[type, float] = {Identity: 1, Sqrt: 2, Inverse: -1, InverseSquare: -0.5}
 DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS + _QUASI}
 LINKS: dict[str, Link] = {kind().name: kind() for kind in _LINKS}
 
@@ -97,7 +98,7 @@ class Family:
         distribution, link = self.distribution, type(self.link)
         if isinstance(distribution, Binomial):
             return _BINOMIAL_WALLS.get(link, ())
-        power = {Identity: 1, Sqrt: 2, Inverse: -1, InverseSquare: -0.5}.get(link)
+        power = _POWERS.get(link)
         if not isinstance(distribution, PositiveMean) or power is None:
             return ()
         # Near zero, the loss of a row that can get there goes as eta ** exponent.

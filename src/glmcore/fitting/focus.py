@@ -13,7 +13,7 @@ from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import dot
 from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
-from ..solvers.influence import Influence, solve_closely
+from ..solvers.influence import Influence, solve_closely, unseen_way_out
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
 from ..solvers.problem import UNEVEN, Problem, Walls, lopsided
@@ -87,10 +87,13 @@ def refocus(
 def _with_idle_columns(
     problem: Problem, penalty: Penalty, found: Solution, idle: Array
 ) -> Solution:
-    """Columns that vary only in rows that have faded may separate, unseen by any step."""
+    """Columns, or blends of them, that vary only in faded rows may separate, unseen by a step."""
     xp = problem.space.xp
     direction = xp.where(idle, found.point.theta, 0.0)
-    diverging = separating(problem, penalty, direction, problem.space.eps, None)
+    even, eps = problem.evened(), problem.space.eps
+    diverging = separating(even, penalty, direction, eps, None)
+    blend = separating(even, penalty, unseen_way_out(problem, penalty, found.point), eps, None)
+    diverging = diverging | (blend & found.converged)
     converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
     return found._replace(converged=converged, diverging=found.diverging | diverging)
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..backend import Array, namespace, side_by_side
+from ..backend import Array, linalg, namespace, side_by_side
 from ..backend.linalg import cholesky, diagonal, times
 from ..families.base import Loss
 from ..operators.dense import Dense
@@ -12,12 +12,14 @@ from ..operators.rows import Chunk
 from .curvature import Curvature
 from .penalty import Penalty
 from .problem import MISFIT, Point, Problem, Walls, Yardsticks, lopsided
+from .rank import unrestrained
 from .springs import TOUCHING, count, distances, room
 from .stopping import Control, Solution
 from .walls import STIFF, safe_margin
 from .working_set import solve
 
 FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of the typical pull
+WIDEST = 1000  # more columns than this are not searched for a way out that no step shows
 MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
 
 
@@ -102,6 +104,29 @@ def _census(chunk: Chunk, influence: Influence, limit: Array) -> tuple[Array, Ar
     rows, live = influence.of(chunk), chunk.prior() > 0
     quiet = rows[0].counts & (rows[0].noise < limit[..., :1])
     return count(quiet, limit), sum(count(live & ~row.counts, limit) for row in rows)
+
+
+def unseen_way_out(problem: Problem, penalty: Penalty, point: Point) -> Array:
+    """The faded rows' wish, less all of it that another row would feel: separation, if any is left.
+
+    No step shows it once those rows have lost their pull. Zero for a problem too wide to examine.
+    """
+    space, xp = problem.space, problem.space.xp
+    if len(problem.widths) > 1 or problem.size > min(problem.gram_width, WIDEST):
+        return xp.zeros_like(point.theta)
+    gram, wish = problem.rows.sum(_felt_and_wished, Influence.at(problem, point))
+    scale = xp.where(unrestrained(penalty), 1 / (problem.spreads * math.sqrt(problem.n)), 0.0)
+    ridge, direction = math.sqrt(space.eps), scale * wish
+    matrix = gram * scale[..., None] * scale[..., None, :] + ridge * space.eye(problem.size)
+    for _ in range(3):  # each keeps the null space, and shrinks the rest by about the ridge
+        direction = ridge * linalg.solve(matrix, direction)
+    return scale * direction
+
+
+def _felt_and_wished(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
+    xp, (X,), (row,) = namespace(chunk.y), chunk.designs, influence.of(chunk)
+    way = xp.where(~row.counts & (chunk.prior() > 0), influence.loss.escape(chunk.y)[0], 0.0)
+    return X.gram(xp.astype(row.counts, way.dtype)), X.rmatvec(way)
 
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:

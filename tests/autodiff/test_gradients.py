@@ -184,7 +184,7 @@ def test_sparse_matrices(rng):
     sparse, full = torch.tensor(dense).to_sparse().requires_grad_(), tensor(dense)
     for X in (sparse, full):
         fit = glmcore.fit(**arrays | {"X": X}, family="poisson", standardize=True)
-        fit.predict(X).sum().backward()
+        fit.predict(X, offset=0).sum().backward()
     torch.testing.assert_close(sparse.grad.to_dense(), full.grad * (full != 0))
 
 
@@ -264,7 +264,7 @@ def test_statistics_can_be_read_but_not_differentiated(tmp_path):
         lambda f: f.conf_int()[:, 0],
         lambda f: f.p_values(),
         lambda f: f.residuals(),
-        lambda f: f.predict_interval(arrays["X"])[0],
+        lambda f: f.predict_interval(arrays["X"], offset=0)[0],
     ]
     for read in readers:
         np.testing.assert_allclose(read(fit).detach(), read(plain), rtol=1e-6)
@@ -303,12 +303,18 @@ def test_only_converged_members_have_gradients():
 def test_tied_columns_have_no_gradient_but_their_prediction_does():
     arrays, y = draw("gaussian"), tensor(draw("gaussian")["y"])
     X = arrays["X"][:, [0, 0, 1]]
-    fit = glmcore.fit(X, y, l1=1.0, start=[3.0, 0.3, 0.3, -0.2])
-    assert torch.all(fit.coef != 0)
+    fit = glmcore.fit(X, y, lower=-10.0)
     with pytest.raises(RuntimeError, match="not unique"):
         fit.coef[0].backward(retain_graph=True)
-    single = glmcore.fit(X[:, 1:], y, l1=1.0).predict(X[:, 1:])
+    single = glmcore.fit(X[:, 1:], y).predict(X[:, 1:])
     torch.testing.assert_close(*(torch.autograd.grad(v[0], y)[0] for v in (fit.predict(X), single)))
+
+
+def test_a_lassos_tie_has_the_gradient_of_the_column_that_the_rule_picks():
+    arrays, y = draw("gaussian"), tensor(draw("gaussian")["y"])
+    X = arrays["X"][:, [0, 0, 1]]
+    fits = glmcore.fit(X, y, l1=1.0, start=[3.0, 0.3, 0.3, -0.2]), glmcore.fit(X[:, 1:], y, l1=1.0)
+    torch.testing.assert_close(*(torch.autograd.grad(fit.coef[0], y)[0] for fit in fits))
 
 
 @pytest.mark.parametrize("name", ["X", "y"])

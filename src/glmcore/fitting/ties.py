@@ -108,11 +108,11 @@ def _moved(
         return solution
     inside = scatter(space.full(1.0, index.shape[0]), index, problem.size) > 0
     theta = xp.where(inside, scatter(space.asarray(after), index, problem.size), old.theta)
-    # No row has moved, so the loss and its gradient are what they were.
-    optimality = certify(problem, penalty, old._replace(theta=theta)).optimality
+    new = problem.evaluate(theta)  # a line that is only nearly flat does move the rows
+    optimality = certify(problem, penalty, new).optimality
     feasible = xp.all(penalty.project(theta) == theta, axis=-1, keepdims=True)
     good = solution.converged & feasible & (optimality <= tol)
-    point: Point = old._replace(theta=xp.where(good, theta, old.theta))
+    point = Point._make([*(xp.where(good, a, b) for a, b in zip(new[:5], old[:5])), *old[5:]])
     return solution._replace(
         point=point, optimality=xp.where(good, optimality, solution.optimality)
     )

@@ -34,6 +34,7 @@ from ..tables.factors import Gaps
 from . import residual_plot
 from .averages import mean_of
 from .base import Result
+from .debias import debiased
 from .fitted import Mean, Pick, figure
 from .held_out import deviance_of
 from .inference import chi_squared, level_doubts
@@ -44,6 +45,7 @@ from .records import stored
 from .refits import held_at
 from .spans import Direction, aliased_directions
 from .statistics import Statistics
+from .summary import Summary
 
 
 @stored("fit")
@@ -217,6 +219,23 @@ class Fit(Result):
         """The diagonal of the hat matrix, ``(..., n)``."""
         with arithmetic(self._space):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
+
+    def debias(
+        self, terms: Any, *, kind: str = "model", clusters: Any = None, level: float = 0.95
+    ) -> Summary:
+        """Valid estimates, intervals and p-values for some terms of an L1 fit, also if p > n.
+
+        Each term is refitted with the columns that a lasso finds to explain y or that term. Those
+        lassos set their own penalties, so the size of this fit's plays no part.
+
+        Parameters
+        ----------
+        terms
+            Names of terms or of coefficients, chosen before the fit was seen.
+        kind, clusters
+            As in `std_errors`.
+        """
+        return debiased(self, terms, kind, clusters, level, result_of)
 
     def plot_residuals(self, axes: Any = None) -> Any:
         """Draw three diagnostic panels, and return their axes. Binary residuals are binned."""

@@ -1,0 +1,89 @@
+"""Double selection: the columns to control for, if chosen ones are to have valid errors.
+
+A lasso drops a column whose effect on y is modest, even if it is closely tied to the column of
+interest, whose coefficient then takes up that effect. A second lasso, of that column on the others,
+finds such confounders. What both drop is weakly tied to both, and its bias is the product of two
+small numbers (Belloni, Chernozhukov and Wei, 2016).
+"""
+
+import math
+from dataclasses import replace
+
+from scipy.special import ndtri
+
+from ..backend import Array
+from ..families import Family
+from ..families.base import Loss
+from ..operators.rows import Chunk
+from ..solvers.curvature import Curvature
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point, Problem
+from ..solvers.stopping import Control
+from ..solvers.working_set import solve
+from .setup import Setup
+from .start import null_start
+from .steps import MAX_ITER, read_control
+
+ROUNDS = 8  # of estimating the noise from a refit, and the penalty from the noise
+MARGIN = 1.1  # of the penalty over the largest gradient that noise alone is likely to give
+
+
+def controls(setup: Setup, family: Family, own: Array) -> Array:
+    """The parameters to refit along with those in the mask ``own``.
+
+    They include all that ``setup``'s penalty does not choose among.
+    """
+    problem, xp = setup.problem, setup.problem.space.xp
+    control, places = read_control(setup, None, MAX_ITER), problem.space.arange(0, problem.size)
+    forced = ~setup.penalty.kinked & ~setup.empty
+    optional = setup.penalty.kinked & ~setup.empty & ~own
+    start = null_start(setup, family, Curvature(problem))
+    chosen, point = _plug_in(problem, forced | own, optional, start, control)
+    typical = point.stiffness / problem.root_weight
+    for j in xp.unstack(xp.nonzero(own)[0]):
+        column = xp.astype(places == j, problem.space.dtype)
+        rows = problem.rows.map(_for_column, family, point.theta, column, typical)
+        regression = replace(problem, loss=Family("gaussian"), rows=rows, walls=None)
+        start = regression.evaluate(0 * column)
+        chosen = chosen | _plug_in(regression, forced & ~own, optional, start, control)[0]
+    return chosen
+
+
+def _plug_in(
+    problem: Problem, forced: Array, optional: Array, point: Point, control: Control
+) -> tuple[Array, Point]:
+    """The choice of a lasso whose penalties just outweigh each gradient's noise, and its refit."""
+    xp, zeros = problem.space.xp, problem.space.zeros(problem.size)
+    count = max(int(xp.count_nonzero(optional)), 1)
+    quantile = -MARGIN * float(ndtri(0.05 / math.log(max(problem.n, 3)) / count))
+    chosen, lasso = forced, point
+
+    def solved(l1: Array, allowed: Array, start: Point) -> tuple[Point, bool]:
+        penalty = Penalty(l1).pin(~allowed)
+        start = problem.evaluate(penalty.project(start.theta))
+        found = solve(Curvature(problem), penalty, start, control)
+        return found.point, bool(xp.all(found.converged))
+
+    for k in range(ROUNDS):
+        (variance,) = problem.rows.sum(_gradient_variance, problem.loss, point.theta)
+        # The first residuals still hold the signal, and so overstate the noise.
+        l1 = (quantile if k else quantile / 2) * xp.sqrt(xp.maximum(variance, problem.space.tiny))
+        lasso, _ = solved(xp.where(optional, l1, 0.0), forced | optional, lasso)
+        before, chosen = chosen, forced | (lasso.theta != 0)
+        refit, converged = solved(zeros, chosen, lasso)
+        point = refit if converged else lasso  # a separated refit has no residuals left
+        if k and bool(xp.all(chosen == before)):
+            break
+    return chosen, point
+
+
+def _gradient_variance(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array]:
+    (gradient,) = loss.evaluate(chunk.y, chunk.predictors(theta)).gradient
+    return (chunk.designs[0].rough_squares(chunk.weigh(chunk.each().weigh(gradient**2))),)
+
+
+def _for_column(chunk: Chunk, family: Family, theta: Array, column: Array, typical: Array) -> Chunk:
+    """The rows of a regression of one column on the others, under the working weights."""
+    information = family.terms(chunk.y, chunk.predictors(theta)[0]).information
+    weights = chunk.weigh(information / typical)
+    return chunk._replace(y=chunk.designs[0].matvec(column), offset=None).weighted(weights)

@@ -13,7 +13,7 @@ from ..references.families import HERE, frames
 from ..results.reported import WITHOUT_JAX
 
 R = json.loads((HERE / "families.json").read_text())
-SCHOOL, HERDS, TREES, LOSSES = frames().values()
+SCHOOL, HERDS, TREES, LOSSES, _ = frames().values()
 DAYS, SICK = "Days ~ Eth + Age", "cbind(incidence, healthy) ~ "
 CASES = {
     "quasipoisson": (DAYS, SCHOOL, "quasipoisson", {}),

@@ -95,9 +95,11 @@ def test_a_duplicate_or_separating_column_is_left_blank():
     X, y = confounded("binomial", 200, 20)
     X[:, 7], X[:, 9] = X[:, 6], y * (X[:, 9] > 1)
     fit = glmcore.fit(X, y, "binomial", l1=np.where(np.arange(20) == 9, 50, 10))
-    with pytest.warns(glmcore.ModelWarning, match="x6 is not estimable"):
-        with pytest.warns(glmcore.ConvergenceWarning, match="x9.* separated"):
-            assert table(fit, ["x6", "x9"]).isna().all(axis=None)
+    with (
+        pytest.warns(glmcore.ModelWarning, match="x6 is not estimable"),
+        pytest.warns(glmcore.ConvergenceWarning, match="x9.* separated"),
+    ):
+        assert table(fit, ["x6", "x9"]).isna().all(axis=None)
 
 
 @pytest.mark.parametrize(

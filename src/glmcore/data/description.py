@@ -48,6 +48,7 @@ class Description:
     freq_weights: Source | None = None
     dispersion: float | None = None  # if the caller gave it
     fitted_power: bool = False  # whether the family's Tweedie power came from the data
+    firth: bool = False
 
     @property
     def estimates_dispersion(self) -> bool:

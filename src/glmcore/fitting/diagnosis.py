@@ -6,6 +6,7 @@ from ..backend import Array, to_numpy
 from ..data.findings import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
 from ..solvers.stopping import Control, Solution
 from .culprits import constant_response, separated_cells
+from .firth import can_be_firth
 from .setup import Setup
 
 
@@ -65,10 +66,12 @@ def _constant_finding(setup: Setup, mask: np.ndarray) -> Warning:
 def _separation_finding(setup: Setup, diverging: np.ndarray) -> Warning:
     cells, explained = separated_cells(setup, diverging)
     culprits = _listed(cells + _labels(setup, diverging & ~explained, alone=not cells))
+    firth = "pass firth=True, " * can_be_firth(setup)
     return SeparationWarning(
         f"the data are separated by {culprits}{members(diverging.any(axis=-1))}: the likelihood "
         "keeps rising as the coefficients that single out those rows run to infinity, so their "
-        "values mean nothing; add an l1 or l2 penalty, or drop or merge those columns or levels"
+        f"values mean nothing; {firth}add an l1 or l2 penalty, or drop or merge those columns or "
+        "levels"
     )
 
 

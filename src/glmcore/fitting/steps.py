@@ -20,6 +20,7 @@ from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
 from .conditioning import conditioned, sharpened
 from .diagnosis import diagnose, members
+from .firth import with_jeffreys
 from .focus import refocus, uncentred_sizes
 from .setup import Setup, set_up
 from .start import better_start, null_start, sample_start
@@ -54,6 +55,7 @@ def set_up_glm(data: Data) -> Setup:
         setup = set_up(loss, data.with_empty_design(), [options, SHAPE])
     else:
         setup = set_up(family, data, [options])
+    setup = with_jeffreys(setup)
     if not family.walls:
         return setup
     mean = family.distribution.start(setup.average_y)

@@ -1,13 +1,14 @@
 """`glmcore.fit` and `glmcore.fit_formula`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..autodiff.request import Request
 from ..autodiff.traced import fit_arrays
 from ..backend.autodiff import carrier
 from ..data.call import Formula
-from ..data.checks import one_of
+from ..data.checks import flag, one_of
 from ..data.door import read
 from ..data.options import Options
 from ..families import as_family
@@ -30,6 +31,7 @@ def fit(
     exposure: Any = None,
     success: Any = None,
     dispersion: float | None = None,
+    firth: bool = False,
     standardize: bool = False,
     lower: Any = None,
     upper: Any = None,
@@ -86,6 +88,9 @@ def fit(
         Which of a binomial's two labels the probability is for. By default it is the greater.
     dispersion
         The dispersion, if it is known. It is then not estimated, and tests use z and not t.
+    firth
+        Add Firth's penalty, for the binomial and the Poisson. It reduces the bias of small samples,
+        and keeps the estimates finite under separation.
     standardize
         Penalize the coefficients that columns of unit standard deviation would have. The results
         and the bounds stay on the original scale.
@@ -123,6 +128,8 @@ def fit(
     }
     if carrier(X, y, *rows.values(), l1, l2, lower, upper, shape, begun) is not None:
         one_of(missing, "missing", ("raise", "drop"))
+        if flag(firth, "firth"):
+            raise NotImplementedError("firth is True, which has no gradient and cannot be traced")
         arrays = {
             "X": X,
             "y": y,
@@ -140,6 +147,8 @@ def fit(
     data = read(
         X, y, family, [options], **rows, success=success, dispersion=dispersion, missing=missing
     )
+    if flag(firth, "firth"):
+        data = replace(data, description=replace(data.description, firth=True))
     return fit_data(data, start, tol, max_iter, callback)
 
 

@@ -110,6 +110,10 @@ class Result(Fitted):
         xp, fits = self._space.xp, (self, reduced)
         if any(fit._statistics.has_l1 or fit._statistics.has_l2 for fit in fits):
             raise ValueError("a likelihood-ratio test needs two unpenalized fits; see Fit.refit")
+        if any(fit._description.firth for fit in fits):
+            raise ValueError(
+                "each Firth fit has a penalty of its own; use anova(), which keeps one"
+            )
         if self._law != reduced._law or not bool(xp.all(self.n_obs == reduced.n_obs)):
             raise ValueError(NOT_ALIKE)
         if not bool(xp.all((df := reduced.df_residual - self.df_residual) > 0)):

@@ -20,6 +20,7 @@ def caption(model: Description) -> list[tuple[str, str]]:
         shape = "estimated" if distribution.shape is None else "given"
         lines["Variance"] = f"{distribution.kind.upper()}, with the shape {shape}"
     lines["Dispersion"] = None if model.dispersion is None else f"{model.dispersion:g}, as given"
+    lines["Prior"] = "Jeffreys's, which is Firth's penalty" if model.firth else None
     lines["Frequencies"] = _source(model.freq_weights)
     for name in ("weights", "offset", "exposure"):
         lines[name.capitalize()] = _source(getattr(model, name))

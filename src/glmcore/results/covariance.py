@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from ..backend import Array, Space, batch_shape, scatter, side_by_side
 from ..backend.linalg import diagonal, solve
 from ..fitting.layout import Layout, through_bases
-from ..operators.base import BLOCK, GRAM_LIMIT, Operator
+from ..operators.base import GRAM_LIMIT, Operator
 from ..operators.basis import Basis
 from ..operators.design import WithIntercept
+from ..operators.forms import quadratic_forms, square_root
 from ..operators.rows import Chunk
 from .records import stored
 
@@ -134,22 +135,3 @@ class _Slopes:
     def matvec(self, v: Array) -> Array:
         etas = Chunk(tuple(self.designs), None).predictors(v)
         return sum(slope * eta for slope, eta in zip(self.slopes, etas))
-
-
-def square_root(matrix: Array) -> Array:
-    """L with ``L L' = matrix``, which may be singular and whose rows may be on any scales."""
-    space = Space.of(matrix)
-    xp, roots = space.xp, space.xp.sqrt(abs(diagonal(matrix)) + space.tiny)[..., None]
-    values, vectors = xp.linalg.eigh(matrix / roots / roots.mT)
-    return vectors * roots * xp.sqrt(xp.maximum(values, 0.0))[..., None, :]
-
-
-def quadratic_forms(X: Operator | _Slopes, matrix: Array) -> Array:
-    """``x' matrix x`` for each row x of X, with a few columns of the product at a time."""
-    xp, (n, p) = X.space.xp, X.shape[-2:]
-    factor = xp.moveaxis(square_root(matrix), -1, 0)  # matrix is the sum of their outer products
-    extra = len(X.shape) - matrix.ndim  # batch axes that X has and the matrix lacks
-    factor = xp.reshape(factor, (p, *[1] * max(extra, 0), *factor.shape[1:]))
-    step = max(1, 4 * BLOCK // max(n * math.prod(matrix.shape[:-2]), 1))
-    blocks = (X.matvec(factor[start : min(start + step, p), ...]) for start in range(0, p, step))
-    return sum(xp.sum(block * block, axis=0) for block in blocks)

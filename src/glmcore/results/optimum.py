@@ -12,11 +12,12 @@ from ..families.negative_binomial import EstimatedShape
 from ..fitting.conditioning import redundant
 from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
+from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem, gram_of, restrict_chunk
 from ..solvers.rank import unrestrained
-from .covariance import Covariance, quadratic_forms
+from .covariance import Covariance
 
 
 class Optimum:

@@ -9,11 +9,11 @@ from ..backend import Array, bincount, to_numpy
 from ..backend.linalg import times
 from ..families.base import Loss
 from ..operators.dense import Dense
+from ..operators.forms import square_root
 from ..operators.rows import Chunk
 from ..solvers.problem import gram_of
 from ..tables.frames import listed
 from ..tables.limits import check_room
-from .covariance import square_root
 from .optimum import Optimum, leverage_of
 
 CLUSTERED = ("cluster", "jackknife")

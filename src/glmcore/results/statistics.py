@@ -10,6 +10,7 @@ from ..data.columns import Columns
 from ..data.dataset import no_columns
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian, Poisson
+from ..fitting.firth import with_jeffreys
 from ..fitting.setup import set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
@@ -152,7 +153,7 @@ class Statistics:
                 bare = replace(
                     data, rows=rows, chunk=None, description=model, batch=self.setup.batch
                 )
-                setup = set_up(self.family, bare, [Options()])
+                setup = with_jeffreys(set_up(self.family, bare, [Options()]))
                 _, found, _ = solve_glm(setup, self.family, read_control(setup, None, MAX_ITER))
                 rows, theta = setup.problem.rows, found.point.theta
             return scalar((rows.sum(_misfit, self.family, theta)[1] + zero)[..., 0])

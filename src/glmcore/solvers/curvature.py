@@ -77,7 +77,7 @@ class Curvature:
         """Near the optimum, after a whole step, the exact Hessian is safe and converges faster."""
         if self.bold:
             self.observed = optimality >= 0 if length is None else length > 0
-        elif not self.problem.loss.convex and length is not None:
+        elif not (self.problem.loss.convex and self.problem.by_rows) and length is not None:
             self.observed = (optimality < 0.3) & (length == 1)
 
     def is_best(self) -> Array | bool:

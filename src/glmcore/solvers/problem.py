@@ -7,7 +7,7 @@ belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadc
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ..backend import (
     Array,
@@ -71,7 +71,10 @@ class Yardsticks(NamedTuple):
     noise: Array
 
 
-@transparent("space", "widths", "norms", "root_weight", "base_size", "walls", "yardsticks")
+VISIBLE = ("space", "widths", "norms", "root_weight", "base_size", "walls", "yardsticks")
+
+
+@transparent(*VISIBLE)
 @dataclass(frozen=True)
 class Problem:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
@@ -88,6 +91,7 @@ class Problem:
     sliceable: bool
     walls: Walls | None = None
     yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
+    by_rows: ClassVar[bool] = True  # whether the objective is that sum and no more
 
     @cached_property
     def size(self) -> int:

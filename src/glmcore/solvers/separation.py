@@ -72,7 +72,7 @@ def separating(
         cost = dot(direction, times(penalty.matrix, direction))
         free = cost <= 30 * eps * dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
         separated = separated & free
-    return separated & (effect > 1e-3 * largest)
+    return separated & (effect > 1e-3 * largest) & problem.by_rows
 
 
 def _gain_and_harm(

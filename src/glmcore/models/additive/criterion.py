@@ -23,8 +23,8 @@ from ...families import Family
 from ...families.base import Loss
 from ...fitting.setup import Setup
 from ...operators.base import GRAM_LIMIT
+from ...operators.forms import quadratic_forms
 from ...operators.rows import Chunk
-from ...results.covariance import quadratic_forms
 from ...solvers.curvature import Curvature
 from ...solvers.penalty import Penalty
 from ...solvers.problem import Point, curvature_of

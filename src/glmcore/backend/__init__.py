@@ -11,12 +11,12 @@ from .indexing import (
     top_indices,
     true_indices,
 )
+from .settings import Settled, arithmetic, settled
 from .shapes import batch_shape, scalar, side_by_side
 from .space import (
     Array,
     Space,
     anywhere,
-    arithmetic,
     detach,
     is_dask,
     is_traced,
@@ -28,6 +28,7 @@ from .space import (
 
 __all__ = [
     "Array",
+    "Settled",
     "Space",
     "anywhere",
     "arithmetic",
@@ -43,6 +44,7 @@ __all__ = [
     "require",
     "scalar",
     "scatter",
+    "settled",
     "side_by_side",
     "split_index",
     "take_block",

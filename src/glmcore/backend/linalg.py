@@ -65,9 +65,17 @@ def cholesky(matrix: Array) -> Array | None:
                 factor = xp.linalg.cholesky(matrix)
         else:
             factor = xp.linalg.cholesky(matrix)
-    except (ValueError, RuntimeError):  # the bases of each library's LinAlgError
-        return None
+    except Exception as error:
+        if _says_not_definite(error):
+            return None
+        raise
     return factor if bool(_has_positive_diagonal(factor)) else None
+
+
+def _says_not_definite(error: Exception) -> bool:
+    """The standard names no exception, and a RuntimeError may as well be a lack of memory."""
+    named = any(kind.__name__.endswith("LinAlgError") for kind in type(error).__mro__)
+    return named or "positive definite" in str(error).replace("-", " ")
 
 
 @fused

@@ -2,8 +2,6 @@
 
 import importlib
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from types import ModuleType
@@ -12,7 +10,8 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
-from . import lean_numpy
+from . import lean_numpy, torch_namespace
+from .sharding import everywhere, is_mesh, mesh_of, relabelled
 
 Array: TypeAlias = Any
 
@@ -24,7 +23,8 @@ def namespace(x: Array) -> Any:
     kind = type(x)
     if kind not in _NAMESPACES:
         is_numpy = isinstance(x, np.ndarray | np.generic)
-        _NAMESPACES[kind] = lean_numpy if is_numpy else compat.array_namespace(x)
+        xp = lean_numpy if is_numpy else compat.array_namespace(x)
+        _NAMESPACES[kind] = torch_namespace if library(xp) == "torch" else xp
     return _NAMESPACES[kind]
 
 
@@ -33,6 +33,8 @@ def library(xp: Any) -> str:
     """The name of the library behind a namespace, such as ``"torch"``."""
     if xp is lean_numpy:
         return "numpy"
+    if xp is torch_namespace:
+        return "torch"
     return str(xp.__name__.removeprefix("array_api_compat.").partition(".")[0])
 
 
@@ -95,7 +97,10 @@ def _from_torch(x: Array) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Space:
-    """A library, a device and a floating dtype. Every array of one fit shares them."""
+    """A library, a device and a floating dtype. Every array of one fit shares them.
+
+    For a JAX array that is sharded, the device is the whole mesh: new arrays get a copy on each.
+    """
 
     xp: Any = lean_numpy
     device: Any = field(default="cpu", hash=False)  # a CuPy device has no hash
@@ -108,6 +113,7 @@ class Space:
         if xp is lean_numpy and x.dtype == _HOST.dtype:
             return _HOST
         device = "cpu" if xp is lean_numpy else compat.device(x)
+        device = everywhere(device.mesh) if is_mesh(device) else device
         if x.dtype == xp.float64:
             return cls(xp, device, x.dtype)
         if xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits <= 32:
@@ -134,6 +140,11 @@ class Space:
         """Whether slices copy nothing and many small operations are cheap, as on a CPU."""
         return library(self.xp) in ("numpy", "torch") and str(self.device) == "cpu"
 
+    @property
+    def is_sharded(self) -> bool:
+        """Whether rows may be on several devices, so that to slice them would gather them."""
+        return is_mesh(self.device)
+
     def asarray(self, value: Any) -> Array:
         """Bring numbers from anywhere into this space, without a copy if they are already here."""
         xp = self.xp
@@ -142,9 +153,22 @@ class Space:
         if not compat.is_array_api_obj(value) or namespace(value) is not xp:
             host = np.array(to_numpy(value), dtype=f"float{xp.finfo(self.dtype).bits}", order="C")
             return xp.asarray(host, dtype=self.dtype, device=self.device)
-        value = xp.astype(value, self.dtype, copy=False)
         if self.device is None or is_traced(value) or compat.device(value) == self.device:
-            return value
+            return self._cast(value)
+        if self.widest.dtype != xp.float64:  # of the two devices, either may lack float64
+            return self._move(self._cast(value))
+        return self._cast(self._move(value))
+
+    def _cast(self, value: Array) -> Array:
+        if library(self.xp) == "cupy":  # it computes on the current device
+            with self.device:
+                return self.xp.astype(value, self.dtype, copy=False)
+        return self.xp.astype(value, self.dtype, copy=False)
+
+    def _move(self, value: Array) -> Array:
+        if (mesh := mesh_of(value)) is not None and everywhere(mesh) == self.device:
+            home = self.device.mesh  # its shards stay where they are
+            return value if mesh == home else relabelled(value, mesh, home)
         return compat.to_device(value, self.device)
 
     def zeros(self, *shape: int) -> Array:
@@ -177,20 +201,3 @@ _HOST = Space()
 @cache
 def _limits(xp: Any, dtype: Any) -> tuple[float, float]:
     return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).smallest_normal)
-
-
-@contextmanager
-def arithmetic(space: Space) -> Iterator[None]:
-    """Settings, local to this thread, under which the solver's arithmetic runs.
-
-    A trial step may overflow or leave the domain; the line search sees the result and rejects
-    it, so NumPy need not warn. On a GPU, JAX multiplies matrices in reduced precision unless told
-    otherwise, and CuPy allocates on the current device, not on that of its operands.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(np.errstate(all="ignore"))
-        if library(space.xp) == "jax":
-            stack.enter_context(sys.modules["jax"].default_matmul_precision("highest"))
-        elif library(space.xp) == "cupy":
-            stack.enter_context(space.device)
-        yield

@@ -35,7 +35,10 @@ def _native(fallback: Callable[[Array], Array]) -> Callable[[Array], Array]:
         module = _MODULES.get(library(namespace(x)))
         if module is None:
             return fallback(x)
-        return getattr(importlib.import_module(module), fallback.__name__)(x)
+        try:
+            return getattr(importlib.import_module(module), fallback.__name__)(x)
+        except NotImplementedError:  # on this device, as with ndtri on Apple's MPS
+            return fallback(x)
 
     return function
 

@@ -1,0 +1,108 @@
+"""The libraries' settings under which glmcore computes, and how every public call gets them."""
+
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from .sharding import automatic, is_explicit, mesh_of, relabelled
+from .space import Array, Space, library
+from .torch_precision import without_autocast, without_tf32
+from .tracing import is_compiling
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_WITH_SETTINGS = {"torch": "Tensor", "jax": "Array", "jax.core": "Tracer", "cupy": "ndarray"}
+_COMPUTING_DUNDERS = ("__init__", "__call__", "__repr__")
+
+
+@contextmanager
+def arithmetic(space: Space) -> Iterator[None]:
+    """Settings under which arithmetic in this space is right. The caller's come back afterwards.
+
+    A trial step may overflow or leave the domain; the line search sees the result and rejects
+    it, so NumPy need not warn. JAX and PyTorch may multiply matrices in reduced precision, JAX
+    refuses arrays that are not on its current mesh, and CuPy computes on the current device, not
+    on that of its operands.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="ignore"))
+        name = library(space.xp)
+        if name == "jax":
+            jax = sys.modules["jax"]
+            stack.enter_context(jax.default_matmul_precision("highest"))
+            if not jax.sharding.get_abstract_mesh().empty and not is_compiling():
+                stack.enter_context(jax.set_mesh(None))
+        elif name == "torch":
+            stack.enter_context(without_autocast(space.device))
+            if space.dtype == space.xp.float32:
+                stack.enter_context(without_tf32())
+        elif name == "cupy":
+            stack.enter_context(space.device)
+        yield
+
+
+def settled(function: Function) -> Function:
+    """Run a function in the `arithmetic` of its first PyTorch, JAX or CuPy argument, if any."""
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        arrays = [a for a in map(_array_of, (*args, *options.values())) if a is not None]
+        if not arrays:
+            return function(*args, **options)
+        mesh = next(filter(is_explicit, map(mesh_of, arrays)), None)
+        if mesh is None or is_compiling():
+            with arithmetic(Space.of(arrays[0])):
+                return function(*args, **options)
+        auto = automatic(mesh)
+        options = {name: relabelled(value, mesh, auto) for name, value in options.items()}
+        with arithmetic(Space.of(arrays[0])):
+            return relabelled(function(*relabelled(args, mesh, auto), **options), auto, mesh)
+
+    return cast(Function, call)
+
+
+class Settled:
+    """Every public method and property of a subclass is `settled`, with no mark of its own."""
+
+    @property
+    def _anchor(self) -> Any:
+        """An array that lives where this object computes. With None, a call's arguments decide."""
+        return None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_") and name not in _COMPUTING_DUNDERS:
+                continue
+            if inspect.isfunction(member):
+                setattr(cls, name, settled(member))
+            elif isinstance(member, cached_property):
+                member.func = settled(member.func)
+            elif type(member) is property and member.fget is not None:
+                getter = settled(member.fget)
+                setattr(cls, name, property(getter, member.fset, member.fdel, member.__doc__))
+
+
+def _array_of(value: Any) -> Array | None:
+    """The array that says where ``value`` lives, if its library has settings."""
+    attribute = _way_in(type(value))  # type: ignore[arg-type]
+    if attribute is None:
+        return None
+    return _array_of(getattr(value, attribute, None)) if attribute else value
+
+
+@cache
+def _way_in(kind: type) -> str | None:
+    """The attribute that leads to such an array; empty for the array itself; None for no way."""
+    if issubclass(kind, Settled):
+        return "_anchor"
+    modules = [base.__module__ for base in kind.__mro__]
+    if any(m.startswith(("cupyx.scipy.sparse", "jax.experimental.sparse")) for m in modules):
+        return "data"
+    arrays = (getattr(sys.modules.get(m), name, ()) for m, name in _WITH_SETTINGS.items())
+    return "" if issubclass(kind, tuple(arrays)) else None

@@ -1,0 +1,64 @@
+"""JAX arrays that are spread over several devices.
+
+On a mesh whose axes are Auto, the compiler turns a sum over rows into a sum on each device and a
+small exchange. Explicit axes want each product to say where its result goes, which the array API
+cannot. So such arrays get Auto axes on the way in, and their own back on the way out. Both only
+change a label: no data moves.
+"""
+
+import copy
+import sys
+from typing import Any
+
+
+def is_mesh(device: Any) -> bool:
+    """Whether this "device" is a sharding over a mesh of them."""
+    return hasattr(device, "mesh")
+
+
+def mesh_of(x: Any) -> Any:
+    """The mesh of a JAX array that has values and a mesh, and else None."""
+    jax = sys.modules.get("jax")
+    if jax is None or not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+        return None
+    return getattr(x.sharding, "mesh", None)
+
+
+def is_explicit(mesh: Any) -> bool:
+    return mesh is not None and sys.modules["jax"].sharding.AxisType.Explicit in mesh.axis_types
+
+
+def automatic(mesh: Any) -> Any:
+    """The same devices and axis names, with every axis Auto."""
+    sharding = sys.modules["jax"].sharding
+    kinds = (sharding.AxisType.Auto,) * len(mesh.axis_names)
+    return sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=kinds)
+
+
+def everywhere(mesh: Any) -> Any:
+    """A whole copy on each device: the place for coefficients, and for all that has no rows."""
+    sharding = sys.modules["jax"].sharding
+    return sharding.NamedSharding(automatic(mesh), sharding.PartitionSpec())
+
+
+def relabelled(value: Any, old: Any, new: Any) -> Any:
+    """``value`` with the mesh ``new`` for ``old`` in its arrays, also inside tuples and results."""
+    jax = sys.modules["jax"]
+    if (mesh := mesh_of(value)) is not None:
+        if mesh != old:
+            return value
+        return jax.device_put(value, jax.sharding.NamedSharding(new, value.sharding.spec))
+    if isinstance(value, tuple):
+        items = [relabelled(item, old, new) for item in value]
+        return getattr(value, "_make", tuple)(items) if _any_new(items, value) else value
+    if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
+        fields = getattr(value, "__dict__", {})
+        items = [relabelled(item, old, new) for item in fields.values()]
+        if _any_new(items, fields.values()):
+            value = copy.copy(value)
+            vars(value).update(zip(fields, items))
+    return value
+
+
+def _any_new(items: Any, originals: Any) -> bool:
+    return any(item is not original for item, original in zip(items, originals))

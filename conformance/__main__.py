@@ -9,7 +9,7 @@ import pytest
 from .table import Table
 
 HERE = Path(__file__).parent
-BACKEND_TESTS = ("test_contracts.py", "test_agreement.py")
+BACKEND_TESTS = ("test_contracts.py", "test_agreement.py", "test_tour.py")
 CLAIM_TESTS = (
     "test_identities.py",
     "test_optimizer.py",
@@ -31,7 +31,8 @@ def parse(argv):
         action="append",
         default=[],
         metavar="NAMESPACE[:DEVICE]",
-        help="numpy, torch, jax, strict, cupy or any importable array namespace; may be repeated",
+        help="numpy, torch, jax, strict, cupy or any importable array namespace; may be repeated. "
+        "torch:stand-in, torch:mps-stand-in and cupy:stand-in imitate GPUs",
     )
     parser.add_argument("--dtype", action="append", default=[], choices=("float64", "float32"))
     parser.add_argument("--full", action="store_true", help="every case on every operator")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from .grid import cases_for
+from .grid import cases_for, is_toured
 from .matrices import kinds_for
 from .targets import DTYPES, Unavailable, targets
 
@@ -20,6 +20,8 @@ def pytest_generate_tests(metafunc):
         return
     option = metafunc.config.getoption
     rows = [(target,) for target in targets(option("backend", None), option("dtype", None))]
+    if metafunc.definition.path.stem == "test_tour":
+        rows = [row for row in rows if is_toured(*row, bool(option("backend", None)))]
     if "kind" in names:
         rows = [(target, kind) for (target,) in rows for kind in kinds_for(target)]
     if "case" in names:
@@ -32,7 +34,8 @@ def pytest_itemcollected(item):
     given = getattr(getattr(item, "callspec", None), "params", {})
     topic = f"({item.path.stem.removeprefix('test_')})"
     if "target" in given:
-        operator = given["kind"].name if "kind" in given else "(families)"
+        other = "(public names)" if topic == "(tour)" else "(families)"
+        operator = given["kind"].name if "kind" in given else other
         row = given["target"].backend, given["target"].dtype, operator
     else:
         row = "claims", "float64", topic

@@ -9,11 +9,18 @@ SLOW_TO_COMPILE = ("batch-rows", "wide-lasso", "digits-elastic_net", "shape-nb2"
 
 def is_main(target):
     """One target for each library and dtype. The others differ only in device or JAX's switch."""
+    if target.is_stand_in:
+        return False
     if target.library == "jax":
         return target.x64 == (target.dtype == "float64")
     if target.library == "array_api_strict":
         return (target.device, target.dtype) in (("device1", "float64"), ("no_float64", "float32"))
     return True
+
+
+def is_toured(target, asked_for):
+    """Every public name runs on the stand-ins, and on any device of theirs that is asked for."""
+    return target.is_stand_in or (asked_for and target.library in ("torch", "cupy"))
 
 
 def depth(target, kind):

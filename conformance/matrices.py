@@ -94,7 +94,8 @@ _TORCH_BUFFERS = {
 
 
 def kinds_for(target):
-    return [kind for kind in KINDS if kind.library in (None, target.library)]
+    dense_only = target.is_stand_in and target.library == "torch"
+    return [k for k in KINDS if k.library in (None, None if dense_only else target.library)]
 
 
 def contents(X):

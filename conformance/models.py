@@ -100,7 +100,8 @@ def run(case, place, kind):
     """The case's results on the host. They were in X's space, and no input has changed."""
     arrays = {name: place(values) for name, values in _arrays(case).items()}
     for name in arrays.keys() & {"X", "Z"}:
-        arrays[name] = kind.build(arrays[name], place.xp)
+        with place.current():
+            arrays[name] = kind.build(arrays[name], place.xp)
     before = {name: contents(array) for name, array in arrays.items()}
     flags = {"standardize": case.standardize, "intercept": case.intercept}
     found = MODELS[case.model](case, arrays | flags)

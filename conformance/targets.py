@@ -13,6 +13,12 @@ ALIASES = {"strict": "array_api_strict", "jax.numpy": "jax"}
 MODULES = {"jax": "jax.numpy", "torch": "array_api_compat.torch", "cupy": "array_api_compat.cupy"}
 STRICT_DEVICES = ("CPU_DEVICE", "device1", "device2", "no_float64", "no_x64")
 DEFAULT = ("numpy", "torch", "jax", "array_api_strict", "conformance.boxed", "cupy")
+STAND_INS = {
+    "torch:stand-in": ("torch_device", {}),
+    "torch:mps-stand-in": ("torch_device", {"mps": True}),
+    "cupy:stand-in": ("cupy_modules", {}),
+}
+WITHOUT_FLOAT64 = ("no_float64", "no_x64", "mps-stand-in")
 
 
 class Unavailable(Exception):
@@ -31,12 +37,34 @@ class Target:
         name = self.library if self.device is None else f"{self.library}:{self.device}"
         return name if self.library != "jax" else f"{name} ({'x64' if self.x64 else 'no x64'})"
 
+    @property
+    def is_stand_in(self):
+        return self.backend in STAND_INS
+
     def __str__(self):
         return f"{self.backend}-{self.dtype}".replace(" (", "_").replace(")", "").replace(" ", "_")
 
     @contextmanager
     def open(self):
         """The `Place` in which arrays of this target are made."""
+        with self._open_stand_in() if self.is_stand_in else self._open_library() as place:
+            yield place
+
+    @contextmanager
+    def _open_stand_in(self):
+        module, options = STAND_INS[self.backend]
+        if self.dtype == "float64" and self.device in WITHOUT_FLOAT64:
+            raise Unavailable("MPS has no float64")
+        try:
+            stand_in = importlib.import_module(f"{__package__}.stand_ins.{module}")
+        except ImportError as error:
+            raise Unavailable(str(error)) from None
+        with stand_in.opened(**options) as device:
+            xp = importlib.import_module(MODULES[self.library])
+            yield Place(self, xp, getattr(xp, self.dtype), device)
+
+    @contextmanager
+    def _open_library(self):
         try:
             importlib.import_module(self.library)
             xp = importlib.import_module(MODULES.get(self.library, self.library))
@@ -83,6 +111,23 @@ class Place:
         host = np.array(values, dtype=self.target.dtype, order="C")
         return self.xp.asarray(host, dtype=self.dtype, device=self.device)
 
+    def current(self):
+        """CuPy's own functions need their arrays' device to be the current one."""
+        return self.device if self.target.library == "cupy" and self.device else nullcontext()
+
+    @contextmanager
+    def hurried(self):
+        """As in a program that trains networks: PyTorch may multiply in TF32."""
+        if self.target.library != "torch":
+            yield
+            return
+        switch = importlib.import_module("torch").backends.cuda.matmul
+        before, switch.fp32_precision = switch.fp32_precision, "tf32"
+        try:
+            yield
+        finally:
+            switch.fp32_precision = before
+
     def require_indices(self):
         """array-api-strict 2.6 returns 64-bit indices even on its device that refuses them."""
         if self.target.library == "array_api_strict":
@@ -103,14 +148,24 @@ class Place:
 def targets(backends=(), dtypes=()):
     """The targets for names such as ``torch``, ``torch:cuda`` or ``some.namespace``."""
     found = []
-    for name in backends or DEFAULT:
+    for name in backends or (*DEFAULT, *STAND_INS):
         library, _, device = name.partition(":")
         library = ALIASES.get(library, library)
         every = STRICT_DEVICES if library == "array_api_strict" else [None]
         for each in [device] if device else every:
             for dtype in dtypes or DTYPES:
-                if device or dtype == "float32" or each not in ("no_float64", "no_x64"):
+                if (
+                    (backends and device and dtypes)
+                    or dtype == "float32"
+                    or each not in WITHOUT_FLOAT64
+                ):
                     found.append(Target(library, dtype, each))
                 if library == "jax" and dtype == "float32":
                     found.append(Target(library, dtype, each, x64=False))
+    if not backends and not dtypes:  # MPS stands for the stand-ins in float32
+        found = [t for t in found if not t.is_stand_in or t.dtype == _widest(t)]
     return list(dict.fromkeys(found))
+
+
+def _widest(target):
+    return "float32" if target.device in WITHOUT_FLOAT64 else "float64"

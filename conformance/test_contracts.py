@@ -38,7 +38,7 @@ def test_family_agrees_with_numpy(place, name, within):
     for link in FAMILIES[name] if is_main(place.target) else FAMILIES[name][:1]:
         family = family_of(name, link)
         eta = family.link(mean).astype(np.float32)
-        with BASELINE.open() as host, np.errstate(all="ignore"):
+        with BASELINE.open() as host, np.errstate(all="ignore"), place.current():
             expected = family.terms(host(y), host(eta))
             found = family.terms(place(y), place(eta))
         for field, ours, theirs in zip(expected._fields, found, expected):
@@ -55,5 +55,7 @@ def test_operator_contract(place, kind, within, request):
         dense = rng.normal(size=shape) * (rng.random(shape) < 0.4)
         dense[..., -1, :] = dense[..., :, -1] = 0  # an empty last row and column
         dense[..., 0, 0] = 1
-        X, tolerance = kind.build(place(dense), place.xp), tolerances.rounding(place.target.dtype)
+        with place.current():
+            X = kind.build(place(dense), place.xp)
+        tolerance = tolerances.rounding(place.target.dtype)
         within(shape, check_operator(X, dense, like=place([0.0]), tol=tolerance), tolerance)

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Iterator
 
-from ..backend import Array, Space, anywhere, library, namespace, transparent
+from ..backend import Array, Space, anywhere, batch_shape, library, namespace, transparent
 from ..backend.autodiff import carries_gradient
 from ..backend.linalg import times
 from .base import BLOCK, GRAM_LIMIT, Operator
 
 
-@transparent("array", "shape", "space")
+@transparent("array", "shape", "space", "sliceable")
 class Dense(Operator):
     """An array ``(..., n, p)``. No method makes a temporary of its size."""
 
     gram_width = GRAM_LIMIT
-    sliceable = True
 
     def __init__(self, array: Array, space: Space) -> None:
         self.array, self.shape, self.space = array, tuple(array.shape), space
+        self.sliceable = not space.is_sharded
 
     def matvec(self, v: Array) -> Array:
         return _product(self.array, v)
@@ -79,7 +79,7 @@ class Dense(Operator):
     def _blocks(self, row_size: int) -> Iterator[tuple[slice, Array]]:
         """Runs of rows, as long as the cache allows when a row takes ``row_size`` entries."""
         n, budget = self.shape[-2], BLOCK if self.space.has_cheap_views else 8 * BLOCK
-        step = max(16, budget // max(row_size, 1))
+        step = max(16, budget // max(row_size, 1) if self.sliceable else n)
         for start in range(0, max(n, 1), step):
             part = slice(start, min(start + step, n))
             yield part, self._block(part)
@@ -91,7 +91,7 @@ class ShiftedDense(Dense):
     def __init__(self, array: Array, shift: Array, space: Space) -> None:
         super().__init__(array, space)
         self.shift = shift
-        self.shape = (*self._block(slice(0, 0)).shape[:-2], *array.shape[-2:])
+        self.shape = (*batch_shape(array.shape[:-2], shift.shape[:-1]), *array.shape[-2:])
 
     def matvec(self, v: Array) -> Array:
         pieces = [_product(block, v) for _, block in self._blocks(4 * self.shape[-1])]

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .backend import Array, Space, arithmetic, library, namespace, to_numpy
+from .backend import Array, Space, arithmetic, library, namespace, settled, to_numpy
 from .families import Family, as_family
 from .operators import as_operator
 from .operators.base import GRAM_LIMIT, Operator
@@ -20,6 +20,7 @@ _RESPONSES = (0.0, 0.25, 0.5, 1.0, 2.0, 9.0)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
+@settled
 def check_family(
     family: Any,
     link: Any = None,
@@ -82,6 +83,7 @@ def check_family(
     return audit.verdict(f"the family ({family})")
 
 
+@settled
 def check_operator(
     X: Any, dense: Any = None, *, like: Array | None = None, tol: float | None = None
 ) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, arithmetic, to_numpy
+from ..backend import Array, arithmetic, settled, to_numpy
 from ..data.checks import whole_number
 from ..data.dataset import Data
 from ..data.description import estimates_shape
@@ -70,6 +70,10 @@ class CrossValidation(Saveable):
         """The notes of the fits to all rows, each once."""
         return self.path.notes
 
+    @property
+    def _anchor(self) -> Array:
+        return self.mean_deviance
+
     def __repr__(self) -> str:
         best, one_se = (float(self.l1[i]) for i in (self.best_index, self.one_se_index))
         choices = f"best {self.path._axis} {best:.4g}, one_se {self.path._axis} {one_se:.4g}"
@@ -82,6 +86,7 @@ class CrossValidation(Saveable):
         return plots.validation(l1, mean, error, marks, self.path._axis, ax)
 
 
+@settled
 def cross_validate(
     X: Any,
     y: Any,
@@ -204,6 +209,7 @@ def _from_pairs(pairs: Any, data: Data) -> list[Split]:
     rows = np.arange(len(kept))
 
     def counts(index: Any) -> np.ndarray:
+        index = to_numpy(index) if hasattr(index, "device") else index
         return np.bincount(rows[index], minlength=len(rows))[kept]
 
     try:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..autodiff.request import Request
 from ..autodiff.traced import fit_arrays
+from ..backend import settled
 from ..backend.autodiff import carrier
 from ..data.call import Formula
 from ..data.checks import flag, one_of
@@ -16,6 +17,7 @@ from ..fitting.steps import MAX_ITER, Progress
 from ..results.fit import Fit, fit_data
 
 
+@settled
 def fit(
     X: Any,
     y: Any,

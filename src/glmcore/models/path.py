@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-from ..backend import Array, Space, arithmetic, require, to_numpy
+from ..backend import Array, Space, arithmetic, require, settled, to_numpy
 from ..data.dataset import Data
 from ..data.description import Description
 from ..data.door import read
@@ -62,6 +62,10 @@ class Path(Saveable):
         return tuple(dict.fromkeys(note for fit in self._fits for note in fit.notes))
 
     @property
+    def _anchor(self) -> Array:
+        return self.l1
+
+    @property
     def _axis(self) -> str:
         """The name of the penalty that the grid holds."""
         settings = [dict(fit._description.predictors[0].penalty) for fit in self._fits]
@@ -78,6 +82,7 @@ class Path(Saveable):
     deviance = cached_property(lambda self: self._stack("deviance"))
 
 
+@settled
 def fit_path(
     X: Any,
     y: Any,

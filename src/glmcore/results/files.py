@@ -12,14 +12,14 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..backend import Space, to_numpy
+from ..backend import Settled, Space, settled, to_numpy
 from . import legacy
 from .records import STORED, VERSION
 
 _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 
 
-class Saveable:
+class Saveable(Settled):
     """A result that can be written to a file."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -44,6 +44,7 @@ class Saveable:
             draft.unlink(missing_ok=True)
 
 
+@settled
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read a result that its ``save`` method wrote. No code from the file is ever run.
 

@@ -165,6 +165,10 @@ class Fitted(Saveable):
     # The rest is for the reports, and for the methods of a model.
 
     @property
+    def _anchor(self) -> Array:
+        return self.converged
+
+    @property
     def _space(self) -> Space:
         return Space.of(self._parts[0].coef)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, is_traced, side_by_side, to_numpy
+from ..backend import Array, is_traced, settled, side_by_side, to_numpy
 from ..backend.autodiff import stop_gradient
 from ..data.description import Predictor
 from ..data.new_rows import linear_predictor, read_design, shift_of
@@ -49,6 +49,7 @@ class Part:
     def _estimates(self) -> Array:
         return side_by_side([self.intercept[..., None]] * self._predictor.intercept + [self.coef])
 
+    @settled
     def _evaluate(
         self,
         X: Any,

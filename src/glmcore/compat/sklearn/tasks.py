@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
+from ...backend import Array, Settled, Space, arithmetic, is_dask, namespace, to_numpy
 from ...data.alignment import as_vector, check_indexes, numbers
 from ...data.checks import flag, not_negative, per_row
 from ...data.dataset import Data
@@ -61,7 +61,7 @@ def _with_place(error: ValueError, X: Any) -> ValueError:
     return error
 
 
-class Estimator(BaseEstimator):
+class Estimator(Settled, BaseEstimator):
     """The checks at the door, and the fitted attributes."""
 
     link: Any

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...backend import Array, Space, arithmetic, is_dask, namespace, to_numpy
+from ...backend import Array, Space, arithmetic, is_dask, namespace, settled, to_numpy
 from ...data.checks import one_of
 from ...data.findings import announce
 from ...operators import as_operator
@@ -161,6 +161,7 @@ def find_constant(X: Operator) -> tuple[int, float] | None:
     return None
 
 
+@settled
 def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") -> Any:
     """Add a column of ones, which a frame calls ``const``.
 

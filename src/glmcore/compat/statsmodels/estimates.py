@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Space, arithmetic, to_numpy
+from ...backend import Settled, Space, arithmetic, to_numpy
 from ...results import sandwich
 from ...results.covariance import Covariance
 from ...results.inference import Inference
@@ -19,7 +19,7 @@ _AFTER_SELECTION = (
 )
 
 
-class Estimates:
+class Estimates(Settled):
     """The part of a result that translates: between ``params`` and the solver's parameters."""
 
     model: Any
@@ -35,6 +35,10 @@ class Estimates:
     _order: np.ndarray  # see Posed
     _factor: np.ndarray
     _groups: np.ndarray | None
+
+    @property
+    def _anchor(self) -> Any:
+        return self.model
 
     @property
     def _space(self) -> Space:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
+from ...backend import Array, Settled, Space, arithmetic, scalar, side_by_side, to_numpy
 from ...backend.linalg import dot
 from ...data.checks import check_matrix, first_where, numbers_in, per_row
 from ...data.columns import Columns
@@ -29,7 +29,7 @@ from . import arrays
 Evaluated = tuple[Operator, Array]  # a design, and its predictor
 
 
-class Likelihood:
+class Likelihood(Settled):
     """A model and its data. A subclass gives ``_family``, and may override `_quadratic`."""
 
     _family: Family
@@ -75,6 +75,10 @@ class Likelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_data", "_problem")}
+
+    @property
+    def _anchor(self) -> Array:
+        return vars(self).get("endog")
 
     def loglike(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The log-likelihood at ``params (k,)``."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...backend import Array, Space, side_by_side, to_numpy
+from ...backend import Array, Settled, Space, side_by_side, to_numpy
 from ...data.checks import numbers_in, one_of, whole_number
 from ...operators.host import as_real
 from ...results.records import pickled
@@ -81,7 +81,7 @@ def _real(value: Any, name: str) -> Array:
     return numbers_in(Space.of(array), array, name)
 
 
-class _Additive:
+class _Additive(Settled):
     """One smoother for each column of ``x``."""
 
     smoothers: list[_Smoother]

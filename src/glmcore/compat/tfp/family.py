@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ...backend import Array, Space, arithmetic
+from ...backend import Array, Settled, Space, arithmetic
 from ...backend.autodiff import carrier, value_and_slope
 from ...families.calculus import central_difference
 from ...operators.host import as_real
 
 
-class ExponentialFamily:
+class ExponentialFamily(Settled):
     """A distribution whose mean is a function of the linear response.
 
     A subclass defines ``_call(r)``, which returns ``(mean, variance, grad_mean)``, and for

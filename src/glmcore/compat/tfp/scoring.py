@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backend import Array, arithmetic, namespace
+from ...backend import Array, arithmetic, namespace, settled
 from ...backend.tracing import while_loop
 from ...solvers.textbook.fisher import FisherScoring
 from .arguments import Arguments, limit, parameters
@@ -11,6 +11,7 @@ from .arguments import Arguments, limit, parameters
 UNLIMITED = 1000  # the steps after which a fit with no maximum_iterations gives up
 
 
+@settled
 def compute_predicted_linear_response(
     model_matrix: Any, model_coefficients: Any, offset: Any = None, name: str | None = None
 ) -> Array:
@@ -127,6 +128,7 @@ class _Scoring:
         return self.given.X.matvec(coef) + self.offset
 
 
+@settled
 def fit(
     model_matrix: Any,
     response: Any,
@@ -211,6 +213,7 @@ def fit(
     return last.coef, last.eta, given.verdict(last.is_converged & last.sound), last.n_iter
 
 
+@settled
 def fit_one_step(
     model_matrix: Any,
     response: Any,

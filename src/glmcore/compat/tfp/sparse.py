@@ -5,7 +5,7 @@ from typing import Any
 
 from ...autodiff.request import Request
 from ...autodiff.traced import fit_arrays
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, arithmetic, settled, to_numpy
 from ...backend.autodiff import undifferentiated
 from ...backend.tracing import Arrays, is_abstract, on_host
 from ...data.options import Options
@@ -86,6 +86,7 @@ def _exact(X: Operator, a: Arrays) -> Arrays:
     return {"coef": coef, "settled": True, "sweeps": 0}
 
 
+@settled
 def fit_sparse_one_step(
     model_matrix: Any,
     response: Any,
@@ -150,6 +151,7 @@ def fit_sparse_one_step(
         return found["coef"], settled, given.count(found["sweeps"]) * given.p
 
 
+@settled
 def fit_sparse(
     model_matrix: Any,
     response: Any,

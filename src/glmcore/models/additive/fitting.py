@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Space, arithmetic, is_dask
+from ...backend import Space, arithmetic, is_dask, settled
 from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
 from ...data.door import read
 from ...data.findings import ConvergenceWarning, SeparationWarning, announce
@@ -24,6 +24,7 @@ from .reml import Choice, choose_smoothing, with_ridge
 from .result import GAMFit, gam_result
 
 
+@settled
 def fit_gam(
     X: Any,
     y: Any,

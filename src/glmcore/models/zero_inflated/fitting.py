@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...backend import Array, arithmetic, side_by_side
+from ...backend import Array, arithmetic, settled, side_by_side
 from ...data.checks import numbers_in
 from ...data.door import read
 from ...data.options import Options
@@ -26,6 +26,7 @@ from .result import ZeroInflatedFit, solved
 from .search import set_up_inflated
 
 
+@settled
 def fit_zero_inflated(
     X: Any,
     y: Any,

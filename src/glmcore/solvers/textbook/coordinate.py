@@ -7,7 +7,7 @@ block pivoting, because a Python loop over coordinates is slow on every array li
 from collections.abc import Iterator
 from typing import Any
 
-from ...backend import Array, Space, fused, namespace, side_by_side
+from ...backend import Array, Space, fused, namespace, settled, side_by_side
 from ...backend.linalg import add_diagonal
 from ...operators import as_operator
 from ...operators.base import Operator
@@ -16,6 +16,7 @@ from ..penalty import soft_threshold
 WIDTH = 64  # only this many columns at a time have their part of the Hessian formed
 
 
+@settled
 def coordinate_sweep(
     X: Any,
     curvature: Any,

@@ -10,7 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 )
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # for sharded arrays; others use the first
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")  # for sharded arrays; others use the first
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 

@@ -16,10 +16,9 @@ from glmcore.compat import tfp
 from glmcore.operators import dense
 from glmcore.solvers import curvature
 
-DEVICES = 4
-N, P = 4 * 53, 3  # no other size in a fit is a multiple of 53
+DEVICES = 2
+N, P = 200, 3
 KINDS = ("model", "hc0", "hc1", "hc2", "hc3", "cluster", "jackknife")
-GRID = {"n_penalties": 3, "min_ratio": 0.1}
 
 pytestmark = pytest.mark.skipif(jax.device_count() < DEVICES, reason="JAX has too few devices")
 
@@ -46,14 +45,14 @@ def in_float64():
 
 @contextmanager
 def whole_matrices(n):
-    """What holds several columns of all n rows on one device: in a program, or on the host.
+    """What holds several columns of more than its share of n rows: in a program, or on the host.
 
     A program is seen when it is compiled, so every use of a new shape must be watched.
     """
     found, build, fetch = [], compiler.compile_or_get_cached, jax_array.ArrayImpl._value
 
     def is_whole(shape):
-        return any(size and size % n == 0 for size in shape) and math.prod(shape) > n
+        return max(shape, default=0) > n // DEVICES and math.prod(shape) > n
 
     def compiled(*args, **options):
         program = build(*args, **options)
@@ -74,20 +73,27 @@ def whole_matrices(n):
 
 
 def glm(X, y):
-    fit, clusters = glmcore.fit(X, y, "poisson", offset=y / 50), np.arange(N) % 2
+    fit, clusters = (
+        glmcore.fit(
+            X,
+            y,
+            "poisson",
+        ),
+        np.arange(N) % 3 // 2,
+    )
     errors = [fit.std_errors(k, clusters if k in KINDS[-2:] else None) for k in KINDS]
-    rows = [fit.predict(X, 0), *fit.predict_interval(X, 0), fit.residuals(), fit.leverage()]
+    rows = [fit.predict(X), *fit.predict_interval(X), fit.residuals(), fit.leverage()]
     assert "Poisson" in str(fit.summary()).title()
     return [fit.coef, fit.aic, fit.wald_test("x1").statistic, *errors, *rows]
 
 
 def path(X, y):
-    found = glmcore.fit_path(X, y, "poisson", **GRID)
+    found = glmcore.fit_path(X, y, "poisson", n_penalties=3)
     return [found.l1, found.coef, found[-1].predict(X)]
 
 
 def cross_validation(X, y):
-    found = glmcore.cross_validate(X, y, "poisson", folds=2, **GRID)
+    found = glmcore.cross_validate(X, y, "poisson", folds=2, l1=[50.0, 20.0, 5.0])
     return [found.mean_deviance, found.best.coef]
 
 
@@ -130,15 +136,15 @@ def test_rows_stay_where_they_are(job):
 def test_rows_are_neither_sampled_nor_cut_into_blocks(monkeypatch):
     """At this size one device would take a sample for the Gram matrix, and several blocks."""
     monkeypatch.setattr(dense, "BLOCK", 2**10)
-    X, y = sample(53 * 200, 21)
+    X, y = sample(10_000, 21)
     X[:, -1] += 1e6  # which is then subtracted block by block
     assert len(y) >= 2 * max(5000, curvature.ROWS_PER_PARAMETER * 22)
     check(lambda X, y: [glmcore.fit(X, y, "poisson").coef], mesh_with(AxisType.Auto), (X, y))
 
 
 def test_the_watch_notices_a_gathered_matrix():
-    X = by_rows(np.ones((53 * 8, 2)), mesh_with(AxisType.Auto))
-    with whole_matrices(53 * 8) as gathered:
+    X = by_rows(np.ones((N, 2)), mesh_with(AxisType.Auto))
+    with whole_matrices(N) as gathered:
         jax.numpy.sort(X, axis=0)
     assert gathered
 

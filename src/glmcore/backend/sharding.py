@@ -41,6 +41,19 @@ def everywhere(mesh: Any) -> Any:
     return sharding.NamedSharding(automatic(mesh), sharding.PartitionSpec())
 
 
+def condensed(A: Any) -> Any:
+    """A matrix with the same ``A' A`` as ``A (..., n, k)``, which every device may hold whole.
+
+    Each shard of rows gives way to the triangle of its own QR decomposition.
+    """
+    if (mesh := mesh_of(A)) is None:
+        return A
+    jax, (*batch, _, k) = sys.modules["jax"], A.shape
+    shards = A.reshape(*batch, -1, A.sharding.shard_shape(A.shape)[-2], k)
+    triangles = jax.numpy.linalg.qr(shards, mode="r")
+    return jax.device_put(triangles, everywhere(mesh)).reshape(*batch, -1, k)
+
+
 def relabelled(value: Any, old: Any, new: Any) -> Any:
     """``value`` with the mesh ``new`` for ``old`` in its arrays, also inside tuples and results."""
     jax = sys.modules["jax"]

@@ -116,8 +116,12 @@ def _moves(
     root, moves = square_root(optimum.bread), []
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for g, rows in enumerate(map(space.indices, members)):
-        own = Chunk(tuple(Dense(xp.take(array, rows, axis=-2), space) for array in arrays), None)
-        held = gram_of(own, [[xp.take(w, rows, axis=-1) for w in row] for row in weighted])
+        if space.is_sharded:  # to take a cluster's rows would gather them
+            own, inside = Chunk(chunk.designs, None), space.asarray(codes == g)
+            held = gram_of(own, [[w * inside for w in row] for row in weighted])
+        else:
+            own = Chunk(tuple(Dense(xp.take(A, rows, axis=-2), space) for A in arrays), None)
+            held = gram_of(own, [[xp.take(w, rows, axis=-1) for w in row] for row in weighted])
         shares, turn = xp.linalg.eigh(space.eye(root.shape[-1]) - root.mT @ held @ root)
         along = times((root @ turn).mT, scores[..., g])
         moves.append(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ...backend import Array, Space, namespace, side_by_side
 from ...backend.autodiff import carries_gradient, stop_gradient
 from ...backend.linalg import add_diagonal, diagonal, dot, times
+from ...backend.sharding import condensed
 from ...families import Family, Gaussian, Identity
 from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
@@ -170,6 +171,9 @@ class FisherScoring:
         faint = information <= space.eps * xp.max(information, axis=-1, keepdims=True)
         z = roots * self.X.matvec(start) + xp.where(faint, 0.0, score) / xp.where(faint, 1.0, roots)
         columns = self.X.values(space.arange(0, p)).mT * roots[..., None, :]
+        if space.is_sharded:
+            short = condensed(side_by_side([columns.mT, z[..., None]]))
+            columns, z = short[..., :-1].mT, short[..., -1]
         if self.penalized:
             columns = side_by_side([columns, _root(self.ridge)[..., None] * space.eye(p)])
             z = side_by_side([z, space.zeros(p)])

@@ -62,14 +62,13 @@ def test_autocast_changes_nothing(data):
 
 
 def test_autocast_does_not_change_a_gradient(data):
-    def gradient():
+    def gradient(autocast):
         weights = torch.ones(300, requires_grad=True)
-        coef = glmcore.fit(*data, "poisson", weights=weights).coef
+        with torch.autocast("cpu", enabled=autocast):  # around the forward pass, as PyTorch advises
+            coef = glmcore.fit(*data, "poisson", weights=weights).coef
         return torch.autograd.grad(coef[1], weights)[0]
 
-    expected = gradient()
-    with torch.autocast("cpu"):
-        assert torch.equal(gradient(), expected)
+    assert torch.equal(gradient(True), gradient(False))
 
 
 @pytest.mark.parametrize("way", WAYS)

@@ -54,8 +54,9 @@ def whole_matrices(n):
     def is_whole(shape):
         return max(shape, default=0) > n // DEVICES and math.prod(shape) > n
 
-    def compiled(*args, **options):
-        program = build(*args, **options)
+    def compiled(backend, module, devices, options, *rest, **more):
+        options.env_option_overrides = [("xla_cpu_use_fusion_emitters", False)]  # twice as quick
+        program = build(backend, module, devices, options, *rest, **more)
         for line in program.hlo_modules()[0].to_string().splitlines():
             for sizes in re.findall(r"\bf\d\d\[([\d,]+)\]", line):
                 if is_whole([int(size) for size in sizes.split(",")]):
@@ -145,7 +146,7 @@ def test_rows_are_neither_sampled_nor_cut_into_blocks(monkeypatch):
 def test_the_watch_notices_a_gathered_matrix():
     X = by_rows(np.ones((N, 2)), mesh_with(AxisType.Auto))
     with whole_matrices(N) as gathered:
-        jax.numpy.sort(X, axis=0)
+        X[1:]
     assert gathered
 
 

@@ -1,5 +1,7 @@
 """Arguments that are not all on one device, on the conformance suite's stand-ins."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 import glmcore
 from conformance.targets import Target
 from glmcore.backend import to_numpy
+from glmcore.compat.sklearn import GLMRegressor
 
 MPS, CUPY = Target("torch", "float32", "mps-stand-in"), Target("cupy", "float64", "stand-in")
 
@@ -49,6 +52,12 @@ def test_three_gpus(data):
             assert found.device == other
         assert_close(fit.predict(there, offset), expected.predict(X, data[1] / 9))
         assert type(place.device)().id == 0
+
+
+def test_an_estimator_pickles_from_another_gpu(data):
+    with CUPY.open() as place:
+        copy = pickle.loads(pickle.dumps(GLMRegressor(alpha=0).fit(*map(place, data))))
+        assert_close(copy.result_.std_errors(), glmcore.fit(*data).std_errors())
 
 
 @pytest.mark.parametrize("device", [MPS, CUPY], ids=str)

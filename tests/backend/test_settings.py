@@ -1,5 +1,6 @@
 """A caller's settings do not reach glmcore's arithmetic, and are the same afterwards."""
 
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import glmcore
 from glmcore.backend import Settled, linalg
+from glmcore.compat.sklearn import GLMRegressor
 
 B = torch.backends
 WAYS = {
@@ -151,15 +153,26 @@ def test_jax_inference_multiplies_at_full_precision(data, monkeypatch, tmp_path)
 
 
 class OutOfMemory(TorchDispatchMode):
+    def __init__(self, name):
+        super().__init__()
+        self.name = name
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        if "cholesky" in operator.name():
+        if self.name in operator.name():
             raise torch.OutOfMemoryError("CUDA out of memory")
         return operator(*args, **kwargs or {})
 
 
 def test_a_lack_of_memory_is_not_a_verdict_on_the_matrix(data):
-    with OutOfMemory(), pytest.raises(torch.OutOfMemoryError):
+    with OutOfMemory("cholesky"), pytest.raises(torch.OutOfMemoryError):
         glmcore.fit(*data, "poisson", l2=torch.eye(3) + 0.1)
+
+
+def test_a_lack_of_memory_is_not_taken_for_a_changed_matrix(data):
+    estimator = GLMRegressor().fit(*data)
+    estimator.result_.summary()  # its figures are now known, so only the check reads X
+    with OutOfMemory("mv"), pytest.raises(torch.OutOfMemoryError):
+        pickle.dumps(estimator)
 
 
 def test_an_indefinite_matrix_has_no_factor(any_backend):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -115,9 +115,9 @@ def tfp_fits(X, y):
     return [coef, linear, sparse[0], exact[0], tfp.compute_predicted_linear_response(X, coef)]
 
 
-def check(job, mesh, data, context=nullcontext):
+def check(job, mesh, data):
     n, (X, y) = len(data[1]), (by_rows(values, mesh) for values in data)
-    with context(), whole_matrices(n) as gathered:
+    with whole_matrices(n) as gathered:
         found = job(X, y)
     assert not gathered, gathered[0]
     for ours, theirs in zip(found, job(*data), strict=True):
@@ -128,10 +128,17 @@ def check(job, mesh, data, context=nullcontext):
 
 @pytest.mark.parametrize("job", [glm, path, cross_validation, gam, zero_inflated, tfp_fits])
 def test_rows_stay_where_they_are(job):
-    auto, explicit = mesh_with(AxisType.Auto), mesh_with(AxisType.Explicit)
-    check(job, auto, sample())
-    check(job, explicit, sample())
-    check(job, explicit, sample(), lambda: jax.set_mesh(explicit))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        check(job, mesh_with(kind), sample())
+
+
+def test_inside_the_callers_mesh():
+    def job(X, y):
+        return [glmcore.fit(X, y, "poisson").predict(X)]
+
+    with jax.set_mesh(mesh := mesh_with(AxisType.Explicit)):
+        check(job, mesh, sample())
+        assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
 
 
 def test_rows_are_neither_sampled_nor_cut_into_blocks(monkeypatch):
@@ -139,6 +146,7 @@ def test_rows_are_neither_sampled_nor_cut_into_blocks(monkeypatch):
     monkeypatch.setattr(dense, "BLOCK", 2**10)
     X, y = sample(10_000, 21)
     X[:, -1] += 1e6  # which is then subtracted block by block
+    X[:, 4] = X[:, 3] + 1e-6 * X[:, 4]  # and these are told apart by a QR decomposition
     assert len(y) >= 2 * max(5000, curvature.ROWS_PER_PARAMETER * 22)
     check(lambda X, y: [glmcore.fit(X, y, "poisson").coef], mesh_with(AxisType.Auto), (X, y))
 

@@ -3,14 +3,14 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .sharding import automatic, is_explicit, mesh_of, relabelled
-from .space import Array, Space, library
+from .space import Array, Space, is_traced, library
 from .torch_precision import without_autocast, without_tf32
 from .tracing import is_compiling
 
@@ -35,8 +35,9 @@ def arithmetic(space: Space) -> Iterator[None]:
         if name == "jax":
             jax = sys.modules["jax"]
             stack.enter_context(jax.default_matmul_precision("highest"))
-            if not jax.sharding.get_abstract_mesh().empty and not is_compiling():
-                stack.enter_context(jax.set_mesh(None))
+            if not jax.sharding.get_abstract_mesh().empty:
+                with suppress(ValueError):  # under a transformation, the mesh cannot change
+                    stack.enter_context(jax.set_mesh(None))
         elif name == "torch":
             stack.enter_context(without_autocast(space.device))
             if space.dtype == space.xp.float32:
@@ -55,7 +56,7 @@ def settled(function: Function) -> Function:
         if not arrays:
             return function(*args, **options)
         mesh = next(filter(is_explicit, map(mesh_of, arrays)), None)
-        if mesh is None or is_compiling():
+        if mesh is None or any(map(is_traced, arrays)) or is_compiling():
             with arithmetic(Space.of(arrays[0])):
                 return function(*args, **options)
         auto = automatic(mesh)

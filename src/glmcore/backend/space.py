@@ -112,7 +112,7 @@ class Space:
         xp = namespace(x)
         if xp is lean_numpy and x.dtype == _HOST.dtype:
             return _HOST
-        device = "cpu" if xp is lean_numpy else compat.device(x)
+        device: Any = "cpu" if xp is lean_numpy else compat.device(x)
         device = everywhere(device.mesh) if is_mesh(device) else device
         if x.dtype == xp.float64:
             return cls(xp, device, x.dtype)

@@ -5,6 +5,7 @@ from functools import reduce
 from operator import add
 
 from ..backend import Array, namespace
+from ..backend.sharding import condensed
 
 ROWS = 2048  # in a block: it stays in the cache, and its sums are too short to drift in float32
 
@@ -20,6 +21,7 @@ class Triangle:
 
     @classmethod
     def of(cls, A: Array) -> "Triangle":
+        A = condensed(A)
         n, step = A.shape[-2], max(ROWS, 4 * A.shape[-1])
         blocks = (A[..., start : min(start + step, n), :] for start in range(0, max(n, 1), step))
         return reduce(add, map(cls._of_block, blocks))

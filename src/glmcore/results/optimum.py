@@ -20,6 +20,10 @@ from ..solvers.rank import unrestrained
 from .covariance import Covariance
 
 
+class Overwritten(RuntimeError):
+    """The training rows are no longer those of the fit."""
+
+
 class Optimum:
     """The parameters ``theta`` that minimize a setup's loss plus a penalty."""
 
@@ -68,7 +72,7 @@ class Optimum:
             size = abs(now.loss) + problem.root_weight * now.score[..., :1]
             same = abs(now.loss - self.loss) <= self.space.eps ** (2 / 3) * 16 * size
             if not bool(xp.all(same | ~xp.isfinite(self.loss))):
-                raise RuntimeError(
+                raise Overwritten(
                     "X has changed since this model was fitted, so its statistics would be wrong; "
                     "fit again, or fit on a copy"
                 )

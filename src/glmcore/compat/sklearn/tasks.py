@@ -23,6 +23,7 @@ from ...data.response import in_support, read_response
 from ...families import Family, as_family
 from ...operators.host import as_array
 from ...results.fit import Fit
+from ...results.optimum import Overwritten
 from ...results.statistics import Figures
 from ...tables.encoding import Table
 from ...tables.factors import check_complete
@@ -133,8 +134,9 @@ class Estimator(Settled, BaseEstimator):
         state = dict(super().__getstate__())
         try:
             if hasattr(getattr(state.get("result_"), "_statistics", None), "frozen"):
-                self.result_._statistics.optimum.check_unchanged()
-        except RuntimeError:  # X has been overwritten, which must not cost the predictions
+                with arithmetic(self.result_._space):
+                    self.result_._statistics.optimum.check_unchanged()
+        except Overwritten:  # which must not cost the predictions
             unknown = Figures(*[math.nan] * 6, False, False, None)  # type: ignore[arg-type, call-arg]
             state["result_"] = replace(self.result_, _statistics=unknown)
         return state

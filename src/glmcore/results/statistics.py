@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-from ..backend import Array, arithmetic, scalar
+from ..backend import Array, Settled, arithmetic, scalar
 from ..data.columns import Columns
 from ..data.dataset import no_columns
 from ..data.options import Options
@@ -51,7 +51,7 @@ class Figures:
         )
 
 
-class Statistics:
+class Statistics(Settled):
     """`Figures`, each computed on demand from the training rows."""
 
     def __init__(
@@ -60,6 +60,10 @@ class Statistics:
         self.optimum, self.family, self.aliased = optimum, family, aliased
         self.space, self.setup = optimum.space, optimum.setup
         self.model = self.setup.data.description
+
+    @property
+    def _anchor(self) -> Array:
+        return self.optimum.theta
 
     def frozen(self) -> Figures:
         values = {f.name: getattr(self, f.name) for f in fields(Figures) if f.name != "covariance"}

@@ -20,6 +20,8 @@ OF_THE_ROUTE |= {"glmcore.testing.check_operator"}
 
 
 def arrays_in(value):
+    if hasattr(value, "tables"):  # a report, whose figures are on the host
+        return [np.array(column, float) for t in value.tables for column in t.columns.values()]
     if isinstance(value, tuple | list):
         return [array for item in value for array in arrays_in(item)]
     is_numeric = compat.is_array_api_obj(value) and getattr(value.dtype, "kind", "f") in "biuf"
@@ -38,7 +40,7 @@ def test_public_name(place, name, within, tmp_path):
     for member, value in found.items():
         for ours, theirs in zip(arrays_in(value), arrays_in(expected[member]), strict=True):
             on_host = isinstance(ours, np.ndarray | np.generic | float)
-            if not on_host or (name.count(".") == 1 and compat.is_array_api_obj(ours)):
+            if not on_host or (name.count(".") == 1 and hasattr(value, "dtype")):
                 place.assert_holds(ours, member)
             ours, theirs = (to_numpy(array).astype(float) for array in (ours, theirs))
             assert np.array_equal(np.isfinite(ours), known := np.isfinite(theirs)), member

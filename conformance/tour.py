@@ -10,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 
 import glmcore
 from glmcore.compat import tfp
@@ -87,6 +88,8 @@ class Tour:
             value = getattr(made, member)
             if member == "lr_test":
                 value = self._compared(short, made)
+            elif member == "contrasts":
+                value = self._with_levels(short, target).contrasts("level")
             elif inspect.ismethod(value):
                 value = self._call(value, values, self._member_options(member, value))
             found[member] = value
@@ -102,7 +105,8 @@ class Tour:
         binary = any(w in name for w in ("Logit", "Probit", "Classifier", "Bernoulli", "Binomial"))
         y = y > 3 if binary and "Negative" not in name else y + ("Gamma" in name or "LogN" in name)
         response, eta, coef = place(y), place(1 + X[:, 0] / 2), place(np.full(P, 0.1))
-        values = dict.fromkeys(("X", "exog", "model_matrix", "data"), self.X)
+        values = dict.fromkeys(("X", "model_matrix", "data"), self.X)
+        values["exog"] = place(np.c_[np.ones(N), X[:, :2]])
         values |= dict.fromkeys(("y", "endog", "response"), response)
         values |= dict.fromkeys(("eta", "predicted_linear_response", "curvature"), eta)
         values |= dict.fromkeys(("coef", "model_coefficients", "model_coefficients_start"), coef)
@@ -110,7 +114,7 @@ class Tour:
         values |= dict.fromkeys(("x", "x_new", "exog_extra"), place(X[:, :1] ** 3))
         values |= {"gradient": coef, "path": self.file, "column": 0, "power": 1.5}
         values |= {"family": "poisson", "model": tfp.Poisson(), "tolerance": 1e-6}
-        values |= {"constraints": ["x1", "x2"], "df": [5], "degree": [3]}
+        values |= {"constraints": ["x1", "x2"], "term": "x1", "df": [5], "degree": [3]}
         values |= {"distribution_fn": _Poisson, "linear_model_to_mean_fn": lambda r: 1 + r * r}
         if name.endswith(".Terms"):
             with place.current():
@@ -142,8 +146,11 @@ class Tour:
         return options
 
     def _member_options(self, member, method):
-        options = {"disp": 0} if member == "fit" else {}
-        options = {"disp": 0, "alpha": 0.5} if member == "fit_regularized" else options
+        options = {
+            "fit": {"disp": 0},
+            "fit_regularized": {"disp": 0, "alpha": 0.5},
+            "deviance_of": {"y": self.y},
+        }.get(member, {})
         accepted = inspect.signature(method).parameters
         return {name: value for name, value in options.items() if name in accepted}
 
@@ -168,6 +175,13 @@ class Tour:
             return full.lr_test(glmcore.fit(X, y, "poisson", weights=self.weights))
         unpenalized = [glmcore.fit_gam(A, y, **SMOOTH, smoothing=0) for A in (self.X, X)]
         return unpenalized[0].lr_test(unpenalized[1])
+
+    def _with_levels(self, short, function):
+        """Only a frame has categoricals, so such a model reaches a device through a file."""
+        frame = pd.DataFrame({"x": self.host[0][:, 0], "level": list("abc") * (N // 3)})
+        options = SMOOTH if short == "GAMFit" else {}
+        function(frame, self.host[1], **options).save(self.file)
+        return glmcore.load(self.file, like=self.X)
 
     def _errors(self, result, kind):
         clustered = kind in ("cluster", "jackknife")

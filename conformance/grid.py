@@ -19,8 +19,10 @@ def is_main(target):
 
 
 def is_toured(target, asked_for):
-    """Every public name runs on the stand-ins, and on any device of theirs that is asked for."""
-    return target.is_stand_in or (asked_for and target.library in ("torch", "cupy"))
+    """Whether every public name runs here. As MPS, PyTorch's stand-in is at its strictest."""
+    if asked_for:
+        return target.library in ("torch", "cupy")
+    return target.backend in ("torch:mps-stand-in", "cupy:stand-in")
 
 
 def depth(target, kind):

@@ -149,7 +149,7 @@ class Tour:
         options = {
             "fit": {"disp": 0},
             "fit_regularized": {"disp": 0, "alpha": 0.5},
-            "deviance_of": {"y": self.y},
+            "deviance_of": {"y": self.y, "weights": self.weights},
         }.get(member, {})
         accepted = inspect.signature(method).parameters
         return {name: value for name, value in options.items() if name in accepted}

@@ -1,6 +1,7 @@
 """Arguments that are not all on one device, on the conformance suite's stand-ins."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -58,6 +59,23 @@ def test_an_estimator_pickles_from_another_gpu(data):
     with CUPY.open() as place:
         copy = pickle.loads(pickle.dumps(GLMRegressor(alpha=0).fit(*map(place, data))))
         assert_close(copy.result_.std_errors(), glmcore.fit(*data).std_errors())
+
+
+@pytest.mark.parametrize("device", [MPS, CUPY], ids=str)
+def test_hard_cases(device, rng):
+    """An optimum on the domain's edge, a far row, and ill-conditioned columns."""
+    x = np.linspace(0, 1, 60)
+    counts, labels = rng.poisson(8 * np.maximum(x - 0.3, 0)), x + rng.normal(size=60) > 0.5
+    year = 2005.0 + np.arange(60) % 20
+    cases = [
+        (x[:, None], counts, "poisson", "identity"),
+        (np.r_[x, 1e6][:, None], np.r_[labels, True], "binomial", None),
+        (np.c_[year, year**2], np.sin(year / 3), "gaussian", None),
+    ]
+    with device.open() as place, warnings.catch_warnings(action="ignore"):
+        for X, y, family, link in cases:
+            found, expected = (glmcore.fit(A, y, family, link=link) for A in (place(X), X))
+            assert_close(found.coef, expected.coef)
 
 
 @pytest.mark.parametrize("device", [MPS, CUPY], ids=str)

@@ -13,8 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import glmcore
 from glmcore.compat import tfp
-from glmcore.operators import dense
-from glmcore.solvers import curvature
+from glmcore.operators import as_operator, dense
 
 DEVICES = 2
 N, P = 200, 3
@@ -23,10 +22,10 @@ KINDS = ("model", "hc0", "hc1", "hc2", "hc3", "cluster", "jackknife")
 pytestmark = pytest.mark.skipif(jax.device_count() < DEVICES, reason="JAX has too few devices")
 
 
-def sample(n=N, p=P):
+def sample():
     rng = np.random.default_rng(0)
-    X = rng.uniform(-1, 1, (n, p))
-    return X, rng.poisson(np.exp(1.5 + X[:, :3] @ [0.6, -0.4, 0.3])) * (rng.random(n) < 0.75) * 1.0
+    X = rng.uniform(-1, 1, (N, P))
+    return X, rng.poisson(np.exp(1.5 + X @ [0.6, -0.4, 0.3])) * (rng.random(N) < 0.75) * 1.0
 
 
 def mesh_with(kind):
@@ -142,13 +141,12 @@ def test_inside_the_callers_mesh():
 
 
 def test_rows_are_neither_sampled_nor_cut_into_blocks(monkeypatch):
-    """At this size one device would take a sample for the Gram matrix, and several blocks."""
-    monkeypatch.setattr(dense, "BLOCK", 2**10)
-    X, y = sample(10_000, 21)
-    X[:, -1] += 1e6  # which is then subtracted block by block
-    X[:, 4] = X[:, 3] + 1e-6 * X[:, 4]  # and these are told apart by a QR decomposition
-    assert len(y) >= 2 * max(5000, curvature.ROWS_PER_PARAMETER * 22)
-    check(lambda X, y: [glmcore.fit(X, y, "poisson").coef], mesh_with(AxisType.Auto), (X, y))
+    monkeypatch.setattr(dense, "BLOCK", 8)
+    mesh, (X, y) = mesh_with(AxisType.Auto), sample()
+    X[:, 2] = X[:, 1] + 1e-6 * X[:, 2]  # these are told apart by a QR decomposition
+    X[:, 0] += 1e6  # and this is centred block by block
+    check(lambda X, y: [glmcore.fit(X, y, "poisson").coef], mesh, (X, y))
+    assert not as_operator(by_rows(X, mesh)).sliceable  # which a sample of rows needs
 
 
 def test_the_watch_notices_a_gathered_matrix():

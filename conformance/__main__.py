@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pytest
 
+from .grid import is_toured
 from .table import Table
+from .targets import targets
 
 HERE = Path(__file__).parent
-BACKEND_TESTS = ("test_contracts.py", "test_agreement.py", "test_tour.py")
+BACKEND_TESTS = ("test_contracts.py", "test_agreement.py")
 CLAIM_TESTS = (
     "test_identities.py",
     "test_optimizer.py",
@@ -48,6 +50,8 @@ def parse(argv):
 def main(argv=None):
     options, rest = parse(argv)
     files = BACKEND_TESTS if options.backend else BACKEND_TESTS + CLAIM_TESTS
+    asked = targets(options.backend, options.dtype)
+    files += ("test_tour.py",) * any(is_toured(target, bool(options.backend)) for target in asked)
     arguments = [str(HERE / name) for name in files] + ["-q", "--tb=short"]
     arguments += [f"--backend={name}" for name in options.backend]
     arguments += [f"--dtype={name}" for name in options.dtype] + ["--full"] * options.full

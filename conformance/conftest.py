@@ -4,7 +4,7 @@ import pytest
 
 from .grid import cases_for, is_toured
 from .matrices import kinds_for
-from .targets import DTYPES, Unavailable, targets
+from .targets import DTYPES, Target, Unavailable, targets
 
 
 def pytest_addoption(parser):
@@ -33,7 +33,7 @@ def pytest_itemcollected(item):
     """Label the test now, so that one which is skipped or crashes is in the table too."""
     given = getattr(getattr(item, "callspec", None), "params", {})
     topic = f"({item.path.stem.removeprefix('test_')})"
-    if "target" in given:
+    if isinstance(given.get("target"), Target):
         other = "(public names)" if topic == "(tour)" else "(families)"
         operator = given["kind"].name if "kind" in given else other
         row = given["target"].backend, given["target"].dtype, operator

@@ -88,6 +88,9 @@ class Tour:
             value = getattr(made, member)
             if member == "lr_test":
                 value = self._compared(short, made)
+            elif member == "debias":
+                options = SMOOTH if short == "GAMFit" else {"family": "poisson"}
+                value = target(self.X, self.y, **options, l1=2.0).debias("x1")
             elif member == "contrasts":
                 value = self._with_levels(short, target).contrasts("level")
             elif inspect.ismethod(value):

@@ -63,7 +63,7 @@ def test_an_estimator_pickles_from_another_gpu(data):
 
 @pytest.mark.parametrize("device", [MPS, CUPY], ids=str)
 def test_hard_cases(device, rng):
-    """An optimum on the domain's edge, a far row, and ill-conditioned columns."""
+    """An optimum on the domain's edge, a far row, ill-conditioned columns, and Firth's penalty."""
     x = np.linspace(0, 1, 60)
     counts, labels = rng.poisson(8 * np.maximum(x - 0.3, 0)), x + rng.normal(size=60) > 0.5
     year = 2005.0 + np.arange(60) % 20
@@ -76,6 +76,8 @@ def test_hard_cases(device, rng):
         for X, y, family, link in cases:
             found, expected = (glmcore.fit(A, y, family, link=link) for A in (place(X), X))
             assert_close(found.coef, expected.coef)
+        firth = [glmcore.fit(A[:, None], x > 0.5, "binomial", firth=True) for A in (place(x), x)]
+        assert_close(firth[0].coef, firth[1].coef)
 
 
 @pytest.mark.parametrize("device", [MPS, CUPY], ids=str)

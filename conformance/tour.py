@@ -37,6 +37,7 @@ LEFT_OUT = {
     "glmcore.compat.tfp.ExponentialFamily": "abstract",
     "glmcore.fit_formula": "a frame is on the host",
     "from_formula": "a frame is on the host",
+    "glmcore.GAMFit.debias": "it refuses smooths",
     "glmcore.register_adapter": "it takes no array",
 }
 # Functions of arrays, like the library's own: they leave the choice of device to their caller.
@@ -50,7 +51,7 @@ def subjects():
         name = line.partition("(")[0]
         owner, _, member = name.rpartition(".")
         if inspect.isclass(pkgutil.resolve_name(owner)):
-            found[owner] += [member] * (member not in LEFT_OUT)
+            found[owner] += [] if LEFT_OUT.keys() & {name, member} else [member]
         else:
             found[name] = []
     return {name: members for name, members in found.items() if _is_toured(name)}
@@ -89,8 +90,7 @@ class Tour:
             if member == "lr_test":
                 value = self._compared(short, made)
             elif member == "debias":
-                options = SMOOTH if short == "GAMFit" else {"family": "poisson"}
-                value = target(self.X, self.y, **options, l1=2.0).debias("x1")
+                value = target(self.X, self.y, "poisson", l1=2.0).debias("x1")
             elif member == "contrasts":
                 value = self._with_levels(short, target).contrasts("level")
             elif inspect.ismethod(value):

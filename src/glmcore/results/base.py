@@ -48,8 +48,9 @@ class Result(Fitted):
             ``"cluster"``, robust to dependence within clusters; or ``"jackknife"``, the same with
             a correction for few clusters. Under an L2 penalty, ``"model"`` is the posterior spread
             when the penalty is read as a prior.
-        clusters : (n,) or str
-            A label for each training row, or the name of a column of the training frame.
+        clusters : (n,) or str, or several
+            A label for each training row, or the name of a column of the training frame. For
+            two-way clusters, a list of two of those, an ``(n, 2)`` array or a frame of two columns.
         """
         return self._fixed(self._inference(kind, clusters).std_errors(), "a standard error")
 

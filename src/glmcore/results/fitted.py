@@ -12,6 +12,7 @@ import numpy as np
 from ..backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
 from ..backend.autodiff import carries_gradient, without_derivative
 from ..data.checks import choice
+from ..data.clusters import read_clusters
 from ..data.description import Description, estimates_shape
 from ..data.findings import announce
 from ..families import Family
@@ -280,8 +281,10 @@ class Fitted(Saveable):
                 raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
             else:
                 optimum.setup.data.in_memory("clustered standard errors")
-                codes = optimum.setup.data.labels(clusters, "clusters")
-                found = sandwich.clustered(optimum, kind, codes)
+                ways = read_clusters(optimum.setup.data, clusters)
+                found = sandwich.clustered(optimum, kind, *ways)
+                if len(ways) > 1:
+                    found = found._replace(doubts=sandwich.indefinite(found.matrix))
             covariance = optimum.covariance(found.matrix)
         announce([], found.doubts)
         df = self._df if found.df is None else to_numpy(found.df)[..., None]

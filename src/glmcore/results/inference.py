@@ -116,8 +116,8 @@ class Inference:
             scaled = middle / roots[..., None] / roots[..., None, :]
             if not bool(xp.all(xp.linalg.eigvalsh(scaled) > 100 * space.eps)):
                 raise ValueError(
-                    "the constraints' covariance is singular, as when there are no more clusters "
-                    "than constraints; test fewer of them"
+                    "the constraints' covariance is singular or indefinite, as when there are no "
+                    "more clusters than constraints; test fewer of them"
                 )
             gap = gap / roots
             statistic = scalar(dot(gap, solve(scaled, gap))[..., 0])

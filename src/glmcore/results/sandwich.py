@@ -1,12 +1,15 @@
 """Covariances that are robust to a wrong variance, or to dependence within clusters."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, bincount, to_numpy
-from ..backend.linalg import times
+from ..backend import Array, Space, bincount, to_numpy
+from ..backend.linalg import diagonal, times
 from ..families.base import Loss
 from ..operators.dense import Dense
 from ..operators.forms import square_root
@@ -72,32 +75,98 @@ def _full_leverage(optimum: Optimum, kind: str) -> str:
     )
 
 
-def clustered(optimum: Optimum, kind: str, codes: np.ndarray) -> Sandwich:
-    """``"cluster"`` or ``"jackknife"``, for clusters that are numbered from 0."""
-    space, xp, count = optimum.space, optimum.space.xp, int(codes.max()) + 1
-    if count == 1:
-        raise ValueError("clusters has one label, but clustered errors need at least two")
-    (chunk, theta), index = optimum.rows("clustered standard errors"), space.indices(codes)
+class Grouping(NamedTuple):
+    """One term of a clustered covariance: scores are summed within its groups."""
+
+    index: Array  # each row's group
+    size: int
+    used: Array  # the number of groups that have any weight
+    sign: int
+
+    @property
+    def factor(self) -> Array:
+        return self.sign * self.used / (self.used - 1)
+
+    def sums(self, values: Array) -> Array:
+        return bincount(self.index, values, self.size)
+
+
+def groupings(chunk: Chunk, ways: Sequence[np.ndarray]) -> list[Grouping]:
+    """Each way and each intersection of ways, with the signs that count a pair of rows once.
+
+    For two ways that is a + b - ab (Cameron, Gelbach and Miller, 2011).
+    """
+    space, found = chunk.designs[0].space, []
+    for count in range(1, len(ways) + 1):
+        for some in combinations(ways, count):
+            codes = reduce(_intersection, some)
+            index, size = space.indices(codes), int(codes.max()) + 1
+            used = space.xp.sum(space.xp.sign(bincount(index, chunk.prior(), size)), axis=-1)
+            if int(space.xp.min(used)) < 2:
+                raise ValueError("only one cluster has any weight, but clustered errors need two")
+            found.append(Grouping(index, size, used, 1 if count % 2 else -1))
+    return found
+
+
+def _intersection(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.unique(a.astype(np.int64) * (int(b.max()) + 1) + b, return_inverse=True)[1]
+
+
+def cluster_notes(ways: Sequence[Grouping]) -> tuple[str, ...]:
+    counts = [int(to_numpy(way.used).min()) for way in ways]
+    note = (
+        f"the standard errors are robust (cluster), with {' by '.join(map(str, counts))} clusters"
+    )
+    few = "with so few clusters they tend to be too small"
+    few += "; use kind='jackknife'" * (len(ways) == 1)
+    return (note, few) if min(counts) < FEW_CLUSTERS else (note,)
+
+
+def clustered(optimum: Optimum, kind: str, *ways: np.ndarray) -> Sandwich:
+    """``"cluster"`` or ``"jackknife"``, for clusters that are numbered from 0 in each way."""
+    if kind == "jackknife" and len(ways) > 1:
+        raise ValueError(
+            f"clusters has {len(ways)} ways, but the jackknife takes one; pass kind='cluster'"
+        )
+    bread, (chunk, theta) = optimum.bread, optimum.rows("clustered standard errors")
     optimum.check_unchanged()
-    loss = optimum.setup.problem.loss
+    loss, groups = optimum.setup.problem.loss, groupings(chunk, ways)
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    sums = [
-        bincount(index, block.mT * chunk.weigh(gradient)[..., None, :], count)
-        for X, gradient in zip(chunk.designs, terms.gradient)
-        for block in X.value_blocks(math.prod(theta.shape[:-1]))
-    ]
-    scores = xp.concat(sums, axis=-2)
-    used = xp.sum(xp.sign(bincount(index, chunk.prior(), count)), axis=-1)
-    fewest, share = int(xp.min(used)), ((used - 1) / used)[..., None, None]
+
+    def scores(group: Grouping) -> Array:
+        sums = [
+            group.sums(block.mT * chunk.weigh(gradient)[..., None, :])
+            for X, gradient in zip(chunk.designs, terms.gradient)
+            for block in X.value_blocks(math.prod(theta.shape[:-1]))
+        ]
+        return optimum.space.xp.concat(sums, axis=-2)
+
     if kind == "jackknife":
-        moves = _moves(optimum, chunk, optimum.curvature(loss, terms), scores, codes)
+        (group,) = groups
+        moves = _moves(optimum, chunk, optimum.curvature(loss, terms), scores(group), ways[0])
+        fewest = int(to_numpy(group.used).min())
         note = f"the standard errors are from a jackknife over {fewest} clusters, with t tests"
-        return Sandwich(moves @ moves.mT * share, used - 1, (note,))
-    notes = [f"the standard errors are robust (cluster), with {fewest} clusters"]
-    if fewest < FEW_CLUSTERS:
-        notes.append("with so few clusters they tend to be too small; use kind='jackknife'")
-    moves = optimum.bread @ scores
-    return Sandwich(moves @ moves.mT / share, None, tuple(notes))
+        return Sandwich(moves @ moves.mT / group.factor[..., None, None], group.used - 1, (note,))
+    matrix = 0.0
+    for group in groups:
+        moves = bread @ scores(group)
+        matrix = matrix + moves @ moves.mT * group.factor[..., None, None]
+    return Sandwich(matrix, None, cluster_notes(groups[: len(ways)]))
+
+
+def indefinite(matrix: Array) -> tuple[str, ...]:
+    """A doubt if a covariance, being a difference, gives some combination a negative variance."""
+    space = Space.of(matrix)
+    xp, roots = space.xp, space.xp.sqrt(abs(diagonal(matrix)) + space.tiny)[..., None]
+    scaled = matrix / roots / roots.mT
+    values = xp.linalg.eigvalsh(xp.where(xp.isfinite(scaled), scaled, 0.0))
+    if not bool(xp.any(values < -math.sqrt(space.eps))):
+        return ()
+    return (
+        "the multi-way clustered covariance is not positive semidefinite, as happens with few "
+        "clusters or with their own effects in the model: a negative variance gives NaN, and other "
+        "errors may be too small. Ask only for the terms that you need, or cluster in one way",
+    )
 
 
 def _moves(

@@ -15,7 +15,8 @@ from ..data.checks import choice
 from ..solvers.penalty import Penalty
 from ..tables.frames import listed
 from .captions import caption
-from .fitted import WHY_NO_ERRORS, Fitted, Pick
+from .errors import WHY_NO_ERRORS
+from .fitted import Fitted, Pick
 from .inference import Inference, chi_squared
 from .refits import least
 from .statistics import Statistics

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array, arithmetic
+from ..backend import Array, arithmetic, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
 from ..data.findings import announce
@@ -20,7 +20,7 @@ from .contrasts import contrasts
 from .effect_plot import effect_plot
 from .effects import marginal_effects
 from .fitted import Fitted
-from .inference import Test, chi_squared, level_doubts
+from .inference import Inference, Test, chi_squared, level_doubts
 from .overview import overview, tables_of
 from .profile import profile_intervals
 from .samples import sample
@@ -34,11 +34,11 @@ class Result(Fitted):
 
     # Inference.
 
-    def covariance(self, kind: str = "model", clusters: Any = None) -> Array:
+    def covariance(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
         """The covariance matrix of the parameters; see `std_errors`."""
-        return self._fixed(self._inference(kind, clusters).matrix(), "covariance")
+        return self._fixed(self._inference_of(terms, kind, clusters).matrix(), "covariance")
 
-    def std_errors(self, kind: str = "model", clusters: Any = None) -> Array:
+    def std_errors(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
         """One for each of `parameter_names`. NaN for a dropped column or an active bound.
 
         Parameters
@@ -51,12 +51,17 @@ class Result(Fitted):
         clusters : (n,) or str, or several
             A label for each training row, or the name of a column of the training frame. For
             two-way clusters, a list of two of those, an ``(n, 2)`` array or a frame of two columns.
+        terms : str or list of str
+            Only these terms or coefficients, in this order. A fit of more than 4,096 parameters
+            needs it, and then forms no matrix of them all.
         """
-        return self._fixed(self._inference(kind, clusters).std_errors(), "a standard error")
+        return self._fixed(
+            self._inference_of(terms, kind, clusters).std_errors(), "a standard error"
+        )
 
-    def p_values(self, kind: str = "model", clusters: Any = None) -> Array:
+    def p_values(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
         """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
-        return self._fixed(self._inference(kind, clusters).p_values(), "a p-value")
+        return self._fixed(self._inference_of(terms, kind, clusters).p_values(), "a p-value")
 
     def conf_int(
         self,
@@ -65,6 +70,7 @@ class Result(Fitted):
         clusters: Any = None,
         *,
         method: str = "wald",
+        terms: Any = None,
     ) -> Array:
         """Intervals for `parameter_names`, with the two ends along a last axis.
 
@@ -73,8 +79,12 @@ class Result(Fitted):
         """
         if self._profiles(method, kind, clusters):
             announce([], level_doubts(level))
-            return self._fixed(profile_intervals(self, level), "an interval")
-        inference, estimates = self._inference(kind, clusters), self._estimates
+            at, ends = self._chosen(terms), profile_intervals(self, level)
+            if at is not None:
+                ends = self._space.xp.take(ends, self._space.indices(at), axis=-2)
+            return self._fixed(ends, "an interval")
+        inference = self._inference_of(terms, kind, clusters)
+        estimates = inference.estimates
         announce([], level_doubts(level))
         with arithmetic(self._space):
             reach = inference.reach(self._fixed(inference.std_errors(), "a standard error"), level)
@@ -87,7 +97,7 @@ class Result(Fitted):
 
         Returns ``(statistic, df, p_value)``, from the chi-squared distribution.
         """
-        inference, size = self._inference(kind, clusters), self._estimates.shape[-1]
+        size = self._estimates.shape[-1]
         names = [constraints] if isinstance(constraints, str) else constraints
         if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
             chosen = [at for name in names for at in self._positions(name, "constraints")]
@@ -99,7 +109,8 @@ class Result(Fitted):
                 f"constraints has shape {tuple(rows.shape)}, but must be (q, {size}), with "
                 "the intercept first, or a list of names"
             )
-        return inference.wald(rows, values)
+        involved = np.flatnonzero(to_numpy(rows).any(axis=0)).tolist() or [0]
+        return self._inference(kind, clusters, involved).wald(rows, values)
 
     def lr_test(self, reduced: Self) -> Test:
         """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``.
@@ -163,14 +174,16 @@ class Result(Fitted):
         *,
         exponentiate: bool = False,
         method: str = "wald",
+        terms: Any = None,
     ) -> Summary:
         """A report to print or convert to a frame. ``member`` picks one fit of a batch.
 
         ``kind`` and ``clusters`` are as in `std_errors`, and ``level`` and ``method`` as in
         `conf_int`. ``exponentiate`` gives odds, rate or hazard ratios, with the base levels at 1.
+        ``terms`` names the rows to show; for a wide fit they are by default the small terms.
         """
         profiled = self._profiles(method, kind, clusters)
-        return overview(self, kind, clusters, level, member, exponentiate, profiled)
+        return overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
 
     def anova(
         self, test: str = "lr", kind: str = "model", clusters: Any = None, *, member: Any = ()
@@ -259,6 +272,10 @@ class Result(Fitted):
         """
         return effect_plot(self, term, sample(self, {"X": X}), kind, clusters, level, ax)
 
+    def _inference_of(self, terms: Any, kind: str, clusters: Any) -> Inference:
+        at = self._chosen(terms)
+        return self._inference(kind, clusters, at).only(at)
+
     def _profiles(self, method: Any, kind: Any, clusters: Any) -> bool:
         if choice(method, "method", ("wald", "profile")) == "wald":
             return False
@@ -266,4 +283,6 @@ class Result(Fitted):
             raise ValueError(
                 f"kind is {kind!r}, but a profile trusts the likelihood; pass method='wald'"
             )
+        if isinstance(self._statistics, Statistics) and self._statistics.optimum.is_wide:
+            raise ValueError("this fit has too many coefficients to profile; pass method='wald'")
         return True

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..backend import Array, Space, batch_shape, scatter, side_by_side
+from ..backend import Array, Space, batch_shape, scatter, side_by_side, take_block
 from ..backend.linalg import diagonal, solve
 from ..fitting.layout import Layout, through_bases
 from ..operators.base import GRAM_LIMIT, Operator
@@ -42,6 +42,16 @@ class Covariance:
         xp, change = Space.of(self.matrix).xp, self._uncentring()
         both = self.estimated[..., None] & self.estimated[..., None, :]
         return xp.where(both, change @ self.matrix @ change.mT, math.nan)
+
+    def only(self, at: Sequence[int]) -> "Covariance":
+        """That of the caller's parameters at these positions, as if there were no others."""
+        space, place = Space.of(self.matrix), {j: k for k, j in enumerate(self.index)}
+        xp, index = space.xp, space.indices([place.get(j, 0) for j in at])
+        covered = space.asarray([float(j in place) for j in at]) > 0
+        known = xp.take(self.estimated, index, axis=-1) & covered
+        both = known[..., None] & known[..., None, :]
+        matrix = xp.where(both, take_block(self.uncentred(), index), 0.0)
+        return Covariance(tuple(range(len(at))), matrix, known, (Layout(0, len(at), None),))
 
     def of_combinations(self, rows: Array) -> Array:
         """The covariance of ``rows @ parameters``. Going through `uncentred` could cancel."""

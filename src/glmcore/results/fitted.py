@@ -12,17 +12,16 @@ import numpy as np
 from ..backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
 from ..backend.autodiff import carries_gradient, without_derivative
 from ..data.checks import choice
-from ..data.clusters import read_clusters
 from ..data.description import Description, estimates_shape
 from ..data.findings import announce
 from ..families import Family
 from ..families.calculus import Jet
 from ..fitting.setup import Setup
-from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..tables.frames import listed
 from . import sandwich
+from .errors import WHY_NO_ERRORS, covariance_by_kind
 from .files import Saveable
 from .inference import Inference
 from .part import Part
@@ -31,10 +30,6 @@ from .statistics import STORED_COLUMNS, Statistics
 from .summary import Table
 from .variables import Reading, reading
 
-WHY_NO_ERRORS = (
-    "an L1 penalty chose and shrank these coefficients, so the usual standard errors and p-values "
-    "would not be valid; refit() gives the unpenalized fit on the chosen columns"
-)
 Pick = Callable[[Array], Any]  # from a figure of a batch to that of one member, on the host
 # From the predictors to the response's mean, with a list of slopes and a list of lists of bends.
 Mean = Callable[[Sequence[Array]], Jet]
@@ -234,6 +229,17 @@ class Fitted(Saveable):
             + listed(list(self.terms), 20)
         )
 
+    def _chosen(self, terms: Any) -> list[int] | None:
+        """The positions of the parameters that ``terms`` names, in its order; None for all."""
+        if terms is None:
+            return None
+        names = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"terms is {terms!r}, but must be names of terms or coefficients")
+        if not (found := [at for name in names for at in self._positions(name, "terms")]):
+            raise ValueError(f"terms is {terms!r}, which has no coefficient; name at least one")
+        return list(dict.fromkeys(found))
+
     def _training(self, purpose: str) -> tuple[Chunk, list[Array]]:
         """The training rows, and their predictors."""
         optimum = self._statistics.optimum
@@ -259,34 +265,15 @@ class Fitted(Saveable):
             return None
         if not isinstance(statistics, Statistics):
             return f"standard errors are kept for at most {STORED_COLUMNS:,} coefficients"
-        if statistics.optimum.index.shape[0] > GRAM_LIMIT:
-            return f"there are no standard errors for more than {GRAM_LIMIT:,} coefficients"
-        return "standard errors are left out of so long a table; ask for std_errors()"
+        return "standard errors are left out of so long a table; ask for std_errors(terms=...)"
 
-    def _inference(self, kind: str = "model", clusters: Any = None) -> Inference:
-        statistics, kind = self._statistics, self._kind(kind, clusters)
-        if statistics.has_l1:
-            raise ValueError(WHY_NO_ERRORS)
-        if kind == "model":
-            covariance = statistics.covariance or statistics.optimum  # the latter raises why
-            bayesian = ("the standard errors read the penalty as a prior, so they are Bayesian",)
-            return Inference(
-                self._estimates, covariance, self._df, False, bayesian * statistics.has_l2
-            )
-        optimum = statistics.optimum
+    def _inference(
+        self, kind: str = "model", clusters: Any = None, at: Sequence[int] | None = None
+    ) -> Inference:
+        """If only the parameters ``at`` are wanted, the others may be left without errors."""
+        kind = self._kind(kind, clusters)
         with arithmetic(self._space):
-            if kind not in sandwich.CLUSTERED:
-                found = sandwich.robust(optimum, kind, statistics.n_obs)
-            elif clusters is None:
-                raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
-            else:
-                optimum.setup.data.in_memory("clustered standard errors")
-                ways = read_clusters(optimum.setup.data, clusters)
-                found = sandwich.clustered(optimum, kind, *ways)
-                if len(ways) > 1:
-                    found = found._replace(doubts=sandwich.indefinite(found.matrix))
-            covariance = optimum.covariance(found.matrix)
-        announce([], found.doubts)
-        df = self._df if found.df is None else to_numpy(found.df)[..., None]
-        notes = found.notes + found.doubts
-        return Inference(self._estimates, covariance, df, found.df is not None, notes)
+            covariance, df, notes, doubts = covariance_by_kind(self._statistics, kind, clusters, at)
+        announce([], doubts)
+        own = self._df if df is None else to_numpy(df)[..., None]
+        return Inference(self._estimates, covariance, own, df is not None, notes + doubts)

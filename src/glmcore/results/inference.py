@@ -1,7 +1,7 @@
 """Wald inference: all that follows from estimates and their covariance, for any model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,14 @@ class Inference:
     @property
     def space(self) -> Space:
         return Space.of(self.estimates)
+
+    def only(self, at: Sequence[int] | None) -> "Inference":
+        """For the estimates at these positions; None stands for all."""
+        if at is None:
+            return self
+        estimates = self.space.xp.take(self.estimates, self.space.indices(at), axis=-1)
+        with arithmetic(self.space):
+            return replace(self, estimates=estimates, covariance=self.covariance.only(at))
 
     def matrix(self) -> Array:
         with arithmetic(self.space):

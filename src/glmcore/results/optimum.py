@@ -18,6 +18,8 @@ from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem, gram_of, restrict_chunk
 from ..solvers.rank import unrestrained
 from .covariance import Covariance
+from .inverse import Column
+from .redundancy import independent
 
 
 class Overwritten(RuntimeError):
@@ -62,6 +64,16 @@ class Optimum:
         wanted = wanted | (self.theta != 0)
         return true_indices(xp.any(xp.reshape(wanted, (-1, wanted.shape[-1])), axis=0))
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are too many parameters for a Gram matrix."""
+        return self.index.shape[0] > GRAM_LIMIT
+
+    @cached_property
+    def inverse_columns(self) -> dict[int, Column]:
+        """What a wide fit has found of `bread` so far, by the caller's parameter."""
+        return {}
+
     def check_unchanged(self) -> None:
         """X is not copied, so the caller may have overwritten it since the fit."""
         problem, xp = self.setup.problem, self.space.xp
@@ -82,7 +94,8 @@ class Optimum:
         if k > GRAM_LIMIT:
             raise MemoryError(
                 f"a covariance needs a {k} x {k} Gram matrix, and the limit is {GRAM_LIMIT} "
-                "columns; fit fewer columns"
+                "columns; std_errors, covariance, p_values, conf_int and summary work without it "
+                "if you pass terms=, such as terms=['x']"
             )
         if k == problem.size:
             return problem, self.theta
@@ -119,16 +132,19 @@ class Optimum:
             xp.all(penalty.l2 == 0) if penalty.l2 is not None else True
         ):
             return xp.sum(xp.astype(self._independent(), self.space.dtype), axis=-1)
-        if self.index.shape[0] > GRAM_LIMIT:
+        if self.is_wide:
             return math.nan * self.theta[..., 0]
         return xp.sum(self.bread * self.information, axis=(-2, -1))
 
     def _independent(self) -> Array:
-        """`estimated`, less the collinear columns that were kept because they have bounds."""
+        """`estimated`, less the collinear columns that were kept for their bounds or their number."""
         xp, penalty = self.space.xp, self.penalty
+        if self.is_wide and not bool(xp.any(penalty.kinked)):
+            self.check_unchanged()
+            return independent(self.setup, self.theta, self.estimated)
         bounded = self.estimated & penalty.weightless & ~unrestrained(penalty)
         own = (bounded[..., at.first : at.first + at.p] for at in self.setup.layouts if at.p)
-        if not any(bool(xp.any(mask)) for mask in own) or self.index.shape[0] > GRAM_LIMIT:
+        if not any(bool(xp.any(mask)) for mask in own) or self.is_wide:
             return self.estimated
         return self.estimated & ~redundant(self.setup, self.estimated)
 

@@ -13,6 +13,8 @@ from .fitted import Fitted, Pick
 from .inference import level_doubts
 from .profile import profile_intervals
 from .ratios import as_ratios, check_ratios
+from .selection import left_out, only_shown, small_terms
+from .statistics import Statistics
 from .summary import Summary, Table, coefficient_table, end_names
 
 
@@ -24,8 +26,10 @@ def overview(
     member: Any,
     exponentiate: bool,
     profiled: bool,
+    terms: Any,
 ) -> Summary:
-    pick = fit._picker(member)
+    pick, asked = fit._picker(member), terms is not None
+    at = fit._chosen(terms) if asked or profiled else small_terms(fit, fit._kind(kind, clusters))
     if flag(exponentiate, "exponentiate"):
         check_ratios(fit, fit._ratios)
     facts = {
@@ -39,7 +43,8 @@ def overview(
         "BIC": f"{pick(fit.bic):.2f}",
     }
     ends = pick(profile_intervals(fit, level)) if profiled else None
-    tables, errors, notes = tables_of(fit, kind, clusters, level, pick, ends)
+    tables, errors, notes = tables_of(fit, kind, clusters, level, pick, ends, at)
+    notes += [] if at is None else left_out(fit, at, asked)
     notes = [*fit.notes, *success_notes(fit), *notes, *fit._hints(pick) * (kind == "model")]
     if profiled:
         notes.append("the intervals are from the profile likelihood, and the tests are Wald's")
@@ -50,6 +55,8 @@ def overview(
     if exponentiate:
         tables, more = as_ratios(fit, tables)
         notes += more
+    if asked:
+        tables = [only_shown(table) for table in tables]
     return Summary(fit._title, facts, tables, notes, caption(fit._description))
 
 
@@ -60,14 +67,22 @@ def success_notes(fit: Fitted) -> list[str]:
 
 
 def tables_of(
-    fit: Fitted, kind: str, clusters: Any, level: float, pick: Pick, ends: Any = None
+    fit: Fitted,
+    kind: str,
+    clusters: Any,
+    level: float,
+    pick: Pick,
+    ends: Any = None,
+    at: list[int] | None = None,
 ) -> tuple[list[Table], Any, list[str]]:
-    """The tables, with these ``ends`` for their intervals; all standard errors; and notes."""
-    errors, df = None, None
-    if why_none := fit._why_no_errors(fit._kind(kind, clusters)):
+    """The tables, with these ``ends`` for intervals and the rows ``at`` shown; errors; notes."""
+    errors, df, size = None, None, fit._estimates.shape[-1]
+    why_none = fit._why_no_errors(fit._kind(kind, clusters))
+    live = isinstance(fit._statistics, Statistics) and not fit._statistics.has_l1
+    if why_none and not (live and at):
         notes = [why_none]
     else:
-        inference = fit._inference(kind, clusters)
+        inference = fit._inference(kind, clusters, at and at + [size] * fit._estimates_shape)
         with arithmetic(fit._space):
             errors, notes = pick(inference.covariance.std_errors()), list(inference.notes)
         df = fit._picked_df(inference, pick)
@@ -79,6 +94,9 @@ def tables_of(
         spread = None if errors is None else errors[own]
         table = coefficient_table(labels, estimates, spread, df, level, heading)
         profiles = {} if ends is None else dict(zip(end_names(level), ends[own].T))
-        zeros = int(np.sum(estimates == 0)) * fit._statistics.has_l1
-        tables.append(replace(table, columns={**table.columns, **profiles}, zeros=zeros))
+        zeros = int(np.sum(estimates == 0)) * (fit._statistics.has_l1 and at is None)
+        shown = None if at is None else np.isin(np.arange(size), at)[own]
+        tables.append(
+            replace(table, columns={**table.columns, **profiles}, zeros=zeros, shown=shown)
+        )
     return fit._shown(tables), errors, notes

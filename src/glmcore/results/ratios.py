@@ -79,18 +79,23 @@ def _without_dropped(fit: Fitted, table: Table) -> Table:
 
 
 def _with_bases(table: Table, predictor: Predictor) -> Table:
-    bases = dict(_bases(predictor))
-    at, labels = list(bases.values()), np.array(table.labels, dtype=object)
+    bases = {label: (first, base) for label, first, base in _bases(predictor)}
+    at, labels = (
+        [first + base for first, base in bases.values()],
+        np.array(table.labels, dtype=object),
+    )
     columns = {
         name: np.insert(column, at, 1.0 if name == "ratio" else np.nan)
         for name, column in table.columns.items()
     }
     zeros = table.zeros and table.zeros + len(at)
-    return Table(np.insert(labels, at, list(bases)).tolist(), columns, table.title, zeros)
+    if (shown := table.shown) is not None:  # a base level goes with the first of the others
+        shown = np.insert(shown, at, [shown[first] for first, _ in bases.values()])
+    return Table(np.insert(labels, at, list(bases)).tolist(), columns, table.title, zeros, shown)
 
 
-def _bases(predictor: Predictor) -> Iterator[tuple[str, int]]:
-    """The label of each main effect's base level, and the row that it comes before."""
+def _bases(predictor: Predictor) -> Iterator[tuple[str, int, int]]:
+    """The label of each main effect's base level, the term's first row, and the level's place."""
     columns, encoding = predictor.columns, source_of(predictor.columns).encoding
     for term in encoding.terms if encoding else ():
         factor = encoding.factors[term.factors[0]]  # type: ignore[union-attr]
@@ -98,7 +103,7 @@ def _bases(predictor: Predictor) -> Iterator[tuple[str, int]]:
             base, others = factor.reference or 0, factor.labels(True)
             if others:
                 first = predictor.intercept + columns.known[others[0]][0]
-                yield columns.prefix + factor.labels(False)[base], first + base
+                yield columns.prefix + factor.labels(False)[base], first, base
 
 
 def _cautions(predictor: Predictor) -> Iterator[str]:

@@ -42,7 +42,11 @@ def robust(optimum: Optimum, kind: str, n_obs: Array) -> Sandwich:
         coefficients = optimum.degrees_of_freedom - optimum.estimated_shapes()
         matrix = matrix * (n_obs / (n_obs - coefficients))[..., None, None]
     doubts = (_full_leverage(optimum, kind),) if power and bool(xp.any(xp.isnan(meat))) else ()
-    return Sandwich(matrix, None, (f"the standard errors are robust ({kind})",), doubts)
+    return Sandwich(matrix, None, (robust_note(kind),), doubts)
+
+
+def robust_note(kind: str) -> str:
+    return f"the standard errors are robust ({kind})"
 
 
 def _score_squares(

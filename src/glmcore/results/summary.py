@@ -26,6 +26,7 @@ class Table:
     columns: Mapping[str, np.ndarray]
     title: str = ""
     zeros: int = 0  # this many coefficients are zero, and are counted but not printed
+    shown: np.ndarray | None = None  # a mask of the rows to print, if not all
 
     def cells(self) -> list[list[str]]:
         """The header, and then the rows, as text."""
@@ -33,6 +34,8 @@ class Table:
         if self.zeros:
             name = next(iter(self.columns))
             rows = np.flatnonzero(self.columns[name] != int(name == "ratio")).tolist()
+        if self.shown is not None:
+            rows = [i for i in rows if self.shown[i]]
         if len(rows) > SHOWN:
             rows = [*rows[: SHOWN - 10], f"({len(rows) - SHOWN} more rows)", *rows[-10:]]
         if self.zeros:

@@ -93,7 +93,8 @@ def first_rows(table: Table, count: int) -> list[Table]:
     """The table of the linear terms, if there are any."""
     columns = {name: column[:count] for name, column in table.columns.items()}
     zeros = int(np.sum(columns["coef"] == 0)) if table.zeros else 0
-    return [Table(table.labels[:count], columns, "linear", zeros)] if count else []
+    shown = None if table.shown is None else table.shown[:count]
+    return [Table(table.labels[:count], columns, "linear", zeros, shown)] if count else []
 
 
 def rugs(fit: Any) -> list[np.ndarray]:

@@ -130,10 +130,11 @@ class GAMFit(Fit):
         *,
         exponentiate: bool = False,
         method: str = "wald",
+        terms: Any = None,
     ) -> Summary:
         """The linear terms, and each smooth's degrees of freedom and test of being zero."""
         plain = super().summary(
-            kind, clusters, level, member, exponentiate=exponentiate, method=method
+            kind, clusters, level, member, exponentiate=exponentiate, method=method, terms=terms
         )
         columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
         notes = list(plain.notes)

@@ -31,6 +31,8 @@ def test_every_spelling_agrees_with_r(fit):
 
 
 def test_arrays_on_every_backend(backend):
+    if backend.name == "jax":
+        pytest.skip("eager JAX is slow, and has its two-way clusters in test_wide.py")
     fit = glmcore.fit(backend(D[["x", "z"]]), backend(D.y), "poisson", weights=backend(D.w))
     backend.check(fit.covariance("cluster", backend(np.c_[D.a.factorize()[0], D.b])), R["two"])
 

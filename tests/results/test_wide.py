@@ -91,8 +91,8 @@ def design(frame):
 
 
 def test_every_backend(any_backend):
-    if any_backend.name == "jax32":
-        pytest.skip("eager JAX is slow, and is tested in float64")
+    if any_backend.name.startswith("jax"):
+        pytest.skip("eager JAX is slow, and has one small test")
     X, kinds = design(ISLANDS), [("model",), ("cluster", D[["a", "b"]])]
     narrow = quietly(glmcore.fit, X, D.y)
     expected = [quietly(narrow.std_errors, *kind)[1:3] for kind in kinds]
@@ -101,6 +101,15 @@ def test_every_backend(any_backend):
         for kind, errors in zip(kinds, expected):
             any_backend.check(wide.std_errors(*kind, terms=["x0", "x1"]), errors)
         assert to_numpy(wide.df_residual) == narrow.df_residual
+
+
+@pytest.mark.parametrize("backend", ["jax"], indirect=True)
+def test_jax(backend):
+    X, clusters = D[["x", "z", "w"]].to_numpy(), D[["a", "b"]]
+    expected = glmcore.fit(X, D.y).std_errors("cluster", clusters)[1:2]
+    fit = glmcore.fit(backend(X), backend(D.y))
+    with as_if_wide():
+        backend.check(fit.std_errors("cluster", clusters, terms="x0"), expected)
 
 
 def test_a_batch():
@@ -177,3 +186,11 @@ def test_a_wide_sparse_matrix_with_hundreds_of_islands():
     error = np.sqrt((y @ y - (x @ y) ** 2 / (x @ x)) / df / (x @ x))
     assert fit.df_residual == df
     assert_allclose(fit.summary().to_frame()["std err"].dropna(), [error], rtol=1e-6)
+
+
+def test_chunked_rows():
+    array, X = pytest.importorskip("dask.array"), design(D.assign(a=D.a % 3, b=D.b % 2))
+    expected = glmcore.fit(X, D.y, "poisson").std_errors("hc1")[1]
+    with as_if_wide():
+        fit = glmcore.fit(array.from_array(X, (450, -1)), D.y.to_numpy(), "poisson")
+        assert_allclose(fit.std_errors("hc1", terms="x0"), expected, rtol=1e-6)

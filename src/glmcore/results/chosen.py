@@ -51,7 +51,7 @@ def covariance_of(
     doubts = _doubts(optimum, at, columns)
     if bool(xp.any(xp.isnan(factor))):
         doubts += (
-            "the standard errors are NaN, because the residual degrees of freedom are not positive, "
+            "the standard errors are NaN, because the residual degrees of freedom are zero, "
             "or under an l2 penalty unknown for so wide a fit; use kind='hc0' or 'cluster'",
         )
     plain = (Layout(0, optimum.theta.shape[-1], None),)

@@ -39,12 +39,12 @@ def covariance_by_kind(
         found = Errors(statistics.covariance or statistics.optimum)  # the latter raises why
     else:
         optimum = statistics.optimum
-        matrix, *rest = (
+        matrix, df, notes, doubts = (
             sandwich.clustered(optimum, kind, *ways)
             if ways
             else sandwich.robust(optimum, kind, statistics.n_obs)
         )
-        found = Errors(optimum.covariance(matrix), *rest)
+        found = Errors(optimum.covariance(matrix), df, notes, doubts)
     if len(ways) > 1:
         wanted = found.covariance if at is None else found.covariance.only(at)
         found = found._replace(doubts=found.doubts + sandwich.indefinite(wanted.matrix))

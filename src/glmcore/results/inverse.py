@@ -104,7 +104,7 @@ class Information(Products):
 
 def _goal(eps: float) -> float:
     """A sandwich errs by the misfit times the root of H's condition number, so aim well below."""
-    return max(eps ** (2 / 3) * 30, 100 * eps)
+    return max(1e-8, 100 * eps)
 
 
 def _bearable(eps: float) -> float:

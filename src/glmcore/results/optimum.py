@@ -137,7 +137,7 @@ class Optimum:
         return xp.sum(self.bread * self.information, axis=(-2, -1))
 
     def _independent(self) -> Array:
-        """`estimated`, less the collinear columns that were kept for their bounds or their number."""
+        """`estimated`, less the collinear columns that were kept: bounded, or in a wide fit."""
         xp, penalty = self.space.xp, self.penalty
         if self.is_wide and not bool(xp.any(penalty.kinked)):
             self.check_unchanged()

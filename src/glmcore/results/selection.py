@@ -42,6 +42,6 @@ def left_out(fit: Fitted, at: list[int], asked: bool) -> list[str]:
 
 def only_shown(table: Table) -> Table:
     """Without the rows that it would not print."""
-    rows = np.flatnonzero(table.shown)  # type: ignore[arg-type]
+    rows = np.flatnonzero(table.shown).tolist()  # type: ignore[arg-type]
     columns = {name: column[rows] for name, column in table.columns.items()}
     return replace(table, labels=[table.labels[i] for i in rows], columns=columns, shown=None)

@@ -17,6 +17,7 @@ from ..data.findings import announce
 from ..families import Family
 from ..families.calculus import Jet
 from ..fitting.setup import Setup
+from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..tables.frames import listed
@@ -265,7 +266,12 @@ class Fitted(Saveable):
             return None
         if not isinstance(statistics, Statistics):
             return f"standard errors are kept for at most {STORED_COLUMNS:,} coefficients"
-        return "standard errors are left out of so long a table; ask for std_errors(terms=...)"
+        if statistics.optimum.is_wide:
+            return (
+                f"with more than {GRAM_LIMIT:,} coefficients only chosen ones have standard "
+                "errors; pass terms= to summary or std_errors"
+            )
+        return "standard errors are left out of so long a table; ask for std_errors()"
 
     def _inference(
         self, kind: str = "model", clusters: Any = None, at: Sequence[int] | None = None

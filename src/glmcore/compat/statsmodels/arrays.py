@@ -16,7 +16,7 @@ from ...data.findings import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
-from .formulas import check_types
+from .formulas import check_types, with_transforms
 
 _WORDS = {"X": "exog", "y": "endog", "Z": "exog_infl"}
 
@@ -28,7 +28,7 @@ def their_names(**words: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = str(error).partition("; for counts pass")[0]  # these models have no weights
+        text = str(error).partition("; for counts pass")[0]  # that remedy is glmcore.fit's
         pattern = rf"(?<!['\w])({'|'.join(words)})\b"
         error.args = (re.sub(pattern, lambda found: words[found[0]], text),)
         raise
@@ -71,6 +71,12 @@ def unlabelled(value: Any, name: str) -> Any:
     if column_names(value) or is_pandas(value) or not hasattr(value, "ndim"):
         return value if value is None or hasattr(value, "matvec") else as_array(value, name)
     return value
+
+
+def real(value: Any, name: str) -> Array:
+    """Any numbers as a floating array of their own library."""
+    array = as_real(unlabelled(value, name), name)
+    return Space.of(array).asarray(array)
 
 
 def as_matrix(value: Any, name: str) -> Any:
@@ -210,7 +216,7 @@ def through_formula(data: Any, spec: Any, scope: dict[str, Any], types: Any = No
     mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mismatch)
-        matrix = spec.get_model_matrix(data, context=scope, na_action="raise")
+        matrix = spec.get_model_matrix(data, context=with_transforms(scope), na_action="raise")
     for warning in caught:
         if warning.category is mismatch:  # formulaic would go on, and code it as the first level
             levels = "".join(re.findall(r"\{.*\}", str(warning.message)))

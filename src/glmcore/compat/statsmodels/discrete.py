@@ -12,10 +12,10 @@ from ...data.checks import counts_in, one_of
 from ...data.description import estimates_shape
 from ...families import Family
 from ...families.negative_binomial import count_probabilities, log_normalizer
-from ...operators.host import as_real
 from ...results.records import pickled
+from .arrays import real
+from .discrete_results import BinaryResults, CountResults
 from .model import DiscreteModel
-from .results import BinaryResults, CountResults
 
 
 class BinaryModel(DiscreteModel):
@@ -32,11 +32,11 @@ class BinaryModel(DiscreteModel):
 
     def cdf(self, X: Any) -> Array:
         """The probability of a success at the linear predictors ``X``."""
-        return self._family.link.inverse(_real(X))
+        return self._family.link.inverse(real(X, "X"))
 
     def pdf(self, X: Any) -> Array:
         """The derivative of `cdf`."""
-        return self._family.link.derivative(_real(X))
+        return self._family.link.derivative(real(X, "X"))
 
     def predict(
         self, params: Any, exog: Any = None, which: str = "mean", offset: Any = None
@@ -55,11 +55,6 @@ class BinaryModel(DiscreteModel):
     def _with_exog(self, exog: Array) -> DiscreteModel:
         kind = Logit if self._family == Logit._family else Probit
         return kind(self.endog, exog, self._chunk.offset)
-
-
-def _real(value: Any) -> Array:
-    array = as_real(value, "X")
-    return Space.of(array).asarray(array)
 
 
 @pickled("statsmodels:Logit")

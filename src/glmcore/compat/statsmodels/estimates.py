@@ -11,6 +11,7 @@ from ...backend import Settled, Space, arithmetic, to_numpy
 from ...results import sandwich
 from ...results.covariance import Covariance
 from ...results.inference import Inference
+from . import covariances
 from .estimation import Observed, Posed
 
 _AFTER_SELECTION = (
@@ -34,7 +35,8 @@ class Estimates(Settled):
     _trimmed: np.ndarray
     _order: np.ndarray  # see Posed
     _factor: np.ndarray
-    _groups: np.ndarray | None
+    _groups: np.ndarray | None  # each row's cluster or panel
+    _times: np.ndarray | None = None  # each row's period, if scores are summed over panels
 
     @property
     def _anchor(self) -> Any:
@@ -45,10 +47,23 @@ class Estimates(Settled):
         return self.model._data.space
 
     @property
+    def _kind(self) -> str:
+        return covariances.kind_of(self.cov_type)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return self.mle_settings["cov_kwds"] or {}
+
+    @property
+    def _count(self) -> int:
+        """Of the clusters or panels."""
+        return 0 if self._groups is None else int(self._groups.max()) + 1
+
+    @property
     def _cautions(self) -> list[str]:
         shrunk = self._regularized and np.any(to_numpy(self.mle_settings["alpha"]))
         cautions = [_AFTER_SELECTION] if shrunk else []
-        if self._groups is not None and (count := self._groups.max() + 1) < sandwich.FEW_CLUSTERS:
+        if self._kind == "cluster" and (count := self._count) < sandwich.FEW_CLUSTERS:
             cautions.append(
                 f"with only {count} clusters the standard errors tend to be too small; "
                 "glmcore.fit offers kind='jackknife'"
@@ -62,28 +77,38 @@ class Estimates(Settled):
     def _df_if(self, use_t: bool | None) -> float | None:
         if not (self.use_t if use_t is None else use_t):
             return None
-        return self.df_resid if self._groups is None else float(self._groups.max())
+        by_groups = self._count and self._options.get("df_correction") is not False
+        return self._count - 1.0 if by_groups else self.df_resid
+
+    def _optimum(self) -> Observed:
+        return Observed(self._posed, self._params, self._trimmed)
+
+    @property
+    def _scale(self) -> float:
+        return 1.0
 
     @cached_property
     def _covariance(self) -> Covariance:
         """statsmodels gives these models HC0 whichever HC is asked for."""
         with arithmetic(self._space):
-            optimum = Observed(self._posed, self._params, self._trimmed)
-            if self.cov_type.lower() == "nonrobust":
-                return optimum.covariance(optimum.bread)
-            if self._groups is None:
-                return optimum.covariance(sandwich.robust(optimum, "hc0", self.nobs).matrix)
-            return optimum.covariance(sandwich.clustered(optimum, "cluster", self._groups).matrix)
+            optimum, kind = self._optimum(), self._kind
+            if kind == "nonrobust":
+                matrix = optimum.bread * self._scale
+            elif kind.startswith("hac"):
+                matrix = covariances.serial(optimum, self._options, self._groups, self._times)
+            elif self._groups is None:
+                matrix = sandwich.robust(optimum, "hc0", self.nobs).matrix
+            else:
+                matrix = sandwich.clustered(optimum, "cluster", self._groups).matrix
+            return optimum.covariance(matrix)
 
     @property
     def _inference(self) -> Inference:
-        """On the host, in the solver's order, and with statsmodels' correction for clusters."""
-        correction, covariance = 1.0, self._covariance.moved(Space())
-        if self._groups is not None:
-            count = self._groups.max() + 1
-            correction = (self.nobs - 1) / (self.nobs - len(self._params))
-            if not self.mle_settings["cov_kwds"].get("use_correction", True):
-                correction = (count - 1) / count
+        """On the host, in the solver's order, and with statsmodels' small-sample corrections."""
+        count = self._count if self._times is None else int(self._times.max()) + 1
+        sizes = self.model._n_rows, len(self._params), count
+        correction = covariances.correction(self._kind, self._options, *sizes)
+        covariance = self._covariance.moved(Space())
         covariance = replace(covariance, matrix=correction * covariance.matrix)
         return Inference(self._params[self._order] * self._factor, covariance)
 

@@ -4,6 +4,7 @@ statsmodels' users bring their own constant column. Unless it is penalized it be
 intercept, so that the other columns are centred and lose no digits.
 """
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -56,10 +57,13 @@ class Posed:
 
 
 def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Posed:
-    """The problem with the penalty ``l1 . |params| + params' quadratic params``."""
+    """The problem with the penalty ``l1 . |params| + params' quadratic params``.
+
+    A vector stands for a diagonal ``quadratic``.
+    """
     data, held = model._data, l1 > 0
     if quadratic is not None:
-        held = held | quadratic.any(axis=0)
+        held = held | np.atleast_2d(quadratic).any(axis=0)
     options = []
     order: list[int] = []
     factor = np.ones(len(l1))
@@ -71,7 +75,7 @@ def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Pos
             order.append(places[constant[0]])
             others = np.delete(np.arange(len(places)), constant[0])
             X, places = X.columns(data.space.indices(others)), places[others]
-        block = None if quadratic is None else quadratic[np.ix_(places, places)]
+        block = None if quadratic is None else quadratic[np.ix_(*[places] * quadratic.ndim)]
         order += list(places)
         names = tuple(str(model.exog_names[j]) for j in places)
         data = data.with_design(k, X, Columns(len(places), names))
@@ -93,8 +97,10 @@ class Estimate:
     notes: tuple[str, ...]
 
 
-def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
-    """Minimize ``-loglike + l1 . |params|``, and warn of whatever is amiss."""
+def estimate(
+    model: Likelihood, l1: np.ndarray, settings: Settings, l2: np.ndarray | None = None
+) -> Estimate:
+    """Minimize ``-loglike + l1 . |params| + l2 . params**2``, and warn of whatever is amiss."""
     space, fargs, visited = model._data.space, settings["fargs"], []
     given = settings["start_params"]
     start = None if given is None else model._read_params(given, "start_params")
@@ -105,7 +111,7 @@ def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
             settings["callback"](1.0 * visited[-1])
 
     with arithmetic(space):
-        posed = pose(model, l1, model._quadratic(*fargs))
+        posed = pose(model, l1, model._quadratic(*fargs) if l2 is None else l2)
         control = read_control(posed.setup, None, settings["maxiter"])
         if settings["retall"] or settings["callback"] is not None:
             control = replace(control, callback=report)
@@ -118,11 +124,12 @@ def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
     for finding in findings:
         finding.args = (_reworded(str(finding)),)
     quiet = () if settings["warn_convergence"] else ConvergenceWarning
-    doubts = tuple(doubt.partition("; pass success")[0] + _RECODE for doubt in model._data.doubts)
+    doubts = tuple(re.sub("; pass success.*", _RECODE, doubt) for doubt in model._data.doubts)
     announce((finding for finding in findings if not isinstance(finding, quiet)), doubts)
     converged, n_iter, optimality = solution.verdict()
+    penalty = l1 @ abs(params) + (0.0 if l2 is None else l2 @ params**2)
     retvals = {
-        "fopt": (l1 @ abs(params) - float(model.loglike(params, *fargs))) / model._data.n,
+        "fopt": (penalty + model._loss(params, *fargs)) / model._data.n,
         "converged": bool(converged),
         "iterations": int(n_iter),
         "optimality": float(optimality),
@@ -130,6 +137,10 @@ def estimate(model: Likelihood, l1: np.ndarray, settings: Settings) -> Estimate:
     }
     if settings["retall"]:
         retvals["allvecs"] = visited
+    if settings["disp"]:
+        print(f"Optimization {'terminated successfully' if converged else 'did not converge'}.")
+        print(f"         Current function value: {retvals['fopt']:f}")
+        print(f"         Iterations: {retvals['iterations']}")
     gradient = -to_numpy(model.score(params, *fargs))
     return Estimate(
         posed, params, gradient, retvals, (*model._doubts, *doubts, *map(str, findings))
@@ -176,3 +187,11 @@ class Observed(Optimum):
     @staticmethod
     def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
         return terms.hessian
+
+
+class Expected(Observed):
+    """The same from the expected information, which is what statsmodels' IRLS reports."""
+
+    @staticmethod
+    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
+        return terms.information

@@ -1,13 +1,18 @@
-"""The checks of a formula whose columns formulaic computes, under the names that it gives them."""
+"""Formulas whose columns formulaic computes and names: their checks, and R's transforms."""
 
 import ast
 import keyword
+import math
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...backend import require
-from ...tables.frames import Labels, read_series, type_of
+from ...tables.expressions import FROM_R
+from ...tables.frames import Labels, Stray, read_series, type_of
 from ...tables.grammar import names_in, parse
 from ...tables.levels import doubts_about
 from ...tables.limits import check_calls
@@ -55,6 +60,36 @@ def check_types(data: Any, types: Mapping[str, str | None]) -> None:
                 f"column {name!r} of exog holds {found}, but the model was fitted on {fitted}; "
                 "convert it to the type that it had in the fit"
             )
+
+
+def with_transforms(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's names, and behind them R's ``factor``, ``relevel``, ``cut`` and ``ns``."""
+    transforms = {name: _for_formulaic(function) for name, function in FROM_R.items()}
+    return {"Inf": math.inf, **transforms, **scope}
+
+
+def without_shadows(scope: dict[str, Any], formula: Any) -> dict[str, Any]:
+    """Less any mere variable, such as ``ns = 3``, that has the name of a transform being called."""
+    called = set(re.findall(r"(\w+)\s*\(", str(formula))) & set(FROM_R)
+    return {name: value for name, value in scope.items() if name not in called or callable(value)}
+
+
+def _for_formulaic(function: Callable[..., Any]) -> Any:
+    def transform(x: Any, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
+        pandas, found = (
+            require("pandas", "frames"),
+            function(x, *arguments, _state=_state, **options),
+        )
+        if not isinstance(found, Labels):
+            return found
+        codes = np.where(pandas.isna(x), -1, found.codes)
+        levels = pandas.Categorical.from_codes(codes, list(found.values)).remove_unused_categories()
+        for level in found._replace(codes=codes).present():
+            if isinstance(level, Stray):
+                raise ValueError(f"{function.__name__}() has no level for {level}")
+        return pandas.Series(levels, index=getattr(x, "index", None))
+
+    return require("formulaic.transforms", "formula").stateful_transform(transform)
 
 
 def _quoted(name: str) -> str:

@@ -1,6 +1,7 @@
 """Wald and score tests, as NumPy arrays."""
 
 import ast
+import math
 import re
 from dataclasses import replace
 from itertools import pairwise
@@ -12,9 +13,10 @@ from ...backend import Space, to_numpy
 from ...data.checks import numbers_in
 from ...results.inference import chi_squared, critical_value, two_sided
 from ...results.records import pickled
-from ...results.summary import Summary, Table, coefficient_table
+from ...results.summary import Table, coefficient_table
 from . import arrays
 from .estimates import Estimates
+from .reports import Report, report
 
 
 def interval(center: np.ndarray, errors: np.ndarray, alpha: float, df: float | None) -> np.ndarray:
@@ -54,14 +56,20 @@ class Contrasts:
         """Intervals for `effect` at the level ``1 - alpha``, ``(m, 2)``."""
         return interval(self.effect, self.sd, alpha, self._df)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> Report:
         """A report to print, or to convert with its ``to_frame``."""
         names = [f"c{i}" for i in range(len(self.effect))]
         table = coefficient_table(names, self.effect, self.sd, self._df, confidence(alpha))
         tests = {"z" if self._df is None else "t": self.tvalue, "p": self.pvalue}  # against q
         table = Table(names, {**table.columns, **tests})
         facts = {"Constraints": str(len(names))}
-        return Summary("Test for Constraints", facts, [table], self._notes)
+        return report("Test for Constraints", facts, table, self._notes)
+
+    def summary_frame(self, alpha: float = 0.05) -> Any:
+        """The effects, their tests and their intervals, as a pandas frame."""
+        letter = "z" if self._df is None else "t"
+        names = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
+        return self.summary(alpha).to_frame().set_axis(names, axis=1)
 
 
 @pickled("statsmodels:WaldTest")
@@ -156,20 +164,29 @@ def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
         ) from None
 
 
-def score(results: Estimates, exog_extra: Any) -> ScoreTest:
-    model, robust = results.model, results.cov_type != "nonrobust"
+def score(results: Estimates, exog_extra: Any, cov_type: str | None, **options: Any) -> ScoreTest:
+    model, robust = results.model, (cov_type or results.cov_type) != "nonrobust"
     if results._regularized or robust or len(model._places) > 1 or model._quadratic() is not None:
         raise NotImplementedError(
             "score_test is not available with a penalty, zero inflation or a robust cov_type; "
             "fit the larger model, and use wald_test"
         )
+    return score_of_columns(
+        model, results._params, ~np.isnan(results._errors), exog_extra, **options
+    )
+
+
+def score_of_columns(
+    model: Any, params: np.ndarray, free: np.ndarray, exog_extra: Any, **options: Any
+) -> ScoreTest:
+    """The test in the model that has these columns too."""
     X, p = model._dense_exog(), len(model._places[0])
     arrays.check_rows(model._index, {"exog_extra": exog_extra})
     extra = numbers_in(Space(), arrays.as_matrix(exog_extra, "exog_extra"), "exog_extra")
     if extra.ndim != 2 or len(extra) != len(X):
         raise ValueError(f"exog_extra has shape {extra.shape}, but the fit has {len(X)} rows")
     X, m = np.c_[X, extra], extra.shape[1]
-    params = np.insert(results._params, [p] * m, 0.0)
+    params = np.insert(params, [p] * m, 0.0)
     if constant := model._constants[0]:  # centred columns lose no digits in the Hessian
         center = X.mean(axis=0) * (np.arange(p + m) != constant[0])
         params[constant[0]] += center @ params[: p + m] / constant[1]
@@ -177,7 +194,16 @@ def score(results: Estimates, exog_extra: Any) -> ScoreTest:
     larger = model._with_exog(X)
     if larger._rank < model._rank + m:
         raise ValueError("exog_extra repeats itself or the columns of exog; keep independent ones")
-    free = np.insert(~np.isnan(results._errors), [p] * m, True)
-    gradient, hessian = to_numpy(larger.score(params)), to_numpy(larger.hessian(params))
-    statistic = gradient[free] @ np.linalg.solve(-hessian[np.ix_(free, free)], gradient[free])
-    return ScoreTest(float(statistic), float(chi_squared(statistic, m).p_value), m)
+    return score_at(larger, params, np.insert(free, [p] * m, True), m, **options)
+
+
+def score_at(
+    model: Any, params: np.ndarray, free: np.ndarray, df: int, **options: Any
+) -> ScoreTest:
+    """``options`` are those of the model's ``hessian``, whose scale its score shares."""
+    scale = {name: options[name] for name in {"scale"} & set(options)}
+    gradient = to_numpy(model.score(params, **scale))[free]
+    hessian = to_numpy(model.hessian(params, **options))[np.ix_(free, free)]
+    statistic = gradient @ np.linalg.solve(-hessian, gradient)
+    p_value = float(chi_squared(statistic, df).p_value) if df else math.nan
+    return ScoreTest(float(statistic), p_value, df)

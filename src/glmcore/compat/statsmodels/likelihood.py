@@ -1,8 +1,9 @@
 """What the models share: their data, and their likelihood as a function of ``params``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Likelihood(Settled):
 
     _family: Family
     _doubts: tuple[str, ...] = ()  # about its formula, as `from_formula` announced them
+    _weights: Mapping[str, Any] = MappingProxyType({})  # of the rows, by their arguments' names
 
     def __init__(
         self,
@@ -48,7 +50,7 @@ class Likelihood(Settled):
         hasconst: bool | None = None,
     ) -> None:
         given = {"exog": exog, "endog": endog, "offset": offset, "exposure": exposure}
-        given["exog_infl"] = exog_infl
+        given |= {"exog_infl": exog_infl, **self._weights}
         self._index = arrays.shared_index(given)
         self._frame_names = [arrays.column_names(X) for X in (exog, exog_infl)]
         held = {
@@ -133,6 +135,13 @@ class Likelihood(Settled):
         """log p(y) plus the loss, which depends on y alone."""
         return 0 * y
 
+    def _read(self, X: Any, y: Any, options: list[Options], **more: Any) -> Data:
+        return read(X, y, self._family, options, **more)
+
+    def _loss(self, params: np.ndarray, *args: Any) -> float:
+        """What a fit minimizes, without its L1 penalty."""
+        return -float(self.loglike(params, *args))
+
     def _set_up(self, data: Data) -> Setup:
         return set_up_glm(data)
 
@@ -155,6 +164,8 @@ class Likelihood(Settled):
 
     def _slope(self, which: str, etas: Sequence[Array], k: int) -> Array | None:
         """The derivative of `_value` in predictor k, where a difference would lose its digits."""
+        if which == "linear":
+            return 1 + 0 * etas[0]
         return self._family.link.derivative(etas[0]) if which == "mean" and len(etas) == 1 else None
 
     def _predict(
@@ -163,6 +174,12 @@ class Likelihood(Settled):
         etas = [eta for _, eta in self._predictors(params, exog, which, **rows)]
         with arithmetic(Space.of(etas[0])):
             return self._value(which, etas, self._read_params(params)[-1], y_values)
+
+    @property
+    def _n_rows(self) -> float:
+        """With each row as often as it occurs."""
+        copies = self._chunk.copies
+        return float(self._data.n if copies is None else self._data.space.xp.sum(copies))
 
     @cached_property
     def _places(self) -> list[np.ndarray]:
@@ -173,10 +190,10 @@ class Likelihood(Settled):
 
     @cached_property
     def _data(self) -> Data:
-        X, y, offset, exposure, Z = self._given.values()
+        X, y, offset, exposure, Z, *_ = self._given.values()
         with arrays.their_names():
             options = [Options(False)] * (1 if Z is None else 2)
-            data = read(X, y, self._family, options, offset=offset, Z=Z)
+            data = self._read(X, y, options, offset=offset, Z=Z)
             if data.batch:
                 raise ValueError(f"X and y make a batch {data.batch}; use glmcore.fit for batches")
             chunk = data.in_memory("this model")

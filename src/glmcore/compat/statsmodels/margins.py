@@ -11,10 +11,11 @@ from ...operators.dense import Dense
 from ...results.averages import Averages, mean_of
 from ...results.inference import two_sided
 from ...results.records import pickled
-from ...results.summary import Summary, coefficient_table
+from ...results.summary import coefficient_table
 from ...results.variables import Block
 from .estimates import Estimates
 from .hypotheses import confidence, interval
+from .reports import Report, report
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -52,9 +53,14 @@ class Margins:
         self.results, model = results, results.model
         self.at = one_of(at, "at", ("overall", "mean", "median", "zero", "all"))
         self.method = one_of(method, "method", tuple(_TITLES))
-        if len(model._places) > 1 or model._chunk.offset is not None:
+        if (
+            len(model._places) > 1
+            or model._chunk.offset is not None
+            or model._chunk.copies is not None
+        ):
             raise NotImplementedError(
-                "marginal effects are not available with zero inflation, an offset or an exposure"
+                "marginal effects are not available with zero inflation, an offset, an exposure "
+                "or freq_weights"
             )
         if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
             raise ValueError(f"dummy and count do not go with method={method!r} and at={at!r}")
@@ -80,13 +86,13 @@ class Margins:
         """Intervals at the level ``1 - alpha``, ``(k, 2)``."""
         return interval(self.margeff, self._errors, alpha, None)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> Report:
         """A report to print."""
         model, level = self.results.model, confidence(alpha)
         table = coefficient_table(self._names, self.margeff, self._errors, None, level)
         facts = {"Dep. Variable": str(model.endog_names), "Method": self.method, "At": self.at}
         notes = self.results._cautions
-        return Summary(f"{type(model).__name__} Marginal Effects", facts, [table], notes)
+        return report(f"{type(model).__name__} Marginal Effects", facts, table, notes)
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """The effects and their tests as a pandas frame."""

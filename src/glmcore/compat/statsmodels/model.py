@@ -1,77 +1,28 @@
-"""The two ways to fit a model."""
+"""The two ways to fit a discrete model."""
 
 import inspect
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, require, to_numpy
+from ...backend import Array, Space, arithmetic, to_numpy
 from ...data.checks import not_negative, numbers_in
 from ...data.description import estimates_shape
 from ...data.findings import announce
-from ...fitting.conditioning import conditioned
-from . import arrays
-from .estimation import estimate, pose
-from .formulas import checked
-from .likelihood import Likelihood
-from .results import DiscreteResults
+from .base import Model
+from .discrete_results import DiscreteResults
+from .estimation import estimate
+from .predictions import distribution
 from .settings import Settings, read_settings
 from .trimming import trim
 
 
-class DiscreteModel(Likelihood):
-    """The base of the models."""
+class DiscreteModel(Model):
+    """The base of the discrete models."""
 
     _results: ClassVar[type[DiscreteResults]] = DiscreteResults
-    _formula: Any = None  # formulaic's description of exog, the caller's names in it, and types
-
-    @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
-        """The model of a formula such as ``"y ~ x + C(group)"`` on the pandas frame ``data``.
-
-        Rows with missing values are dropped, unless ``missing="raise"``. ``subset`` picks rows,
-        and other keywords go to the constructor.
-        """
-        rows = require("pandas", "frames").Series(range(len(data)), index=data.index)
-        rows = (rows if subset is None else rows.loc[subset]).to_numpy()
-        action = "drop" if kwargs.setdefault("missing", "drop") == "drop" else "raise"
-        caller = sys._getframe(1)
-        scope = {**caller.f_globals, **caller.f_locals}
-        frame = data.reset_index(drop=True).iloc[rows]
-        parsed, doubts, types = checked(formula, frame, scope)
-        endog, exog = require("formulaic", "formula").model_matrix(
-            parsed, frame, context=scope, na_action=action
-        )
-        if endog.shape[1] != 1:
-            raise ValueError(f"the left side of {formula!r} must be one column of numbers")
-        rows = exog.index.to_numpy()
-        for name in {"offset", "exposure", "exog_infl"} & set(kwargs):
-            value = kwargs[name]
-            if np.shape(value)[:1] == (len(data),):
-                kwargs[name] = (
-                    value.iloc[rows] if arrays.is_pandas(value) else np.array(value)[rows]
-                )
-        model = cls(*(part.set_axis(data.index[rows]) for part in (endog, exog)), **kwargs)
-        used = {name.partition(".")[0] for name in exog.model_spec.variables} - set(data.columns)
-        # formulaic knows NumPy by itself, and a module would not pickle.
-        kept = {n: scope[n] for n in used & set(scope) if not (n == "np" and scope[n] is np)}
-        model._formula, model._doubts = (exog.model_spec, kept, types), doubts
-        announce([], doubts)
-        return model
-
-    @property
-    def df_model(self) -> float:
-        """The rank of ``exog``, less one."""
-        return self._rank - 1.0
-
-    @property
-    def df_resid(self) -> float:
-        """The number of rows less the rank of ``exog``."""
-        return float(self._data.n - self._rank)
 
     def fit(
         self,
@@ -175,23 +126,27 @@ class DiscreteModel(Likelihood):
         if l1 is not None:
             trimmed, findings = trim(found, l1, self.exog_names, settings)
             found = replace(found, notes=found.notes + announce(findings))
-        if settings["disp"]:
-            ending = "terminated successfully" if found.retvals["converged"] else "did not converge"
-            print(f"Optimization {ending}.")
-            print(f"         Current function value: {found.retvals['fopt']:f}")
-            print(f"         Iterations: {found.retvals['iterations']}")
         return self._results(self, found, settings.values, trimmed)
 
-    def _with_exog(self, exog: Array) -> "DiscreteModel":
-        """The same model of other columns, with no penalty, and a constant for any inflation."""
-        raise NotImplementedError
+    def get_distribution(self, params: Any, exog: Any = None, **kwargs: Any) -> Any:
+        """Each row's response at ``params``, as a frozen distribution of ``scipy.stats``."""
+        mean = to_numpy(self._predict(params, exog, "mean", **kwargs))
+        return distribution(self, self._read_params(params), mean)
 
-    @cached_property
-    def _rank(self) -> int:
-        space, p = self._data.space, len(self._places[0])
-        if not self._check_rank:
-            return p
-        with arithmetic(space):
-            setup = pose(self, np.zeros(len(self.exog_names)), None).setup
-            _, dropped = conditioned(setup)
-        return p - int(to_numpy(dropped)[:p].sum())
+    def score_factor(self, params: Any) -> Any:
+        """The derivative of `loglikeobs` in the linear predictor, ``(n,)``.
+
+        With a shape or an inflation it is a tuple, with one array for each predictor.
+        """
+        with arithmetic(self._data.space):
+            return _negated(self._terms(self._read_params(params)).gradient)
+
+    def hessian_factor(self, params: Any) -> Any:
+        """The derivative of `score_factor`; for several predictors, the upper triangle by rows."""
+        with arithmetic(self._data.space):
+            rows = self._terms(self._read_params(params)).hessian
+            return _negated([entry for k, row in enumerate(rows) for entry in row[k:]])
+
+
+def _negated(parts: Sequence[Array]) -> Any:
+    return -parts[0] if len(parts) == 1 else tuple(-part for part in parts)

@@ -7,11 +7,12 @@ import numpy as np
 from ...backend import Space, require
 from ...data.checks import numbers_in, one_of
 from ...data.description import estimates_shape
-from ...families import Binomial
+from ...families import Binomial, Family
 from ...operators.live import moved
+from ...results.inference import critical_value, two_sided
 from ...results.records import pickled
 from .estimates import Estimates
-from .hypotheses import interval
+from .hypotheses import confidence, interval
 
 STEP = 1e-5  # of a central difference in a predictor, whose natural unit is one
 
@@ -67,7 +68,21 @@ class Prediction:
         """
         if one_of(method, "method", ("endpoint", "delta")) == "delta" or self._linear is None:
             return interval(self.predicted, self.se, alpha, self._df)
-        return self._link.inverse(interval(*self._linear, alpha, self._df))
+        eta, errors = self._linear
+        reach = critical_value(confidence(alpha), self._df) * errors
+        with np.errstate(all="ignore"):
+            return np.stack(Family(link=self._link).mean_interval(eta, reach), axis=-1)
+
+    def t_test(
+        self, value: Any = 0, alternative: str = "two-sided"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics and p-values against ``value``; also ``"larger"`` or ``"smaller"``."""
+        statistic = (self.predicted - numbers_in(Space(), value, "value")) / self.se
+        both = two_sided(statistic, self._df)
+        if one_of(alternative, "alternative", ("two-sided", "larger", "smaller")) == "two-sided":
+            return statistic, both
+        agrees = (statistic > 0) == (alternative == "larger")
+        return statistic, np.where(agrees, both / 2, 1 - both / 2)
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """The predictions, their standard errors and their intervals, as a pandas frame."""
@@ -76,6 +91,19 @@ class Prediction:
         low, high = self.conf_int(alpha=alpha).T
         columns = {"predicted": self.predicted, "se": self.se, "ci_lower": low, "ci_upper": high}
         return require("pandas", "frames").DataFrame(columns, index=self.row_labels)
+
+
+@pickled("statsmodels:MeanPrediction")
+class MeanPrediction(Prediction):
+    """A `Prediction` of a GLM's mean, under the further names that statsmodels gives it."""
+
+    predicted_mean = property(lambda self: self.predicted)
+    se_mean = property(lambda self: self.se)
+    var_pred_mean = property(lambda self: self.var_pred)
+
+    def summary_frame(self, alpha: float = 0.05) -> Any:
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return super().summary_frame(alpha).set_axis(names, axis=1)
 
 
 class _Rows:
@@ -134,11 +162,10 @@ class _Rows:
         return np.linalg.norm(np.atleast_2d(gradient) @ self.results._root, axis=1)
 
 
-def distribution(results: Estimates, mean: np.ndarray) -> Any:
+def distribution(model: Any, params: np.ndarray, mean: np.ndarray) -> Any:
     """A frozen distribution of ``scipy.stats``, with one member for each row."""
     from scipy import stats  # slow to import
 
-    model, params = results.model, results._params
     if len(model._places) > 1:
         raise NotImplementedError("with zero inflation, use predict(which='prob')")
     if isinstance(model._family.distribution, Binomial):

@@ -1,28 +1,21 @@
 """The results of a fit, under statsmodels' names and with its conventions."""
 
-import math
-import warnings
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ...backend import Array, arithmetic, to_numpy
-from ...data.checks import row_labels
-from ...data.findings import BoundaryWarning
+from ...backend import Array, to_numpy
 from ...results.inference import two_sided
-from ...results.records import pickled
-from ...results.summary import Summary, coefficient_table
-from . import arrays, hypotheses
+from ...results.summary import coefficient_table
+from . import arrays, covariances, hypotheses
 from .estimates import Estimates
 from .estimation import Estimate
 from .hypotheses import confidence, interval
 from .margins import Margins
-from .predictions import Prediction, distribution
+from .reports import FramedReport, Report, report
 
 
-class DiscreteResults(Estimates):
+class Results(Estimates):
     """A fitted model. Vectors carry labels if the data came from pandas.
 
     Attributes
@@ -59,13 +52,9 @@ class DiscreteResults(Estimates):
             rank = self.nnz_params - model.k_extra
         elif found.posed.setup.dropped is not None and model._check_rank:
             rank -= int(to_numpy(found.posed.setup.dropped)[:rank].sum())
-        self.df_model, self.df_resid = rank - 1.0, float(self.nobs - rank)
-        self._groups = None
-        if self.cov_type.lower() == "cluster":
-            arrays.check_rows(model._index, {"groups": settings["cov_kwds"]["groups"]})
-            kept = model._kept
-            kept = None if kept is None else np.isin(np.arange(model._n_given), kept)
-            self._groups = row_labels(settings["cov_kwds"]["groups"], "groups", self.nobs, kept)
+        self.df_model, self.df_resid = rank - 1.0, model._n_rows - rank
+        self.cov_kwds = dict(settings["cov_kwds"] or {})
+        self._groups, self._times = covariances.read_labels(model, self.cov_type, self.cov_kwds)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -74,43 +63,6 @@ class DiscreteResults(Estimates):
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_covariance": self._covariance, "_posed": None}
         return state | {"mle_settings": self.mle_settings | {"callback": None}}
-
-    @cached_property
-    def llf(self) -> Array:
-        """The model's ``loglike`` at ``params``."""
-        return self.model.loglike(self._params, *self.mle_settings["fargs"])
-
-    @cached_property
-    def llnull(self) -> Array:
-        """The log-likelihood with constants only."""
-        null = self.model._with_exog(self._space.full(1.0, self.nobs, 1))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BoundaryWarning)  # about a model nobody asked for
-            return null.fit(disp=0, maxiter=200).llf
-
-    @property
-    def llr(self) -> Array:
-        """The likelihood-ratio statistic against `llnull`."""
-        return 2 * (self.llf - self.llnull)
-
-    @property
-    def llr_pvalue(self) -> float:
-        if self.df_model <= 0:
-            return math.nan
-        return float(special.chdtrc(self.df_model, max(float(self.llr), 0.0)))
-
-    @property
-    def prsquared(self) -> Array:
-        """McFadden's pseudo R squared."""
-        return 1 - self.llf / self.llnull
-
-    @property
-    def aic(self) -> Array:
-        return 2 * (self.df_model + 1 + self.model.k_extra) - 2 * self.llf
-
-    @property
-    def bic(self) -> Array:
-        return math.log(self.nobs) * (self.df_model + 1 + self.model.k_extra) - 2 * self.llf
 
     def cov_params(self) -> Any:
         """The covariance of the parameters, ``(k, k)``, with NaN where one is trimmed."""
@@ -147,51 +99,16 @@ class DiscreteResults(Estimates):
         """`wald_test` with the F distribution."""
         return self.wald_test(r_matrix, use_f=True)
 
-    def score_test(self, exog_extra: Any) -> hypotheses.ScoreTest:
-        """Test whether the columns ``exog_extra (n, m)`` would add to the model."""
-        return hypotheses.score(self, exog_extra)
+    def score_test(self, exog_extra: Any, *, cov_type: str | None = None) -> hypotheses.ScoreTest:
+        """Test whether the columns ``exog_extra (n, m)`` would add to the model.
+
+        After a fit with robust errors, ``cov_type="nonrobust"`` asks for this test all the same.
+        """
+        return hypotheses.score(self, exog_extra, cov_type)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """The model's ``predict`` at ``params``. ``transform`` applies the model's formula."""
-        named = {f"argument {k + 3}": value for k, value in enumerate(args)}
-        exog, index = self._new_rows(exog, transform, named | kwargs)
-        return arrays.labelled(self.model.predict(self._params, exog, *args, **kwargs), index)
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        which: str = "mean",
-        row_labels: Any = None,
-        average: bool = False,
-        agg_weights: Any = None,
-        **kwargs: Any,
-    ) -> Prediction:
-        """`predict` with standard errors. ``average`` gives the mean of it times the weights."""
-        rows, index = self._new_rows(exog, transform, kwargs | {"agg_weights": agg_weights})
-        if row_labels is None:
-            row_labels = self.model._index if exog is None else index
-        return Prediction(self, rows, kwargs, which, row_labels, average, agg_weights)
-
-    def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
-        """Each row's response, as a frozen distribution of ``scipy.stats``."""
-        rows, _ = self._new_rows(exog, transform, kwargs)
-        return distribution(self, to_numpy(self.model.predict(self._params, rows, **kwargs)))
-
-    @property
-    def fittedvalues(self) -> Any:
-        """``exog @ params``: as in statsmodels, the linear predictor without the offset."""
-        coef = self._space.asarray(self._params[self.model._places[0]])
-        return self._by_row(self.model._chunk.designs[0].matvec(coef))
-
-    @property
-    def resid_response(self) -> Any:
-        return self._by_row(self.model.endog - self.predict())
-
-    @property
-    def resid_pearson(self) -> Any:
-        spread = self._space.xp.sqrt(self.predict(which="var"))
-        return self._by_row((self.model.endog - self.predict()) / spread)
+        return self.model._labelled_prediction(self._params, exog, transform, args, kwargs)
 
     def get_margeff(
         self,
@@ -206,42 +123,36 @@ class DiscreteResults(Estimates):
 
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> Summary:
-        """A report to print, or to convert with its ``to_frame``."""
+    ) -> Report:
+        """A report to print, or to convert with ``to_frame``, ``as_latex``, ``as_csv``, ..."""
         names = [str(name) for name in (self.model.exog_names if xname is None else xname)]
         if len(names) != len(self._params):
             raise ValueError(f"xname has {len(names)} names for {len(self._params)} parameters")
         facts = {
             "Dep. Variable": str(yname or self.model.endog_names),
             "No. Observations": str(self.nobs),
-            "Df Residuals": f"{self.df_resid:.0f}",
+            "Df Residuals": f"{self.df_resid:.15g}",
             "Df Model": f"{self.df_model:.0f}",
             "Converged": str(self.converged),
             "Covariance Type": self.cov_type,
-            "Log-Likelihood": f"{float(self.llf):.2f}",
-            "LL-Null": f"{float(self.llnull):.2f}",
-            "Pseudo R-squ.": f"{float(self.prsquared):.4g}",
-            "LLR p-value": f"{self.llr_pvalue:.4g}",
-            "AIC": f"{float(self.aic):.2f}",
-            "BIC": f"{float(self.bic):.2f}",
+            **self._facts(),
         }
         notes, classes = list(self._notes), self.model._data.description.classes
         if classes is not None:
             notes.append(f"the model is for the probability of {classes[1]!r}")
         table = coefficient_table(names, self._params, self._errors, self._df, confidence(alpha))
         title = title or f"{type(self.model).__name__} Regression Results"
-        return Summary(title, facts, [table], notes + self._cautions)
+        return report(title, facts, table, notes + self._cautions)
 
-    def _new_rows(self, exog: Any, transform: bool, others: dict[str, Any]) -> tuple[Any, Any]:
-        model, index = self.model, None
-        if exog is not None:
-            if transform and model._formula is not None:
-                exog = arrays.through_formula(exog, *model._formula)
-            exog, index = arrays.new_rows(
-                exog, model._frame_names[0], len(model._places[0]), "exog"
-            )
-        arrays.check_rows(model._index if exog is None else index, others | {"y_values": None})
-        return exog, index
+    def summary2(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> FramedReport:
+        """`summary`, whose ``tables`` are two pandas frames: the facts and the coefficients."""
+        return FramedReport(self.summary(yname, xname, title, alpha))
+
+    def _facts(self) -> dict[str, str]:
+        """The figures of the fit, for the summary."""
+        raise NotImplementedError
 
     def _labelled(self, values: Array, columns: Any = None) -> Any:
         names = None if self.model._index is None else self.model.exog_names
@@ -252,36 +163,3 @@ class DiscreteResults(Estimates):
 
     def _by_row(self, values: Array) -> Any:
         return arrays.labelled(values, self.model._index)
-
-
-@pickled("statsmodels:BinaryResults")
-class BinaryResults(DiscreteResults):
-    """The results of a logit or probit model."""
-
-    def pred_table(self, threshold: float = 0.5) -> np.ndarray:
-        """How often outcome i (the row) was predicted as j (the column), ``(2, 2)``."""
-        actual, guess = to_numpy(self.model.endog) >= 0.5, to_numpy(self.predict()) > threshold
-        return np.bincount(2 * actual + guess, minlength=4).reshape(2, 2).astype(float)
-
-    @property
-    def resid_dev(self) -> Any:
-        """The deviance residuals."""
-        xp, y, eta = self._space.xp, self.model.endog, self.predict(which="linear")
-        with arithmetic(self._space):
-            size = xp.sqrt(self.model._family.deviance(y, eta))
-        return self._by_row(xp.sign(y - self.model.cdf(eta)) * size)
-
-    @property
-    def resid_generalized(self) -> Any:
-        """The derivative of each row's log-likelihood in its linear predictor."""
-        with arithmetic(self._space):
-            return self._by_row(-self.model._terms(self._params).gradient[0])
-
-
-@pickled("statsmodels:CountResults")
-class CountResults(DiscreteResults):
-    """The results of a model of counts."""
-
-    @property
-    def resid(self) -> Any:
-        return self.resid_response

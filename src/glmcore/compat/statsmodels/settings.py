@@ -7,6 +7,7 @@ from typing import Any
 
 from ...data.checks import one_of, positive_number, whole_number
 from ...data.findings import announce
+from . import covariances
 
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 L1_MAXITER = {"l1": 1000, "l1_cvxopt_cp": 70}
@@ -45,7 +46,7 @@ def read_settings(method: str, regularized: bool, more: dict[str, Any], **named:
     whole_number(values["maxiter"], "maxiter", 0)
     if not (values["callback"] is None or callable(values["callback"])):
         raise ValueError(f"callback is {values['callback']!r}, but must be a function of params")
-    _check_covariance(values["cov_type"], values["cov_kwds"] or {})
+    covariances.check(values["cov_type"], values["cov_kwds"] or {})
 
     tolerances = _L1_TOLERANCES if regularized else _TOLERANCES
     known = {*_DEFAULTS, *tolerances}
@@ -78,10 +79,18 @@ def read_settings(method: str, regularized: bool, more: dict[str, Any], **named:
     return Settings(values, tol)
 
 
-def _check_covariance(kind: Any, options: dict[str, Any]) -> None:
-    kinds = ("nonrobust", "hc0", "hc1", "hc2", "hc3", "cluster")
-    clustered = one_of(str(kind).lower(), "cov_type", kinds) == "cluster"
-    if unknown := set(options) - ({"groups", "use_correction"} if clustered else set()):
-        raise ValueError(f"cov_kwds has {sorted(unknown)}, which cov_type={kind!r} does not take")
-    if clustered and "groups" not in options:
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': one label for each row}")
+def read_glm_settings(
+    method: str, more: dict[str, Any], known: tuple[str, ...], **named: Any
+) -> Settings:
+    """The same for a GLM, whose further keywords are ``known`` ones or an error."""
+    if unknown := sorted(set(more) - {*known, "callback"}):
+        raise TypeError(
+            f"{unknown[0]} is not supported; the further keywords are callback, {', '.join(known)}"
+        )
+    # The solver's loglike is the one at a scale of 1.
+    values = {"start_params": None, "maxiter": 100, "full_output": True, "disp": False}
+    values |= {"callback": None, "fargs": (1.0,)} | named | more
+    checked = read_settings("newton", False, {}, **values)
+    sizes = {n: positive_number(more[n], n) for n in known if n != "optim_hessian" and more.get(n)}
+    tol = min((size for name, size in sizes.items() if name != "zero_tol"), default=math.inf)
+    return Settings(checked.values | {"optimizer": method}, tol)

@@ -1,0 +1,106 @@
+"""What every model has besides a likelihood: a formula, a rank, and siblings on other columns."""
+
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ...backend import Array, arithmetic, require, to_numpy
+from ...data.findings import announce
+from ...fitting.conditioning import conditioned
+from . import arrays
+from .estimation import pose
+from .formulas import checked, with_transforms, without_shadows
+from .likelihood import Likelihood
+
+_BY_ROW = {"offset", "exposure", "exog_infl", "var_weights", "freq_weights"}
+
+
+class Model(Likelihood):
+    """The base of the models."""
+
+    predict: Callable[..., Array]
+    _formula: Any = None  # formulaic's description of exog, the caller's names in it, and types
+    _most_responses: ClassVar[int] = 1  # the columns that the left side of a formula may make
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
+        """The model of a formula such as ``"y ~ x + C(group)"`` on the pandas frame ``data``.
+
+        Rows with missing values are dropped, unless ``missing="raise"``. ``subset`` picks rows,
+        and other keywords go to the constructor.
+        """
+        pandas = require("pandas", "frames")
+        data = pandas.DataFrame(data) if isinstance(data, dict) else data
+        rows = pandas.Series(range(len(data)), index=data.index)
+        rows = (rows if subset is None else rows.loc[subset]).to_numpy()
+        action = "drop" if kwargs.setdefault("missing", "drop") == "drop" else "raise"
+        caller = sys._getframe(1)
+        scope = without_shadows({**caller.f_globals, **caller.f_locals}, formula)
+        frame = data.reset_index(drop=True).iloc[rows]
+        parsed, doubts, types = checked(formula, frame, scope)
+        endog, exog = require("formulaic", "formula").model_matrix(
+            parsed, frame, context=with_transforms(scope), na_action=action
+        )
+        if not 1 <= endog.shape[1] <= cls._most_responses:
+            raise ValueError(
+                f"the left side of {formula!r} must be one column of numbers"
+                + ", or a binomial's successes + failures" * (cls._most_responses > 1)
+            )
+        rows = exog.index.to_numpy()
+        for name in _BY_ROW & set(kwargs):
+            value = kwargs[name]
+            if np.shape(value)[:1] == (len(data),):
+                kwargs[name] = (
+                    value.iloc[rows] if arrays.is_pandas(value) else np.array(value)[rows]
+                )
+        model = cls(*(part.set_axis(data.index[rows]) for part in (endog, exog)), **kwargs)
+        used = {name.partition(".")[0] for name in exog.model_spec.variables} - set(data.columns)
+        # formulaic knows NumPy by itself, and a module would not pickle.
+        kept = {n: scope[n] for n in used & set(scope) if not (n == "np" and scope[n] is np)}
+        model._formula, model._doubts = (exog.model_spec, kept, types), doubts
+        announce([], doubts)
+        return model
+
+    @property
+    def df_model(self) -> float:
+        """The rank of ``exog``, less one."""
+        return self._rank - 1.0
+
+    @property
+    def df_resid(self) -> float:
+        """The number of rows less the rank of ``exog``."""
+        return self._n_rows - self._rank
+
+    def _new_rows(self, exog: Any, transform: bool, others: dict[str, Any]) -> tuple[Any, Any]:
+        """The rows to predict, through the formula if there is one, and their labels."""
+        index = None
+        if exog is not None:
+            if transform and self._formula is not None:
+                exog = arrays.through_formula(exog, *self._formula)
+            exog, index = arrays.new_rows(exog, self._frame_names[0], len(self._places[0]), "exog")
+        arrays.check_rows(self._index if exog is None else index, others | {"y_values": None})
+        return exog, index
+
+    def _labelled_prediction(
+        self, params: np.ndarray, exog: Any, transform: bool, args: Any, kwargs: dict[str, Any]
+    ) -> Any:
+        named = {f"argument {k + 3}": value for k, value in enumerate(args)}
+        exog, index = self._new_rows(exog, transform, named | kwargs)
+        return arrays.labelled(self.predict(params, exog, *args, **kwargs), index)
+
+    def _with_exog(self, exog: Array) -> Any:
+        """The same model of other columns, with no penalty, and a constant for any inflation."""
+        raise NotImplementedError
+
+    @cached_property
+    def _rank(self) -> int:
+        space, p = self._data.space, len(self._places[0])
+        if not self._check_rank:
+            return p
+        with arithmetic(space):
+            setup = pose(self, np.zeros(len(self.exog_names)), None).setup
+            _, dropped = conditioned(setup)
+        return p - int(to_numpy(dropped)[:p].sum())

@@ -1,0 +1,4 @@
+"""Stands in for ``statsmodels.formula.api``."""
+
+from . import *  # noqa: F403
+from . import __all__ as __all__

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import families as library
 from ...backend import Array, Space, to_numpy
-from ...data.checks import not_negative, numbers_in, one_of
+from ...data.checks import not_negative, numbers_in, one_of, whole_number
 from ...data.findings import announce
 from ...families.calculus import central_difference
 from ...results.records import pickled
@@ -115,6 +115,8 @@ class GLM(ScaledLikelihood):
         """
         method = "IRLS" if str(method).lower() == "irls" else method
         one_of(method, "method", ("IRLS", *METHODS))
+        self._check_family()
+        whole_number(max_start_irls, "max_start_irls", 0)
         rule, eim = read_scale(scale, "scale"), str(cov_type).lower() == "eim"
         settings = read_glm_settings(
             method,
@@ -172,6 +174,7 @@ class GLM(ScaledLikelihood):
         if not 0 <= L1_wt <= 1 or (method == "l1_slsqp" and L1_wt != 1):
             needed = "1 with method='l1_slsqp'" if method == "l1_slsqp" else "between 0 and 1"
             raise ValueError(f"L1_wt must be {needed}, but is {L1_wt}")
+        self._check_family()
         self._check_order(alpha, "alpha")
         weights = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha") * self.nobs
         if weights.size == 1:
@@ -222,6 +225,10 @@ class GLM(ScaledLikelihood):
             name = type(self._own).__name__
             announce([UserWarning(f"using scale=1: the {name} distribution has no other")])
         return self._own.get_distribution(to_numpy(mean), scale, var_weights, n_trials)
+
+    def _check_family(self) -> None:
+        if own_family(self.family)._core() != self._family:
+            raise ValueError("family has changed since the model was made; make a new GLM with it")
 
     def _check_exposure(self, exposure: Any) -> None:
         if exposure is not None and self._family.link != library.Log():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ... import families
-from ...backend import Array, Space, arithmetic, scalar
+from ...backend import Array, Space, arithmetic, scalar, to_numpy
 from ...data.checks import first_where, not_negative, numbers_in, one_of, per_row, positive_number
 from ...data.dataset import Data
 from ...data.options import Options
@@ -20,11 +20,29 @@ class ScaledLikelihood(Model):
     """Where ``scale`` is None, it is `estimate_scale` at the same parameters."""
 
     _own: Family
+    var_weights: Array
     scaletype: str | float | None = None  # as the last fit was given it
 
     def estimate_scale(self, mu: Any) -> float:
         """The dispersion at the means ``mu``, by the ``scale`` of the last fit."""
         return self._scale_by(read_scale(self.scaletype, "scaletype"), self._means(mu))
+
+    def estimate_tweedie_power(
+        self, mu: Any, method: str = "brentq", low: float = 1.01, high: float = 5.0
+    ) -> float:
+        """The power at which the squared Pearson residuals show no trend in ``log(mu)``."""
+        from scipy.optimize import brentq  # slow to import
+
+        one_of(method, "method", ("brentq",))
+        y, mean, weights = map(to_numpy, (self.endog, self._means(mu), self._chunk.prior()))
+
+        def trend(power: float) -> float:
+            squares = (y - mean) ** 2 / mean**power
+            return (weights * np.log(mean)) @ (squares * self.df_resid / (weights @ squares) - 1)
+
+        if not trend(low) * trend(high) <= 0:
+            raise ValueError(f"no power between low={low} and high={high} fits; widen them")
+        return brentq(trend, low, high)
 
     def loglike(self, params: Any, scale: float | None = None) -> Array:
         """The log-likelihood at ``params (k,)``."""
@@ -127,7 +145,7 @@ class ScaledLikelihood(Model):
 
     def _by_row(self, name: str) -> Array:
         given = self._given[name]
-        return per_row(self._data.space, 1.0 if given is None else given, name, self._data.n)
+        return 1.0 * per_row(self._data.space, 1.0 if given is None else given, name, self._data.n)
 
     def _means(self, mu: Any) -> Array:
         return per_row(self._data.space, arrays.unlabelled(mu, "mu"), "mu", self._data.n)
@@ -150,7 +168,7 @@ class ScaledLikelihood(Model):
             return scalar(self._chunk.total(squares)[0])
 
     def _log_densities(self, deviance: Array, scale: float) -> Array:
-        chunk, weights = self._chunk, self._by_row("var_weights")
+        chunk, weights = self._chunk, self.var_weights
         trials = 1 + 0 * weights if chunk.trials is None else chunk.trials
         with arithmetic(self._data.space):
             values = self._own._log_density(self.endog, deviance, weights, scale, trials)

@@ -171,15 +171,15 @@ class ScaledLikelihood(Model):
         chunk, weights = self._chunk, self.var_weights
         trials = 1 + 0 * weights if chunk.trials is None else chunk.trials
         with arithmetic(self._data.space):
-            values = self._own._log_density(self.endog, deviance, weights, scale, trials)
+            values = self._own._log_density(self.endog, deviance, weights, float(scale), trials)
             return self._data.space.xp.where(chunk.prior() > 0, values * chunk.repeats(), 0.0)
 
     def _scale_at(self, params: Any, scale: float | None) -> float:
         if scale is not None:
-            return positive_number(scale, "scale")
+            return float(positive_number(scale, "scale"))
         with arithmetic(self._data.space):
             mean = self._family.link.inverse(self._eta(params))
-        return self._scale_by(read_scale(self.scaletype, "scaletype"), mean)
+        return float(self._scale_by(read_scale(self.scaletype, "scaletype"), mean))
 
     def _scale_by(self, rule: str | float | None, mean: Array, df: float | None = None) -> float:
         if isinstance(rule, float) or (rule is None and not self._own._has_scale):

@@ -88,7 +88,12 @@ def read_glm_settings(
             f"{unknown[0]} is not supported; the further keywords are callback, {', '.join(known)}"
         )
     # The solver's loglike is the one at a scale of 1.
-    values = {"start_params": None, "maxiter": 100, "full_output": True, "disp": False}
+    values: dict[str, Any] = {
+        "start_params": None,
+        "maxiter": 100,
+        "full_output": True,
+        "disp": False,
+    }
     values |= {"callback": None, "fargs": (1.0,)} | named | more
     checked = read_settings("newton", False, {}, **values)
     sizes = {n: positive_number(more[n], n) for n in known if n != "optim_hessian" and more.get(n)}

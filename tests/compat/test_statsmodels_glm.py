@@ -245,6 +245,17 @@ def test_sparse_collinear_missing_and_perfect_data():
         assert "Scale" in str(ours.GLM(y, np.ones(len(y))).fit().summary())
 
 
+def test_an_optimum_on_the_edge_of_a_further_link():
+    binomial, links, y = ours.families.Binomial, ours.families.links, EXOG[:, 0] + SIZES > 5
+    y = y | (EXOG[:, 0] > 0.2)
+    with pytest.warns(glmcore.BoundaryWarning):
+        logc = ours.GLM(~y, EXOG, binomial(links.LogC())).fit()
+    with pytest.warns(glmcore.BoundaryWarning):
+        close(logc.params, ours.GLM(y, EXOG, binomial(links.Log())).fit().params)
+    with pytest.warns(glmcore.BoundaryWarning):
+        assert ours.GLM(y, EXOG, binomial(links.Power(0.4))).fit().converged
+
+
 def test_bad_input_names_its_cause():
     families, model = ours.families, ours.GLM(SIZES, EXOG)
     odd, changed = sm.families.Binomial(), ours.GLM(COUNTS, EXOG, ours.families.Tweedie())

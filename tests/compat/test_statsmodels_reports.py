@@ -71,6 +71,8 @@ def test_rs_transforms_are_glmcores():
         result.predict(FRAME.assign(w=-1.0))
     with pytest.raises(ValueError, match="never saw"):
         result.predict(FRAME.assign(g=9))
+    with pytest.raises(ValueError, match="hides cut"):
+        smf.glm("y ~ cut(x, 3)", FRAME.assign(cut=1))
 
 
 NAMES = ['=SUM(A1),"b"\nc', r"[a_1] & 5% \input{x} $^~#", "<b>-x</b>", "-1+2", "@a", " +b"]

@@ -29,6 +29,7 @@ def their_names(**words: str) -> Iterator[None]:
         yield
     except ValueError as error:
         text = str(error).partition("; for counts pass")[0]  # that remedy is glmcore.fit's
+        text = text.replace("Tweedie(1.5)", "Tweedie(var_power=1.5)")
         pattern = rf"(?<!['\w])({'|'.join(words)})\b"
         error.args = (re.sub(pattern, lambda found: words[found[0]], text),)
         raise

@@ -45,6 +45,8 @@ def check(cov_type: Any, options: dict[str, Any]) -> None:
     if options.get("scaling_factor") is not None:
         positive_number(options["scaling_factor"], "scaling_factor")
     if kind.startswith("hac"):
+        if "maxlags" not in options:
+            raise ValueError(f"cov_type={cov_type!r} needs cov_kwds={{'maxlags': the longest lag}}")
         _lag_weights(options)
     if kind.startswith("hac-") and options.get("use_correction"):
         one_of(options["use_correction"], "use_correction", ("hac", "cluster"))
@@ -71,6 +73,8 @@ def read_labels(
     panels = np.r_[0, np.cumsum(ends)]
     if "groups" in codes and panels[-1] != codes["groups"].max():
         raise ValueError("the rows of some group are not together; sort by group, and then by time")
+    if kind == "hac-panel" and panels[-1] == 0:
+        raise ValueError("the rows make only one panel; for a single series use cov_type='HAC'")
     return panels, codes["time"] if kind == "hac-groupsum" else None
 
 
@@ -111,7 +115,7 @@ def serial(
 
 
 def _lag_weights(options: dict[str, Any]) -> np.ndarray:
-    lags = whole_number(options.get("maxlags"), "cov_kwds['maxlags']", 0)
+    lags = whole_number(options["maxlags"], "cov_kwds['maxlags']", 0)
     kernel = options.get("kernel", options.get("weights_func", "bartlett"))
     if not callable(kernel):
         kernel = _KERNELS[one_of(kernel, "kernel", tuple(_KERNELS))]

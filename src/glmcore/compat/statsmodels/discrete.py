@@ -14,8 +14,8 @@ from ...families import Family
 from ...families.negative_binomial import count_probabilities, log_normalizer
 from ...results.records import pickled
 from .arrays import real
-from .discrete_results import BinaryResults, CountResults
 from .model import DiscreteModel
+from .results import BinaryResults, CountResults
 
 
 class BinaryModel(DiscreteModel):

@@ -44,6 +44,8 @@ def checked(formula: Any, data: Any, scope: Mapping[str, Any]) -> Checked:
     for factor in factors:
         if factor.eval_method.value == "python":
             check_calls(expression(factor.expr), lambda n: eval(ast.unparse(n), dict(scope)))
+            if hidden := sorted(_transforms_in(factor.expr) & set(names)):
+                raise ValueError(f"the column {hidden[0]!r} hides {hidden[0]}(); rename the column")
         elif isinstance(labels := columns.get(factor.expr), Labels):
             what = f"column {factor.expr!r} of data"
             doubts += doubts_about(labels, labels.present(), len(data), what)
@@ -70,8 +72,12 @@ def with_transforms(scope: Mapping[str, Any]) -> dict[str, Any]:
 
 def without_shadows(scope: dict[str, Any], formula: Any) -> dict[str, Any]:
     """Less any mere variable, such as ``ns = 3``, that has the name of a transform being called."""
-    called = set(re.findall(r"(\w+)\s*\(", str(formula))) & set(FROM_R)
+    called = _transforms_in(str(formula))
     return {name: value for name, value in scope.items() if name not in called or callable(value)}
+
+
+def _transforms_in(text: str) -> set[str]:
+    return set(re.findall(r"(?<![\w.])(\w+)\s*\(", text)) & set(FROM_R)
 
 
 def _for_formulaic(function: Callable[..., Any]) -> Any:

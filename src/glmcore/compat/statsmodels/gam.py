@@ -9,7 +9,7 @@ from ...backend import Space, to_numpy
 from ...data.checks import not_negative, numbers_in, positive_number
 from ...results.records import pickled
 from .discrete import Logit
-from .discrete_results import DiscreteResults
+from .results import DiscreteResults
 
 _SHARED = ("maxiter", "disp", "callback", "fargs", "retall", "cov_type", "cov_kwds", "use_t")
 

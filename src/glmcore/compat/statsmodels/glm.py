@@ -171,6 +171,7 @@ class GLM(ScaledLikelihood):
         """
         one_of(method, "method", ("elastic_net", "l1_slsqp"))
         one_of(opt_method, "opt_method", METHODS)
+        L1_wt = float(numbers_in(Space(), L1_wt, "L1_wt"))
         if not 0 <= L1_wt <= 1 or (method == "l1_slsqp" and L1_wt != 1):
             needed = "1 with method='l1_slsqp'" if method == "l1_slsqp" else "between 0 and 1"
             raise ValueError(f"L1_wt must be {needed}, but is {L1_wt}")
@@ -185,7 +186,7 @@ class GLM(ScaledLikelihood):
         if L1_wt == 0 and weights.any() and self._own._has_scale:
             announce([UserWarning(_RIDGE)])
         found = estimate(self, weights * L1_wt, settings, weights * (1 - L1_wt) / 2)
-        zero = abs(found.params) <= kwargs.get("zero_tol", 0.0)
+        zero = abs(found.params) <= (kwargs.get("zero_tol") or 0.0)
         found = replace(found, params=np.where(zero, 0.0, found.params))
         if not refit:
             return RegularizedResults(self, found)

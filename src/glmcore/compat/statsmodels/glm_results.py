@@ -14,7 +14,7 @@ from ...results.records import pickled
 from . import arrays, hypotheses
 from .estimation import Estimate, Expected, Observed, pose
 from .predictions import MeanPrediction, Prediction
-from .results import Results
+from .result_base import Results
 
 
 @pickled("statsmodels:GLMResults")
@@ -141,8 +141,10 @@ class GLMResults(Results):
 
     @property
     def resid_pearson(self) -> Any:
-        precision = self.model._chunk.each().prior() / self.model._own.variance(self.mu)
-        return self._by_row((self.model.endog - self.mu) * self._space.xp.sqrt(precision))
+        xp, gap = self._space.xp, self.model.endog - self.mu
+        with arithmetic(self._space):
+            precision = self.model._chunk.each().prior() / self.model._own.variance(self.mu)
+            return self._by_row(xp.where(gap == 0, 0.0, gap * xp.sqrt(precision)))
 
     @property
     def resid_working(self) -> Any:

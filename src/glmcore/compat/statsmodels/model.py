@@ -12,9 +12,9 @@ from ...data.checks import not_negative, numbers_in
 from ...data.description import estimates_shape
 from ...data.findings import announce
 from .base import Model
-from .discrete_results import DiscreteResults
 from .estimation import estimate
 from .predictions import distribution
+from .results import DiscreteResults
 from .settings import Settings, read_settings
 from .trimming import trim
 

@@ -8,7 +8,7 @@ from .... import families
 from ....backend import Array, Space, arithmetic, scalar
 from ..arrays import real
 from . import links
-from .more_links import on_host
+from .more_links import Walled, on_host
 
 
 class Family:
@@ -86,10 +86,12 @@ class Family:
         mean, weights, trials = map(Space().asarray, _together(mu, var_weights, n_trials)[1:])
         if np.any(trials != 1) and not isinstance(self._distribution, families.Binomial):
             raise ValueError(f"n_trials is for the binomial, not for {type(self).__name__}")
+        if np.any(weights != 1) and not self._has_scale:
+            raise ValueError(f"var_weights give no distribution for {type(self).__name__} data")
         return self._frozen(stats, mean, float(scale) / weights, trials)
 
     def _core(self) -> families.Family:
-        return families.Family(self._distribution, links.library_link(self.link))
+        return Walled(self._distribution, links.library_link(self.link))
 
     def _deviance(self, y: Array, mean: Array) -> Array:
         space = Space.of(y)

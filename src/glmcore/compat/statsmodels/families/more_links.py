@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .... import families
 from ....backend import Array, Space, namespace, to_numpy
 from ....families.calculus import Jet
 from ....families.links import Link, _Power
@@ -70,6 +71,23 @@ class CanonicalNegativeBinomial(Link):
 
     def second_derivative(self, eta: Array) -> Array:
         return self.derivative(eta) * (1 + 2 * self.alpha * self.inverse(eta))
+
+
+@pickled("statsmodels:family.walled")
+class Walled(families.Family):
+    """A family that also knows where these links' domains end."""
+
+    @property
+    def walls(self) -> tuple[float, ...]:
+        match self.link:
+            case Root(power):
+                like: Link = families.Sqrt() if power > 0 else families.Inverse()
+            case Complement(families.Log()):
+                binomial = isinstance(self.distribution, families.Binomial)
+                like = families.Log() if binomial else families.Identity()
+            case _:
+                like = self.link
+        return families.Family(self.distribution, like).walls
 
 
 def on_host(function: Callable[[np.ndarray], Any], values: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .... import families
 from ....backend import Array, Space, namespace, to_numpy
+from ....families.base import PositiveMean, Wall
 from ....families.calculus import Jet
 from ....families.links import Link, _Power
 from ....results.records import pickled
@@ -78,16 +79,16 @@ class Walled(families.Family):
     """A family that also knows where these links' domains end."""
 
     @property
-    def walls(self) -> tuple[float, ...]:
-        match self.link:
-            case Root(power):
-                like: Link = families.Sqrt() if power > 0 else families.Inverse()
-            case Complement(families.Log()):
-                binomial = isinstance(self.distribution, families.Binomial)
-                like = families.Log() if binomial else families.Identity()
-            case _:
-                like = self.link
-        return families.Family(self.distribution, like).walls
+    def walls(self) -> tuple[Wall, ...]:
+        match self.distribution, self.link:
+            case families.Binomial(), Complement(families.Log()):
+                return (Wall(0.0, 0.0),)
+            case families.Binomial(), Root(power):
+                return (Wall(0.0, 0.0, power < 1),) * (power > 0) + (Wall(1.0, 1.0),)
+            case PositiveMean() as distribution, Root(power):
+                order = power * (2 - getattr(distribution, "power", 1))  # of the loss, near zero
+                return (Wall(0.0, 0.0 if power > 0 else np.inf, order < 1),) * (order > 0)
+        return super().walls
 
 
 def on_host(function: Callable[[np.ndarray], Any], values: Array) -> Array:

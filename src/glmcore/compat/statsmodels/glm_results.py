@@ -120,15 +120,7 @@ class GLMResults(Results):
             raise ValueError(f"scale is only for crit='qaic', not for {crit!r}")
         return k * (2 if crit == "aic" else math.log(self.model.wnobs)) - 2 * self.llf
 
-    @property
-    def aic(self) -> Array:
-        return self.info_criteria("aic")
-
-    @property
-    def bic(self) -> Array:
-        return self.info_criteria("bic")
-
-    bic_llf = bic
+    bic_llf = Results.bic
 
     @property
     def bic_deviance(self) -> Array:

@@ -64,6 +64,17 @@ class Results(Estimates):
         state = vars(self) | {"_covariance": self._covariance, "_posed": None}
         return state | {"mle_settings": self.mle_settings | {"callback": None}}
 
+    def info_criteria(self, crit: str) -> Array:
+        raise NotImplementedError
+
+    @property
+    def aic(self) -> Array:
+        return self.info_criteria("aic")
+
+    @property
+    def bic(self) -> Array:
+        return self.info_criteria("bic")
+
     def cov_params(self) -> Any:
         """The covariance of the parameters, ``(k, k)``, with NaN where one is trimmed."""
         return self._by_parameter(self._cov, self.model.exog_names)

@@ -54,14 +54,6 @@ class DiscreteResults(Results):
         price = 2 if one_of(crit.lower(), "crit", ("aic", "bic")) == "aic" else math.log(self.nobs)
         return price * (self.df_model + 1 + self.model.k_extra + dk_params) - 2 * self.llf
 
-    @property
-    def aic(self) -> Array:
-        return self.info_criteria("aic")
-
-    @property
-    def bic(self) -> Array:
-        return self.info_criteria("bic")
-
     def get_prediction(
         self,
         exog: Any = None,

@@ -110,14 +110,15 @@ class Basis:
         return self.combinations.shape[1]
 
     @cached_property
-    def _pieces(self) -> Piecewise:
+    def _curves(self) -> Piecewise:
+        # Released pickles hold other polynomials under the name _pieces, so this must not have it.
         pieces = Piecewise.of(np.array(self.knots), self.degree, to_numpy(self.combinations))
         # In x itself, since in u an outlier would squeeze the other values' digits out.
         return pieces if self.cyclic else pieces.stretched(self.low, self.high)
 
     def __call__(self, x: Array) -> Array:
         """Every function at ``x (..., n)``, as ``(..., n, width)`` in the same space."""
-        return self._pieces(_phase(x, self.low, self.high) if self.cyclic else x)
+        return self._curves(_phase(x, self.low, self.high) if self.cyclic else x)
 
 
 def _phase(x: Array, low: float, high: float) -> Array:

@@ -346,9 +346,8 @@ def test_what_needs_all_rows_says_so(d):
         fit.leverage,
         lambda: fit.std_errors("cluster", np.arange(N) % 9),
         lambda: fit.predict_interval(X),
-        lambda: glmcore.cross_validate(X, y, "poisson"),
         lambda: glmcore.fit_gam(X, y, smooth=[0]),
-        lambda: glmcore.fit_formula("y ~ x", dd.from_array(d.X[:, :2], columns=["x", "y"])),
+        lambda: glmcore.fit_gam("y ~ s(x)", dd.from_array(d.X[:, :2], columns=["x", "y"])),
     ):
         with pytest.raises(NotImplementedError, match=r"compute\(\)"):
             call()

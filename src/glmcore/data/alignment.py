@@ -42,8 +42,13 @@ class Aligned(NamedTuple):
     kept: np.ndarray | None
 
 
-def align(designs: dict[str, Any], vectors: dict[str, Any], drop: bool) -> Aligned:
-    """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones."""
+def align(
+    designs: dict[str, Any], vectors: dict[str, Any], drop: bool, replay: bool = False
+) -> Aligned:
+    """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones.
+
+    A table's vectors learn their state from these rows, unless they are to ``replay`` it.
+    """
     designs = {name: _design(X, name, drop) for name, X in designs.items()}
     tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
     check_indexes({name: table.frame for name, table in tables.items()} | vectors)
@@ -60,7 +65,8 @@ def align(designs: dict[str, Any], vectors: dict[str, Any], drop: bool) -> Align
                 _check_vector(value, name, frame, remedy)
     for table in (designs[name] for name in tables):
         for name, factor in table.vectors.items():
-            learned[name], column = factor.learn(table.frame)
+            found = (factor, factor.read(table.frame)) if replay else factor.learn(table.frame)
+            learned[name], column = found
             labelled = name == "y" and isinstance(column, Labels)
             infinite = name == "offset"  # which a row of weight zero may be
             vectors[name] = column if labelled else factor.numbers(column, table.frame, infinite)

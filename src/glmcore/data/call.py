@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..backend import is_dask
@@ -10,7 +10,7 @@ from ..families import Binomial, Family
 from ..tables.expressions import Code
 from ..tables.factors import Factor
 from ..tables.formulas import read_columns, read_formula
-from ..tables.frames import Frame, is_frame, is_series, listed
+from ..tables.frames import Frame, is_frame, is_series
 from .checks import flag
 from .columns import Columns
 from .description import Description, Predictor, Source
@@ -37,7 +37,7 @@ class Call:
     drop: bool = False  # whether incomplete rows are left out
     dispersion: float | None = None
     formula: str | None = None
-    named: dict[str, Factor] = field(default_factory=dict)  # vectors taken from a Dask frame
+    chunked: Any = None  # the Dask frame that has the tables' rows; they hold only its columns
 
     def looked_up(self, reserved: Sequence[str], smooth: bool) -> "Call":
         """With tables in place of a formula, or of a frame some of whose columns are named."""
@@ -51,20 +51,20 @@ class Call:
             )
         if not texts and not reserved:
             return self
-        if is_dask(X) and hasattr(X, "columns"):
-            return self._from_chunked_frame(texts)
-        if not is_frame(X):
+        if not is_frame(head := _head(X)):
             for name, text in texts.items():
                 raise ValueError(
                     f"{name} is {text!r}, but X is no data frame with such a column; pass values"
                 )
             return self
-        table = read_columns(Frame(X), _context(None), texts, reserved)
+        table = read_columns(Frame(head), _context(None), texts, reserved)
         vectors = self.vectors | dict.fromkeys(texts)
-        return replace(self, designs=self.designs | {"X": table}, vectors=vectors)
+        designs, chunked = self.designs | {"X": table}, X if is_dask(X) else None
+        return replace(self, designs=designs, vectors=vectors, chunked=chunked)
 
     def _from_formula(self, formula: Formula, reserved: Sequence[str], smooth: bool) -> "Call":
-        frame, vectors = _checked_frame(self.vectors["y"]), self.vectors | {"y": None}
+        given, vectors = self.vectors["y"], self.vectors | {"y": None}
+        frame = _checked_frame(given)
         if "Z" in self.designs:
             raise ValueError("Z is given beside a formula; write its terms after '|' instead")
         texts = {name: text for name, text in vectors.items() if isinstance(text, str)}
@@ -84,28 +84,14 @@ class Call:
         for k, table in enumerate(tables):
             options[k] = options[k] if table.intercept else replace(options[k], intercept=False)
         changes = {"designs": dict(zip("XZ", tables)), "vectors": vectors, "formula": formula.text}
+        changes["chunked"] = given if is_dask(given) else None
         return replace(self, **changes, options=tuple(options))  # type: ignore[arg-type]
 
-    def _from_chunked_frame(self, texts: dict[str, str]) -> "Call":
-        X = self.designs["X"]
-        for name, text in texts.items():
-            if text not in X.columns:
-                raise ValueError(
-                    f"{name} is {text!r}, which is not among the columns of X: "
-                    f"{listed(list(X.columns))}"
-                )
-        return replace(
-            self,
-            designs=self.designs | {"X": X.drop(columns=list(set(texts.values())))},
-            vectors=self.vectors | {name: X[text] for name, text in texts.items()},
-            named={name: Factor(text, text) for name, text in texts.items()},
-        )
-
     def describe(
-        self, columns: Sequence[Columns], classes: Any, learned: Mapping[str, Factor]
+        self, columns: Sequence[Columns], classes: Any, named: Mapping[str, Factor]
     ) -> Description:
         """The model, given what the rows have taught. A predictor with no design is a constant."""
-        predictors, named = [], self.named | dict(learned)
+        predictors = []
         for k, option in enumerate(self.options):
             own = columns[k] if k < len(columns) else Columns(0, prefix=option.prefix)
             intercept = flag(option.intercept, "intercept" + option.suffix)
@@ -141,15 +127,15 @@ def _context(given: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals) if given is None else given
 
 
+def _head(X: Any) -> Any:
+    """A Dask frame's columns with no rows. Anything else is left as it is."""
+    return X._meta if is_dask(X) and hasattr(X, "columns") else X
+
+
 def _checked_frame(frame: Any) -> Frame:
-    if is_dask(frame):
-        raise NotImplementedError(
-            "a formula needs all rows in memory, and frame is chunked; load it with .compute(), "
-            "or compute the terms as columns and use glmcore.fit"
-        )
-    if not is_frame(frame):
+    if not is_frame(head := _head(frame)):
         raise TypeError(
-            f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table; "
-            "for an array use glmcore.fit(X, y)"
+            f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table, or a "
+            "Dask data frame; for an array use glmcore.fit(X, y)"
         )
-    return Frame(frame, "frame")
+    return Frame(head, "frame")

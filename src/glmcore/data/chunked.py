@@ -1,9 +1,9 @@
 """The door for Dask input: each chunk is read where it lies, by the checks that any data meets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,63 +20,101 @@ from ..operators.shuffles import in_one_order
 from ..tables.encoding import Table
 from ..tables.factors import Factor
 from ..tables.frames import Frame, is_frame, is_series
-from .alignment import align, check_indexes, numbers
+from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
+from .chunked_terms import Terms
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
 from .response import COUNTS_OR_LABELS, Response, in_support
-from .survey import classes_of, distinct, level_doubts, levels_of, recoded, take_stock
+from .survey import Stock, classes_of, complete_rows, distinct, recoded, take_stock
+
+
+class Chunked(NamedTuple):
+    """The caller's collections, for work that needs more of them than a `Chunk` holds."""
+
+    whole: Any  # X, with the columns that the model does not read
+    arguments: dict[str, Any]  # each one that has rows
+    reader: "Reader"
 
 
 def read_chunked(call: Call) -> Data:
     """`read`, for a Dask X. A first pass finds what no single chunk can know, if anything."""
-    designs = {name: matrix(M, name) for name, M in call.designs.items()}
-    distribution, y, drop = call.family.distribution, call.vectors["y"], call.drop
-    vectors, constants = by_row(**call.vectors)
-    if "y" not in vectors:
-        raise ValueError(f"y is {y!r}, but must have one value for each row of X")
-    blocks = in_one_order(split(designs | vectors))
-    is_binomial = isinstance(distribution, Binomial)
-    frames = any(is_table(M) or is_frame(M) for M in designs.values())
-    if frames or drop or any(b.sizes is None for b in blocks.values()):
-        chunks, found = survey(blocks, partial(take_stock, is_binomial, drop))
-        counts = [0 if stock is None else stock.rows for stock in found]
-        stocks = [stock for stock in found if stock is not None and stock.rows]
-        labels = [stock.y for stock in stocks]
-    else:
-        chunks, stocks, labels = Chunks.of(blocks), [], []
-        counts = list(chunks.sizes or ())
-        if is_binomial and not is_dask(y):
-            labels = [distinct(vectors["y"])]
-        elif is_binomial and (y.dtype != bool or call.success is not None):
-            labels = chunks.only("y").each(distinct)
+    distribution, (vectors, constants) = call.family.distribution, by_row(**call.vectors)
+    is_binomial, (designs, tables) = isinstance(distribution, Binomial), _designs(call)
+    if "y" not in vectors and call.formula is None:
+        raise ValueError(f"y is {call.vectors['y']!r}, but must have one value for each row of X")
+    terms, whole = Terms.of(tables, is_binomial, call.drop), designs["X"]
+    if call.chunked is not None:  # so that Dask reads no other columns
+        designs["X"] = whole[terms.columns_of(whole)]
+    chunks, counts, stocks = _first_pass(call, terms, designs | vectors)
     n, total = sum(counts), sum(chunks.sizes or ())
     if n == 0:
         reason = "every row has a missing value" if total else "X has no rows"
         raise ValueError(f"{reason}, so there is nothing to fit")
 
-    columns, spaces = [], []
-    for (name, M), option in zip(designs.items(), call.options):
-        empty = template(M) if is_dask(M) else M
-        if is_frame(empty):
-            levels = levels_of(stocks, name, option.penalizes)
-            table = Table.of(Frame(getattr(empty, "iloc", empty)[:0], name), levels)
-            encoding, empty, _ = table.learn(option.penalizes, option.intercept)
-            columns.append(Columns.of(encoding, option.prefix))
-        else:
+    learned = terms.learn([s.terms for s in stocks], chunks, partial(complete_rows, terms))
+    doubts = [d for s in stocks[:1] for d in s.doubts if all(d in s.doubts for s in stocks)]
+    columns, spaces, labels, named = [], [], [stock.y for stock in stocks], {}
+    for name, option in zip(call.designs, call.options):
+        if (table := tables.get(name)) is None:
+            empty = template(M) if is_dask(M := designs[name]) else M
             columns.append(Columns(M.shape[1], prefix=option.prefix))
+        else:
+            own, beside = learned[name][: len(table.factors)], learned[name][len(table.factors) :]
+            encoding, values, found = table.encode(own, n, option.penalizes, option.intercept)
+            some = [f.values(v, table.frame)[:0] for f, v in zip(encoding.factors, values)]
+            empty, doubts = encoding._design(0, some, None), doubts + found
+            columns.append(Columns.of(encoding, option.prefix))
+            named |= dict(zip(table.vectors, beside))
         spaces.append(as_operator(empty, name=name).space)
-    _, classes, doubts = classes_of(labels if is_binomial else [], distribution, call.success)
-    if classes == (1, 2) and call.success is None and call.vectors["weights"] is not None:
-        doubts += (COUNTS_OR_LABELS,)
-    doubts = (*level_doubts(stocks), *doubts)
-    reader = _Reader(tuple(columns), spaces[0].zeros(0), distribution, classes, drop)
-    rows = DaskRows(chunks.keep(counts), partial(reader.read, **constants), reader.explain)
+    labels = [distinct(named["y"][1])] if "y" in named else labels
+    _, classes, more = classes_of(labels if is_binomial else [], distribution, call.success)
+    factors = {name: factor for name, (factor, _) in named.items()}
+    description = call.describe(columns, classes, factors)
+    if classes == (1, 2) and call.success is None and description.weights is not None:
+        more += (COUNTS_OR_LABELS,)
+    reader = Reader(
+        terms, tuple(columns), factors, constants, spaces[0].zeros(0), distribution, classes
+    )
+    kept = chunks.keep(counts)
+    rows = DaskRows(kept, [reader.read] * len(kept.parts), reader.explain)
     notes = (dropped_note(total - n, total),) if n < total else ()
-    description = call.describe(columns, classes, {})
-    return Data(rows, spaces[0], n, (), description, call.options, None, notes, doubts)
+    data = Data(rows, spaces[0], n, (), description, call.options, None, notes)
+    chunked = Chunked(whole, designs | vectors, reader)
+    return replace(data, doubts=(*dict.fromkeys(doubts), *more), chunked=chunked)
+
+
+def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
+    """The designs that have rows of their own, and a table with no rows for each frame."""
+    tables = {name: M for name, M in call.designs.items() if isinstance(M, Table)}
+    designs = {"X": call.chunked} if tables else {}
+    for name in (name for name in call.designs if name not in tables):
+        M = designs[name] = matrix(call.designs[name], name)
+        if is_frame(head := template(M) if is_dask(M) else M):
+            tables[name] = Table.of(Frame(getattr(head, "iloc", head)[:0], name))
+    return designs, tables
+
+
+def _first_pass(
+    call: Call, terms: Terms, arguments: dict[str, Any]
+) -> tuple[Chunks, list[int], list[Stock]]:
+    """The chunks, the number of rows that count in each, and their reports."""
+    blocks, y = in_one_order(split(arguments)), arguments.get("y")
+    is_binomial = isinstance(call.family.distribution, Binomial)
+    if terms.frames or call.drop or any(b.sizes is None for b in blocks.values()):
+        head = template(y) if is_dask(y) else y
+        response = getattr(head, "name", None) if is_series(head) else None
+        chunks, found = survey(blocks, partial(take_stock, terms, is_binomial, response))
+        counts = [0 if stock is None else stock.rows for stock in found]
+        return chunks, counts, [stock for stock, count in zip(found, counts) if count]
+    chunks, labels = Chunks.of(blocks), []
+    if is_binomial and not is_dask(y):
+        labels = [distinct(y)]
+    elif is_binomial and (arguments["y"].dtype != bool or call.success is not None):
+        labels = chunks.only("y").each(distinct)
+    return chunks, list(chunks.sizes or ()), [Stock(0, some) for some in labels]
 
 
 def matrix(M: Any, name: str) -> Any:
@@ -132,23 +170,29 @@ def _no_batches(name: str, axes: int) -> Exception:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class Reader:
     """What a worker needs in order to read any chunk as all others are read."""
 
+    terms: Terms
     columns: tuple[Columns, ...]
+    named: dict[str, Factor]  # the vectors that X's frame holds
+    constants: dict[str, Any]
     like: Array  # stands for the fit's space, which holds a module and so does not pickle
     distribution: Distribution
     classes: tuple[Any, Any] | None
-    drop: bool
 
-    def read(self, y: Any, **vectors: Any) -> Chunk:
+    def read(self, **blocks: Any) -> Chunk:
+        return self.parse(**blocks)[0]
+
+    def parse(self, **blocks: Any) -> tuple[Chunk, dict[str, Any], np.ndarray | None]:
+        """The chunk, the tables or matrices that it was made of, and the rows that were kept."""
         space = Space.of(self.like)
-        designs: dict[str, Any] = {
-            name: vectors.pop(name) for name in ("X", "Z") if name in vectors
-        }
-        check_indexes(designs | {"y": y})
-        y = y if self.classes is None else recoded(y, self.classes)
-        designs, vectors, _, kept = align(designs, {"y": y} | vectors, self.drop)
+        check_indexes({name: blocks.get(name) for name in ("X", "Z", "y")})
+        if self.classes is not None and "y" in blocks:
+            blocks["y"] = recoded(blocks["y"], self.classes)
+        designs, vectors, _, kept = self.terms.align(self.constants | blocks, self.named)
+        if self.classes is not None and "y" in self.named:
+            vectors["y"] = recoded(vectors["y"], self.classes)
         operators = tuple(
             _operator(M, name, columns, space)
             for (name, M), columns in zip(designs.items(), self.columns)
@@ -157,7 +201,7 @@ class _Reader:
         if response.classes is not None:  # 1 and 2, say, where other chunks have 0: show it a 0
             y = np.append(to_numpy(numbers(vectors["y"], "y")), 0)
             in_support(Response(space.asarray(y)), self.distribution)
-        return chunk
+        return chunk, designs, kept
 
     def explain(self, chunk: Chunk) -> None:
         ones = Space.of(self.like).full(1.0, chunk.y.shape[-1])

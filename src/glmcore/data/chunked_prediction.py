@@ -4,20 +4,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..backend import Array, Space
+from ..backend import Array, Space, is_dask
 from ..operators import as_operator
 from ..operators.blocks import is_array, rows_between, split, template, together
 from ..operators.chunked import Chunks, Place
 from ..operators.shuffles import in_one_order
+from ..tables.frames import is_frame
 from .chunked import by_row, matrix
 
 
-def predict_chunked(predict: Callable[..., Array], X: Any, name: str, **given: Any) -> Any:
+def predict_chunked(
+    predict: Callable[..., Array], X: Any, name: str, Z: Any = None, **given: Any
+) -> Any:
     """``predict(X, **given)`` by chunks: an array for an array, and a series for a frame."""
     X, (vectors, constants) = matrix(X, "X"), by_row(**given)
-    empty, ones = template(X), dict.fromkeys(vectors, 1.0)
-    if is_array(X):
-        empty = as_operator(empty).space.zeros(0, X.shape[1])
+    empty, ones = _no_rows(X), dict[str, Any].fromkeys(vectors, 1.0)
+    if Z is not None:
+        vectors["Z"] = matrix(Z, "Z")
+        ones["Z"] = _no_rows(vectors["Z"])
     like = predict(empty, **constants, **ones)  # raises now if the columns are wrong
     predict = partial(_like, like, predict, **constants)
     named = {"X": X} | vectors
@@ -35,6 +39,11 @@ def predict_chunked(predict: Callable[..., Array], X: Any, name: str, **given: A
         beside = [_positions(frame), *map(chunks.whole, apart)]
     job = partial(_predict_partition, predict, picks, apart)
     return frame.map_partitions(job, *beside, meta=meta)
+
+
+def _no_rows(M: Any) -> Any:
+    head = template(M) if is_dask(M) else rows_between(0, 0, M)
+    return head if is_frame(head) else as_operator(head).space.zeros(0, M.shape[1])
 
 
 def _positions(frame: Any) -> Any:

@@ -35,6 +35,7 @@ class Data:
     frame: Frame | None = None  # the caller's, if X was one
     smooths: tuple[Spline, ...] = ()  # that a formula asks for
     source: Operator | None = None  # the caller's first design, if a model has expanded it
+    chunked: Any = None  # the `Chunked` collections, if the rows are Dask's
 
     @property
     def columns(self) -> tuple[Columns, ...]:

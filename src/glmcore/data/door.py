@@ -55,7 +55,7 @@ def read(
     dispersion = None if dispersion is None else positive_number(dispersion, "dispersion")
     call = Call(designs, vectors, family, tuple(options), success, drop, dispersion)
     call = call.looked_up(reserved, smooth)
-    if is_dask(call.designs["X"]):
+    if call.chunked is not None or is_dask(call.designs["X"]):
         from .chunked import read_chunked  # which imports Dask
 
         data = read_chunked(call)

@@ -27,7 +27,8 @@ def read_in_memory(call: Call) -> Data:
     vectors = {name: loaded(value, name) for name, value in call.vectors.items()}
     designs, vectors, learned, kept = align(call.designs, vectors, call.drop)
     operators: list[Operator] = []
-    columns, doubts = [], list(_response_in(designs, call.vectors["y"], vectors["y"]))
+    name = getattr(call.vectors["y"], "name", None) if is_series(call.vectors["y"]) else None
+    columns, doubts = [], list(response_in(designs, name, vectors["y"]))
     for design, option in zip(designs.values(), call.options):
         encoding, first, y = None, operators[0] if operators else None, vectors["y"]
         if isinstance(design, Table):
@@ -59,9 +60,8 @@ def read_in_memory(call: Call) -> Data:
     )
 
 
-def _response_in(designs: dict[str, Any], given: Any, y: Any) -> Iterator[str]:
-    """A doubt for each frame that still has the column which was passed as y."""
-    name = getattr(given, "name", None) if is_series(given) else None
+def response_in(designs: dict[str, Any], name: Any, y: Any) -> Iterator[str]:
+    """A doubt for each frame that still has the column of this name, which was passed as y."""
     for table in designs.values() if name is not None else ():
         if isinstance(table, Table) and any(f.source == str(name) for f in table.factors):
             pair = table.frame.column(str(name)), y

@@ -23,6 +23,7 @@ from ..results import plots
 from ..results.files import Saveable
 from ..results.fit import Fit
 from ..results.records import stored
+from .chunked_folds import Folds, chunked_folds, score_folds
 from .grid_doubts import doubt_grid
 from .path import Path, path_of, progress_bar
 
@@ -126,7 +127,7 @@ def cross_validate(
     folds
         A number of random folds (stratified for the binomial), one fold label for each row, the
         name of a column with those, a scikit-learn splitter, or a list of ``(train, test)`` index
-        pairs.
+        pairs. Dask rows take the first three, and their random folds are other ones.
     seed
         Seeds the random folds.
 
@@ -154,8 +155,9 @@ def cross_validate(
     }
     family, reserved = as_family(family, link), [folds] if isinstance(folds, str) else []
     data = read(X, y, family, [options], **rows, missing=missing, reserved=reserved)
-    splits = make_splits(data, folds, seed)
-    with progress_bar(progress, plan, len(splits) + 1) as tick:
+    splits = chunked_folds(data, folds, seed) if data.chunked else make_splits(data, folds, seed)
+    paths = len(splits.batches if isinstance(splits, Folds) else splits) + 1
+    with progress_bar(progress, plan, paths) as tick:
         found, findings = validate(data, plan, splits, tick)
     remedy = "a smaller min_ratio; a grid that is given as l1 is taken as meant"
     found, doubts = (found, ()) if l1 is not None else with_doubts(found, remedy)
@@ -219,30 +221,16 @@ def _from_pairs(pairs: Any, data: Data) -> list[Split]:
 
 
 def validate(
-    data: Data, plan: PathPlan, splits: list[Split], tick: Callable[[], Any]
+    data: Data, plan: PathPlan, splits: list[Split] | Folds, tick: Callable[[], Any]
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate` for data that has been read and split, and what is amiss."""
-    space, xp, chunk = data.space, data.space.xp, data.in_memory("cross_validate")
+    space, xp = data.space, data.space.xp
     path, findings = path_of(data, plan, tick)
     if path.coef.ndim > 2:
         raise ValueError("the penalties or bounds make a batch; cross-validate one member")
-    grid, total, scores, sizes = (
-        plan.grid or to_numpy(path.l1).tolist(),
-        float(xp.sum(chunk.prior())),
-        [],
-        [],
-    )
-    for k, split in enumerate(splits):
-        train, test = (chunk.weighted(chunk.prior() * space.asarray(rows)) for rows in split)
-        share, size = float(xp.sum(train.weights)) / total, float(xp.sum(test.weights))
-        if share == 0:
-            raise ValueError(f"fold {k} leaves no row with positive weight to train on")
-        if size > 0:
-            fits, own = path_of(data.with_chunk(train), replace(plan, grid=grid, share=share), tick)
-            findings += [type(finding)(f"in fold {k}, {finding}") for finding in own]
-            with arithmetic(space):
-                scores.append(_deviances(test, fits, data.description.family) / size)
-            sizes.append(size)
+    grid = plan.grid or to_numpy(path.l1).tolist()
+    score: Any = score_folds if isinstance(splits, Folds) else _score_splits
+    scores, sizes, more = score(data, replace(plan, grid=grid), splits, tick)
     if not sizes:
         raise ValueError("no fold has a row with positive weight to test on")
 
@@ -255,7 +243,27 @@ def validate(
         raise ValueError("some held-out mean is invalid at every penalty; use the default link")
     best = int(order[np.argmin(means[order])])
     one_se = int(order[np.argmax(means[order] <= means[best] + float(error[best]))])
-    return CrossValidation(path, mean, error, best, one_se), findings
+    return CrossValidation(path, mean, error, best, one_se), findings + more
+
+
+def _score_splits(
+    data: Data, plan: PathPlan, splits: list[Split], tick: Callable[[], Any]
+) -> tuple[list[Array], list[float], list[Warning]]:
+    """Each fold's held-out deviance for a unit of weight, that weight, and what is amiss."""
+    space, xp, chunk = data.space, data.space.xp, data.in_memory("cross_validate")
+    total, scores, sizes, findings = float(xp.sum(chunk.prior())), [], [], []
+    for k, split in enumerate(splits):
+        train, test = (chunk.weighted(chunk.prior() * space.asarray(rows)) for rows in split)
+        share, size = float(xp.sum(train.weights)) / total, float(xp.sum(test.weights))
+        if share == 0:
+            raise ValueError(f"fold {k} leaves no row with positive weight to train on")
+        if size > 0:
+            fits, own = path_of(data.with_chunk(train), replace(plan, share=share), tick)
+            findings += [type(finding)(f"in fold {k}, {finding}") for finding in own]
+            with arithmetic(space):
+                scores.append(_deviances(test, fits, data.description.family) / size)
+            sizes.append(size)
+    return scores, sizes, findings
 
 
 def _deviances(test: Chunk, path: Path, family: Family) -> Array:

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, repeat
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from dask.delayed import Delayed
@@ -18,7 +19,7 @@ from dask.delayed import Delayed
 from ..backend import Array, Space, arithmetic, namespace, require
 from .blocks import Blocks, Graph, join, new_key
 from .rows import Chunk, LocalRows
-from .witness import agree, witness
+from .witness import agree, places, witness
 
 FAN_IN = 8  # the results that one task adds up
 CHANGED = (
@@ -26,6 +27,7 @@ CHANGED = (
     "values or another order each time it runs, or its files were rewritten; persist() one frame "
     "or array that holds X and y, or write it to files, and take both from that"
 )
+Job = Callable[..., Any] | list[Any]  # a function of a chunk's blocks, or one for each chunk
 
 
 class Place(NamedTuple):
@@ -98,7 +100,15 @@ class Chunks:
         graph, keys = self._tasks(function, "survey")
         return _gather(graph, keys)
 
-    def totals(self, **functions: Callable[..., tuple[Array, ...]]) -> list[tuple[Array, ...]]:
+    def pooled(self, cut: Callable[..., Any], uses: Sequence[Callable[..., Any]]) -> list[Any]:
+        """``cut(**blocks)`` gives a piece for each use, which gets all its pieces in one task."""
+        (graph, keys), piece, pool = self._tasks(cut, "cut"), new_key("piece"), new_key("pool")
+        for j, use in enumerate(uses):
+            pieces = {(piece, j, k): (itemgetter(j), key) for k, key in enumerate(keys)}
+            graph |= pieces | {(pool, j): (use, list(pieces))}
+        return _gather(graph, [(pool, j) for j in range(len(uses))])
+
+    def totals(self, **functions: Job) -> list[tuple[Array, ...]]:
         """The sum of `each` for every function, in one pass.
 
         The order is fixed, so rounding does not depend on the workers.
@@ -134,13 +144,11 @@ class Chunks:
         key, parts = new_key("whole"), [part for (part,) in self.only(name).parts]
         return Delayed(key, self.graph | {key: (join, parts)})
 
-    def _tasks(
-        self, function: Callable[..., Any], label: str, axes: int = 0
-    ) -> tuple[Graph, list[Any]]:
-        name = new_key(label)
+    def _tasks(self, job: Job, label: str, axes: int = 0) -> tuple[Graph, list[Any]]:
+        name, functions = new_key(label), job if isinstance(job, list) else repeat(job)
         layer = {
             (name, *[0] * axes, k): (partial(_call, function, self.names, place), list(parts))
-            for k, (place, parts) in enumerate(zip(self.places, self.parts))
+            for k, (function, place, parts) in enumerate(zip(functions, self.places, self.parts))
         }
         return self.graph | layer, list(layer)
 
@@ -208,15 +216,20 @@ class DaskRows:
     """`Rows` whose chunks are read anew, where they lie, in every pass."""
 
     chunks: Chunks
-    read: Callable[..., Chunk]  # from one block of each argument
+    reads: Sequence[Callable[..., Chunk]]  # for each chunk, from one block of each argument
     explain: Callable[[Chunk], None]  # raises if the data are why a sum is not finite
     steps: tuple[tuple[Any, ...], ...] = ()
     first_seen: list[Any] = field(default_factory=list)  # the first pass's witness, for all copies
+    ordered: bool = False  # whether what is read from a row depends on its position
     remote = True
 
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
-        job = partial(_sum_chunk, self.read, self.explain, self.steps, (function, *args))
-        sums, seen = self.chunks.totals(chunk=job, witness=_witness)
+        shared = self.explain, self.steps, (function, *args)
+        return self.total([partial(_sum_chunk, read, *shared) for read in self.reads])
+
+    def total(self, job: Job) -> tuple[Array, ...]:
+        """`sum`, for a function of the blocks as they are."""
+        sums, seen = self.chunks.totals(chunk=job, witness=partial(_witness, self.ordered))
         if not self.first_seen:
             self.first_seen.extend(seen)
         if not agree(self.first_seen, seen):
@@ -227,9 +240,9 @@ class DaskRows:
         return replace(self, steps=(*self.steps, (function, *args)))
 
 
-def _witness(**blocks: Any) -> tuple[Array, ...]:
+def _witness(ordered: bool, **blocks: Any) -> tuple[Array, ...]:
     _check_lengths(blocks)
-    return witness(list(blocks.values()))
+    return witness([*blocks.values(), *([places(_length(blocks["X"]))] if ordered else [])])
 
 
 def _check_lengths(blocks: dict[str, Any]) -> None:

@@ -23,9 +23,11 @@ class Chunk(NamedTuple):
     whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
     copies: Array | None = None  # how many equal rows each stands for; the weights include it
     trials: Array | None = None  # of a binomial, if the weights are those times something else
+    groups: Array | None = None  # each chunked row's fold or cluster, counted from 0
 
     def rows(self, part: slice) -> "Chunk":
-        vectors = (self.y, self.weights, self.offset, self.live, self.copies, self.trials)
+        vectors: tuple[Any, ...] = (self.y, self.weights, self.offset, self.live)
+        vectors += (self.copies, self.trials, self.groups)
         y, weights, offset, live, *more = (None if v is None else v[..., part] for v in vectors)
         return Chunk(tuple(X.rows(part) for X in self.designs), y, weights, offset, live, (), *more)
 

@@ -19,7 +19,7 @@ from dask.core import flatten, toposort
 
 from .blocks import Blocks, Graph, is_array, is_table, new_key, split
 from .chunked import Chunks
-from .witness import agree, witness
+from .witness import agree, places, witness
 
 # Dask names a task after its expression, and ends the name with a token.
 _OUTPUT = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-\w+$")
@@ -142,5 +142,5 @@ def _reversed(partition: Any) -> Any:
 
 
 def _same_order(rows: Any, twin: Any) -> bool:
-    places = np.sin(np.arange(rows.shape[0]) ** 2.0)  # a number for each place, with no pattern
-    return len(places) == twin.shape[0] and agree(witness([rows, places]), witness([twin, places]))
+    marks = places(rows.shape[0])
+    return len(marks) == twin.shape[0] and agree(witness([rows, marks]), witness([twin, marks]))

@@ -32,6 +32,11 @@ def agree(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
         return not (abs(first[0] - second[0]) > np.outer(slack, slack)).any()
 
 
+def places(n: int) -> np.ndarray:
+    """A number for each place, with no pattern. Beside it, a witness tells the order too."""
+    return np.sin(np.arange(n) ** 2.0)
+
+
 def _row_values(block: Any) -> tuple[np.ndarray, float]:
     """One number for each row, and the precision of the block."""
     if hasattr(block, "iloc"):

@@ -11,6 +11,7 @@ from ..data.findings import announce
 from ..tables.encoding import Encoding, squeezed
 from ..tables.frames import listed
 from .captions import caption
+from .chunked_rows import sum_readings
 from .delta import Delta, roots
 from .fitted import Fitted, Pick
 from .overview import success_notes
@@ -101,15 +102,29 @@ def _rows(fit: Fitted, k: int, encoding: Encoding, f: int, values: list[np.ndarr
 
 def _averaged_rows(fit: Fitted, k: int, encoding: Encoding, f: int, pick: Pick) -> np.ndarray:
     """For each level, those columns' average if all training rows had it."""
-    weights, batch = to_numpy(sample(fit, {"X": None}).weights), tuple(fit.converged.shape)
-    weights = pick(np.broadcast_to(weights, (*batch, weights.shape[-1])))
-    frame = fit._statistics.optimum.setup.data.frame
+    rows, batch = sample(fit, {"X": None}), tuple(fit.converged.shape)
+    if rows.chunked is not None:
+        sums, weight, (at, *_) = sum_readings(rows.chunked, _chunk_level_sums, k, f)
+    else:
+        weights = to_numpy(rows.weights)
+        weights = pick(np.broadcast_to(weights, (*batch, weights.shape[-1])))
+        frame = fit._statistics.optimum.setup.data.frame
+        sums, weight, (at,) = _level_sums(encoding, frame, weights, f)
+    return _placed(fit, k, at, sums / weight)
+
+
+def _level_sums(encoding: Encoding, frame: Any, weights: np.ndarray, f: int) -> tuple[Any, ...]:
+    """The weighted sums behind those averages, the total weight, and the columns' positions."""
     values, rows = [factor.values(factor.read(frame), frame) for factor in encoding.factors], []
     for code in range(len(encoding.factors[f].levels or ())):
         values[f] = np.full(frame.n, code)
         at, X = encoding.part({f}, values)
-        rows.append(X.rmatvec(weights / weights.sum()))
-    return _placed(fit, k, at, np.array(rows))
+        rows.append(X.rmatvec(weights))
+    return np.array(rows), weights.sum(), [at]
+
+
+def _chunk_level_sums(chunk: Any, readings: list[Any], k: int, f: int) -> tuple[Any, ...]:
+    return _level_sums(readings[k].encoding, readings[k].frame, to_numpy(chunk.prior()), f)
 
 
 def _placed(fit: Fitted, k: int, at: np.ndarray, values: np.ndarray) -> np.ndarray:

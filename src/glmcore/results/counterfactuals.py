@@ -13,12 +13,13 @@ from ..operators.base import Operator
 from ..operators.live import moved
 from ..operators.rows import Chunk
 from .averages import Averages, Blocks, product
+from .chunked_rows import sum_readings
 from .fitted import Fitted, Mean, Pick
 from .part import Part
 from .samples import Sample
 from .slopes import spread_of
 from .spans import Direction, negligible
-from .variables import Block, Reading, reading
+from .variables import Block, Reading
 
 Setting = tuple[str, Any]  # a variable, and its value in every row; None asks for its slope
 
@@ -46,7 +47,8 @@ def averaged(
     if rows.chunked is None:
         weight, sums = _sums(model, rows.readings, rows.offset, rows.weights, settings)
     else:
-        weight, sums = rows.chunked.sum(_chunk_sums, model, settings)
+        weight, sums, stepped = sum_readings(rows.chunked, _chunk_sums, model, settings)
+        rows.readings[0].stepped.update(stepped)
     found, batch = to_numpy(sums) / to_numpy(weight)[..., None], tuple(fit.converged.shape)
     if np.broadcast_shapes(found.shape[:-2], batch) != batch:
         raise ValueError(f"the rows are a batch of shape {found.shape[:-2]}; pass one set of them")
@@ -54,11 +56,13 @@ def averaged(
     return np.where(found[:, 1] > 0, math.nan, found[:, 0]), found[:, 2:]
 
 
-def _chunk_sums(chunk: Chunk, model: _Model, settings: Sequence[Setting]) -> tuple[Array, Array]:
-    pairs = zip(model.parts, chunk.designs)
-    readings = [reading(part._predictor.columns, X, X.space, "X") for part, X in pairs]
+def _chunk_sums(
+    chunk: Chunk, readings: list[Reading], model: _Model, settings: Sequence[Setting]
+) -> tuple[Array, Array, list[str]]:
+    """`_sums`, and the variables in which this chunk has met a jump."""
     offset = 0.0 if chunk.offset is None else chunk.offset
-    return _sums(model, readings, offset, chunk.prior(), settings)
+    sums = _sums(model, readings, offset, chunk.prior(), settings)
+    return *sums, [name for found in readings for name in found.stepped]
 
 
 def _sums(

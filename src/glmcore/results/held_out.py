@@ -43,9 +43,10 @@ def deviance_of(
     from ..data.chunked import by_row, matrix  # which import Dask
     from ..operators.blocks import split
     from ..operators.chunked import Chunks
+    from ..operators.shuffles import in_one_order
 
     vectors, constants = by_row(**given)
-    chunks = Chunks.of(split({"X": matrix(X, "X")} | vectors))
+    chunks = Chunks.of(in_one_order(split({"X": matrix(X, "X")} | vectors)))
     return sum(chunks.each(partial(total, **constants)))
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from ..backend import Array, arithmetic, detach, is_dask, to_numpy
 from ..data.alignment import check_indexes
 from ..data.checks import check_matrix
+from ..data.dataset import Data
 from ..data.findings import announce
 from ..data.new_rows import choose_shifts, shift_of
 from ..operators.dense import Dense
-from ..operators.rows import Rows
 from ..tables.frames import Frame, is_frame
+from .chunked_rows import outlines
 from .fitted import Fitted
 from .held_out import weights_of
 from .spans import negligible
@@ -26,7 +27,7 @@ class Sample:
     offset: Array | float
     weights: Array
     caption: str
-    chunked: Rows | None = None  # if so, the fields above hold no rows
+    chunked: Data | None = None  # if so, the fields above hold no rows
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -64,14 +65,7 @@ def _training(fit: Fitted) -> Sample:
     data, space = fit._statistics.optimum.setup.data, fit._space
     caption = "the training rows" + ", weighted" * _has_weights(fit)
     if data.chunk is None:
-        if any(columns.encoding for columns in data.columns):
-            raise NotImplementedError(
-                "an average over a chunked frame needs its rows in memory; pass some as X, such as "
-                "frame.sample(frac=0.01).compute()"
-            )
-        empty = (Dense(space.zeros(0, columns.width), space) for columns in data.columns)
-        readings = [fit._reading(k, X) for k, X in enumerate(empty)]
-        return Sample(readings, 0.0, space.zeros(0), caption, data.rows)
+        return Sample(outlines(data), 0.0, space.zeros(0), caption, data)
     readings = [_trained(fit, k) for k in range(len(fit._parts))]
     offset = 0.0 if data.chunk.offset is None else data.chunk.offset
     return Sample(readings, offset, data.chunk.prior(), caption)

@@ -179,18 +179,12 @@ class Table:
     doubts: tuple[str, ...] = ()  # about the formula
 
     @classmethod
-    def of(
-        cls,
-        frame: Frame,
-        levels: Mapping[str, Sequence[Any]] | None = None,
-        without: Container[str] = (),
-    ) -> "Table":
-        """Each column as a term. ``levels`` fixes those of some columns, whatever the rows."""
+    def of(cls, frame: Frame, without: Container[str] = ()) -> "Table":
+        """Each column as a term."""
         names = [name for name in frame.names if name not in without]
         check_room(frame.n, len(names) // 2)  # pandas can hold more, as sparse columns
         factors = tuple(Factor(name, name) for name in names)
-        known = {names.index(name): values for name, values in (levels or {}).items()}
-        return cls(frame, factors, tuple((k,) for k in range(len(factors))), known)
+        return cls(frame, factors, tuple((k,) for k in range(len(factors))))
 
     def learn(
         self,
@@ -202,24 +196,37 @@ class Table:
 
         ``penalizes`` says whether the product of the factors with these names has a penalty.
         """
+        found = [factor.learn(self.frame) for factor in self.factors]
+        encoding, columns, doubts = self.encode(found, self.frame.n, penalizes, intercept)
+        values = [f.values(column, self.frame) for f, column in zip(encoding.factors, columns)]
+        return encoding, encoding._design(self.frame.n, values, space), doubts
+
+    def encode(
+        self,
+        found: Sequence[tuple[Factor, Column]],
+        n: int,
+        penalizes: Callable[[Sequence[str]], bool],
+        intercept: bool,
+    ) -> tuple[Encoding, list[Column], list[str]]:
+        """`learn`, from each learned factor and the values, or just the levels, of ``n`` rows."""
         penalized = {p for p in self.products if penalizes([self.factors[k].name for k in p])}
         free = {k for product in self.products if product not in penalized for k in product}
-        learned = [self._learn_factor(k, k not in free) for k in range(len(self.factors))]
+        learned = [self._with_levels(k, *pair, k not in free) for k, pair in enumerate(found)]
         factors = tuple(factor for factor, _ in learned)
         reducible = {k for k, factor in enumerate(factors) if factor.reference is not None}
         coded = _independent_terms(self.products, penalized, reducible, self.codings, intercept)
         encoding = Encoding(factors, tuple(t for t, _ in coded), tuple(p for _, p in coded))
-        values = [factor.values(column, self.frame) for factor, column in learned]
         doubts = list(self.doubts)
         for k, (factor, column) in enumerate(learned):
             if isinstance(column, Labels) and self.levels.get(k) is None:
                 labels = column._replace(declared=column.declared or k in self.levels)
                 what = factor.describe(self.frame)
-                doubts += doubts_about(labels, factor.levels or (), self.frame.n, what)
-        return encoding, encoding._design(self.frame.n, values, space), doubts
+                doubts += doubts_about(labels, factor.levels or (), n, what)
+        return encoding, [column for _, column in learned], doubts
 
-    def _learn_factor(self, k: int, penalized: bool) -> tuple[Factor, Column]:
-        factor, column = self.factors[k].learn(self.frame)
+    def _with_levels(
+        self, k: int, factor: Factor, column: Column, penalized: bool
+    ) -> tuple[Factor, Column]:
         if k not in self.levels:
             if not isinstance(column, Labels):
                 return factor, column

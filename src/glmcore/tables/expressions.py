@@ -22,6 +22,7 @@ from .frames import (
     Column,
     Frame,
     Labels,
+    alike,
     as_labels,
     check_not_numbers,
     gaps,
@@ -372,10 +373,7 @@ class Code(_Transform):
             pair = self.replay(frame.rows(rows)), take(values, rows)
         except ValueError:
             return False
-        a, b = (column.decoded() if isinstance(column, Labels) else column for column in pair)
-        if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
-            return np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b).max(), equal_nan=True)
-        return np.array_equal(a, b)
+        return alike(*pair)
 
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
         tree = ast.parse(self.text, mode="eval")

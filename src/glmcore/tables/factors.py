@@ -56,6 +56,11 @@ class Factor:
     reference: int | None = None  # the level or column that is left out, if they add up to one
     contrasts: tuple[tuple[float, ...], ...] | None = None  # for each level, in place of that
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of those that it reads."""
+        return [self.source] if isinstance(self.source, str) else self.source.columns
+
     def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
         if isinstance(self.source, str):
             return iter([(self.source, gaps(frame.column(self.source)))])

@@ -115,11 +115,11 @@ def _doubts(
     factors: list[Factor], vectors: dict[str, Factor], unwritten: set[str]
 ) -> Iterator[str]:
     """What is odd about the terms, beside the response and the offset."""
-    response = _columns(vectors["y"])
-    offset = _columns(vectors["offset"]) if "offset" in vectors else []
+    response = vectors["y"].columns
+    offset = vectors["offset"].columns if "offset" in vectors else []
     for factor in factors:
         is_code = isinstance(factor.source, Code)  # which may take an earlier row's response
-        if len(response) == 1 and response[0] in _columns(factor) and not is_code:
+        if len(response) == 1 and response[0] in factor.columns and not is_code:
             yield (
                 f"the term {factor.name} is made of the response, {response[0]!r}, which so "
                 "predicts itself; leave it out, or if that is meant, use a copy of the column"
@@ -134,10 +134,6 @@ def _doubts(
             for node in ast.walk(ast.parse(factor.source.text)):
                 if (misreading := _misreading(node)) is not None:
                     yield f"in {factor.name}, {misreading}"
-
-
-def _columns(factor: Factor) -> list[str]:
-    return [factor.source] if isinstance(factor.source, str) else factor.source.columns
 
 
 def _misreading(node: ast.AST) -> str | None:

@@ -104,6 +104,11 @@ class Frame:
             return require("pandas", "formula").Series(series.to_numpy(), copy=True)
         return series.to_pandas().reset_index(drop=True).copy()
 
+    def native(self, names: Sequence[str]) -> Any:
+        """These rows of some columns of a pandas table."""
+        table = self._table.to_native()[[self._keys[name] for name in names]]
+        return table if self.positions is None else table.iloc[self.positions]
+
     def place(self, row: int) -> str:
         """How a message refers to one of these rows."""
         row = int(row if self.positions is None else self.positions[row])
@@ -265,6 +270,14 @@ def sort_key(label: Any) -> tuple[bool, Any]:
 
 def take(column: Column, rows: np.ndarray) -> Column:
     return column._replace(codes=column.codes[rows]) if isinstance(column, Labels) else column[rows]
+
+
+def alike(*pair: Column) -> bool:
+    """Whether two columns hold the same values, up to rounding."""
+    a, b = (column.decoded() if isinstance(column, Labels) else column for column in pair)
+    if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
+        return np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b).max(), equal_nan=True)
+    return np.array_equal(a, b)
 
 
 def gaps(column: Column) -> np.ndarray:

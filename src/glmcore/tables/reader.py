@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import require
+from ..backend import is_dask, require
 from .expressions import FROM_R, FUNCTIONS, STATEFUL, Code, Expression, column_of, unknown_part
 from .factors import Factor
 from .frames import Frame, Labels, is_series, listed, plain
@@ -142,7 +142,7 @@ class Reader:
             if name not in FROM_R and value is FUNCTIONS.get(name, self.transforms.get(name)):
                 return ast.Name(name, ast.Load())
         shape = (len(value),) if is_series(value) else getattr(value, "shape", None)
-        if isinstance(shape, tuple) and shape[:1] == (self.frame.n,):
+        if is_dask(value) or (isinstance(shape, tuple) and shape[:1] == (self.frame.n,)):
             raise ValueError(
                 f"the term {term} takes {ast.unparse(node)} from outside the frame, so it could "
                 "not be found for new rows; make it a column of the frame"

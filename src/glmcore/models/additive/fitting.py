@@ -86,10 +86,10 @@ def fit_gam(
     array([1., 1.])
     """
     family, splines = as_family(family, link), read_smooth(smooth)
-    if is_dask(X):  # say so before reading it, which takes a pass over the chunks
+    if is_dask(y if isinstance(X, str) else X):  # say so before reading it, which takes a pass
         raise NotImplementedError(
-            "fit_gam needs all rows in memory, and X is a Dask collection; "
-            "if its rows fit, load them first with .compute()"
+            "fit_gam needs all rows in memory, and these are a Dask collection's; "
+            "if they fit, load them first with .compute()"
         )
     rows = {
         "weights": weights,

@@ -7,24 +7,21 @@ from functools import cached_property, partial
 from typing import Any
 
 from ...backend import Array, Space, arithmetic, is_dask, scalar, side_by_side
-from ...data.alignment import check_indexes
-from ...data.checks import choice, counts_in
+from ...data.checks import choice
 from ...data.findings import announce
 from ...data.new_rows import choose_shifts, read_gaps
 from ...families import Link, Logit
 from ...families.calculus import Jet
 from ...families.negative_binomial import log_normalizer
-from ...families.zero_inflated import ZeroInflated, mixed_probabilities, mixed_variance
+from ...families.zero_inflated import ZeroInflated, mixed_variance
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
-from ...operators.dense import Dense
-from ...operators.live import moved
 from ...operators.rows import Chunk
 from ...results.base import Result
 from ...results.effects import marginal_effects
 from ...results.fitted import Mean
 from ...results.optimum import Optimum
-from ...results.part import Evaluated, Part
+from ...results.part import Part
 from ...results.records import stored
 from ...results.samples import sample
 from ...results.spans import aliased_directions
@@ -32,7 +29,7 @@ from ...results.statistics import Statistics
 from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control
-from ...tables.factors import Gaps
+from .prediction import Mixture, value_of
 from .search import lowest_intercept, solve_inflated
 
 _KINDS = ("mean", "count_mean", "excess_zero")
@@ -123,13 +120,12 @@ class ZeroInflatedFit(Result):
         kind = _read_kind(kind, "probability")
         if (kind == "probability") == (counts is None):
             raise ValueError("kind='probability' and counts, such as range(10), go together")
-        found = self._evaluate(X, Z, kind, read_gaps(unseen, missing), offset, exposure)
-        space, etas = found[0].design.space, [part.eta for part in found]
-        with arithmetic(space):
-            if kind != "probability":
-                return self._value(kind, *etas)
-            counts, (t, z) = counts_in(space, counts, "counts"), space.xp.broadcast_arrays(*etas)
-            return mixed_probabilities(self.family.distribution, self.link_inflation, counts, t, z)
+        shifts, doubts = self._shifts(kind, offset, exposure)
+        mixture, gaps = self._mixture, read_gaps(unseen, missing)
+        if not is_dask(X):
+            return mixture.predict(kind, counts, gaps, X, Z, doubts, **shifts)
+        announce([], doubts)
+        return mixture.predict_chunked(kind, counts, gaps, X, Z, **shifts)
 
     def predict_interval(
         self,
@@ -152,7 +148,8 @@ class ZeroInflatedFit(Result):
         """
         kind, link = _read_kind(kind), self.link_inflation
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
-        found = self._evaluate(X, Z, kind, read_gaps(unseen, missing), offset, exposure)
+        shifts, doubts = self._shifts(kind, offset, exposure)
+        found = self._mixture.evaluate(kind, read_gaps(unseen, missing), X, Z, doubts, **shifts)
         designs, etas = [part.design for part in found], [part.eta for part in found]
         xp, z = designs[0].space.xp, etas[-1]
         with arithmetic(designs[0].space):
@@ -163,7 +160,7 @@ class ZeroInflatedFit(Result):
             if kind == "mean":  # whose logarithm is t + log(1 - pi)
                 slopes.append(xp.where(xp.isinf(z), 0.0, -link.derivative(z) / link.inverse(-z)))
             reach = inference.reach(inference.errors_of_rows(designs, slopes), level)
-            value = self._value(kind, *etas)
+            value = value_of(self.link_inflation, kind, *etas)
             return value * xp.exp(-reach), value * xp.exp(reach)
 
     def marginal_effects(
@@ -187,14 +184,14 @@ class ZeroInflatedFit(Result):
         """The ``"mean"``, ``"count_mean"`` or ``"excess_zero"`` of the training rows."""
         kind, (_, etas) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
-            return self._value(kind, *etas[:2])
+            return value_of(self.link_inflation, kind, *etas[:2])
 
     def residuals(self, kind: str = "pearson") -> Array:
         """The training rows' ``"response"`` or ``"pearson"`` residuals."""
         kind, xp = choice(kind, "kind", ("response", "pearson")), self._space.xp
         chunk, (t, z, *_) = self._training("residuals")
         with arithmetic(self._space):
-            gap = chunk.y - self._value("mean", t, z)
+            gap = chunk.y - value_of(self.link_inflation, "mean", t, z)
             if kind == "response":
                 return gap
             variance = mixed_variance(self.family.distribution, self.link_inflation, t, z)
@@ -228,38 +225,15 @@ class ZeroInflatedFit(Result):
     def _solved(self, setup: Setup) -> "ZeroInflatedFit":
         return solved(setup, self.link_inflation, read_control(setup, None, MAX_ITER), None)
 
-    def _value(self, kind: str, t: Array, z: Array = None) -> Array:
-        xp, link = Space.of(t).xp, self.link_inflation
-        if kind == "excess_zero":
-            return link.inverse(xp.broadcast_arrays(t, z)[1])
-        return xp.exp(t) if kind == "count_mean" else link.inverse(-z) * xp.exp(t)
+    @property
+    def _mixture(self) -> Mixture:
+        aliased, by_formula = (self._aliased(0), self._aliased(1)), bool(self._description.formula)
+        return Mixture(self._parts, aliased, self.family, self.link_inflation, by_formula)
 
-    def _evaluate(
-        self, X: Any, Z: Any, kind: str, gaps: Gaps, offset: Any, exposure: Any
-    ) -> list[Evaluated]:
-        """The count's predictor and, if this kind of prediction needs it, the inflation's."""
-        for name in (name for name, M in (("X", X), ("Z", Z)) if is_dask(M)):
-            raise NotImplementedError(
-                f"a zero-inflated prediction needs all rows of {name} in memory; use .compute()"
-            )
-        check_indexes({"X": X, "Z": Z})
-        shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
-        if kind == "excess_zero":
-            shifts, doubts = {"offset": offset, "exposure": exposure}, []
-        found = [self.count._evaluate(X, "X", gaps, self._aliased(0), **shifts)]
-        space, n, width = found[0].design.space, found[0].eta.shape[-1], self._coefs[1].shape[-1]
-        if kind != "count_mean":
-            if Z is None and width and self._description.formula is None:
-                raise ValueError(
-                    f"Z is None, but the inflation was fitted on {width} columns; pass Z"
-                )
-            Z = Z if Z is not None else X if width else Dense(space.zeros(n, 0), space)
-            design, z, more = self.inflation._evaluate(Z, "Z", gaps, self._aliased(1))
-            if z.shape[-1] != n:
-                raise ValueError(f"Z has {z.shape[-1]} rows, but X has {n}")
-            found.append(Evaluated(moved(design, space), space.asarray(z), more))
-        announce([], [*doubts, *(doubt for part in found for doubt in part.doubts)])
-        return found
+    def _shifts(self, kind: str, offset: Any, exposure: Any) -> tuple[dict[str, Any], list[str]]:
+        if kind == "excess_zero":  # in which they have no part
+            return {"offset": offset, "exposure": exposure}, []
+        return choose_shifts(self._description, offset=offset, exposure=exposure)
 
 
 def _read_kind(kind: Any, *more: str) -> str:

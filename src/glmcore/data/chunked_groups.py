@@ -1,0 +1,113 @@
+"""Chunked rows with a fold or a cluster for each, which every pass finds anew on the workers."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend import to_numpy
+from ..families import Binomial
+from ..operators.blocks import is_table, split
+from ..operators.chunked import CHANGED, DaskRows, survey
+from ..operators.rows import Chunk
+from ..operators.shuffles import in_one_order
+from ..tables.frames import Column, Labels, as_labels, gaps, listed, sort_key, take
+from .alignment import NoRowsLeft, check_indexes
+from .chunked import Reader, by_row
+from .dataset import Data
+from .survey import column_of, complete_rows
+
+
+def labelled(data: Data, value: Any, name: str) -> tuple[DaskRows, int]:
+    """The rows with `Data.labels` as their ``groups``, and the number of those. It takes a pass."""
+    whole, arguments, reader = data.chunked
+    vectors, _ = by_row(**{name: _column(whole, value, name) if isinstance(value, str) else value})
+    if not vectors:
+        raise ValueError(f"{name} is {value!r}, but must have one label for each of {data.n} rows")
+    blocks = in_one_order(split(arguments | vectors))
+    chunks, found = survey(blocks, partial(_labels_in, reader, name))
+    counts = [0 if report is None else report[0] for report in found]
+    if sum(counts) != data.n:
+        raise ValueError(CHANGED)
+    seen = [report[1] for report, count in zip(found, counts) if count]
+    labels = sorted({label for own in seen for label in own}, key=sort_key)
+    codes = {label: k for k, label in enumerate(labels)}
+    reads = [partial(_read_labelled, reader, name, {k: codes[k] for k in own}) for own in seen]
+    rows: Any = data.rows
+    return replace(rows, chunks=chunks.keep(counts), reads=reads, first_seen=[]), len(labels)
+
+
+def _column(X: Any, text: str, name: str) -> Any:
+    columns = {str(label): label for label in X.columns} if is_table(X) else {}
+    if text not in columns:
+        where = f"the frame's columns are {listed(list(columns))}" if columns else "X was no frame"
+        raise ValueError(f"{name} is {text!r}, but {where}; pass one label for each row")
+    return X[columns[text]]
+
+
+def _labels_in(reader: Reader, name: str, **blocks: Any) -> tuple[int, tuple[Any, ...]]:
+    """How many of a chunk's rows count, and their different labels."""
+    check_indexes({"X": blocks["X"], name: blocks[name]})
+    column = column_of(blocks.pop(name), name)
+    try:
+        labels = _kept_labels(column, complete_rows(reader.terms, **blocks).kept, name)
+    except NoRowsLeft:
+        return 0, ()
+    return len(labels.codes), labels.present()
+
+
+def _kept_labels(column: Column, kept: np.ndarray | None, name: str) -> Labels:
+    absent = gaps(column) if kept is None else gaps(column) & kept
+    if absent.any():
+        raise ValueError(f"{name}[{absent.argmax()}] is missing; give every row a label")
+    return as_labels(column if kept is None else take(column, kept))
+
+
+def _read_labelled(reader: Reader, name: str, codes: dict[Any, int], **blocks: Any) -> Chunk:
+    column = column_of(blocks.pop(name), name)
+    chunk, _, kept = reader.parse(**blocks)
+    labels = _kept_labels(column, kept, name)
+    groups = np.array([codes.get(label, -1) for label in labels.values])[labels.codes]
+    if (groups < 0).any():
+        raise ValueError(CHANGED)
+    return chunk._replace(groups=groups)
+
+
+def dealt(data: Data, count: int, seed: int | None) -> DaskRows:
+    """The rows with ``count`` random folds as their ``groups``. It takes a pass.
+
+    The rows of positive weight are lined up, a binomial's failures before its successes. Each run
+    of ``count`` gets the folds in a random order. So a row's fold follows from its place in that
+    line, whatever the chunks are, and each class is spread evenly.
+    """
+    rows: Any = data.rows
+    reader = data.chunked.reader
+    sizes = np.array(rows.chunks.each(partial(_class_sizes, reader)))  # (chunks, 2)
+    if count > sizes.sum():
+        raise ValueError(f"folds is {count}, but there are only {sizes.sum()} rows to hold out")
+    starts = np.cumsum(sizes.T).reshape(2, -1).T - sizes
+    key = int(np.random.default_rng(seed).integers(2**63))
+    reads = [partial(_read_dealt, reader, count, key, own) for own in starts.tolist()]
+    return replace(rows, reads=reads, ordered=True, first_seen=[])
+
+
+def _classes(chunk: Chunk, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
+    live = to_numpy(chunk.prior()) > 0
+    success = (to_numpy(chunk.y) > 0.5) & isinstance(reader.distribution, Binomial)
+    return np.flatnonzero(live & ~success), np.flatnonzero(live & success)
+
+
+def _class_sizes(reader: Reader, **blocks: Any) -> list[int]:
+    return [len(rows) for rows in _classes(reader.read(**blocks), reader)]
+
+
+def _read_dealt(reader: Reader, count: int, key: int, starts: list[int], **blocks: Any) -> Chunk:
+    chunk = reader.read(**blocks)
+    groups = np.zeros(chunk.y.shape[-1], dtype=np.intp)
+    for rows, start in zip(_classes(chunk, reader), starts):
+        before = start % count  # the rows of its first run that lie in earlier chunks
+        stream = np.random.Generator(np.random.PCG64(key).advance(start - before))  # a draw a row
+        runs = stream.random(((before + len(rows)) // count + 1, count))
+        groups[rows] = runs.argsort(axis=1).ravel()[before : before + len(rows)]
+    return chunk._replace(groups=groups)

@@ -1,0 +1,196 @@
+"""Learning a Dask frame's factors, so that every partition is encoded as the whole would be.
+
+Most factors are settled by a few rows of each partition, such as one for each level. One that
+needs them all, as a spline does for its knots, has its own columns gathered in one task.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..operators.blocks import join
+from ..operators.chunked import Chunks
+from ..tables.encoding import Table
+from ..tables.factors import Factor
+from ..tables.frames import Column, Frame, Labels, alike, as_labels, plain, sort_key, take
+from ..tables.reach import Reach, reach_of
+from .alignment import Aligned, NoRowsLeft, align
+
+FEW = 6  # different responses: more than any pair of labels, and enough for a message
+Learned = tuple[Factor, Column]  # with its state, and some of its values: see `Variable.telling`
+Piece = tuple[Any, np.ndarray]  # some columns of a partition, and which of its rows count
+
+
+class Variable(NamedTuple):
+    """A factor, and how much of it matters."""
+
+    design: str
+    frame: str  # what messages call its frame
+    factor: Factor
+    reach: Reach
+    most: int | None  # how many of its different numbers; None if each is a level
+
+    def telling(self, column: Column) -> np.ndarray:
+        """The rows in which its levels first occur, or those numbers."""
+        if isinstance(column, Labels):
+            return np.unique(column.codes, return_index=True)[1]
+        if self.most == 1 or column.ndim > 1 or column.dtype.kind == "O":
+            return np.zeros(1, dtype=int)
+        return np.unique(column, return_index=True)[1][: self.most]
+
+    def seen_in(self, frame: Frame) -> tuple[Factor, Column, np.ndarray]:
+        """`Factor.learn` and the telling rows. Numbers are checked while their rows are known."""
+        factor, column = self.factor.learn(frame)
+        if not isinstance(column, Labels) and column.dtype.kind == "f" and self.most != 1:
+            factor.numbers(column, frame)
+        return factor, column, self.telling(column)
+
+    def report(self, frame: Frame) -> Any:
+        """Of one partition: a column's telling values, or the rows that give a transform's."""
+        if self.reach == Reach.ALL:
+            return None
+        if self.reach == Reach.DISTINCT:
+            return frame.native(self.factor.columns).drop_duplicates()
+        _, column, rows = self.seen_in(frame)
+        if isinstance(self.factor.source, str):
+            return take(column, rows)
+        return frame.native(self.factor.columns).iloc[rows]
+
+    def from_reports(self, reports: Sequence[Any]) -> Learned:
+        if not isinstance(self.factor.source, str):
+            return self.factor.learn(_Excerpt(joined(reports), self.frame))
+        if any(isinstance(report, Labels) for report in reports):
+            return self.factor, united([as_labels(report) for report in reports])
+        return self.factor, np.concatenate(reports)
+
+    def from_all_rows(self, pieces: Sequence[Piece]) -> Learned:
+        """It is refused unless each partition, on its own, gives the values of the whole."""
+        whole = Frame(joined([rows for rows, _ in pieces]), self.frame)
+        counted = whole.rows(np.concatenate([kept for _, kept in pieces]))
+        factor, column, telling = self.seen_in(counted)
+        absent, start, first = _gaps(self.factor, whole), 0, 0
+        for rows, kept in pieces:
+            own = Frame(rows, self.frame)
+            there = np.arange(start, start := start + own.n)
+            values = take(column, np.arange(first, first := first + int(kept.sum())))
+            same_gaps = np.array_equal(_gaps(self.factor, own), absent[there])
+            if not same_gaps or (kept.any() and not _repeats(factor, own.rows(kept), values)):
+                raise ValueError(
+                    f"the term {factor.name} gives a row a value that depends on the other rows, "
+                    "so it cannot be computed a partition at a time; use center() or scale(), or "
+                    "compute it with Dask as a column of the frame"
+                )
+        return factor, take(column, telling)
+
+
+def _gaps(factor: Factor, frame: Frame) -> np.ndarray:
+    return np.any([rows for _, rows in factor.gaps(frame)], axis=0)
+
+
+def _repeats(factor: Factor, frame: Frame, values: Column) -> bool:
+    try:
+        return alike(factor.read(frame), values)
+    except ValueError:
+        return False
+
+
+class _Excerpt(Frame):
+    """Rows from here and there, whose positions mean nothing to the caller."""
+
+    def place(self, row: int) -> str:
+        return f"a row with the index {plain(self.index[row])!r}"
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The factors of the designs that are frames, with no rows, so that workers can have them."""
+
+    frames: dict[str, str]  # for each such design, what messages call its frame
+    variables: tuple[Variable, ...]  # a design's terms, and then the vectors that it holds
+    drop: bool
+
+    @classmethod
+    def of(cls, tables: Mapping[str, Table], is_binomial: bool, drop: bool) -> "Terms":
+        variables = []
+        for name, table in tables.items():
+            own = [(f, None if k in table.levels else 1) for k, f in enumerate(table.factors)]
+            own += [(f, FEW if is_binomial and k == "y" else 1) for k, f in table.vectors.items()]
+            variables += [Variable(name, table.frame.name, f, reach_of(f), most) for f, most in own]
+        return cls({name: t.frame.name for name, t in tables.items()}, tuple(variables), drop)
+
+    def columns_of(self, X: Any) -> list[Any]:
+        """Those that are read from X's frame."""
+        own = (v for v in self.variables if v.frame == self.frames["X"])
+        names = {name for variable in own for name in variable.factor.columns}
+        return [label for label in X.columns if str(label) in names]
+
+    def align(self, blocks: dict[str, Any], named: Mapping[str, Factor] | None = None) -> Aligned:
+        """`align` for one chunk. ``named`` has the vectors of X's frame, once they are learned."""
+        designs = {name: blocks[name] for name in "XZ" if name in blocks}
+        for name, title in self.frames.items():  # a formula's Z has no block of its own
+            frame = Frame(blocks[name], title) if name in blocks else designs["X"].frame
+            factors = tuple(v.factor for v in self.variables if v.design == name)
+            designs[name] = Table(frame, factors, (), vectors=(name == "X" and named) or {})
+        vectors = {name: block for name, block in blocks.items() if name not in designs}
+        return align(designs, vectors, self.drop, replay=True)
+
+    def reports(self, designs: dict[str, Any]) -> list[Any]:
+        return [variable.report(designs[variable.design].frame) for variable in self.variables]
+
+    def learn(
+        self, reports: Sequence[Sequence[Any]], chunks: Chunks, complete: Callable[..., Aligned]
+    ) -> dict[str, list[Learned]]:
+        """Each design's variables. One more pass serves all of those that need every row."""
+        gathered: Iterator[Learned] = iter(())
+        if needy := [variable for variable in self.variables if variable.reach == Reach.ALL]:
+            cut = partial(_pieces, complete, [variable.factor.columns for variable in needy])
+            uses = [partial(Variable.from_all_rows, variable) for variable in needy]
+            gathered = iter(chunks.keep(chunks.sizes or ()).pooled(cut, uses))
+        learned: dict[str, list[Learned]] = {name: [] for name in self.frames}
+        for variable, own in zip(self.variables, zip(*reports)):
+            found = next(gathered) if variable.reach == Reach.ALL else variable.from_reports(own)
+            learned[variable.design].append(found)
+        return learned
+
+
+def _pieces(
+    complete: Callable[..., Aligned], columns: list[list[str]], **blocks: Any
+) -> list[Piece]:
+    frame = Frame(blocks["X"])
+    try:
+        kept = complete(**blocks).kept
+    except NoRowsLeft:
+        kept = np.zeros(frame.n, dtype=bool)
+    kept = np.ones(frame.n, dtype=bool) if kept is None else kept
+    return [(frame.native(names), kept) for names in columns]
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Pieces of pandas frames as one, whose categoricals have their `united` order."""
+    whole = join(list(parts))
+    for label in whole.select_dtypes("category"):
+        own = [list(part[label].cat.categories) for part in parts]
+        if _each_sorted([list(map(plain, values)) for values in own]):
+            order = sorted(whole[label].cat.categories, key=lambda value: sort_key(plain(value)))
+            whole = whole.copy(deep=False)
+            whole[label] = whole[label].cat.reorder_categories(order)
+    return whole
+
+
+def united(reports: Sequence[Labels]) -> Labels:
+    """The labels that occur in any chunk, each once."""
+    values = list(dict.fromkeys(value for report in reports for value in report.values))
+    declared, ordered = all(r.declared for r in reports), all(r.ordered for r in reports)
+    if _each_sorted([list(report.values) for report in reports]):
+        values.sort(key=sort_key)
+    present = {value for report in reports for value in report.present()}
+    codes = np.array([k for k, value in enumerate(values) if value in present], dtype=np.intp)
+    return Labels(codes, tuple(values), declared, ordered)
+
+
+def _each_sorted(levels: Sequence[list[Any]]) -> bool:
+    """Partitions that were made categorical one by one have each sorted what it saw."""
+    return all(own == sorted(own, key=sort_key) for own in levels)

@@ -163,3 +163,20 @@ def test_on_a_cluster(client, files):
     test_arrays_of_a_shuffled_frame_are_right_or_refused("ties", files)
     check(fit_arrays(SHUFFLED["shuffle"](files)))  # here a shuffle keeps its order
     check(fit_arrays(IN_ORDER["sorted"](files)))
+
+
+def test_a_prediction_meets_the_columns_of_some_partitions(tmp_path):
+    """Dask merges the files of a narrow read, and must not do so for one side alone."""
+    dd.from_pandas(LEFT, npartitions=8).to_parquet(tmp_path, write_index=False)
+    frame, rows = dd.read_parquet(tmp_path).partitions[2:6], LEFT[100:300]
+    offset = rows.o.to_numpy()
+    residuals = frame.y - FIT.predict(frame, offset)
+    assert_allclose(residuals.compute(), rows.y - FIT.predict(rows, offset))
+    with pytest.raises(ValueError, match="select partitions before you predict"):
+        FIT.predict(frame[FEATURES], offset).partitions[1].compute()
+
+
+def test_a_deviance_refuses_separate_shuffles():
+    merged = dd.from_pandas(LEFT, 4).merge(dd.from_pandas(RIGHT, 3), shuffle_method="disk")
+    with pytest.raises(ValueError, match=SEPARATE):
+        FIT.deviance_of(merged[FEATURES].to_dask_array(), merged.y.to_dask_array(), offset=0)

@@ -12,6 +12,8 @@ from ..operators.shuffles import in_one_order
 from ..tables.frames import is_frame
 from .chunked import by_row, matrix
 
+_ONE = "glmcore's one"  # a column of ones
+
 
 def predict_chunked(
     predict: Callable[..., Array], X: Any, name: str, Z: Any = None, **given: Any
@@ -29,6 +31,9 @@ def predict_chunked(
         return Chunks.of(in_one_order(split(named))).lazy(predict, like)
     predict = partial(_labelled, predict, name)
     meta, (frame, picks) = predict(empty, **ones), together(named)
+    # Dask cannot tell that a mapped function reads every column. It would give the frame's other
+    # users a narrower read, cut into fewer partitions. An assignment does claim them all.
+    frame = frame.assign(**{_ONE: 1})
     # Dask assigns a series to a frame by position only if it is one of the frame's own
     # expressions, or has the same divisions. Otherwise it matches labels, which may repeat.
     apart, beside = [key for key in vectors if key not in picks], []
@@ -52,7 +57,7 @@ def _positions(frame: Any) -> Any:
 
 
 def _ones(frame: Any) -> Any:
-    return frame[[]].assign(position=1)["position"]
+    return frame[_ONE]
 
 
 def _like(like: Array, predict: Callable[..., Array], X: Any, **vectors: Any) -> Array:
@@ -67,7 +72,12 @@ def _predict_partition(
     predict: Any, picks: Any, apart: list[str], frame: Any, *beside: Any, partition_info: Any = None
 ) -> Any:
     """``beside`` holds the rows' positions, and then the whole of each vector that lies apart."""
-    blocks = {name: pick(frame) for name, pick in picks.items()}
+    if beside and not beside[0].index.equals(frame.index):
+        raise ValueError(
+            f"Dask has cut some partitions of this prediction otherwise than its {apart[0]}; select "
+            f"partitions before you predict, or make {apart[0]} a column of the frame"
+        )
+    blocks = {name: pick(frame.drop(columns=_ONE)) for name, pick in picks.items()}
     for name, whole in zip(apart, beside[1:]):
         start = int(beside[0].iloc[0]) - 1 if len(frame) else 0
         blocks[name] = rows_between(start, start + len(frame), whole)

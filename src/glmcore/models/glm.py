@@ -177,7 +177,7 @@ def fit_formula(
         ``C(a)``, ``I(a ** 2)``, ``log(a)``, ``bs(a, df=5)`` and so on. As in R, a term may be
         ``offset(...)``, and a binomial response ``cbind(successes, failures)``.
     frame
-        A pandas, Polars or Arrow table, or a dictionary of columns.
+        A pandas, Polars or Arrow table, a Dask data frame, or a dictionary of columns.
     family
         As in `fit`.
     weights, offset : str or (..., n)

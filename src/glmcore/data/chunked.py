@@ -56,7 +56,7 @@ def read_chunked(call: Call) -> Data:
 
     learned = terms.learn([s.terms for s in stocks], chunks, partial(complete_rows, terms))
     doubts = [d for s in stocks[:1] for d in s.doubts if all(d in s.doubts for s in stocks)]
-    columns, spaces, labels, named = [], [], [stock.y for stock in stocks], {}
+    columns, spaces, labels, named = [], [], [stock.y for stock in stocks], dict[str, Any]()
     for name, option in zip(call.designs, call.options):
         if (table := tables.get(name)) is None:
             empty = template(M) if is_dask(M := designs[name]) else M

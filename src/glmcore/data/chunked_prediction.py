@@ -74,8 +74,8 @@ def _predict_partition(
     """``beside`` holds the rows' positions, and then the whole of each vector that lies apart."""
     if beside and not beside[0].index.equals(frame.index):
         raise ValueError(
-            f"Dask has cut some partitions of this prediction otherwise than its {apart[0]}; select "
-            f"partitions before you predict, or make {apart[0]} a column of the frame"
+            f"Dask has cut some partitions of this prediction otherwise than its {apart[0]}; "
+            f"select partitions before you predict, or make {apart[0]} a column of the frame"
         )
     blocks = {name: pick(frame.drop(columns=_ONE)) for name, pick in picks.items()}
     for name, whole in zip(apart, beside[1:]):

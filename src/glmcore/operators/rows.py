@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
     whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
     copies: Array | None = None  # how many equal rows each stands for; the weights include it
     trials: Array | None = None  # of a binomial, if the weights are those times something else
-    groups: Array | None = None  # each chunked row's fold or cluster, counted from 0
+    groups: Array = None  # each chunked row's fold or cluster, if any: from 0, on the host
 
     def rows(self, part: slice) -> "Chunk":
         vectors: tuple[Any, ...] = (self.y, self.weights, self.offset, self.live)

@@ -159,13 +159,12 @@ def test_sparse_and_chunked_rows(wrap):
     agree(*(fit.marginal_effects().to_frame() for fit in fits))
 
 
-def test_a_chunked_frame_has_contrasts_and_effects_over_given_rows():
+def test_a_chunked_frame_has_contrasts_and_effects():
     rows = BIRTHS[["race", "smoke"]]
     lazy, fit = (glmcore.fit(M, y, "binomial") for M in (dd.from_pandas(rows, 2), rows))
     agree(lazy.contrasts("race").to_frame(), fit.contrasts("race").to_frame())
     agree(lazy.marginal_effects(rows).to_frame(), fit.marginal_effects().to_frame())
-    with pytest.raises(NotImplementedError, match="pass some as X"):
-        lazy.marginal_effects()
+    agree(lazy.marginal_effects().to_frame(), fit.marginal_effects().to_frame())
 
 
 def test_a_lasso_has_effects_without_errors():

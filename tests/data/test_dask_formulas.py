@@ -194,7 +194,7 @@ def test_folds_as_a_vector_share_their_passes(rows):
             *chunked, "poisson", folds=da.from_array(folds, 90), n_penalties=4
         )
     same_choice(found, glmcore.cross_validate(X, y, "poisson", folds=folds, n_penalties=4))
-    assert len(graphs) - one_path < 4 * one_path
+    assert len(graphs) - one_path < 5 * one_path  # for 21 paths, in three batches
 
 
 def dealt_folds(X, y, chunks, seed):

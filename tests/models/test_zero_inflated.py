@@ -269,9 +269,9 @@ def test_dask_rows():
     da = pytest.importorskip("dask.array")
     fit = fit_zero_inflated(da.from_array(X, (200, 3)), Y, Z, weights=WEIGHTS, offset=OFFSET)
     assert_allclose(estimates(fit), R["simulated poisson logit"]["coef"], atol=1e-5)
-    assert_allclose(fit.predict(da.from_array(X), Z).compute(), fit.predict(X, Z))
+    assert_allclose(fit.predict(da.from_array(X), Z, 0).compute(), fit.predict(X, Z, 0))
     with pytest.raises(NotImplementedError, match="compute"):
-        fit.predict_interval(da.from_array(X), Z)
+        fit.predict_interval(da.from_array(X), Z, 0)
 
 
 def frame_fit(**options):

@@ -344,7 +344,7 @@ def test_what_needs_all_rows_says_so(d):
     for call in (
         fit.residuals,
         fit.leverage,
-        lambda: fit.std_errors("cluster", np.arange(N) % 9),
+        lambda: fit.std_errors("jackknife", np.arange(N) % 9),
         lambda: fit.predict_interval(X),
         lambda: glmcore.fit_gam(X, y, smooth=[0]),
         lambda: glmcore.fit_gam("y ~ s(x)", dd.from_array(d.X[:, :2], columns=["x", "y"])),

@@ -168,6 +168,21 @@ def test_effects_over_the_training_rows(rows):
     same_table(fit.contrasts("factor(k)"), expected.contrasts("factor(k)"))
 
 
+def test_clustered_errors(rows):
+    rows.loc[[3, 150], "z"] = np.nan
+    frame, options = cut_up(rows), {"weights": "w", "missing": "drop"}
+    formula = "y ~ x + I(2 * x) + z + g"
+    with pytest.warns(glmcore.RankWarning):
+        fit, expected = (glmcore.fit(formula, d, "poisson", **options) for d in (frame, rows))
+    errors = expected.std_errors("cluster", "fold")
+    for clusters in ("fold", frame.fold, rows.fold, da.from_array(rows.fold.to_numpy(str), 70)):
+        assert_allclose(fit.std_errors("cluster", clusters), errors, rtol=1e-6)
+    with pytest.raises(NotImplementedError, match="one name or one label a row"):
+        fit.std_errors("cluster", ["fold", "k"])
+    with pytest.raises(ValueError, match="only one cluster"):
+        fit.std_errors("cluster", np.zeros(N))
+
+
 def same_choice(actual, expected):
     for name in ("l1", "mean_deviance", "std_error", "best_index", "one_se_index"):
         assert_allclose(getattr(actual, name), getattr(expected, name), rtol=1e-5)

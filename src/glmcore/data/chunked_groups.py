@@ -35,7 +35,8 @@ def labelled(data: Data, value: Any, name: str) -> tuple[DaskRows, int]:
     codes = {label: k for k, label in enumerate(labels)}
     reads = [partial(_read_labelled, reader, name, {k: codes[k] for k in own}) for own in seen]
     rows: Any = data.rows
-    return replace(rows, chunks=chunks.keep(counts), reads=reads, first_seen=[]), len(labels)
+    rows = replace(rows, chunks=chunks.keep(counts), reads=reads, first_seen=[*rows.first_seen])
+    return rows, len(labels)
 
 
 def _column(X: Any, text: str, name: str) -> Any:
@@ -89,7 +90,7 @@ def dealt(data: Data, count: int, seed: int | None) -> DaskRows:
     starts = np.cumsum(sizes.T).reshape(2, -1).T - sizes
     key = int(np.random.default_rng(seed).integers(2**63))
     reads = [partial(_read_dealt, reader, count, key, own) for own in starts.tolist()]
-    return replace(rows, reads=reads, ordered=True, first_seen=[])
+    return replace(rows, reads=reads, ordered=True, first_seen=[*rows.first_seen])
 
 
 def _classes(chunk: Chunk, reader: Reader) -> tuple[np.ndarray, np.ndarray]:

@@ -230,10 +230,12 @@ class DaskRows:
     def total(self, job: Job) -> tuple[Array, ...]:
         """`sum`, for a function of the blocks as they are."""
         sums, seen = self.chunks.totals(chunk=job, witness=partial(_witness, self.ordered))
-        if not self.first_seen:
-            self.first_seen.extend(seen)
-        if not agree(self.first_seen, seen):
-            raise ValueError(CHANGED)
+        if self.first_seen:  # rows that were given labels later have one more argument
+            k = len(self.first_seen[1])
+            if not agree(self.first_seen, (seen[0][:k, :k], seen[1][:k])):
+                raise ValueError(CHANGED)
+        if not self.first_seen or len(self.first_seen[1]) < len(seen[1]):
+            self.first_seen[:] = seen
         return sums
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskRows":

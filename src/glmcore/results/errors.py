@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend import Array
 from ..data.clusters import read_clusters
-from . import chosen, sandwich
+from . import chosen, chunked_clusters, sandwich
 from .covariance import Covariance
 from .statistics import Statistics
 
@@ -31,6 +31,10 @@ def covariance_by_kind(
     """A covariance that covers at least the parameters ``at``, or all."""
     if statistics.has_l1:
         raise ValueError(WHY_NO_ERRORS)
+    is_clustered = kind in sandwich.CLUSTERED and clusters is not None
+    if is_clustered and statistics.optimum.setup.data.chunked:
+        matrix, _, notes, _ = chunked_clusters.clustered(statistics.optimum, kind, clusters)
+        return Errors(statistics.optimum.covariance(matrix), None, notes)
     ways = _ways(statistics, kind, clusters)
     if at is not None and isinstance(statistics, Statistics) and statistics.optimum.is_wide:
         covariance, notes, doubts = chosen.covariance_of(statistics, sorted({*at}), kind, ways)
@@ -57,5 +61,4 @@ def _ways(statistics: Any, kind: str, clusters: Any) -> list[np.ndarray]:
     data = statistics.optimum.setup.data
     if clusters is None:
         raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
-    data.in_memory("clustered standard errors")
     return read_clusters(data, clusters)

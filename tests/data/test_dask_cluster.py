@@ -97,3 +97,15 @@ def test_a_nan_in_one_chunk(data):
     X[1234, 4] = np.nan
     with pytest.raises(ValueError, match=r"X\[1234, 4\] is nan.*\(row 234 of chunk 2\)"):
         glmcore.fit(da.from_array(X, (500, -1)), y, "binomial")
+
+
+def test_a_formula_with_folds_and_clusters(data):
+    X, y = data
+    rows = pd.DataFrame({"x": X[:, 0], "z": X[:, 1], "k": np.arange(len(y)) % 3, "y": y})
+    found, expected = (
+        glmcore.cross_validate("y ~ ns(x, df=2) + z.abs()", frame, "binomial", folds="k", l1=[0])
+        for frame in (dd.from_pandas(rows, npartitions=2), rows)
+    )
+    assert_allclose(found.mean_deviance, expected.mean_deviance)
+    errors = (cv.best.std_errors("cluster", "k") for cv in (found, expected))
+    assert_allclose(*errors, rtol=1e-6)

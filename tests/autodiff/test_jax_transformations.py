@@ -45,7 +45,7 @@ def test_jit_returns_a_fit(family, tmp_path):
     assert (found.n_iter.dtype, found.converged.dtype) == (jnp.int32, bool)
     assert int(found.n_iter) == expected.n_iter
     assert repr(found).endswith("3 of 4 nonzero, converged>")
-    close(found.predict(arrays["X"]), expected.predict(arrays["X"]))
+    close(found.predict(arrays["X"], 0), expected.predict(arrays["X"], 0))
     found.save(tmp_path / "fit.json")
     for copy in (glmcore.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(found))):
         close(copy.aic, expected.aic)
@@ -66,7 +66,7 @@ def test_jit_in_float32():
 
 def test_large_arrays_cross_to_the_callback_thread(rng):
     X, y = rng.normal(size=(50_000, 8)), rng.normal(size=50_000)
-    found = jax.jit(lambda X, y: glmcore.fit(jnp.sin(X), y).coef)(X, y)
+    found = jax.jit(lambda X, y: glmcore.fit(jnp.sin(X), y, callback=repr).coef)(X, y)
     close(found, glmcore.fit(np.sin(X), y).coef, rtol=1e-10, atol=1e-13)
 
 
@@ -186,7 +186,7 @@ def test_orders_of_transformations():
         return glmcore.fit(family="gamma", tol=1e-12, **arrays | {"l2": l2})
 
     def loss(l2, fit=fit):
-        return fit(l2).predict(arrays["X"]).sum()
+        return fit(l2).predict(arrays["X"], 0).sum()
 
     at = np.array([0.5, 2.0])
     expected = [finite_difference(loss, {"l2": l2}, "l2", 1.0) for l2 in at]

@@ -159,9 +159,6 @@ class Conditions:
 
     def _response(self, values: Arrays) -> Array:
         xp, y = self.space.xp, self.space.asarray(values["y"])
-        if "success" in values:  # under a trace, y may have proved to be labels such as -1 and 1
-            recoded = xp.astype(y == values["success"], y.dtype)
-            y = xp.where(xp.isnan(values["success"]), y, recoded)
         # At zero, the derivative in y is the one from inside the support.
         return xp.where(y == 0, y + math.sqrt(self.space.tiny), y) if carries_gradient(y) else y
 

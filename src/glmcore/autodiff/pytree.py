@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend import Array, Space
-from ..backend.tracing import Arrays, declare_pytree, is_blind
+from ..backend.tracing import Arrays, declare_pytree, is_staged
 from ..data.description import Description, Predictor
 from ..families import Family
 from ..results.fit import Fit
@@ -34,7 +34,7 @@ class Carried:
         if name not in FIGURES:
             raise AttributeError(name)
         value = self.figures([name])[name]
-        return value if name in NUMBERS else not is_blind(value) and bool((value > 0).any())
+        return value if name in NUMBERS else not is_staged(value) and bool((value > 0).any())
 
     @property
     def optimum(self) -> Any:
@@ -75,7 +75,7 @@ def _flatten(fit: Fit) -> tuple[Arrays, Any]:
     if isinstance(statistics, Carried):
         leaves |= statistics.figures(FIGURES)
     else:
-        known = not is_blind(fit.converged)
+        known = not is_staged(fit.converged)
         with nullcontext() if known else sys.modules["jax"].ensure_compile_time_eval():
             leaves |= figures_of(statistics, fit.optimality, FIGURES)
             if fit._estimates_shape and isinstance(shape, float):

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..backend import arithmetic
 from ..backend.tracing import Arrays
 from ..data.dataset import Data
 from ..data.door import read
 from ..data.options import Options
 from ..families import Family
-from ..fitting.steps import MAX_ITER, Progress
+from ..fitting.setup import Setup
+from ..fitting.steps import MAX_ITER, Progress, set_up_glm
 from ..results.fit import Fit, fit_data
 
 ROWS = ("y", "weights", "freq_weights", "offset")
@@ -44,6 +46,11 @@ class Request:
             dispersion=self.dispersion,
             **rows,
         )
+
+    def set_up(self, arrays: Arrays) -> Setup:
+        data = self.read(arrays)
+        with arithmetic(data.space):
+            return set_up_glm(data)
 
     def fit(self, arrays: Arrays, quiet: bool) -> Fit:
         """Fit constants. A ``quiet`` fit does not warn."""

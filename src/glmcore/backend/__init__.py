@@ -11,6 +11,7 @@ from .indexing import (
     top_indices,
     true_indices,
 )
+from .loops import is_blind, maybe, remembered, repeat, when
 from .settings import Settled, arithmetic, settled
 from .shapes import batch_shape, scalar, side_by_side
 from .space import (
@@ -36,11 +37,15 @@ __all__ = [
     "bincount",
     "detach",
     "fused",
+    "is_blind",
     "is_dask",
     "is_traced",
     "library",
+    "maybe",
     "namespace",
     "padded_size",
+    "remembered",
+    "repeat",
     "require",
     "scalar",
     "scatter",
@@ -53,4 +58,5 @@ __all__ = [
     "top_indices",
     "transparent",
     "true_indices",
+    "when",
 ]

@@ -41,7 +41,7 @@ def fused(function: Function) -> Function:
     @wraps(function)
     def call(*args: Any) -> Any:
         jax = sys.modules.get("jax")
-        if jax is None or not isinstance(_first_array(args), getattr(jax, "Array", ())):
+        if jax is None or not isinstance(first_array(args), getattr(jax, "Array", ())):
             return function(*args)
         arrays: list[Any] = []
         try:
@@ -53,14 +53,26 @@ def fused(function: Function) -> Function:
     return cast(Function, call)
 
 
+def arrays_of(value: Any) -> tuple[list[Any], Any]:
+    """The arrays in some tuples and `transparent` objects, and the form that holds them."""
+    arrays: list[Any] = []
+    return arrays, _flatten(value, arrays)
+
+
+def with_arrays(form: Any, arrays: Any) -> Any:
+    """The inverse of `arrays_of`."""
+    return _rebuild(form, iter(arrays))
+
+
 @cache
 def _compiled(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    return sys.modules["jax"].jit(lambda *arrays: function(*_rebuild(structure, iter(arrays))))
+    return sys.modules["jax"].jit(lambda *arrays: function(*with_arrays(structure, arrays)))
 
 
-def _first_array(value: Any) -> Any:
+def first_array(value: Any) -> Any:
+    """In a tuple, or in those within it."""
     for item in value:
-        found = _first_array(item) if isinstance(item, tuple) else item
+        found = first_array(item) if isinstance(item, tuple) else item
         if hasattr(found, "dtype") and hasattr(found, "shape"):
             return found
     return None
@@ -81,19 +93,17 @@ def _flatten(value: Any, arrays: list[Any]) -> Any:
     if isinstance(value, sys.modules["jax"].Array):
         _ARRAY_TYPES.add(kind)  # that test is slow
         return _flatten(value, arrays)
-    if _is_constant(value):
+    if is_constant(value):
         return None, value
     raise _Opaque
 
 
-def _is_constant(value: Any) -> bool:
+def is_constant(value: Any) -> bool:
     """Plain values, and this package's own frozen dataclasses of them: a user's may not trace."""
     if value is None or isinstance(value, int | float | str | Space):
         return True
     ours = type(value).__module__.startswith("glmcore.") and dataclasses.is_dataclass(value)
-    return (
-        ours and type(value).__hash__ is not None and all(map(_is_constant, vars(value).values()))
-    )
+    return ours and type(value).__hash__ is not None and all(map(is_constant, vars(value).values()))
 
 
 def _rebuild(structure: Any, arrays: Any) -> Any:

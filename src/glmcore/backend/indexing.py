@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any
 
 from .fusion import fused
-from .space import Array, Space, library, namespace
+from .space import Array, Space, is_traced, library, namespace
 
 
 def padded_size(xp: Any, size: int, limit: int) -> int:
@@ -39,6 +39,8 @@ def _top(score: Array, count: int) -> Array:
 def true_indices(mask: Array) -> Array:
     """Sorted positions that include every true entry of a vector. There is at least one."""
     xp = namespace(mask)
+    if is_traced(mask):
+        return xp.arange(mask.shape[0])
     count = max(int(xp.count_nonzero(mask)), 1)
     if library(xp) == "jax":
         return _padded_nonzero(mask, padded_size(xp, count, mask.shape[0]))

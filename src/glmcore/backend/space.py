@@ -141,9 +141,14 @@ class Space:
         return library(self.xp) in ("numpy", "torch") and str(self.device) == "cpu"
 
     @property
+    def is_traced(self) -> bool:
+        """Whether JAX is tracing, so that there is no device yet, and no value to look at."""
+        return self.device is None
+
+    @property
     def is_sharded(self) -> bool:
         """Whether rows may be on several devices, so that to slice them would gather them."""
-        return is_mesh(self.device)
+        return self.is_traced or is_mesh(self.device)
 
     def asarray(self, value: Any) -> Array:
         """Bring numbers from anywhere into this space, without a copy if they are already here."""

@@ -3,7 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,7 +38,7 @@ def is_abstract(x: Any) -> bool:
     return holds_tracer(x) and holds_tracer(sys.modules["jax"].lax.stop_gradient(x))
 
 
-def is_blind(*values: Any) -> bool:
+def is_staged(*values: Any) -> bool:
     """Whether Python cannot branch on anything that is computed from these values."""
     return any(map(is_abstract, values)) or (any(map(is_jax, values)) and is_compiling())
 
@@ -127,6 +127,33 @@ def _to_words(x: Array) -> Array:
 
 def _from_words(words: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
     return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype.itemsize == 8 else words
+
+
+def on_device(function: Callable[[Arrays], Arrays], arguments: Arrays, is_constant: bool) -> Arrays:
+    """Call a function of JAX arrays that takes leading axes itself. Its results have no gradient.
+
+    ``jax.vmap`` adds such an axis, so that what the members share stays shared. A function that
+    ``is_constant`` is traced and compiled only once for each set of shapes.
+    """
+    jax = sys.modules["jax"]
+    call = (_batching if is_constant else _batching.__wrapped__)(function)
+    # The barrier keeps XLA from working on a large constant while it compiles, which is slow.
+    return call(jax.lax.optimization_barrier(jax.lax.stop_gradient(arguments)))
+
+
+@lru_cache(256)
+def _batching(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
+    jax = sys.modules["jax"]
+    call = importlib.import_module("jax.custom_batching").custom_vmap(lambda a: function(a))
+
+    @call.def_vmap
+    def rule(size: int, mapped: list[dict[str, bool]], arrays: Arrays) -> tuple[Arrays, Any]:
+        found = compiled({k: x if mapped[0][k] else x[None] for k, x in arrays.items()})
+        found = {k: jax.numpy.broadcast_to(x, (size, *x.shape[1:])) for k, x in found.items()}
+        return found, dict.fromkeys(found, True)
+
+    compiled = jax.jit(call)
+    return compiled
 
 
 def while_loop(

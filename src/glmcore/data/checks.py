@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, batch_shape, detach, namespace, to_numpy
+from ..backend import Array, Space, batch_shape, detach, is_traced, namespace, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..operators.base import Operator
 from ..operators.host import as_array, as_real, place
@@ -36,8 +36,9 @@ _PER_ROW = ("y", "weights", "freq_weights", "offset", "exposure")
 
 
 def not_negative(array: Array, name: str) -> Array:
-    if bool(namespace(array).any(array < 0)):
-        raise ValueError(f"{first_where(array < 0, array, name)}, but {name} must be >= 0")
+    negative = array < 0
+    if not is_traced(negative) and bool(namespace(array).any(negative)):
+        raise ValueError(f"{first_where(negative, array, name)}, but {name} must be >= 0")
     return array
 
 

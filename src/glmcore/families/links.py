@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backend import Array, Space, anywhere, namespace
+from ..backend import Array, Space, maybe, namespace
 from ..backend.special import HALF_LOG_2PI, erfc, ndtri, polynomial
 from .calculus import Jet, central_difference, log1p_ratio
 
@@ -208,7 +208,7 @@ class Probit(Link):
         log_mean, hazard = xp.log(positive), density / positive
         excess = hazard + eta
         far = eta < (-12.0 if Space.of(eta).eps < 1e-10 else -4.0)
-        if anywhere(far):
+        if maybe(far):
             # The mean underflows and the excess cancels. Laplace's continued fraction does neither.
             z, fraction = xp.where(far, -eta, 12.0), 0.0
             for k in range(14, 0, -1):

@@ -7,11 +7,13 @@ factor R of their QR decomposition has them all.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+import array_api_extra as xpx
 import numpy as np
 
-from ..backend import Array, to_numpy
-from ..backend.linalg import diagonal
+from ..backend import Array, Space, repeat, to_numpy
+from ..backend.linalg import diagonal, dot, times
 from ..operators.basis import Basis
 from ..operators.rows import Chunk
 from ..operators.triangle import Triangle
@@ -110,22 +112,20 @@ def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis 
     if len(sources) == 0:
         return np.zeros_like(free), None
     *sums, triangle = setup.data.rows.sum(_decompose, k, space.indices(sources), center)
-    squares, doubles, fractions, R = (to_numpy(x).astype(float) for x in (*sums, triangle.factor))
+    sizes, errors = (to_numpy(x).astype(float) for x in precision(space, *sums))
+    R = to_numpy(triangle.factor).astype(float)
     if center is not None:  # what is left once the intercept has explained its part
         R = R[..., 1:, 1:]
-    # A frame that mixes dtypes is fitted in float64, but its float32 columns were rounded as such.
-    single = (doubles == 0) & (fractions > 0)
-    errors = np.maximum(STORAGE * np.where(single, np.finfo(np.float32).eps, space.eps), TEXT)
 
     batch = np.broadcast_shapes(R.shape[:-2], free.shape[:-1])
     R = np.broadcast_to(R, (*batch, *R.shape[-2:]))
     shape = (*batch, len(sources))
-    vectors = [np.broadcast_to(v, shape) for v in (free[..., sources], np.sqrt(squares), errors)]
+    vectors = [np.broadcast_to(v, shape) for v in (free[..., sources], sizes, errors)]
     dependent = np.zeros((*batch, free.shape[-1]), bool)
     T = np.zeros((*shape, len(sources)))
     for at in np.ndindex(batch):
-        chosen, sizes, error = (v[at] for v in vectors)
-        kept, inverse = _gram_schmidt(R[at], chosen, sizes, error, space.eps)
+        chosen, size, error = (v[at] for v in vectors)
+        kept, inverse = gram_schmidt(R[at], chosen, size, error, space.eps)
         dependent[at][sources], T[at] = chosen & ~kept, _change(R[at], kept, inverse, space.eps)
     changed = (np.eye(len(sources)) != T).reshape(-1, len(sources)).any(axis=0)
     if not changed.any():
@@ -135,43 +135,61 @@ def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis 
 
 
 def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tuple[Array, ...]:
-    """Weighted sums for the columns ``index`` of design k.
-
-    They are of the squares, of the entries that are beyond float32, of those that are not `EXACT`,
-    and last the `Triangle` of the intercept and the centred columns.
-    """
-    space, weights = chunk.designs[k].space, chunk.prior()[..., None]
-    xp, X = space.xp, chunk.designs[k].values(index)
-    narrowed = xp.astype(xp.astype(X, xp.float32), X.dtype)
-    tests = narrowed != X, xp.round(EXACT * X) != EXACT * X
-    counts = (xp.sum(weights * xp.astype(test, X.dtype), axis=-2) for test in tests)
-    A = X
+    """For the columns ``index`` of design k: `digit_sums`, and their `Triangle` once centred."""
+    xp, weights = chunk.designs[k].space.xp, chunk.prior()
+    A = X = chunk.designs[k].values(index)
     if center is not None:
         A = X - xp.take(center, index, axis=-1)[..., None, :]
         A = xp.concat([xp.ones_like(A[..., :1]), A], axis=-1)
-    return xp.sum(weights * X * X, axis=-2), *counts, Triangle.of(xp.sqrt(weights) * A)
+    return *digit_sums(X, weights), Triangle.of(xp.sqrt(weights)[..., None] * A)
 
 
-def _gram_schmidt(
-    R: np.ndarray, chosen: np.ndarray, sizes: np.ndarray, errors: np.ndarray, eps: float
-) -> tuple[np.ndarray, np.ndarray]:
+def digit_sums(X: Array, weights: Array) -> tuple[Array, ...]:
+    """Down each column: of the squares, the entries beyond float32, and those not `EXACT`."""
+    xp = Space.of(X).xp
+    narrowed = xp.astype(xp.astype(X, xp.float32), X.dtype)
+    tests = narrowed != X, xp.round(EXACT * X) != EXACT * X
+    summed = X * X, *(xp.astype(test, X.dtype) for test in tests)
+    return tuple(xp.sum(weights[..., None] * values, axis=-2) for values in summed)
+
+
+def precision(
+    space: Space, squares: Array, doubles: Array, fractions: Array
+) -> tuple[Array, Array]:
+    """Each column's size, and the share of that by which its entries may have been rounded."""
+    # A frame that mixes dtypes is fitted in float64, but its float32 columns were rounded as such.
+    xp, single = space.xp, (doubles == 0) & (fractions > 0)
+    least = xp.full_like(squares, max(STORAGE * space.eps, TEXT))
+    return xp.sqrt(squares), xp.where(single, STORAGE * float(np.finfo(np.float32).eps), least)
+
+
+def gram_schmidt(
+    R: Array, chosen: Array, sizes: Array, errors: Array, eps: float
+) -> tuple[Array, Array]:
     """The ``chosen`` columns that are independent, and T for which those of R T are orthonormal.
 
     What earlier columns leave of a column is a combination of them all. It is nothing if rounding
     could have made it: that of the entries, in proportion to the columns' ``sizes`` before
     centring, or that of the arithmetic.
     """
-    Q, T = np.zeros(R.shape[::-1]), np.eye(len(chosen))  # both transposed, so that rows are columns
-    kept, norms = np.zeros_like(chosen), np.linalg.norm(R, axis=0)
-    for j in np.flatnonzero(chosen):
-        rest, combination = R[:, j], T[j]
+    space, xp, k = Space.of(R), Space.of(R).xp, R.shape[-1]
+    norms, identity = xp.sqrt(xp.sum(R * R, axis=-2)), space.eye(k)
+
+    def add(j: Any, bases: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (Q, T), rest, combination = bases, R[..., j], identity[j]  # their rows are the columns
         for _ in range(2):  # the second time removes what rounding left of the first
-            shares = Q[:j] @ rest
-            rest, combination = rest - shares @ Q[:j], combination - shares @ T[:j]
-        noise = np.linalg.norm(combination * (errors[j] * sizes + ARITHMETIC * eps * norms))
-        if (length := np.linalg.norm(rest)) > noise:
-            kept[j], Q[j], T[j] = True, rest / length, combination / length
-    return kept, T.T
+            shares = times(Q, rest)
+            rest, combination = rest - times(Q.mT, shares), combination - times(T.mT, shares)
+        noise = combination * (errors[..., j, None] * sizes + ARITHMETIC * eps * norms)
+        length = xp.sqrt(dot(rest, rest))
+        kept = chosen[..., j, None] & (length > xp.sqrt(dot(noise, noise)))
+        Q = xpx.at(Q)[..., j, :].set(xp.where(kept, rest / length, 0.0))
+        T = xpx.at(T)[..., j, :].set(xp.where(kept, combination / length, identity[j]))
+        return (Q, T), kept | True
+
+    first = xp.zeros_like(R.mT), identity + space.zeros(*R.shape[:-2], 1, 1)
+    Q, T = repeat(add, lambda _, found: found, first, k - 1)
+    return xp.any(Q != 0, axis=-1), T.mT
 
 
 def _change(R: np.ndarray, kept: np.ndarray, inverse: np.ndarray, eps: float) -> np.ndarray:

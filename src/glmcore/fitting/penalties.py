@@ -41,10 +41,7 @@ def _read_l2(
 ) -> tuple[Array | None, Array | None]:
     if is_zero(value, name) and getattr(value, "ndim", 0) == 0:
         return None, None
-    xp, l2 = (
-        space.xp,
-        numbers_in(space, value.toarray() if hasattr(value, "toarray") else value, name),
-    )
+    l2 = numbers_in(space, value.toarray() if hasattr(value, "toarray") else value, name)
     if tuple(l2.shape[-2:]) != (p, p) or (p == 1 and l2.ndim <= len(batch) + 1 and batch):
         return not_negative(per_coefficient(space, l2, name, p), name), None
     if l2.ndim <= len(batch) + 1 and batch[-1] == p:
@@ -54,14 +51,21 @@ def _read_l2(
             f"such as {name}[None] for one that all members share"
         )
     matrix = (l2 + l2.mT) / 2  # the quadratic form sees only the symmetric part
-    diagonal = xp.abs(xp.linalg.diagonal(matrix))
-    margin = math.sqrt(space.eps) * diagonal + p * space.eps * xp.max(diagonal) + space.tiny
-    if cholesky(matrix + margin[..., None] * space.eye(p)) is None:
+    if cholesky(with_margin(matrix, space)) is None:
         raise ValueError(
             f"{name} has a negative eigenvalue, so the objective may have no minimum; "
             "pass a positive semidefinite matrix"
         )
     return None, matrix
+
+
+def with_margin(matrix: Array, space: Space) -> Array:
+    """A matrix that is positive definite if this one is semidefinite, to within rounding."""
+    xp, p = space.xp, matrix.shape[-1]
+    diagonal = xp.abs(xp.linalg.diagonal(matrix))
+    largest = xp.max(diagonal, axis=-1, keepdims=True)
+    margin = math.sqrt(space.eps) * diagonal + p * space.eps * largest + space.tiny
+    return matrix + margin[..., None] * space.eye(p)
 
 
 def standardized(penalty: Penalty, scale: Array) -> Penalty:

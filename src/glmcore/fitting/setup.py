@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..backend import Array, side_by_side
+from ..backend import Array, anywhere, side_by_side
 from ..data.checks import broadcast, check_matrix, first_where, flag
 from ..data.columns import Columns
 from ..data.dataset import Data
 from ..data.options import Options
 from ..families.base import Loss
-from ..operators.base import GRAM_LIMIT
+from ..operators.base import Operator
 from ..operators.basis import Basis
 from ..operators.design import WithIntercept, shift
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
+from ..solvers.rank import ARITHMETIC
 from .layout import Layout, through_bases
 from .penalties import join_penalties, read_penalty, standardized
 
@@ -85,18 +86,22 @@ class _Moments(NamedTuple):
     square: Array  # the mean square of the original column
 
 
-def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
-    """Pose the problem of ``loss`` on ``data``, with one `Options` for each design."""
+def set_up(
+    loss: Loss, data: Data, options: Sequence[Options], known: Sequence[Penalty] = ()
+) -> Setup:
+    """Pose the problem of ``loss`` on ``data``, with one `Options` for each design.
+
+    The penalties of the first designs may be ``known``, and are then not read from their options.
+    """
     space, xp = data.space, data.space.xp
     columns = (*data.columns, Columns(0))  # a shape's predictor is no part of the description
-    read = [
-        read_penalty(o.by_column(c), space, c.width, data.batch) for o, c in zip(options, columns)
-    ]
+    unread = [*zip(options, columns)][len(known) :]
+    read = [*known, *(read_penalty(o.by_column(c), space, c.width, data.batch) for o, c in unread)]
     batch = _batch(data, options, read)
     centred = [flag(o.intercept, "intercept") | flag(o.standardize, "standardize") for o in options]
     exact = any(o.standardize for o in options)
     weight, y_sum, offset_sum, offset_square, *sums = data.rows.sum(_sums, centred, exact)
-    if not bool(xp.all(weight > 0)):
+    if not space.is_traced and not bool(xp.all(weight > 0)):
         where = first_where(weight[..., 0] <= 0, weight[..., 0], "the sum of weights")
         raise ValueError(f"{where}, so there is nothing to fit; give some row a positive weight")
 
@@ -128,17 +133,10 @@ def set_up(loss: Loss, data: Data, options: Sequence[Options]) -> Setup:
     # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
     units = [space.full(loss.unit * (o.least_intercept < 0) + space.tiny, 1) for o in options]
     designs = data.chunk.designs if data.chunk else ()
-    problem = Problem(
-        loss=loss,
-        rows=data.rows.map(_centre, moments),
-        space=space,
-        n=data.n,
-        widths=tuple(layout.first + layout.p - layout.start for layout in layouts),
-        norms=xp.sqrt(weight * xp.where(variance > 0, variance, 1.0)),
-        root_weight=xp.sqrt(weight),
-        base_size=side_by_side([units[0] + xp.sqrt(offset_square / weight), *units[1:]]),
-        gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
-        sliceable=bool(designs) and all(X.sliceable for X in designs),
+    sizes = side_by_side([units[0] + xp.sqrt(offset_square / weight), *units[1:]])
+    squares = [variance[..., layout.start : layout.first + layout.p] for layout in layouts]
+    problem = Problem.of(
+        loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
     )
     penalty, scale = join_penalties(space, penalties), side_by_side(scales)
     averages = y_sum / weight, offset_sum / weight
@@ -170,22 +168,33 @@ def _moments(
 ) -> _Moments:
     """The mean and variance of design k's columns; in two passes where one would cancel."""
     space, xp = data.space, data.space.xp
-    if not bool(xp.all(xp.isfinite(squares))):
+    if not space.is_traced and not bool(xp.all(xp.isfinite(squares))):
         if data.chunk is None:
             raise ValueError("X has a value that is not finite, or too large to square")
         check_matrix(data.chunk.designs[k], squares, "XZ"[k > 0], data.columns[k].names)
     mean, square = total / weight, squares / weight
     variance = square - mean**2
     far = mean**2 > FAR**2 * variance
-    if not centred or not bool(xp.any(far)):
+    if not centred or not mean.shape[-1] or not anywhere(far):
         return _Moments(None, mean, variance, square)
     amount = xp.where(far, mean, 0.0)
+    cancelled: Array = math.sqrt(space.eps) * xp.astype(far, space.dtype)
+    if space.is_traced:  # every column is shifted, so members that share X must share the shift
+        X = data.in_memory("a trace").designs[k]
+        amount, cancelled = pooled(total, X) / pooled(weight, X), ARITHMETIC * space.eps
     total, squares = data.rows.sum(_shifted_sums, k, amount, exact)
     mean = total / weight
     variance = squares / weight - mean**2
     # A column is constant if it varies by no more than its own rounding.
-    noise = (2 * space.eps * amount) ** 2 + math.sqrt(space.eps) * xp.where(far, mean**2, 0.0)
+    noise = (2 * space.eps * amount) ** 2 + cancelled * mean**2
     return _Moments(amount, mean, xp.where(variance > noise, variance, 0.0), square)
+
+
+def pooled(values: Array, X: Operator) -> Array:
+    """``values (..., k)``, summed over the batch if all of its members share X."""
+    if len(X.shape) > 2:
+        return values
+    return X.space.xp.sum(X.space.xp.reshape(values, (-1, values.shape[-1])), axis=0)
 
 
 def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:

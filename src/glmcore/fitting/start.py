@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import Array, namespace, side_by_side
+import numpy as np
+
+from ..backend import Array, anywhere, is_traced, maybe, namespace, repeat, side_by_side, when
 from ..backend.linalg import dot
 from ..data.checks import numbers_in
 from ..families import Family, Terms
@@ -20,26 +22,34 @@ from ..solvers.stopping import Control
 from ..solvers.working_set import is_wide
 from .setup import Setup
 
+MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4)  # of the attempts to enter the domain; see `_enter_domain`
+
 
 def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
-    xp, (eta, theta) = setup.problem.space.xp, _null_theta(setup, family)
-    point = curvature.evaluate(theta)
+    space, xp, (eta, theta) = setup.problem.space, setup.problem.space.xp, null_theta(setup, family)
+    point, penalty = curvature.evaluate(theta), setup.penalty
     if setup.layouts[0].center is None and not setup.problem.loss.convex:
         # Zero may be far off, and a long step from there can land on a plateau of this loss.
-        level = _enter_domain(setup, family, eta, 1.0, theta)
-        point = better_of(curvature.evaluate(level), point, setup.penalty)
-    if bool(xp.all(point.usable())):
+        level = _enter_domain(setup, family, eta, space.full(1.0, 1), theta)
+        point = better_of(curvature.evaluate(level), point, penalty)
+    if not anywhere(~point.usable()) or (space.is_traced and _has_no_edge(family)):
         return point
-    attempts = [(setup, margin) for margin in (1.0, 0.5, 1e-2, 1e-4)]
-    if bool(xp.any(setup.penalty.kinked)):  # a path begins with those at zero, if it can
-        attempts.insert(0, (replace(setup, penalty=setup.penalty.pin(setup.penalty.kinked)), 0.5))
-    for allowed, margin in attempts:
-        if bool(xp.all(point.usable())):
-            return point
-        theta = _enter_domain(allowed, family, eta, margin, allowed.penalty.project(point.theta))
-        point = curvature.evaluate(xp.where(point.usable(), point.theta, theta))
-    if not bool(xp.any(point.usable())):
+    skipped = 0 if anywhere(penalty.kinked) else 1
+
+    def attempt(k: Any, old: Point) -> tuple[Point, Array]:
+        # A path begins with the penalized coefficients at zero, so the first attempt holds them.
+        allowed = replace(setup, penalty=penalty.pin(penalty.kinked & (k + skipped == 0)))
+        margin, start = space.asarray(MARGINS)[k + skipped], allowed.penalty.project(old.theta)
+        theta = _enter_domain(allowed, family, eta, margin + space.zeros(1), start)
+        new = curvature.evaluate(xp.where(old.usable(), old.theta, theta))
+        return new, ~new.usable()
+
+    def enter() -> Point:
+        return repeat(attempt, lambda _, found: found, point, len(MARGINS) - 1 - skipped)
+
+    point = when(~point.usable(), enter, point)
+    if not anywhere(point.usable()):
         raise ValueError(
             f"no start was found at which every row has a valid, finite mean ({family}); check "
             "that the offset and the bounds are on the link's scale, add an intercept if there is "
@@ -48,10 +58,16 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     return point
 
 
-def _null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
+def _has_no_edge(family: Family) -> bool:
+    """Whether only overflow can spoil a start, which is not worth compiling a search for."""
+    return not family.walls and (bool(family.unit) or family == Family("gaussian"))
+
+
+def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
+    """The predictor of the average response, and the parameters that come nearest to it."""
     space, xp = setup.problem.space, setup.problem.space.xp
     eta = family.link(family.distribution.start(setup.average_y))
-    if not bool(xp.all(xp.isfinite(eta))):  # such as the log of a Gaussian's negative average
+    if maybe(~xp.isfinite(eta)):  # such as the log of a Gaussian's negative average
         eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
     theta = space.zeros(*setup.batch, setup.problem.size)
     if setup.layouts[0].center is not None:
@@ -69,8 +85,8 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
         return None
     rehearsal = Curvature(problem.sample(curvature.stride))
     rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
-    null = rehearsal.evaluate(_null_theta(setup, family)[1])
-    if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null), problem)):
+    null = rehearsal.evaluate(null_theta(setup, family)[1])
+    if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null))):
         return None
     tol = 0.03 * certify(problem, setup.penalty, null).optimality
     found = minimize(rehearsal, setup.penalty, null, Control(tol, 6, polish=False))
@@ -94,7 +110,7 @@ def given_start(setup: Setup, start: Any, point: Point) -> Array:
     intercept = None
     if hasattr(start, "coef"):
         start, intercept = start.coef, numbers_in(space, start.intercept, "start")[..., None]
-    coef = numbers_in(space, as_real(start, "start"), "start")
+    coef = start if is_traced(start) else numbers_in(space, as_real(start, "start"), "start")
     width = coef.shape[-1] if coef.ndim else None
     if layout.center is not None and intercept is None and width == layout.p + 1:
         intercept, coef = coef[..., :1], coef[..., 1:]
@@ -133,21 +149,16 @@ class _Outside:
         return [0 * y]
 
 
-def _enter_domain(setup: Setup, family: Family, eta: Array, margin: float, theta: Array) -> Array:
+def _enter_domain(setup: Setup, family: Family, eta: Array, margin: Array, theta: Array) -> Array:
     """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
     problem, xp = setup.problem.evened(), setup.problem.space.xp
-    low = high = eta
-    if margin < 1:
-        ends = (
-            [0.0, 1.0]
-            if not bool(family.distribution.contains(problem.space.full(2.0)))
-            else [0.0, math.inf]
-        )
-        edges = family.link(problem.space.asarray(ends))
-        walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
-        low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
-        high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
-        high = xp.where(high == -math.inf, math.inf, high)
+    top = math.inf if family.distribution.contains(np.full((), 2.0)) else 1.0
+    edges = family.link(problem.space.asarray([0.0, top]))
+    walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
+    low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
+    high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
+    high = xp.where(high == -math.inf, math.inf, high)
+    low, high = (xp.where(margin < 1, end, eta) for end in (low, high))
     curvature = Curvature(replace(problem, loss=_Outside(low, high)))
     bounds = setup.penalty.lower, setup.penalty.upper
     penalty = Penalty(0 * problem.norms, (1e-3 * margin * problem.norms) ** 2, None, *bounds)

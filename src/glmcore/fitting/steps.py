@@ -14,6 +14,7 @@ from ..families import Family
 from ..families.negative_binomial import EstimatedShape
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import default_tol
+from ..solvers.penalty import Penalty
 from ..solvers.problem import Point, Walls
 from ..solvers.rank import judge_by_gram
 from ..solvers.stopping import Control, Solution
@@ -42,7 +43,7 @@ class Progress(NamedTuple):
     optimality: Array
 
 
-def set_up_glm(data: Data) -> Setup:
+def set_up_glm(data: Data, *known: Penalty) -> Setup:
     """Pose a generalized linear model, with its shape as one more parameter if that is unknown."""
     family, (options,) = data.description.family, data.options
     if estimates_power(family):
@@ -52,9 +53,9 @@ def set_up_glm(data: Data) -> Setup:
         )
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-        setup = set_up(loss, data.with_empty_design(), [options, SHAPE])
+        setup = set_up(loss, data.with_empty_design(), [options, SHAPE], known)
     else:
-        setup = set_up(family, data, [options])
+        setup = set_up(family, data, [options], known)
     setup = with_jeffreys(setup)
     if not family.walls:
         return setup

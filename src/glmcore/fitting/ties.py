@@ -59,11 +59,11 @@ def _in_use(
 def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     """Changes that move no row: each column that depends on earlier ones, less that combination."""
     problem, eps = curvature.problem, curvature.problem.space.eps
-    if curvature.gram is not None and well_conditioned(take_block(curvature.gram, index), problem):
+    if curvature.gram is not None and well_conditioned(take_block(curvature.gram, index)):
         return []
     for stride in sorted({curvature.stride if problem.sliceable else 1, 1}, reverse=True):
         (gram,) = problem.sample(stride).restrict(index).rows.sum(_gram)
-        if well_conditioned(gram, problem):
+        if well_conditioned(gram):
             return []
     gram = to_numpy(gram).astype(float)
     scale = np.sqrt(np.maximum(gram.diagonal(), problem.space.tiny))

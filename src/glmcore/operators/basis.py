@@ -56,7 +56,7 @@ class Basis(NamedTuple):
         middle = space.zeros(1) if center is None else xp.take(center, sources, axis=-1)
         step = max(BLOCK // len(self.sources), 1)
         blocks = (old[..., i : min(i + step, n), :] for i in range(0, max(n, 1), step))
-        new = xp.concat([_product(b, middle[..., None, :], matrix) for b in blocks], axis=-2)
+        new = xp.concat([exact_product(b, middle[..., None, :], matrix) for b in blocks], axis=-2)
         targets = space.indices(self.targets)
         if not isinstance(centred, WithIntercept):
             return Replaced(centred, targets, Dense(new, space))
@@ -68,7 +68,7 @@ class Basis(NamedTuple):
 
 
 @fused
-def _product(X: Array, center: Array, T: Array) -> Array:
+def exact_product(X: Array, center: Array, T: Array) -> Array:
     """``(X - center) @ T``, in which nearly all digits cancel, to half as many digits again.
 
     The leading bits of the two factors are so few that their product is exact. What is left of

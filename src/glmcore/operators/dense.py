@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..backend import Array, Space, anywhere, batch_shape, library, namespace, transparent
+from ..backend import Array, Space, batch_shape, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
 from ..backend.linalg import times
 from .base import BLOCK, GRAM_LIMIT, Operator
@@ -62,7 +62,7 @@ class Dense(Operator):
         if _members(weights) * self.shape[-2] * p < 2**14:
             block = self._block(slice(None))
             return block.mT @ (block * weights[..., None])
-        if anywhere(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
+        if maybe(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
         roots = xp.sqrt(weights)

@@ -127,6 +127,8 @@ def shift(X: Operator, amount: Array) -> Operator:
     when that column is held as a dense one.
     """
     xp, p = X.space.xp, X.shape[-1]
+    if type(X) is Dense and X.space.is_traced:  # the compiler decides what to store
+        return Dense(X.array - amount[..., None, :], X.space)
     if type(X) is Dense:
         return ShiftedDense(X.array, amount, X.space)
     index = true_indices(xp.any(xp.reshape(amount != 0, (-1, p)), axis=0))

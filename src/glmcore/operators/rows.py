@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..backend import Array, namespace
+from ..backend import Array, anywhere, namespace, transparent
 from .base import BLOCK, Operator
 
 
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
 
     def weighted(self, weights: Array | None) -> "Chunk":
         """The same rows with other weights."""
-        some_zero = weights is not None and bool(namespace(weights).any(weights == 0))
+        some_zero = weights is not None and anywhere(weights == 0)
         return self._replace(weights=weights, live=weights != 0 if some_zero else None)
 
     def prior(self) -> Array:
@@ -93,6 +93,7 @@ class Rows(Protocol):
         """The data set whose chunks are ``function(chunk, *args)``."""
 
 
+@transparent("chunks")
 class LocalRows:
     """Chunks in memory."""
 

@@ -10,7 +10,7 @@ from array_api_compat import is_array_api_obj
 
 from ..backend import Array, arithmetic, is_dask, to_numpy
 from ..backend.autodiff import refuse_gradient
-from ..backend.tracing import is_blind, register_pytrees
+from ..backend.tracing import is_staged, register_pytrees
 from ..data.checks import choice
 from ..data.dataset import Data
 from ..data.description import Description, estimates_power
@@ -88,7 +88,7 @@ class Fit(Result):
         self.__post_init__()
 
     def __repr__(self) -> str:
-        if not is_array_api_obj(self.coef) or is_blind(self.coef, self.converged):
+        if not is_array_api_obj(self.coef) or is_staged(self.coef, self.converged):
             return f"<Fit: {self.family}, coef {self.coef!r}>"
         xp, batch = self._space.xp, tuple(self.coef.shape[:-1])
         good, p = int(xp.count_nonzero(self.converged)), self.coef.shape[-1]

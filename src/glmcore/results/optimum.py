@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
-from ..backend import Array, to_numpy, true_indices
+from ..backend import Array, anywhere, to_numpy, true_indices
 from ..backend.linalg import add_diagonal, diagonal
 from ..families import Family, Terms
 from ..families.base import Loss
@@ -77,7 +77,7 @@ class Optimum:
     def check_unchanged(self) -> None:
         """X is not copied, so the caller may have overwritten it since the fit."""
         problem, xp = self.setup.problem, self.space.xp
-        if not problem.rows.remote:
+        if not problem.rows.remote and not self.space.is_traced:
             if self.setup.has_basis:  # its columns are copies, so make them again
                 problem = self.setup.with_bases([own.basis for own in self.setup.layouts]).problem
             now = problem.evaluate(self.theta)
@@ -128,9 +128,7 @@ class Optimum:
     def degrees_of_freedom(self) -> Array:
         """The number of estimated parameters, less what a quadratic penalty takes: ``(...)``."""
         xp, penalty = self.space.xp, self.penalty
-        if penalty.matrix is None and bool(
-            xp.all(penalty.l2 == 0) if penalty.l2 is not None else True
-        ):
+        if penalty.matrix is None and (penalty.l2 is None or not anywhere(penalty.l2 != 0)):
             return xp.sum(xp.astype(self._independent(), self.space.dtype), axis=-1)
         if self.is_wide:
             return math.nan * self.theta[..., 0]
@@ -144,7 +142,7 @@ class Optimum:
             return independent(self.setup, self.theta, self.estimated)
         bounded = self.estimated & penalty.weightless & ~unrestrained(penalty)
         own = (bounded[..., at.first : at.first + at.p] for at in self.setup.layouts if at.p)
-        if not any(bool(xp.any(mask)) for mask in own) or self.is_wide:
+        if self.space.is_traced or not any(map(anywhere, own)) or self.is_wide:
             return self.estimated
         return self.estimated & ~redundant(self.setup, self.estimated)
 

@@ -11,7 +11,7 @@ from ..data.dataset import no_columns
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian, Poisson
 from ..fitting.firth import with_jeffreys
-from ..fitting.setup import set_up
+from ..fitting.setup import Setup, set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
 from .covariance import Covariance
@@ -158,9 +158,11 @@ class Statistics(Settled):
                     data, rows=rows, chunk=None, description=model, batch=self.setup.batch
                 )
                 setup = with_jeffreys(set_up(self.family, bare, [Options()]))
-                _, found, _ = solve_glm(setup, self.family, read_control(setup, None, MAX_ITER))
-                rows, theta = setup.problem.rows, found.point.theta
+                rows, theta = setup.problem.rows, self._null_optimum(setup)
             return scalar((rows.sum(_misfit, self.family, theta)[1] + zero)[..., 0])
+
+    def _null_optimum(self, setup: Setup) -> Array:
+        return solve_glm(setup, self.family, read_control(setup, None, MAX_ITER))[1].point.theta
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -6,8 +6,8 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 
 import math
 
-from ..backend import Array
-from ..backend.linalg import cholesky, dot, times
+from ..backend import Array, Space, is_blind
+from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -15,6 +15,7 @@ from .quadratic import Gram, Products, Quadratic
 
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
+DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -26,7 +27,9 @@ class Curvature:
         self.problem = problem
         self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
-        self.cheap = n * size**2 <= 4e6 or (size <= 8 and problem.sliceable)
+        work = DEVICE_WORK if is_blind(problem.norms) else 4e6
+        self.traced = problem.space.is_traced  # where there is no memory from step to step either
+        self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
         self.by_products = size > problem.gram_width and not self.cheap
         self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
         self.stride = 1  # the matrix comes from every stride-th row
@@ -36,54 +39,71 @@ class Curvature:
             self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
-        self.observed: Array | None = None  # the members that may use an unsafe exact Hessian
         self.fresh = False  # whether the matrix belongs to the current point
         self.slow, self.slow_steps = SLOW, 0
 
-    def evaluate(self, theta: Array, whole_step: Array | None = None) -> Point:
+    def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        observed = None
-        if self.observed is not None and whole_step is not None:
-            observed = self.observed & (whole_step | self.bold)
         return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
+
+    def completed(self, point: Point) -> Point:
+        """A start with the fields of every later point, as a trace needs."""
+        if not self.traced:
+            return point
+        return self.evaluate(point.theta) if point.gram is None else point._replace(edge_rows=None)
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
         self.gram = None
 
-    def matrix(self, point: Point) -> Array:
+    def matrix(self, point: Point, observed: Array | None = None) -> Array:
         """The Gram matrix that the next model will use."""
+        if self.traced:
+            return point.gram
         if self.gram is None:
             self.gram, self.fresh, self.kept = point.gram, True, None
             if self.gram is None:
                 stride = 1 if self.every_pass else self.stride
-                self.gram = self.problem.sample(stride).gram(point.theta, self.observed, model=True)
-            if self.stride > 1 and not well_conditioned(self.gram, self.problem):
+                self.gram = self.problem.sample(stride).gram(point.theta, observed, True)
+            if self.stride > 1 and not well_conditioned(self.gram):
                 self.stride = 1  # a rare column may have vanished from the sample
-                self.gram = self.problem.gram(point.theta, self.observed, model=True)
+                self.gram = self.problem.gram(point.theta, observed, True)
         return self.gram
 
-    def model(self, point: Point, penalty: Penalty) -> Quadratic:
+    def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
         if self.by_products:
-            self.kept = penalty, Products(self.problem, penalty, point, self.observed)
+            self.kept = penalty, Products(self.problem, penalty, point, observed)
             self.fresh = True
-        else:
-            gram, definite = self.matrix(point), self.observed is None
-            if self.kept is None or self.kept[0] is not penalty:
-                self.kept = penalty, Gram(gram, self.problem, penalty, point, definite)
+            return self.kept[1]
+        gram = self.matrix(point, observed)
+        if self.traced or self.kept is None or self.kept[0] is not penalty:
+            self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
         return self.kept[1]
 
-    def trust(self, optimality: Array, length: Array | None) -> None:
-        """Near the optimum, after a whole step, the exact Hessian is safe and converges faster."""
-        if self.bold:
-            self.observed = optimality >= 0 if length is None else length > 0
-        elif not (self.problem.loss.convex and self.problem.by_rows) and length is not None:
-            self.observed = (optimality < 0.3) & (length == 1)
+    def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
+        """The model at the point where the steps ended."""
+        return self.model(point, penalty, observed) if self.traced else self.kept[1]  # type: ignore[index]
 
-    def is_best(self) -> Array | bool:
+    def distrust(self, point: Point) -> Array | None:
+        """`trust` before any step: no member, or None if the exact Hessian is always safe."""
+        safe = self.problem.loss.convex and self.problem.by_rows and not self.bold
+        return None if safe else point.loss < -math.inf
+
+    def trust(self, optimality: Array, length: Array) -> Array | None:
+        """The members that may use an unsafe exact Hessian.
+
+        Near the optimum, after a whole step, it is safe after all and converges faster.
+        """
+        if self.bold:
+            return length > 0
+        if self.problem.loss.convex and self.problem.by_rows:
+            return None
+        return (optimality < 0.3) & (length == 1)
+
+    def is_best(self, observed: Array | None) -> Array | bool:
         """Whether a failed step leaves no better model to try."""
-        best = self.fresh and self.stride == 1
-        return best if self.observed is None else ~self.observed & best
+        best = (self.fresh or self.traced) and self.stride == 1
+        return best if observed is None else ~observed & best
 
     def learn(
         self, old: Point, new: Point, before: Array, after: Array, length: Array, running: Array
@@ -129,10 +149,9 @@ def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
     )
 
 
-def well_conditioned(gram: Array, problem: Problem) -> bool:
+def well_conditioned(gram: Array) -> bool:
     """Whether each column clearly adds a direction to those before it."""
-    xp, factor = problem.space.xp, cholesky(gram)
+    space, factor = Space.of(gram), cholesky(gram)
     if factor is None:
         return False
-    shares = xp.linalg.diagonal(factor) ** 2 / xp.linalg.diagonal(gram)
-    return bool(xp.all(shares > math.sqrt(problem.space.eps)))
+    return bool(space.xp.all(diagonal(factor) ** 2 / diagonal(gram) > math.sqrt(space.eps)))

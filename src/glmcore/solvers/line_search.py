@@ -1,9 +1,10 @@
 """Backtracking on the true objective."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace
+from ..backend import Array, fused, maybe, namespace, repeat
 from ..backend.linalg import dot
+from .curvature import Curvature
 from .optimality import Certificate
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -12,44 +13,55 @@ SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must delive
 TRIALS = 60
 
 
+class _Trial(NamedTuple):
+    point: Point
+    length: Array
+    still: Array  # whether it is the old point, to the last bit
+    failed: Array  # whether it is neither that nor good
+    change: Array
+    predicted: Array
+
+
 def line_search(
-    problem: Problem,
+    curvature: Curvature,
     penalty: Penalty,
     point: Point,
     certificate: Certificate,
     target: Array,
     patient: Array,
-    evaluate: Callable[[Array, Array], Point],
+    observed: Array | None,
 ) -> tuple[Point, Array]:
     """The first good point on the way to ``target``, and how far along it is: 0 if there is none.
 
     Each member of a batch has its own length. Those that are not ``patient`` take all or nothing.
     """
-    xp, theta = problem.space.xp, point.theta
-    length, trial = xp.ones_like(point.loss), target
-    for attempt in range(TRIALS + 1):
-        new = evaluate(trial, length == 1)
-        good, change, predicted = _judge(point, new, certificate.eta_size, problem, penalty)
-        if bool(xp.all(good)):
-            return new, length
-        still = xp.all(trial == theta, axis=-1, keepdims=True)
-        if bool(xp.all(good | still)):
-            break
+    problem, xp, theta = curvature.problem, curvature.problem.space.xp, point.theta
+
+    def attempt(_: Any, where: tuple[Array, Array]) -> tuple[_Trial, Array]:
+        trial, length = where
+        exact = None if observed is None else observed & ((length == 1) | curvature.bold)
+        new = curvature.evaluate(trial, exact)
+        verdict = _judge(point, new, certificate.eta_size, problem, penalty)
+        return _Trial(new, length, *verdict), verdict[1]
+
+    def shorten(k: Any, last: _Trial) -> tuple[Array, Array]:
         # The minimum of the parabola through both ends; a quarter if the trial left the domain.
-        shrink = xp.clip(predicted / (2 * (predicted - change)), 0.1, 0.5)
+        shrink = xp.clip(last.predicted / (2 * (last.predicted - last.change)), 0.1, 0.5)
         shrink = xp.where(xp.isnan(shrink), 0.25, shrink)
-        shrink = xp.where(patient & (attempt < TRIALS - 1), shrink, 0.0)
-        length = xp.where(good | still, length, length * shrink)
+        shrink = xp.where(patient & (k < TRIALS - 1), shrink, 0.0)
+        length = xp.where(last.failed, last.length * shrink, last.length)
         between = xp.where(length == 0, theta, penalty.project(theta + length * (target - theta)))
-        trial = xp.where(length == 1, target, between)  # the target's zeros are exact
-    return new, xp.where(still, 0.0, length)
+        return xp.where(length == 1, target, between), length  # the target's zeros are exact
+
+    last = repeat(attempt, shorten, (target, xp.ones_like(point.loss)), TRIALS)
+    return last.point, xp.where(last.still, 0.0, last.length)
 
 
 @fused
 def _judge(
     old: Point, new: Point, eta_size: Array, problem: Problem, penalty: Penalty
-) -> tuple[Array, Array, Array]:
-    """Whether the move is good, the objective's change, and the change its first slope predicts."""
+) -> tuple[Array, ...]:
+    """See `_Trial`. ``predicted`` is the objective's change by its first slope."""
     xp, move = problem.space.xp, new.theta - old.theta
     start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
     change, by_slopes, predicted = new.loss - old.loss, (start_slope + end_slope) / 2, start_slope
@@ -60,16 +72,19 @@ def _judge(
     terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
     change = xp.where(abs(change) <= 256 * problem.space.eps * terms, by_slopes, change)
     good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
-    return good, change, predicted
+    still = xp.all(move == 0, axis=-1, keepdims=True)
+    return still, ~(good | still), change, predicted
 
 
 def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
     """For each member, ``new`` unless it is outside the domain or has the higher objective."""
     xp = namespace(new.loss)
     better = _is_better(new, old, penalty)
-    if bool(xp.all(better)):
+    if not maybe(~better):
         return new
-    return Point(*(xp.where(better, a, b) for a, b in zip(new[:5], old[:5])))
+    both = new.gram is not None and old.gram is not None
+    gram = xp.where(better[..., None], new.gram, old.gram) if both else None
+    return Point._make([*(xp.where(better, a, b) for a, b in zip(new[:5], old[:5])), gram, None])
 
 
 @fused

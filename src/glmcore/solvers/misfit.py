@@ -8,7 +8,7 @@ true curvature with a floor from the information is never far too small.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ..backend import Array, namespace
+from ..backend import Array, anywhere, namespace
 from ..families.base import Loss, Terms
 from .curvature import Curvature
 from .penalty import Penalty
@@ -25,18 +25,20 @@ def despite_misfit(
 ) -> Solution:
     """``solve``, and for members that crawl or stick, again with the other model."""
     problem, xp = curvature.problem, curvature.problem.space.xp
-    if len(problem.widths) > 1:  # a floor under the diagonal would not make a block definite
+    # A floor under the diagonal would not make a block definite. A convex loss seldom needs one,
+    # and so a trace is spared a second copy of the solver.
+    if len(problem.widths) > 1 or (curvature.traced and problem.loss.convex):
         return solve(curvature, penalty, point, control)
     budget = control.max_iter
     steps = min(budget, PATIENCE) if isinstance(budget, int) else xp.minimum(budget, PATIENCE)
     first = solve(curvature, penalty, point, replace(control, max_iter=steps))
     failed = (first.optimality > control.tol) | (first.n_iter >= PATIENCE)
-    if not bool(xp.any(failed)):
+    if not anywhere(failed):
         return first
     failed = failed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (first.n_iter < budget)
     if problem.yardsticks is None:  # where rounding has spoilt the model, other centres come first
         failed = failed & ~(first.softness > lopsided(problem.space) ** 2)
-    if not bool(xp.any(failed)):
+    if not anywhere(failed):
         return first
 
     curvature.forget()

@@ -1,12 +1,23 @@
 """Proximal Newton: the one loop that fits every model."""
 
+from typing import Any, NamedTuple
+
+from ..backend import Array, repeat
 from .curvature import Curvature
 from .line_search import line_search
-from .optimality import certify
+from .optimality import Certificate, certify
 from .penalty import Penalty
 from .pivoting import minimize_model
 from .problem import Point
-from .stopping import Control, Solution, Stopping
+from .stopping import Control, Solution, Stopping, Tally
+
+
+class Iterate(NamedTuple):
+    point: Point
+    certificate: Certificate
+    length: Array  # of the step that led here, as a share of the whole
+    observed: Array | None  # see Curvature.trust
+    tally: Tally
 
 
 def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
@@ -17,30 +28,34 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     this is Fisher scoring.
     """
     problem, xp = curvature.problem, curvature.problem.space.xp
-    stopping = Stopping(curvature, penalty, control, point)
-    certificate, length = certify(problem, penalty, point), None
-    while True:
-        model = curvature.model(point, penalty)
-        optimality = certificate.optimality
-        slack = certificate.scale * (
-            model.forcing * xp.minimum(optimality, 1e3) + 0.01 * control.tol
-        )
+    stopping = Stopping(curvature, penalty, control)
+
+    def propose(k: Any, now: Iterate) -> tuple[tuple[Iterate, Array], Array]:
+        point, certificate, length, observed, tally = now
+        model = curvature.model(point, penalty, observed)
+        slack = model.forcing * xp.minimum(certificate.optimality, 1e3) + 0.01 * control.tol
+        slack = slack * certificate.scale
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
+        tally = stopping.update(k, tally, point, certificate, target)
+        return (Iterate(point, certificate, length, observed, tally), target), tally.running
 
-        running = stopping.update(point, certificate, target)
-        if not bool(xp.any(running)):
-            return stopping.solution(point, certificate, model.softness(point))
+    def step(_: Any, proposal: tuple[Iterate, Array]) -> Iterate:
+        (old, before, length, observed, tally), target = proposal
+        best, patient = curvature.is_best(observed), before.optimality > control.tol
+        target = xp.where(tally.running, target, old.theta)
+        observed = curvature.trust(before.optimality, length)
+        point, length = line_search(curvature, penalty, old, before, target, patient, observed)
+        after = certify(problem, penalty, point)
 
-        old, best, patient = point, curvature.is_best(), optimality > control.tol
-        target = xp.where(running, target, point.theta)
-        curvature.trust(optimality, length)
-        point, length = line_search(
-            problem, penalty, point, certificate, target, patient, curvature.evaluate
-        )
-        before, certificate = certificate.violation, certify(problem, penalty, point)
-
-        stopping.stepped(stuck=(length == 0) & (best | ~patient))
-        curvature.learn(old, point, before, certificate.violation, length, running)
+        tally = tally.stepped(stuck=(length == 0) & (best | ~patient))
+        curvature.learn(old, point, before.violation, after.violation, length, tally.running)
         if control.callback is not None:
-            objective = point.loss + penalty.value(point.theta)
-            control.callback(point.theta, objective, certificate.optimality)
+            control.callback(point.theta, point.loss + penalty.value(point.theta), after.optimality)
+        return Iterate(point, after, length, observed, tally)
+
+    point, unknown = curvature.completed(point), xp.full_like(point.loss, 0.5)
+    certificate = certify(problem, penalty, point)
+    first = Iterate(point, certificate, unknown, curvature.distrust(point), Tally.at(point))
+    (point, certificate, _, observed, tally), _ = repeat(propose, step, first)
+    softness = curvature.last_model(point, penalty, observed).softness(point)
+    return stopping.solution(tally, point, certificate, softness)

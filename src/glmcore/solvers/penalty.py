@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
-from ..backend import Array, namespace, take_block, take_each, transparent
+from ..backend import Array, anywhere, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
 
 
@@ -37,22 +36,22 @@ class Penalty:
     lower: Array | None = None
     upper: Array | None = None
 
-    @cached_property
+    @remembered
     def kinked(self) -> Array:
         """Where the penalty has a corner at zero."""
         return self.l1 > 0
 
-    @cached_property
+    @remembered
     def smooth(self) -> bool:
-        """Whether there is neither a corner nor a bound."""
-        return self.lower is None and not bool(namespace(self.l1).any(self.kinked))
+        """Whether there is known to be neither a corner nor a bound."""
+        return self.lower is None and not anywhere(self.kinked)
 
-    @cached_property
+    @remembered
     def weightless(self) -> Array:
         """Where neither ``l1`` nor ``l2`` acts. The matrix and the bounds still may."""
         return ~self.kinked if self.l2 is None else ~self.kinked & (self.l2 == 0)
 
-    @cached_property
+    @remembered
     def bounds(self) -> tuple[Array, Array]:
         if self.lower is None:
             infinity = namespace(self.l1).full_like(self.l1, math.inf)

@@ -1,14 +1,15 @@
 """The subproblem: minimize a quadratic plus the L1 term within the bounds, by block pivoting."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace
+from ..backend import Array, anywhere, fused, is_blind, is_traced, namespace, repeat
 from ..backend.linalg import dot
 from .gliding import glide
 from .penalty import Penalty
-from .quadratic import Quadratic
+from .quadratic import Gram, Quadratic
 
+SHORT = 0.125  # the least length that is tried before the step to the first edge
 GLIDES = (25, 50, 100, 200, 400)  # there are few, so the pivoting still ends
 
 
@@ -19,6 +20,12 @@ class _Face(NamedTuple):
     tilted: Array  # the objective's gradient there
     low: Array
     high: Array
+
+
+class _Round(NamedTuple):
+    z: Array
+    slope: Array  # of the model at z
+    face: _Face
 
 
 def minimize_model(
@@ -33,22 +40,23 @@ def minimize_model(
     """
     if penalty.smooth:
         return theta - model.solve(None, gradient, slack)
-    z, slope, face = theta, gradient, _first_face(theta, gradient, penalty, slack)
-    glides = list(GLIDES) if theta.shape[-1] > 100 else []
-    for _ in range(model.rounds):
-        z, change, held, short = _advance(
+    glides = list(GLIDES) if theta.shape[-1] > 100 and not is_traced(theta) else []
+
+    def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
+        z, slope, face = now
+        z, change, held, length = _advance(
             model, z, model.solve(face.free, face.tilted, slack), face
         )
         slope = slope + change
-        if short and glides:
-            # A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
+        # A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
+        if glides and (k > 2 or not is_blind(z)) and anywhere(short := length < SHORT):
             z, slope = glide(model, z, slope, penalty, glides.pop(0))
-            face = _face(z, slope, penalty.interior(z), penalty)
-            continue
+            return _Round(z, slope, _face(z, slope, penalty.interior(z), penalty)), short
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
-        if not bool(changed):
-            break
-    return z
+        return _Round(z, slope, face), changed
+
+    first = _Round(theta, gradient, _first_face(theta, gradient, penalty, slack))
+    return repeat(pivot, lambda _, found: found, first, model.rounds - 1).z
 
 
 @fused
@@ -63,7 +71,7 @@ def _next_face(
     xp = namespace(z)
     at_minimum = ~xp.any(held, axis=-1, keepdims=True)
     freed = at_minimum & ~free & (penalty.violation(z, slope) > slack)
-    return _face(z, slope, (free & ~held) | freed, penalty), xp.any(held | freed)
+    return _face(z, slope, (free & ~held) | freed, penalty), held | freed
 
 
 def _face(z: Array, slope: Array, free: Array, penalty: Penalty) -> _Face:
@@ -72,23 +80,26 @@ def _face(z: Array, slope: Array, free: Array, penalty: Penalty) -> _Face:
     return _Face(free, slope + penalty.l1 * sign, *penalty.box(sign))
 
 
-def _advance(
-    model: Quadratic, z: Array, excess: Array, face: _Face
-) -> tuple[Array, Array, Array, bool]:
+def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Array, ...]:
     """Move towards ``z - excess`` within a face.
 
-    Returns the point, the slope's change, who is held, and whether the first edge stopped it.
-    The whole step, clipped to the face, usually descends. If it does not, shorter ones are tried,
-    and last of all the step to the first edge, which descends because it needs no clipping.
+    Returns the point, the slope's change, who is held, and the step's length. The whole step,
+    clipped to the face, usually descends. If it does not, shorter ones are tried, and last of all
+    the step to the first edge, which descends because it needs no clipping.
     """
-    length: Array | float = 1.0
-    for attempt, shrink in enumerate((0.5, 0.25, 0.0, 0.0)):  # noqa: B007
+    xp = namespace(z)
+
+    def attempt(_: Any, length: Array) -> tuple[tuple[Array, ...], Array]:
         moved, held, first_edge = _clipped_step(z, excess, length, face)
         change = model.times(moved - z)
-        uphill, length = _shorten(moved - z, change, face, length, first_edge, shrink)
-        if not bool(uphill):
-            break
-    return moved, change, held, attempt == 3
+        uphill = _is_uphill(moved - z, change, face, length, first_edge)
+        return (moved, change, held, length, first_edge, uphill), uphill
+
+    def shorten(k: Any, last: tuple[Array, ...]) -> Array:
+        length, first_edge, uphill = last[3:]
+        return xp.where(uphill, xp.maximum(first_edge, (0.5 - 0.25 * k) * length), length)
+
+    return repeat(attempt, shorten, xp.ones_like(z[..., :1]), 3, light=isinstance(model, Gram))[:4]
 
 
 @fused
@@ -101,9 +112,5 @@ def _clipped_step(z: Array, excess: Array, length: Array, face: _Face) -> tuple[
 
 
 @fused
-def _shorten(
-    move: Array, change: Array, face: _Face, length: Array, first_edge: Array, shrink: float
-) -> tuple[Array, Array]:
-    xp = namespace(move)
-    uphill = (first_edge < length) & (dot(move, face.tilted + change / 2) >= 0)
-    return xp.any(uphill), xp.where(uphill, xp.maximum(first_edge, shrink * length), length)
+def _is_uphill(move: Array, change: Array, face: _Face, length: Array, first_edge: Array) -> Array:
+    return (first_edge < length) & (dot(move, face.tilted + change / 2) >= 0)

@@ -4,16 +4,18 @@ All parameters sit in one vector ``theta (..., P)``, one design's after another.
 belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadcasts against theta.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple
 
 from ..backend import (
     Array,
     Space,
+    anywhere,
     fused,
     namespace,
+    remembered,
     side_by_side,
     split_index,
     take_each,
@@ -21,6 +23,7 @@ from ..backend import (
 )
 from ..backend.linalg import dot
 from ..families.base import Loss, Terms, Wall
+from ..operators.base import GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, Rows
 
 GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
@@ -93,38 +96,64 @@ class Problem:
     yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
     by_rows: ClassVar[bool] = True  # whether the objective is that sum and no more
 
-    @cached_property
+    @classmethod
+    def of(
+        cls,
+        loss: Loss,
+        rows: Rows,
+        n: int,
+        designs: Sequence[Operator],
+        squares: Sequence[Array],
+        weight: Array,
+        base_size: Array,
+    ) -> "Problem":
+        """From each predictor's mean ``squares``. Remote rows have no ``designs`` at hand."""
+        space, square = Space.of(weight), side_by_side(squares)
+        return cls(
+            loss=loss,
+            rows=rows,
+            space=designs[0].space if designs else space,
+            n=n,
+            widths=tuple(part.shape[-1] for part in squares),
+            norms=space.xp.sqrt(weight * space.xp.where(square > 0, square, 1.0)),
+            root_weight=space.xp.sqrt(weight),
+            base_size=base_size,
+            gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
+            sliceable=bool(designs) and all(X.sliceable for X in designs),
+        )
+
+    @remembered
     def size(self) -> int:
         return sum(self.widths)
 
-    @cached_property
+    @remembered
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
         return self.norms / self.root_weight
 
-    @cached_property
+    @remembered
     def rounding(self) -> Array:
         """Times the norm of the rows' curvature: a Gram diagonal that is as good as zero."""
         return self.space.eps**2 * self.norms * self.spreads
 
-    @cached_property
+    @remembered
     def probe(self) -> Array:
         """Numbers between 1 and 2 with no pattern that a design could share, ``(P,)``."""
         space = self.space
         return 1 + space.xp.astype(space.arange(0, self.size), space.dtype) * GOLDEN % 1.0
 
-    @cached_property
+    @remembered
     def uneven(self) -> Array:
         """Whether the mean of the positive weights is far above their harmonic mean."""
-        xp, total = self.space.xp, self.root_weight**2
-        if bool(xp.all(abs(total - self.n) <= 4 * self.space.eps * self.n)):
+        total = self.root_weight**2
+        if not anywhere(abs(total - self.n) > 4 * self.space.eps * self.n):
             return total < 0  # there are no weights, so save the pass
         count, inverses = self.rows.sum(_inverse_weights)
         return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
 
     def evened(self) -> "Problem":
         """With equal weights if they are `uneven`, for questions that do not depend on them."""
-        if not bool(self.space.xp.any(self.uneven)):
+        if not anywhere(self.uneven):
             return self
         root = self.n**0.5 + 0 * self.root_weight
         rows = self.rows.map(_evenly_weighted)

@@ -5,8 +5,10 @@ from typing import NamedTuple, Protocol
 
 from ..backend import (
     Array,
+    Space,
     anywhere,
     fused,
+    is_blind,
     namespace,
     scatter,
     side_by_side,
@@ -68,7 +70,7 @@ class Gram:
             gram = gram + 2 * penalty.matrix
         self.matrix, self.definite, self.rounds = gram, definite, 20 + 2 * problem.size
         self.space, self.scales = problem.space, _scales(diagonal(gram), problem, point)
-        self.problem = problem
+        self.problem, self.penalty = problem, penalty
         self.free: Array | None = None
         self.solver: Callable[[Array], Array] | None = None
 
@@ -77,27 +79,32 @@ class Gram:
 
     def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
         xp = self.space.xp
+        if is_blind(b):  # it cannot be asked whether the free set is the same, or how large
+            matrix = self.matrix if free is None else _masked(self.matrix, self.scales, free)
+            solver = factorize(matrix, self.scales, self.definite, self.problem.n)
+            return solver(b if free is None else xp.where(free, b, 0.0))
         if self.solver is None or (free is not None and bool(xp.any(free != self.free))):
             self.free, self.solver = free, self._factorize(free)
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
     def softness(self, point: Point) -> Array:
         xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
-        assert self.solver is not None
-        x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
+        if self.solver is None:
+            x = self.solve(self.penalty.interior(point.theta), b, b)
+        else:
+            x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
         return xp.max(b * x, axis=-1, keepdims=True)
 
     def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
         xp, size = self.space.xp, self.matrix.shape[-1]
         if free is None:
-            return factorize(self.matrix, self.scales, self.definite, self.problem)
-        # Keep the coordinates that any member frees. The rest of those are masked, not removed:
-        # their rows and columns become the identity's, which keeps one shape for a whole batch.
+            return factorize(self.matrix, self.scales, self.definite, self.problem.n)
+        # Keep the coordinates that any member frees. The rest of those are masked.
         index = true_indices(
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
         matrix, scales = _free_block(self.matrix, self.scales, free, index)
-        solver = factorize(matrix, scales, self.definite, self.problem)
+        solver = factorize(matrix, scales, self.definite, self.problem.n)
         return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
 
 
@@ -106,32 +113,34 @@ def _free_block(matrix: Array, scales: Array, free: Array, index: Array) -> tupl
     xp = namespace(matrix)
     scales, mask = xp.take(scales, index, axis=-1), xp.take(free, index, axis=-1)
     matrix = take_block(matrix, index)
-    if anywhere(~mask):
-        matrix = xp.where(mask[..., None] & mask[..., None, :], matrix, 0.0)
-        matrix = add_diagonal(matrix, xp.where(mask, 0.0, scales))
-    return matrix, scales
+    return _masked(matrix, scales, mask) if anywhere(~mask) else matrix, scales
 
 
-def factorize(
-    matrix: Array, scales: Array, definite: bool, problem: Problem
-) -> Callable[[Array], Array]:
+def _masked(matrix: Array, scales: Array, free: Array) -> Array:
+    """Only a diagonal entry is left of what is not free, so that the shape stays the same."""
+    xp = namespace(matrix)
+    matrix = xp.where(free[..., None] & free[..., None, :], matrix, 0.0)
+    return add_diagonal(matrix, xp.where(free, 0.0, scales))
+
+
+def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[[Array], Array]:
     """A solver for a positive definite matrix near ``matrix``, so that every step goes downhill.
 
     A ridge at the level of rounding deals with singular matrices. One that is indefinite has its
     spectrum raised by twice the most negative eigenvalue. Neither moves the optimum, because the
-    gradient stays exact.
+    gradient stays exact. ``n`` is the number of rows that it was made of.
     """
-    space, size = problem.space, matrix.shape[-1]
+    space, size = Space.of(matrix), matrix.shape[-1]
     # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
-    xp, ridge = space.xp, 4 * space.eps * (size if size > problem.n else 1)
-    if matrix.ndim == 2:
+    xp, ridge = space.xp, 4 * space.eps * (size if size > n else 1)
+    if tried := matrix.ndim == 2 and not is_blind(matrix):
         factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:
             return cholesky_solver(factor)
     scale, identity = 1 / xp.sqrt(scales), space.eye(matrix.shape[-1])
     scaled = matrix * scale[..., None] * scale[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
-    if matrix.ndim == 2 or not definite:
+    if tried or not definite:
         lowest = xp.min(xp.linalg.eigvalsh(scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure

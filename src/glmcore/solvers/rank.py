@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
-from ..backend import Array, Space, scatter, side_by_side, true_indices
+from ..backend import Array, Space, repeat, scatter, side_by_side, true_indices, when
 from ..backend.linalg import add_diagonal, cholesky, diagonal, dot, solve, times
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
@@ -68,7 +69,41 @@ def judge_by_gram(
         if int(rank) < problem.n or len(problem.widths) > 1:
             raise _too_wide(count, problem.n)
         return dependent | (suspects & (space.arange(0, problem.size) > index[-1])), True
-    return dependent, _is_confirmed(part, gram, examined & ~found, found)
+    kept = examined & ~found
+    clear = _is_clear(_only(gram, kept, space), space)
+    return dependent, clear and bool(xp.all(_is_confirmed(part, gram, kept, found)))
+
+
+def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Array, Array]:
+    """`judge_by_gram` under a trace, for each member. A factorization that fails is NaN there."""
+    space, xp, loose = problem.space, problem.space.xp, unrestrained(penalty)
+    (gram,) = problem.rows.sum(plain_gram)
+    if penalty.matrix is not None:
+        empty = empty & (diagonal(penalty.matrix) == 0)
+        gram = gram + _comparable(penalty.matrix, gram, space)
+    scale, examined = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny), loose & ~empty
+    scaled = gram * scale[..., None] * scale[..., None, :]
+
+    def pivots(kept: Array, ridge: Array | float) -> Array:
+        added = ridge + xp.zeros_like(scale)
+        return diagonal(xp.linalg.cholesky(add_diagonal(_only(scaled, kept, space), added)))
+
+    def eliminate(_: Any, ridge: Array) -> tuple[tuple[Array, Array], Array]:
+        low, high = xp.unstack(pivots(examined, xp.stack([ridge, 9 * ridge])))
+        failed = xp.any(xp.isnan(low), axis=-1, keepdims=True) & (ridge < 1)
+        return (examined & (high > 2 * low), xp.where(failed, 2 * ridge, ridge)), failed
+
+    least = _least_ridge(space) + xp.zeros_like((examined * scale)[..., :1])
+    found, _ = repeat(eliminate, lambda _, last: last[1], least)
+    kept = examined & ~found
+    clear = xp.all(pivots(kept, -least_eigenvalue(space.eps)) > 0, axis=-1, keepdims=True)
+    confirmed = xp.ones_like(clear)
+    confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), confirmed)
+    return (loose & empty) | found, clear & confirmed
+
+
+def _least_ridge(space: Space) -> float:
+    return (64 if space.eps < 1e-10 else 8) * space.eps
 
 
 def _is_clear(gram: Array, space: Space) -> bool:
@@ -81,8 +116,8 @@ def _only(gram: Array, kept: Array, space: Space) -> Array:
     return space.xp.where(kept[..., None] & kept[..., None, :], gram, space.eye(gram.shape[-1]))
 
 
-def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> bool:
-    """Whether the ``kept`` columns are clear, and the rows bear out that they span those ``found``.
+def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> Array:
+    """Whether the rows bear out that the ``kept`` columns span those ``found``.
 
     One blend of those is regressed on them, and its residual is formed row by row. This spares a
     large sparse matrix with redundant dummies its QR decomposition.
@@ -91,15 +126,13 @@ def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> b
     scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
     gram = gram * scale[..., None] * scale[..., None, :]
     inner = _only(gram, kept, space)
-    if not _is_clear(inner, space):
-        return False
     unrelated = 2 + xp.sin(xp.astype(space.arange(0, problem.size), space.dtype))
     blend = xp.where(found, unrelated, 0.0)
     blend = blend - solve(inner, xp.where(kept, times(gram, blend), 0.0))
     square, products = problem.rows.sum(_residual, scale * blend)
     products = xp.where(kept, scale * products, 0.0)
     square = square - dot(products, solve(inner, products))  # less the regression's own error
-    return bool(xp.all(abs(square) <= (ARITHMETIC * space.eps) ** 2 * dot(blend, blend)))
+    return abs(square) <= (ARITHMETIC * space.eps) ** 2 * dot(blend, blend)
 
 
 def _residual(chunk: Chunk, theta: Array) -> tuple[Array, Array]:
@@ -142,7 +175,7 @@ def _eliminate(gram: Array, examined: Array, space: Space) -> Array:
     xp, size = space.xp, gram.shape[-1]
     scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
     scaled, identity = gram * scale[..., None] * scale[..., None, :], space.eye(size)
-    ridge = least = (64 if space.eps < 1e-10 else 8) * space.eps
+    ridge = least = _least_ridge(space)
     early = examined[..., :0]
     while ridge < 1:
         kept = examined & ~side_by_side([early, examined[..., early.shape[-1] :] & False])

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
-from ..backend import Array, scatter
+from ..backend import Array, repeat, scatter
 from ..operators.base import GRAM_LIMIT
 from .penalty import Penalty
 from .problem import Problem
@@ -43,19 +44,20 @@ def inverse_hessian(
         return xp.max(xp.abs(v) / units, axis=-1, keepdims=True)
 
     def solve_once(b: Array, slack: Array) -> Array:
-        if b.ndim == free.ndim or not stored:
+        if b.ndim == free.ndim or not stored or space.is_traced:
             return model.solve(free, b, slack)
         return xp.stack([solve_once(*pair) for pair in zip(xp.unstack(b), xp.unstack(slack))])
 
     def solve(whole: Array) -> Array:
         b = xp.where(free, xp.take(whole, index, axis=-1), 0.0)
-        x, left, goal = xp.zeros_like(b), b, 16 * space.eps * largest(b)
-        for _ in range(ROUNDS):
-            before = largest(left)
-            x = x + solve_once(left, goal * units)
+        goal = 16 * space.eps * largest(b)
+
+        def refine(_: Any, now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            x = now[0] + solve_once(now[1], goal * units)
             left = xp.where(free, b - model.times(x), 0.0)
-            if not bool(xp.any((largest(left) > goal) & (largest(left) < 0.7 * before))):
-                break
+            return (x, left), (largest(left) > goal) & (largest(left) < 0.7 * largest(now[1]))
+
+        x, left = repeat(refine, lambda _, found: found, (xp.zeros_like(b), b), ROUNDS - 1)
         solved = largest(left) <= space.eps ** (1 / 3) * largest(b)
         solved = solved & xp.all(xp.isfinite(whole), axis=-1, keepdims=True)
         solved = solved & (~on_wall if problem.walls else True)

@@ -1,8 +1,9 @@
 """Separation: a direction along which no row's loss ever rises, so that no optimum exists."""
 
 import math
+from typing import NamedTuple
 
-from ..backend import Array, namespace
+from ..backend import Array, namespace, when
 from ..backend.linalg import dot, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
@@ -11,39 +12,53 @@ from .penalty import Penalty
 from .problem import Point, Problem
 
 
+class Escape(NamedTuple):
+    """What the steps have shown of such a direction, for each parameter."""
+
+    drift: Array  # the long steps since the gradient faded
+    diverging: Array
+
+    @classmethod
+    def none(cls, theta: Array) -> "Escape":
+        zeros = namespace(theta).zeros_like(theta)
+        return cls(zeros, zeros != 0)
+
+    def separated(self) -> Array:
+        return namespace(self.drift).any(self.diverging, axis=-1, keepdims=True)
+
+
 class SeparationWatch:
     """Looks for such a direction among the solver's steps. Each look costs a pass."""
 
-    def __init__(self, problem: Problem, penalty: Penalty, point: Point) -> None:
+    def __init__(self, problem: Problem, penalty: Penalty) -> None:
         self.problem, self.penalty, self.xp = problem, penalty, problem.space.xp
         self.eps, self.tol = problem.space.eps, default_tol(problem.space)
-        self.drift = self.xp.zeros_like(point.theta)  # the long steps since the gradient faded
-        self.diverging = self.drift != 0
 
-    def separated(self) -> Array:
-        return self.xp.any(self.diverging, axis=-1, keepdims=True)
-
-    def follow(self, move: Array, long: Array, optimality: Array) -> None:
+    def follow(self, known: Escape, move: Array, long: Array, optimality: Array) -> Escape:
         """Once the gradient has faded, a step that is still long should lead straight out."""
-        self.drift = self.drift + self.xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
-        self._look(move, 30 * self.eps, long & (optimality <= self.tol))
+        drift = known.drift + self.xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
+        known = Escape(drift, known.diverging)
+        return self._look(known, move, 30 * self.eps, long & (optimality <= self.tol))
 
-    def survey(self, point: Point, move: Array, members: Array) -> None:
+    def survey(self, known: Escape, point: Point, move: Array, members: Array) -> Escape:
         """When every row is separated the cosines never fade, but the evidence is exact."""
-        self._look(move, self.eps**2, members)
-        self._look(point.theta, self.eps**2, members)
+        known = self._look(known, move, self.eps**2, members)
+        return self._look(known, point.theta, self.eps**2, members)
 
-    def conclude(self, point: Point, long: Array, optimality: Array) -> None:
+    def conclude(self, known: Escape, point: Point, long: Array, optimality: Array) -> Escape:
         """On nearly collinear columns, rounding bends the way out and ends the steps early."""
-        self._look(self.drift, 0.25, long & (optimality <= self.tol), point)
+        return self._look(known, known.drift, 0.25, long & (optimality <= self.tol), point)
 
     def _look(
-        self, direction: Array, allowed: float, members: Array, at: Point | None = None
-    ) -> None:
-        members = members & ~self.separated()
-        if bool(self.xp.any(members)):
-            found = separating(self.problem, self.penalty, direction, allowed, at)
-            self.diverging = self.diverging | (found & members)
+        self, known: Escape, way: Array, allowed: float, members: Array, at: Point | None = None
+    ) -> Escape:
+        members = members & ~known.separated()
+
+        def look() -> Array:
+            found = separating(self.problem, self.penalty, way, allowed, at)
+            return known.diverging | (found & members)
+
+        return Escape(known.drift, when(members, look, known.diverging))
 
 
 def separating(

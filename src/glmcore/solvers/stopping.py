@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace, scalar
+from ..backend import Array, fused, is_traced, maybe, namespace, scalar
 from ..backend.linalg import dot
 from .curvature import Curvature
 from .optimality import Certificate
 from .penalty import Penalty
 from .problem import Point, Problem
-from .separation import SeparationWatch
+from .separation import Escape, SeparationWatch
 
 SOON = 8  # most fits have ended after this many steps
 POLISH = 12  # the most steps taken after the certificate first holds
@@ -23,7 +23,8 @@ class Control:
     max_iter: Array | int  # may differ between members
     # Called after each step with theta, the objective and the optimality.
     callback: Callable[[Array, Array, Array], None] | None = None
-    polish: bool = True  # whether the coefficients must settle too, or the certificate is enough
+    # Whether the coefficients must settle too, or the certificate is enough; in an array, 1 or 0.
+    polish: Array | bool = True
 
 
 class Solution(NamedTuple):
@@ -49,6 +50,27 @@ class Solution(NamedTuple):
         return tuple(scalar(field[..., 0]) for field in fields)
 
 
+class Tally(NamedTuple):
+    """What each member has done so far. The figures are those of its last proposal."""
+
+    running: Array
+    n_iter: Array
+    polished: Array  # the steps taken since the certificate first held
+    step: Array  # see `_measure`
+    optimality: Array
+    loss: Array
+    escape: Escape
+
+    @classmethod
+    def at(cls, point: Point) -> "Tally":
+        zero = namespace(point.loss).zeros_like(point.loss)
+        return cls(zero == 0, zero, zero, zero, zero, point.loss, Escape.none(point.theta))
+
+    def stepped(self, stuck: Array) -> "Tally":
+        n_iter = self.n_iter + namespace(stuck).astype(self.running, self.n_iter.dtype)
+        return Tally(self.running & ~stuck, n_iter, *self[2:])
+
+
 class Stopping:
     """Stop when the certificate holds and the next step would change next to nothing.
 
@@ -57,66 +79,63 @@ class Stopping:
     while the steps keep their length for ever.
     """
 
-    def __init__(
-        self, curvature: Curvature, penalty: Penalty, control: Control, point: Point
-    ) -> None:
-        problem, xp = curvature.problem, curvature.problem.space.xp
-        self.problem, self.control = problem, control
+    def __init__(self, curvature: Curvature, penalty: Penalty, control: Control) -> None:
+        self.problem, self.control = curvature.problem, control
+        self.watch = SeparationWatch(self.problem, penalty)
         # The last step is found but not taken, so it is the coefficients' error. Further digits
         # are bought where they are cheap: exact Newton steps double them, and products cost little.
-        factor = 1.0 if curvature.by_products or problem.space.eps > 1e-10 else 10.0
+        factor = 1.0 if curvature.by_products or self.problem.space.eps > 1e-10 else 10.0
         self.step_tol = control.tol * (0.03 if curvature.cheap and factor == 10 else factor)
-        self.n_iter = self.polished = self.step = self.optimality = xp.zeros_like(point.loss)
-        self.running, self.loss, self.steps = self.n_iter == 0, point.loss, 0
-        self.watch = SeparationWatch(problem, penalty, point)
 
-    def update(self, point: Point, certificate: Certificate, target: Array) -> Array:
-        """Decide which members take the step to ``target``."""
+    def update(
+        self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array
+    ) -> Tally:
+        """Decide which members take the step to ``target``, which would be number k."""
         problem, xp, optimality = self.problem, self.problem.space.xp, certificate.optimality
         move, step = _measure(target, point.theta, certificate.eta_size, problem)
-        certified = optimality <= self.control.tol
+        certified, polished, escape = optimality <= self.control.tol, old.polished, old.escape
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
-        running = self.running & (self.n_iter < self.control.max_iter) & (step >= 0)
-        if self.steps >= SOON or bool(xp.any(certified)):
-            running = running & ~(certified & self._settled(point, move, step, certificate))
-            if self.steps >= SOON or bool(xp.any(step > LONG)):
-                self.watch.follow(move, self.running & (step > LONG), optimality)
-                if self.steps >= SOON and self.steps % 5 == 0:
-                    self.watch.survey(point, move, self.running)
-                running = running & ~self.watch.separated()
-            self.polished = self.polished + xp.astype(certified & running, step.dtype)
-        self.step = xp.where(self.running, step, self.step)
-        self.running, self.optimality, self.loss = running, optimality, point.loss
-        return running
+        running = old.running & (old.n_iter < self.control.max_iter) & (step >= 0)
+        if maybe(certified) or k >= SOON:
+            running = running & ~(certified & self._settled(old, point, move, step, certificate))
+            long, due = old.running & (step > LONG), (k >= SOON) & (k % 5 == 0)
+            if maybe(long) or due:
+                escape = self.watch.follow(escape, move, long, optimality)
+                if is_traced(k) or due:
+                    escape = self.watch.survey(escape, point, move, old.running & due)
+                running = running & ~escape.separated()
+            polished = polished + xp.astype(certified & running, step.dtype)
+        step = xp.where(old.running, step, old.step)
+        return Tally(running, old.n_iter, polished, step, optimality, point.loss, escape)
 
-    def stepped(self, stuck: Array) -> None:
-        self.n_iter = self.n_iter + self.problem.space.xp.astype(self.running, self.n_iter.dtype)
-        self.running, self.steps = self.running & ~stuck, self.steps + 1
-
-    def solution(self, point: Point, certificate: Certificate, softness: Array) -> Solution:
-        optimality, long = certificate.optimality, self.step > LONG
+    def solution(
+        self, tally: Tally, point: Point, certificate: Certificate, softness: Array
+    ) -> Solution:
+        optimality, long, escape = certificate.optimality, tally.step > LONG, tally.escape
         converged = optimality <= self.control.tol
-        if bool(self.problem.space.xp.any(long)):
-            self.watch.conclude(point, long, optimality)
-            converged = converged & ~((self.polished >= POLISH) & (self.step > 10 * LONG))
-        converged = converged & ~self.watch.separated()
-        return Solution(point, optimality, self.n_iter, converged, self.watch.diverging, softness)
+        if maybe(long):
+            escape = self.watch.conclude(escape, point, long, optimality)
+            converged = converged & ~((tally.polished >= POLISH) & (tally.step > 10 * LONG))
+        converged = converged & ~escape.separated()
+        return Solution(point, optimality, tally.n_iter, converged, escape.diverging, softness)
 
-    def _settled(self, point: Point, move: Array, step: Array, certificate: Certificate) -> Array:
+    def _settled(
+        self, old: Tally, point: Point, move: Array, step: Array, certificate: Certificate
+    ) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""
         xp, eps = self.problem.space.xp, self.problem.space.eps
         negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
-        if bool(xp.all(negligible)):
+        if not maybe(~negligible):
             return negligible
-        stalled = (certificate.optimality > 0.6 * self.optimality) & (step > 0.6 * self.step)
-        gaining = abs(point.loss - self.loss) > 30 * eps * abs(point.loss)
+        stalled = (certificate.optimality > 0.6 * old.optimality) & (step > 0.6 * old.step)
+        gaining = abs(point.loss - old.loss) > 30 * eps * abs(point.loss)
         # In a nearly exact fit the loss cannot show a gain, but the step's share of the misfit can.
         promised = dot(xp.maximum(certificate.violation, 0.0), abs(move))
         misfit = self.problem.root_weight * (point.score**2 / point.stiffness)[..., :1]
         gaining = gaining | (promised > 1e-2 * misfit)
-        stalled = stalled & (self.polished > 0) & (step < 200 * LONG)
+        stalled = stalled & (old.polished > 0) & (step < 200 * LONG)
         stalled = stalled & ~(gaining & (step > 10 * LONG))
-        return negligible | stalled | (self.polished >= POLISH * self.control.polish)
+        return negligible | stalled | (old.polished >= POLISH * self.control.polish)
 
 
 @fused

@@ -10,10 +10,11 @@ Once the forces stop changing, the solver's certificate is that of the KKT condi
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
-from ..backend import Array
+from ..backend import Array, anywhere, repeat
 from ..backend.linalg import dot
-from ..operators.rows import Chunk
+from ..operators.rows import Chunk, Rows
 from .curvature import Curvature
 from .misfit import Solver
 from .optimality import default_tol
@@ -48,7 +49,7 @@ def around_walls(
     jammed = (
         jammed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (warm | (first.n_iter < budget))
     )
-    if not bool(xp.any(jammed)):
+    if not anywhere(jammed):
         return first
 
     curvature.forget()
@@ -66,40 +67,65 @@ def around_walls(
     return last._replace(point=point, converged=held).after(first, jammed)
 
 
+class _Stage(NamedTuple):
+    """Before one solve of the method of multipliers."""
+
+    rows: Rows  # with their springs
+    theta: Array
+    n_iter: Array
+    running: Array
+    share: Array  # the springs' stiffness; see SOFT
+    knee: Array
+    margin: Array
+
+
 def _with_forces(
     solve: Solver, problem: Problem, penalty: Penalty, theta: Array, share: Array, control: Control
 ) -> Solution:
     """The method of multipliers. Its optimality also covers the held rows' distance from a wall."""
-    xp, walls = problem.space.xp, problem.walls
+    xp, walls, zero = problem.space.xp, problem.walls, 0 * share
     assert walls is not None
-    rows, n_iter, running = problem.rows.map(attach, theta), 0 * share, control.max_iter > 0
-    knee, margin = KNEE * room(walls) + 0 * share, safe_margin(problem, theta)
-    for _ in range(ROUNDS):
-        loss = Sprung(problem.loss, walls, margin, knee, share * problem.n * walls.information)
-        stage, soft = Curvature(replace(problem, loss=loss, rows=rows)), running & (share < STIFF)
-        steps = xp.where(running, xp.minimum(control.max_iter - n_iter, 2 * PATIENCE), 0.0)
-        tol = xp.where(soft, xp.maximum(ROUGH + 0 * share, control.tol), control.tol)
-        inner = replace(control, tol=tol, max_iter=steps, polish=not bool(xp.any(soft)))
-        found = solve(stage, penalty, stage.evaluate(theta), inner)
-        theta, n_iter = found.point.theta, n_iter + found.n_iter
 
-        squares, misses, unheld, crowded = rows.sum(faults, loss, theta)
+    def sprung(now: _Stage) -> Sprung:
+        stiffness = now.share * problem.n * walls.information
+        return Sprung(problem.loss, walls, now.margin, now.knee, stiffness)
+
+    def settle(_: Any, now: _Stage) -> tuple[tuple[Any, ...], Array]:
+        stage = Curvature(replace(problem, loss=sprung(now), rows=now.rows))
+        soft = now.running & (now.share < STIFF)
+        steps = xp.where(now.running, xp.minimum(control.max_iter - now.n_iter, 2 * PATIENCE), 0.0)
+        tol = xp.where(soft, xp.maximum(ROUGH + zero, control.tol), control.tol)
+        polish = xp.astype(~xp.any(soft), share.dtype)
+        inner = replace(control, tol=tol, max_iter=steps, polish=polish)
+        found = solve(stage, penalty, stage.evaluate(now.theta), inner)
+        theta, n_iter = found.point.theta, now.n_iter + found.n_iter
+
+        squares, misses, unheld, crowded = now.rows.sum(faults, sprung(now), theta)
         needed = safe_margin(problem, theta)
-        outdated = (needed > 2 * margin) | (margin > 2 * needed)
+        outdated = (needed > 2 * now.margin) | (now.margin > 2 * needed)
         placed = ~soft & ~outdated & (misses + unheld == 0)
-        running = running & ~(placed & found.converged) & (n_iter < control.max_iter)
+        running = now.running & ~(placed & found.converged) & (n_iter < control.max_iter)
         running = running & ~xp.any(found.diverging, axis=-1, keepdims=True)
-        if not bool(xp.any(running)):
-            break
-        rows = rows.map(tighten, loss, theta, running, ~soft & found.converged, placed)
-        share = xp.where(soft, 10 * share, share)
-        knee = xp.where(running & ~soft & (unheld > 0), 0.03 * knee, knee)
-        margin = xp.where(running & outdated, needed, margin)
+        knee = xp.where(running & ~soft & (unheld > 0), 0.03 * now.knee, now.knee)
+        margin = xp.where(running & outdated, needed, now.margin)
+        share_next = xp.where(soft, 10 * now.share, now.share)
+        after = _Stage(now.rows, theta, n_iter, running, share_next, knee, margin)
+        return (now, after, found, ~soft & found.converged, placed, squares, crowded), running
+
+    def push(_: Any, settled: tuple[Any, ...]) -> _Stage:
+        now, after, _, stiffen, placed, *_ = settled
+        rows = now.rows.map(tighten, sprung(now), after.theta, after.running, stiffen, placed)
+        return after._replace(rows=rows)
+
+    ends = KNEE * room(walls) + zero, safe_margin(problem, theta)
+    first = _Stage(problem.rows.map(attach, theta), theta, zero, control.max_iter > 0, share, *ends)
+    _, last, found, _, placed, squares, crowded = repeat(settle, push, first, ROUNDS - 1)
     # Where the margin is not negligible for every row, holding some at it proves nothing.
     placed = placed & ((crowded == 0) | (squares == 0))
-    distance = xp.maximum(xp.sqrt(squares) / room(walls), 2 * control.tol + 0 * share)
+    distance = xp.maximum(xp.sqrt(squares) / room(walls), 2 * control.tol + zero)
     optimality = xp.where(placed, found.optimality, xp.maximum(found.optimality, distance))
-    return found._replace(optimality=optimality, n_iter=n_iter, converged=found.converged & placed)
+    converged = found.converged & placed
+    return found._replace(optimality=optimality, n_iter=last.n_iter, converged=converged)
 
 
 def rows_within(margins: float, problem: Problem, theta: Array) -> Array:
@@ -124,7 +150,7 @@ def _within_domain(problem: Problem, theta: Array, inside: Array) -> Point:
     """The point at ``theta`` or, if the springs were left stretched, on the way to ``inside``."""
     xp, point = problem.space.xp, problem.evaluate(theta)
     for share in (1e-4, 1e-2, 0.3, 1.0):
-        if bool(xp.all(point.usable())):
+        if not anywhere(~point.usable()):
             break
         between = inside + (1 - share) * (theta - inside)
         point = problem.evaluate(xp.where(point.usable(), point.theta, between))

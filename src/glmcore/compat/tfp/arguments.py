@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array, Space, anywhere, arithmetic, to_numpy
 from ...backend.autodiff import carrier, carries_gradient, stop_gradient
-from ...backend.tracing import is_abstract, is_blind, is_jax
+from ...backend.tracing import is_abstract, is_jax, is_staged
 from ...data.checks import (
     broadcast,
     check_matrix,
@@ -42,7 +42,7 @@ class Arguments:
         like = partner if hasattr(model_matrix, "matvec") else model_matrix
         values = model_matrix, partner, *others
         space = carrier(like, *values)
-        self.carrying, self.blind = space is not None, is_blind(*values)
+        self.carrying, self.blind = space is not None, is_staged(*values)
         fallback = space or (Space.of(partner) if hasattr(partner, "device") else None)
         self.constant = checkable(model_matrix) if space else model_matrix
         self.X = constant = as_operator(self.constant, fallback, "model_matrix")

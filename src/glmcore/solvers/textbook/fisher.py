@@ -4,14 +4,13 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from ...backend import Array, Space, namespace, side_by_side
 from ...backend.autodiff import carries_gradient, stop_gradient
 from ...backend.linalg import add_diagonal, diagonal, dot, times
 from ...backend.sharding import condensed
-from ...families import Family, Gaussian, Identity
+from ...families import Family
 from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
@@ -51,23 +50,11 @@ def scores_of(y: Array, mean: Array, variance: Array, grad_mean: Array) -> Score
 def least_squares(X: Operator, y: Array, weights: Array) -> Problem:
     """Weighted least squares with no intercept, as the solver takes it."""
     xp = X.space.xp
-    total, squares = xp.sum(weights, axis=-1, keepdims=True), X.rough_squares(weights)
+    total = xp.sum(weights, axis=-1, keepdims=True)
     total = xp.where(total > 0, total, 1.0)
-    return replace(
-        _outline(X),
-        rows=LocalRows([Chunk((X,), y, weights)]),
-        norms=xp.sqrt(xp.where(squares > 0, squares, total)),
-        root_weight=xp.sqrt(total),
-        base_size=xp.sqrt(dot(weights * y, y) / total + X.space.tiny),
-    )
-
-
-def _outline(X: Operator) -> Problem:
-    """A least-squares problem with X's sizes, and no rows yet."""
-    loss, (n, p), zero = Family(Gaussian(), Identity()), X.shape[-2:], X.space.zeros(1)
-    return Problem(
-        loss, LocalRows([]), X.space, n, (p,), zero, zero, zero, X.gram_width, X.sliceable
-    )
+    size = xp.sqrt(dot(weights * y, y) / total + X.space.tiny)
+    rows, squares = LocalRows([Chunk((X,), y, weights)]), X.rough_squares(weights) / total
+    return Problem.of(Family("gaussian"), rows, X.shape[-2], [X], [squares], total, size)
 
 
 def working_response(X: Operator, score: Array, information: Array, start: Array) -> Array:
@@ -104,7 +91,7 @@ class FisherScoring:
         self.X, self.orthogonal, self.plain = X, orthogonal, plain
         self.penalized = ridge is not None
         self.ridge = X.space.zeros(X.shape[-1]) if ridge is None else ridge
-        self.space, self.outline = X.space, _outline(X)
+        self.space = X.space
         self.kept: tuple[Array, Array, Callable[[Array], Array]] | None = None
 
     def step(self, coef: Array, score: Array, information: Array, rate: Array | float) -> Array:
@@ -140,10 +127,10 @@ class FisherScoring:
         matrix = add_diagonal(self.X.gram(information), self.ridge)
         scales = diagonal(matrix) + space.tiny**0.5
         if self.plain:  # a batch of one takes the way that never looks at a value
-            return factorize(matrix[None, ...], scales, True, self.outline)(b)[0, ...]
-        if not well_conditioned(matrix, self.outline):
+            return factorize(matrix[None, ...], scales, True, self.X.shape[-2])(b)[0, ...]
+        if not well_conditioned(matrix):
             return None
-        solver = factorize(matrix, scales, True, self.outline)
+        solver = factorize(matrix, scales, True, self.X.shape[-2])
         if self.X.shape[-1] >= 32:  # with fewer columns a new matrix costs no more than refining
             self.kept = information, scales, solver
         return solver(b)

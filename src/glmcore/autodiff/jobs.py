@@ -1,0 +1,91 @@
+"""What JAX asks of a fit: its solution, how that moves, and its figures.
+
+Each is a function from arrays to arrays, for a batch to which ``jax.vmap`` may add leading axes.
+Nothing lasts from one call to the next.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import Space, arithmetic, side_by_side
+from ..backend.linalg import dot
+from ..backend.tracing import Arrays
+from ..data.description import estimates_shape
+from ..fitting.setup import Setup
+from ..results.optimum import Optimum
+from ..results.statistics import Statistics
+from .implicit import solver_at
+from .pytree import figures_of
+from .request import Request
+
+VERDICT = ("converged", "n_iter", "optimality")
+
+
+@dataclass(frozen=True)
+class Jobs(ABC):
+    """Those functions, and a place to run them."""
+
+    request: Request
+    space: Space  # of the results
+    batch: tuple[int, ...]
+    l2_is_matrix: bool
+
+    @abstractmethod
+    def run(self, job: str, arrays: Arrays, widths: dict[str, int]) -> Arrays:
+        """The results of the method ``job``, each of shape ``(*batch, width)``."""
+
+    @abstractmethod
+    def solve(self, arrays: Arrays, wanted: Any) -> Arrays:
+        """The `VERDICT`, and what `describe` gives. It is NaN for a member with bad values."""
+
+    @abstractmethod
+    def posed(self, arrays: Arrays) -> Setup:
+        """The setup once more, in the basis that it needs."""
+
+    def statistics(self, optimum: Optimum, family: Any) -> Statistics:
+        return Statistics(optimum, family)
+
+    def rank(self, name: str) -> int:
+        """The number of an array's axes that are not the batch's."""
+        return 2 if name == "X" or (name == "l2" and self.l2_is_matrix) else 1
+
+    def padded(self, name: str, x: Any) -> Any:
+        """With all of the batch's axes, so that new ones line up in front of them."""
+        x = self.space.asarray(x)
+        return x.reshape((1,) * (len(self.batch) + self.rank(name) - x.ndim) + x.shape)
+
+    def sensitivity(self, arrays: Arrays, wanted: Any) -> Arrays:
+        """``H^-1 b``."""
+        optimum, gap = self._optimum(arrays)
+        with arithmetic(optimum.space):
+            b = optimum.space.asarray(arrays["b"])
+            x = solver_at(optimum)(b - gap * b[..., :1])
+            return {"x": side_by_side([x[..., :1] - dot(gap, x), x[..., 1:]])}
+
+    def figures(self, arrays: Arrays, wanted: Any) -> Arrays:
+        optimum, _ = self._optimum(arrays)
+        family, space = self.request.family_for(arrays), optimum.space
+        with arithmetic(space):
+            if estimates_shape(family):
+                family = family.with_shape(1 / optimum.theta[..., -1:])
+            found = figures_of(self.statistics(optimum, family), optimum.theta[..., 0], wanted)
+            lost = 0 * space.asarray(arrays["theta"])[..., :1]
+            return {name: value[..., None] + lost for name, value in found.items()}
+
+    def _optimum(self, arrays: Arrays) -> tuple[Optimum, Any]:
+        """What `solve` found, and how far each parameter's centre is from the one used then."""
+        setup = self.posed(arrays)
+        space, layout = setup.problem.space, setup.layouts[0]
+        with arithmetic(space):
+            theta = space.asarray(arrays["theta"]) + space.zeros(*setup.batch, 1)
+            gap = space.zeros(setup.problem.size)
+            if layout.center is not None:
+                moved = layout.center - space.asarray(arrays["center"])
+                gap = side_by_side([gap[:1], moved, gap[1 + layout.p :]])
+            theta = side_by_side([theta[..., :1] + dot(gap, theta), theta[..., 1:]])
+            theta = setup.from_plain(theta)
+        optimum = Optimum(setup, lambda: setup.penalty, theta, space.full(math.nan, 1))
+        optimum.estimated = space.xp.broadcast_to(arrays["free"] == 1, theta.shape)
+        return optimum, gap

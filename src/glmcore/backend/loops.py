@@ -1,0 +1,113 @@
+"""Control flow that depends on arrays: Python's where values can be read, and JAX's under a trace.
+
+Some arrays are *blind*. A tracer has no values yet, and to read a GPU's is to wait for all the work
+that is queued there. Code that is written with these functions takes no shortcut on blind arrays,
+and gives the same answers.
+"""
+
+import sys
+from collections.abc import Callable
+from itertools import count
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .fusion import arrays_of, first_array, with_arrays
+from .space import Array, is_traced, library, namespace
+
+State = TypeVar("State")
+Found = TypeVar("Found")
+
+
+def is_blind(x: Array) -> bool:
+    """Whether ``x`` is traced, or on a device of its own."""
+    if type(x) is np.ndarray:
+        return False
+    name = library(namespace(x))
+    if name == "jax":
+        return is_traced(x) or next(iter(x.devices())).platform != "cpu"
+    return name == "cupy" or (name == "torch" and x.device.type != "cpu")
+
+
+def maybe(mask: Array) -> bool:
+    """Whether ``mask`` holds a true entry, or is blind. It guards light work that is seldom needed.
+
+    `anywhere` guards heavy work, and so waits for a GPU.
+    """
+    return is_blind(mask) or bool(namespace(mask).any(mask))
+
+
+def when(mask: Array, function: Callable[[], Found], otherwise: Found) -> Found:
+    """``function()``, unless ``mask`` is all false. Then ``otherwise`` must be as good."""
+    if not is_traced(mask):
+        return function() if maybe(mask) else otherwise
+    jax, (old, form) = sys.modules["jax"], arrays_of(otherwise)
+    return with_arrays(form, jax.lax.cond(mask.any(), lambda: _like(function(), old), lambda: old))
+
+
+def repeat(
+    examine: Callable[[Any, State], tuple[Found, Array]],
+    advance: Callable[[Any, Found], State],
+    state: State,
+    limit: int | None = None,
+    light: bool = False,
+) -> Found:
+    """Alternate two functions of a round's number, and return what ``examine`` found last.
+
+    ``examine`` also gives a mask of the members that go on. If there is none, or after ``limit``
+    advances, the loop ends. Every state has the shapes of the first. ``light`` rounds cost less
+    than a wait, so a GPU runs them all.
+    """
+    if "jax" in sys.modules and is_traced(first_array((state,))):
+        return _traced(examine, advance, state, limit)
+    for k in count():
+        found, going = examine(k, state)
+        if k == limit or not (maybe(going) if light else namespace(going).any(going)):
+            break
+        state = advance(k, found)
+    return found
+
+
+def _traced(examine: Any, advance: Any, state: Any, limit: int | None) -> Any:
+    """Each function is traced and compiled once, although the loop's test is in its middle."""
+    jax, (first, form), forms = sys.modules["jax"], arrays_of(state), []
+    first = [jax.numpy.asarray(x, jax.numpy.result_type(x)) for x in first]
+
+    @jax.jit
+    def look(k: Array, arrays: list[Array]) -> tuple[list[Array], Array]:
+        found, going = examine(k, with_arrays(form, arrays))
+        forms.append(arrays_of(found)[1])
+        return arrays_of(found)[0], going.any() & (limit is None or k < limit)
+
+    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, arrays = carry[:2]
+        found, going = look(k, arrays)
+
+        def onward() -> list[Array]:
+            return _like(advance(k, with_arrays(forms[-1], found)), arrays)
+
+        return k + 1, jax.lax.cond(going, onward, lambda: arrays), found, going
+
+    zero = jax.numpy.int32(0)
+    blank = [jax.numpy.zeros(x.shape, x.dtype) for x in look.eval_shape(zero, first)[0]]
+    last = jax.lax.while_loop(lambda carry: carry[3], body, (zero, first, blank, True))
+    return with_arrays(forms[-1], last[2])
+
+
+def _like(value: Any, models: list[Array]) -> list[Array]:
+    """The arrays of ``value``, with the shapes and dtypes that JAX was promised."""
+    xp, pairs = sys.modules["jax"].numpy, zip(arrays_of(value)[0], models, strict=True)
+    return [xp.broadcast_to(x, xp.shape(old)).astype(xp.result_type(old)) for x, old in pairs]
+
+
+class remembered:
+    """A cached property, except of a tracer, which may belong to a loop that has ended."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        value = self if instance is None else self.function(instance)
+        if instance is not None and not is_traced(value[0] if type(value) is tuple else value):
+            vars(instance)[self.function.__name__] = value
+        return value

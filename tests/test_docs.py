@@ -32,6 +32,7 @@ def run_blocks(page):
             if block[2].lower() in ("python", "py"):
                 source = "\n" * text.count("\n", 0, block.start(3)) + textwrap.dedent(block[3])
                 exec(compile(source, str(page), "exec"), vars(module))
+    return module
 
 
 def prose(page):

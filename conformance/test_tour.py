@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 from glmcore.backend import to_numpy
+from glmcore.compat.statsmodels.reports import FramedReport
 
 from . import tolerances, tour
 from .stand_ins import traffic
@@ -20,6 +21,10 @@ OF_THE_ROUTE |= {"glmcore.testing.check_operator"}
 
 
 def arrays_in(value):
+    if hasattr(value, "select_dtypes"):  # a frame, such as a table of statsmodels' summary2
+        return [value.select_dtypes("number").to_numpy(float)]
+    if isinstance(value, FramedReport):
+        return arrays_in(value.tables)
     if hasattr(value, "tables"):  # a report, whose figures are on the host
         return [np.array(column, float) for t in value.tables for column in t.columns.values()]
     if isinstance(value, tuple | list):

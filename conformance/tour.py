@@ -21,6 +21,7 @@ PINNED = Path(__file__).parent.parent / "tests" / "public_interface.txt"
 N, P = 90, 3
 GRID = {"family": "poisson", "n_penalties": 3, "min_ratio": 0.1}
 SMOOTH = {"family": "poisson", "smooth": glmcore.Spline(0, df=5)}
+OF_TERMS = ("std_errors", "covariance", "p_values", "conf_int", "summary")
 MAKERS = {
     "Fit": "fit",
     "Path": "fit_path",
@@ -35,13 +36,19 @@ LEFT_OUT = {
     "glmcore.families.Distribution": "abstract",
     "glmcore.families.Link": "abstract",
     "glmcore.compat.tfp.ExponentialFamily": "abstract",
+    "glmcore.compat.statsmodels.families.Family": "abstract",
+    "glmcore.compat.statsmodels.families.links.Link": "abstract",
+    "glmcore.compat.statsmodels.families.Tweedie.get_distribution": "SciPy has no such law",
     "glmcore.fit_formula": "a frame is on the host",
     "from_formula": "a frame is on the host",
     "glmcore.GAMFit.debias": "it refuses smooths",
+    "glmcore.compat.statsmodels.ZeroInflatedPoisson.get_distribution": "SciPy has no such law",
+    "glmcore.compat.statsmodels.ZeroInflatedNegativeBinomialP.get_distribution": "the same",
     "glmcore.register_adapter": "it takes no array",
 }
 # Functions of arrays, like the library's own: they leave the choice of device to their caller.
 PLAIN = ("glmcore.Family", "glmcore.families.", "glmcore.solvers.soft_threshold")
+PLAIN += ("glmcore.compat.statsmodels.families.",)
 
 
 def subjects():
@@ -60,7 +67,8 @@ def subjects():
 def _is_toured(name):
     value = pkgutil.resolve_name(name)
     is_warning = inspect.isclass(value) and issubclass(value, Warning)
-    return callable(value) and not is_warning and name not in LEFT_OUT
+    is_formula = ".formula.api." in name  # a from_formula under another name
+    return callable(value) and not (is_warning or is_formula or name in LEFT_OUT)
 
 
 class Tour:
@@ -82,8 +90,9 @@ class Tour:
         made = self._call(target, values, self._options(name, target, values))
         if ".sklearn." in name:
             made.fit(values["X"], values["y"])
-        if "loglike" in members:
+        if "score" in members and "loglike" in members:
             values["params"] = self.place(np.full(len(made.exog_names), 0.2))
+            values["params_constrained"] = values["params"]
         found = {"": made, "repr": repr(made)}
         for member in members:
             value = getattr(made, member)
@@ -100,13 +109,16 @@ class Tour:
                 found |= self._statsmodels_result(value, values)
         if "std_errors" in members:
             found |= {f"{kind} errors": self._errors(made, kind) for kind in made._kinds}
+            chosen = {"terms": ["x2", "x1"]}
+            found |= {f"{m} of terms": getattr(made, m)(**chosen) for m in OF_TERMS}
         return found
 
     def values(self, name):
         """A value for each name that a required parameter has."""
         place, (X, y) = self.place, self.host
         binary = any(w in name for w in ("Logit", "Probit", "Classifier", "Bernoulli", "Binomial"))
-        y = y > 3 if binary and "Negative" not in name else y + ("Gamma" in name or "LogN" in name)
+        positive = any(w in name for w in ("Gamma", "LogN", "InverseGaussian"))
+        y = y > 3 if binary and "Negative" not in name else y + positive
         response, eta, coef = place(y), place(1 + X[:, 0] / 2), place(np.full(P, 0.1))
         values = dict.fromkeys(("X", "model_matrix", "data"), self.X)
         values["exog"] = place(np.c_[np.ones(N), X[:, :2]])
@@ -118,6 +130,9 @@ class Tour:
         values |= {"gradient": coef, "path": self.file, "column": 0, "power": 1.5}
         values |= {"family": "poisson", "model": tfp.Poisson(), "tolerance": 1e-6}
         values |= {"constraints": ["x1", "x2"], "term": "x1", "df": [5], "degree": [3]}
+        values |= dict.fromkeys(("mu", "p"), place(0.5 + X[:, 0] / 4)) | {"crit": "aic"}
+        negative = name.endswith(("links.LogC", "links.NegativeBinomial"))  # as their domains are
+        values |= dict.fromkeys(("z", "lin_pred"), place((-1) ** negative * (1 + X[:, 0] / 2)))
         values |= {"distribution_fn": _Poisson, "linear_model_to_mean_fn": lambda r: 1 + r * r}
         if name.endswith(".Terms"):
             with place.current():
@@ -144,6 +159,10 @@ class Tour:
         }.get(target.__name__, {})
         if name == "glmcore.compat.tfp.fit":
             return {"fast_unsafe_numerics": False}
+        if name.endswith("statsmodels.families.NegativeBinomial"):
+            return {"alpha": 0.5}
+        if name.endswith("statsmodels.families.Tweedie"):
+            return {"var_power": 1.5}
         if name.endswith("CV"):
             return {"alphas": [0.1, 0.01], "cv": 2}
         return options
@@ -152,6 +171,7 @@ class Tour:
         options = {
             "fit": {"disp": 0},
             "fit_regularized": {"disp": 0, "alpha": 0.5},
+            "score_test": {"exog_extra": self.place(self.host[0][:, :1] ** 3)},
             "deviance_of": {"y": self.y, "weights": self.weights},
         }.get(member, {})
         accepted = inspect.signature(method).parameters
@@ -199,6 +219,10 @@ class Tour:
                 value = self._call(value, values, {}) if inspect.ismethod(value) else value
             except NotImplementedError as error:
                 if "device" in str(error):
+                    raise
+                value = None
+            except AttributeError:
+                if "alpha" not in member:  # which only a negative binomial has
                     raise
                 value = None
             found[f"fit().{member}"] = value

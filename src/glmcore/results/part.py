@@ -70,10 +70,10 @@ class Part:
         seen = to_numpy(stop_gradient(linear_predictor(design, columns, *aliased, name)))
         eps = max(design.space.eps, float(np.finfo(to_numpy(aliased[0]).dtype).eps))
         rows: Any = (abs(seen) > negligible(eps)).reshape(-1, seen.shape[-1] or 1).any(axis=0)
-        return Evaluated(design, eta, (_not_estimable(rows, name),) if rows.any() else ())
+        return Evaluated(design, eta, (not_estimable(rows, name),) if rows.any() else ())
 
 
-def _not_estimable(rows: np.ndarray, name: str) -> str:
+def not_estimable(rows: np.ndarray, name: str) -> str:
     return (
         f"the prediction for {first_of(rows, None)} of {name} is not estimable: the training data "
         "had no such combination of values, so it depends on which collinear columns were left "

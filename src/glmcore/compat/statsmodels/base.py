@@ -10,12 +10,24 @@ import numpy as np
 from ...backend import Array, arithmetic, require, to_numpy
 from ...data.findings import announce
 from ...fitting.conditioning import conditioned
+from ...operators import as_operator
+from ...results.part import not_estimable
+from ...results.spans import negligible
 from . import arrays
 from .estimation import pose
-from .formulas import checked, with_transforms, without_shadows
+from .formulas import checked, is_boolean, is_labels, with_transforms, without_shadows
 from .likelihood import Likelihood
 
 _BY_ROW = {"offset", "exposure", "exog_infl", "var_weights", "freq_weights"}
+_BOOLEAN = (
+    "the left side of the formula is boolean, and the model is for True. statsmodels with patsy "
+    "models False, so a binomial's signs are the reverse of its own. Write I(1 * y) for True, or "
+    "I(1 - y) for False"
+)
+_FIRST_LEVEL = (
+    "the left side of the formula has two labels, and as in statsmodels the model is for the "
+    "first, {}. R and glmcore.fit model the last. To choose, write I(1 * (y == label))"
+)
 
 
 class Model(Likelihood):
@@ -49,6 +61,10 @@ class Model(Likelihood):
                 f"the left side of {formula!r} must be one column of numbers"
                 + ", or a binomial's successes + failures" * (cls._most_responses > 1)
             )
+        if cls._most_responses > 1 and is_boolean(endog, frame, scope):
+            doubts += (_BOOLEAN,)
+        if endog.shape[1] == 2 and is_labels(endog):
+            doubts += (_FIRST_LEVEL.format(endog.columns[0]),)
         rows = exog.index.to_numpy()
         for name in _BY_ROW & set(kwargs):
             value = kwargs[name]
@@ -74,21 +90,34 @@ class Model(Likelihood):
         """The number of rows less the rank of ``exog``."""
         return self._n_rows - self._rank
 
-    def _new_rows(self, exog: Any, transform: bool, others: dict[str, Any]) -> tuple[Any, Any]:
-        """The rows to predict, through the formula if there is one, and their labels."""
+    def _new_rows(
+        self, exog: Any, transform: bool, others: dict[str, Any], aliased: Any = None
+    ) -> tuple[Any, Any]:
+        """The rows to predict, through the formula if there is one, and their labels.
+
+        ``aliased`` is a change of the parameters that no training row sees. A row that does warns.
+        """
         index = None
         if exog is not None:
             if transform and self._formula is not None:
                 exog = arrays.through_formula(exog, *self._formula)
             exog, index = arrays.new_rows(exog, self._frame_names[0], len(self._places[0]), "exog")
+            if aliased is not None:
+                announce([], _not_estimable(exog, aliased[self._places[0]], self._data.space.eps))
         arrays.check_rows(self._index if exog is None else index, others | {"y_values": None})
         return exog, index
 
     def _labelled_prediction(
-        self, params: np.ndarray, exog: Any, transform: bool, args: Any, kwargs: dict[str, Any]
+        self,
+        params: np.ndarray,
+        exog: Any,
+        transform: bool,
+        args: Any,
+        kwargs: dict[str, Any],
+        aliased: Any = None,
     ) -> Any:
         named = {f"argument {k + 3}": value for k, value in enumerate(args)}
-        exog, index = self._new_rows(exog, transform, named | kwargs)
+        exog, index = self._new_rows(exog, transform, named | kwargs, aliased)
         return arrays.labelled(self.predict(params, exog, *args, **kwargs), index)
 
     def _with_exog(self, exog: Array) -> Any:
@@ -104,3 +133,14 @@ class Model(Likelihood):
             setup = pose(self, np.zeros(len(self.exog_names)), None).setup
             _, dropped = conditioned(setup)
         return p - int(to_numpy(dropped)[:p].sum())
+
+
+def _not_estimable(exog: Any, aliased: np.ndarray, eps: float) -> list[str]:
+    with arrays.their_names():
+        X = as_operator(exog, name="exog")
+    if X.shape[-1] != len(aliased):
+        return []  # the prediction itself will say so
+    with arithmetic(X.space):
+        seen = to_numpy(X.matvec(X.space.asarray(aliased)))
+    rows = abs(seen) > negligible(max(eps, X.space.eps))
+    return [not_estimable(rows, "exog")] if rows.any() else []

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, to_numpy
-from ...data.checks import one_of, positive_number, row_labels, whole_number
+from ...data.checks import as_array, one_of, positive_number, row_labels, whole_number
+from ...data.findings import announce
+from ...results import sandwich
 from ...results.optimum import Optimum
 from . import arrays
 
@@ -55,7 +57,10 @@ def check(cov_type: Any, options: dict[str, Any]) -> None:
 def read_labels(
     model: Any, cov_type: str, options: dict[str, Any]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The codes of each row's cluster or panel, and of its period if periods are summed."""
+    """The codes of each row's cluster or panel, and of its period if periods are summed.
+
+    Two-way clusters have two rows of codes.
+    """
     kind, kept, codes = kind_of(cov_type), model._kept, {}
     if kind.startswith("hac") and model._chunk.copies is not None:
         raise ValueError(
@@ -64,8 +69,11 @@ def read_labels(
     kept = None if kept is None else np.isin(np.arange(model._n_given), kept)
     for name in ("groups", "time"):
         if options.get(name) is not None:
-            arrays.check_rows(model._index, {name: options[name]})
-            codes[name] = row_labels(options[name], name, model._data.n, kept)
+            ways = _ways(options[name]) if kind == "cluster" else [options[name]]
+            for labels in (options[name], *ways):
+                arrays.check_rows(model._index, {name: labels})
+            found = [row_labels(way, name, model._data.n, kept) for way in ways]
+            codes[name] = found[0] if len(found) == 1 else np.stack(found)
     if not kind.startswith("hac-"):
         return codes.get("groups"), None
     # A panel's rows are together and in order, so it ends where the label changes or time restarts.
@@ -78,11 +86,31 @@ def read_labels(
     return panels, codes["time"] if kind == "hac-groupsum" else None
 
 
-def correction(kind: str, options: dict[str, Any], n: float, k: int, count: int) -> float:
+def _ways(groups: Any) -> list[Any]:
+    """A vector of labels, or the two that a pair or a table of two columns holds."""
+    if isinstance(groups, list | tuple) and len(groups) == 2 and np.ndim(groups[0]) == 1:
+        return list(groups)
+    table = to_numpy(as_array(groups, "groups"))
+    if table.ndim == 2 and table.shape[1] > 2:
+        raise ValueError(f"groups has {table.shape[1]} columns, but must have one or two")
+    return list(table.T) if table.ndim == 2 else [groups]
+
+
+def two_way(optimum: Optimum, options: dict[str, Any], groups: np.ndarray) -> Array:
+    """By each way, less by both. Each has its own G / (G - 1), if there is a correction."""
+    matrix, both = 0.0, np.unique(groups, axis=1, return_inverse=True)[1].ravel()
+    for sign, codes in zip((1, 1, -1), (*groups, both)):
+        share = 1.0 if options.get("use_correction", True) else 1 - 1 / (int(codes.max()) + 1)
+        matrix = matrix + sign * share * sandwich.clustered(optimum, "cluster", codes).matrix
+    announce([], sandwich.indefinite(matrix))
+    return matrix
+
+
+def correction(kind: str, options: dict[str, Any], n: float, k: int, count: float) -> float:
     """The factor for n rows, k parameters, and so many clusters, panels or periods."""
     chosen, factor = options.get("use_correction", _CORRECTED.get(kind)), 1.0
     if kind == "cluster":  # the library's matrix has count / (count - 1) already
-        factor = (n - 1) / (n - k) if chosen else (count - 1) / count
+        factor = (n - 1) / (n - k) if chosen else 1 - 1 / count
     elif chosen == "cluster" and count > 1:
         factor = (n - 1) / (n - k) * count / (count - 1)
     elif chosen:

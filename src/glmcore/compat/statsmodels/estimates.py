@@ -35,8 +35,9 @@ class Estimates(Settled):
     _trimmed: np.ndarray
     _order: np.ndarray  # see Posed
     _factor: np.ndarray
-    _groups: np.ndarray | None  # each row's cluster or panel
+    _groups: np.ndarray | None  # each row's cluster or panel; (2, n) for two-way clusters
     _times: np.ndarray | None = None  # each row's period, if scores are summed over panels
+    _aliased: np.ndarray | None = None  # see Posed
 
     @property
     def _anchor(self) -> Any:
@@ -56,8 +57,8 @@ class Estimates(Settled):
 
     @property
     def _count(self) -> int:
-        """Of the clusters or panels."""
-        return 0 if self._groups is None else int(self._groups.max()) + 1
+        """Of the clusters or panels; of two ways, the lesser."""
+        return 0 if self._groups is None else int(self._groups.max(axis=-1).min()) + 1
 
     @property
     def _cautions(self) -> list[str]:
@@ -98,6 +99,8 @@ class Estimates(Settled):
                 matrix = covariances.serial(optimum, self._options, self._groups, self._times)
             elif self._groups is None:
                 matrix = sandwich.robust(optimum, "hc0", self.nobs).matrix
+            elif self._groups.ndim == 2:
+                matrix = covariances.two_way(optimum, self._options, self._groups)
             else:
                 matrix = sandwich.clustered(optimum, "cluster", self._groups).matrix
             return optimum.covariance(matrix)
@@ -105,7 +108,9 @@ class Estimates(Settled):
     @property
     def _inference(self) -> Inference:
         """On the host, in the solver's order, and with statsmodels' small-sample corrections."""
-        count = self._count if self._times is None else int(self._times.max()) + 1
+        count: float = self._count if self._times is None else int(self._times.max()) + 1
+        if self._groups is not None and self._groups.ndim == 2:
+            count = math.inf  # `two_way` has settled the factors that depend on the counts
         sizes = self.model._n_rows, len(self._params), count
         correction = covariances.correction(self._kind, self._options, *sizes)
         covariance = self._covariance.moved(Space())

@@ -20,6 +20,7 @@ from ...families.base import Loss
 from ...fitting.setup import Setup
 from ...fitting.steps import in_basis, read_control
 from ...results.optimum import Optimum
+from ...results.spans import aliased_directions
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
@@ -47,6 +48,17 @@ class Posed:
             coef, intercept = layout.split(theta)
             pieces += [coef] if layout.center is None else [intercept[None], coef]
         return self.in_params_order(to_numpy(side_by_side(pieces)) / self.factor) + 0.0
+
+    def aliased(self) -> np.ndarray | None:
+        """If exog has collinear columns, a change of ``params`` that no training row can see."""
+        with arithmetic(self.setup.problem.space):
+            found = next(iter(aliased_directions(self.setup)), None)
+        if found is None:
+            return None
+        layout, change = self.setup.layouts[0], np.zeros(len(self.order))
+        change[0] = float(found[1])  # the intercept's place, if there is one
+        change[layout.first : layout.first + layout.p] = to_numpy(found[0])
+        return self.in_params_order(change / self.factor)
 
     def theta(self, params: np.ndarray) -> Array:
         plain, pieces = self.setup.problem.space.asarray(params[self.order] * self.factor), []

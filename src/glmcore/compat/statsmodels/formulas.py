@@ -53,6 +53,24 @@ def checked(formula: Any, data: Any, scope: Mapping[str, Any]) -> Checked:
     return Checked(parsed.formula, tuple(doubts), types)
 
 
+def is_boolean(endog: Any, data: Any, scope: Mapping[str, Any]) -> bool:
+    """Whether a left side was boolean before formulaic made it 0 and 1. Its levels tell."""
+    factors = [factor for term in endog.model_spec.formula for factor in term.factors]
+    if len(factors) != 1 or endog.shape[1] != 1 or not endog.isin([0, 1]).all(axis=None):
+        return False
+    (factor,) = factors
+    text = factor.expr if factor.eval_method.value == "python" else _quoted(factor.expr)
+    levels = require("formulaic", "formula").model_matrix(
+        f"C({text}) - 1", data, context=with_transforms(scope)
+    )
+    return levels.columns[0].endswith(("False]", "True]"))
+
+
+def is_labels(endog: Any) -> bool:
+    """Whether the columns of a left side are the dummies of a categorical."""
+    return any(kind.value == "categorical" for kind, _ in endog.model_spec.encoder_state.values())
+
+
 def check_types(data: Any, types: Mapping[str, str | None]) -> None:
     """Refuse a column that has changed its type since the fit: "2" is not equal to 2."""
     for name, fitted in types.items():

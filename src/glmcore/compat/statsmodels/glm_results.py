@@ -191,7 +191,9 @@ class GLMResults(Results):
     ) -> Prediction:
         """`predict` with standard errors. Without ``which``, the columns are named for the mean."""
         shifts = {"exposure": exposure, "offset": offset}
-        rows, index = self.model._new_rows(exog, transform, shifts | {"agg_weights": agg_weights})
+        rows, index = self.model._new_rows(
+            exog, transform, shifts | {"agg_weights": agg_weights}, self._aliased
+        )
         if row_labels is None:
             row_labels = self.model._index if exog is None else index
         kind = MeanPrediction if which is None else Prediction
@@ -208,7 +210,7 @@ class GLMResults(Results):
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
         given = {"exposure": exposure, "offset": offset}
         given |= {"var_weights": var_weights, "n_trials": n_trials}
-        rows, _ = self.model._new_rows(exog, True, given)
+        rows, _ = self.model._new_rows(exog, True, given, self._aliased)
         return self.model.get_distribution(self._params, self.scale, rows, **given)
 
     @property

@@ -43,6 +43,7 @@ class Results(Estimates):
         self._trimmed = np.zeros(len(found.params), bool) if trimmed is None else trimmed
         self._params = np.where(self._trimmed, 0.0, found.params)
         self._order, self._factor = found.posed.order, found.posed.factor
+        self._aliased = found.posed.aliased()
         self.params = self._by_parameter(self._params)
         rank = len(model._places[0])
         if trimmed is not None:
@@ -119,7 +120,9 @@ class Results(Estimates):
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """The model's ``predict`` at ``params``. ``transform`` applies the model's formula."""
-        return self.model._labelled_prediction(self._params, exog, transform, args, kwargs)
+        return self.model._labelled_prediction(
+            self._params, exog, transform, args, kwargs, self._aliased
+        )
 
     def get_margeff(
         self,

@@ -65,14 +65,16 @@ class DiscreteResults(Results):
         **kwargs: Any,
     ) -> Prediction:
         """`predict` with standard errors. ``average`` gives the mean of it times the weights."""
-        rows, index = self.model._new_rows(exog, transform, kwargs | {"agg_weights": agg_weights})
+        rows, index = self.model._new_rows(
+            exog, transform, kwargs | {"agg_weights": agg_weights}, self._aliased
+        )
         if row_labels is None:
             row_labels = self.model._index if exog is None else index
         return Prediction(self, rows, kwargs, which, row_labels, average, agg_weights)
 
     def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
-        rows, _ = self.model._new_rows(exog, transform, kwargs)
+        rows, _ = self.model._new_rows(exog, transform, kwargs, self._aliased)
         return self.model.get_distribution(self._params, rows, **kwargs)
 
     @property

@@ -145,6 +145,11 @@ class _OfFrame:
             if factor.levels is not None:
                 return Variable(factor.levels, factor.reference or 0)
         column = self.frame.column(name)
+        if all(factor.levels is not None and factor.columns == [name] for factor in factors):
+            # factor(a) and relevel(a, ...) keep the column's own values as their levels.
+            present = column.present() if isinstance(column, Labels) else np.unique(column).tolist()
+            if set(present) <= set(factors[0].levels or ()):
+                return Variable(factors[0].levels, factors[0].reference or 0)
         if isinstance(column, Labels):
             return Variable(None if direct else column.present())
         # Booleans with gaps in other rows are read as numbers, so the table itself is asked.

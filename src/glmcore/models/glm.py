@@ -14,6 +14,7 @@ from ..data.door import read
 from ..data.options import Options
 from ..families import as_family
 from ..fitting.steps import MAX_ITER, Progress
+from ..results.base import Result
 from ..results.fit import Fit, fit_data
 
 
@@ -121,6 +122,11 @@ def fit(
     array([2., 6.])
     """
     family = as_family(family, link)
+    if isinstance(start, Result) and not isinstance(start, Fit):
+        raise ValueError(
+            f"start is a {type(start).__name__}, which has more than one predictor; "
+            "pass the part that you mean, such as start.count"
+        )
     shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
     rows = {
         "weights": weights,

@@ -126,6 +126,12 @@ class Result(Fitted):
             raise ValueError(
                 "each Firth fit has a penalty of its own; use anova(), which keeps one"
             )
+        models = self._description, reduced._description
+        if self._law != reduced._law and all(model.fitted_power for model in models):
+            raise ValueError(
+                "each fit has estimated its own Tweedie power, so their deviances do not compare; "
+                "fit the reduced model with family=full.family, or use anova()"
+            )
         if self._law != reduced._law or not bool(xp.all(self.n_obs == reduced.n_obs)):
             raise ValueError(NOT_ALIKE)
         if not bool(xp.all((df := reduced.df_residual - self.df_residual) > 0)):
@@ -135,14 +141,20 @@ class Result(Fitted):
         live = [
             f._statistics.optimum if isinstance(f._statistics, Statistics) else None for f in fits
         ]
-        reason = why_incomparable(live[0], live[1], (self._description, reduced._description))
+        reason = why_incomparable(live[0], live[1], models)
         statistic, size = self._likelihood_ratio(reduced)
         worse = bool(xp.any(statistic < -math.sqrt(self._space.eps) * (1 + size)))
         if worse and reason in (None, NOT_NESTED):
             raise ValueError(
                 "the reduced model fits better than the full one, so they are not nested"
             )
-        announce([], [f"this test means nothing: {reason}"] if reason else [])
+        doubts = [f"this test means nothing: {reason}"] if reason else []
+        if models[0].dispersion != models[1].dispersion:
+            doubts.append(
+                f"the full fit has dispersion={models[0].dispersion} and the reduced one "
+                f"dispersion={models[1].dispersion}. The test uses the first; give both the same"
+            )
+        announce([], doubts)
         return chi_squared(statistic, df)
 
     def refit(self) -> Self:

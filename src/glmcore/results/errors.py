@@ -9,7 +9,7 @@ from ..backend import Array
 from ..data.clusters import read_clusters
 from . import chosen, chunked_clusters, sandwich
 from .covariance import Covariance
-from .statistics import Statistics
+from .statistics import STORED_COLUMNS, Statistics
 
 WHY_NO_ERRORS = (
     "an L1 penalty chose and shrank these coefficients, so the usual standard errors and p-values "
@@ -40,7 +40,13 @@ def covariance_by_kind(
         covariance, notes, doubts = chosen.covariance_of(statistics, sorted({*at}), kind, ways)
         found = Errors(covariance, None, notes, doubts)
     elif kind == "model":
-        found = Errors(statistics.covariance or statistics.optimum)  # the latter raises why
+        if statistics.covariance is None:
+            raise ValueError(
+                f"a saved or pickled fit of over {STORED_COLUMNS:,} parameters has no covariance, "
+                "nor the training rows to compute it from; keep the result of std_errors(terms=) "
+                "or summary(terms=) from before saving, or fit again"
+            )
+        found = Errors(statistics.covariance)
     else:
         optimum = statistics.optimum
         matrix, df, notes, doubts = (

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..backend import Array, Space, arithmetic, batch_shape
 from ..backend.fusion import is_constant
-from ..backend.linalg import diagonal
+from ..backend.linalg import cholesky_or_nan, diagonal
 from ..backend.tracing import Arrays, on_device
 from ..data.columns import Columns
 from ..data.dataset import Data
@@ -139,7 +139,7 @@ def _penalty(arrays: Arrays, p: int, is_matrix: bool, space: Space) -> tuple[Pen
     good = [xp.isfinite(l1) & (l1 >= 0)]
     if is_matrix:
         matrix, l2 = (l2 + l2.mT) / 2, None
-        good.append(diagonal(xp.linalg.cholesky(with_margin(matrix, space))) > 0)
+        good.append(diagonal(cholesky_or_nan(with_margin(matrix, space))) > 0)
     elif l2 is not None:
         good.append(xp.isfinite(l2 := l2 + zeros) & (l2 >= 0))
     if arrays["lower"] is not None or arrays["upper"] is not None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .space import Array, Space, library, namespace
-from .tracing import Arrays, holds_tracer, is_compiling, is_jax
+from .space import Array, Space, is_compiling, library, namespace
+from .tracing import Arrays, holds_tracer, is_jax
 
 _PLAIN = frozenset((np.ndarray, float, int, type(None), np.float64))
 _FIRST_ORDER = (

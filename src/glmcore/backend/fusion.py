@@ -8,13 +8,15 @@ libraries, and for arguments that JAX cannot see into, the function runs as writ
 import dataclasses
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
-from .space import Space
+from .space import Space, is_compiling, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
+
+SMALL = 2**17  # entries: for smaller arrays, optimizing the code takes longer than it ever saves
 
 _ATTRIBUTES: dict[type, tuple[str, ...]] = {}
 _ARRAY_TYPES: set[type] = {float}
@@ -41,16 +43,25 @@ def fused(function: Function) -> Function:
     @wraps(function)
     def call(*args: Any) -> Any:
         jax = sys.modules.get("jax")
-        if jax is None or not isinstance(first_array(args), getattr(jax, "Array", ())):
-            return function(*args)
-        arrays: list[Any] = []
-        try:
-            structure = _flatten(args, arrays)
-        except _Opaque:
-            return function(*args)
-        return _compiled(function, structure)(*arrays)
+        found = None if jax is None else compiled(function, *args)
+        return function(*args) if found is None else found()
 
     return cast(Function, call)
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | None:
+    """``function(*args)`` as one program. None unless they are JAX's, and it is not tracing."""
+    first = first_array(args)
+    if not isinstance(first, getattr(sys.modules.get("jax"), "Array", ())) or is_traced(first):
+        return None
+    try:
+        arrays, form = arrays_of(args)
+    except _Opaque:
+        return None
+    if is_compiling() or any(map(is_traced, arrays)):
+        return None
+    is_small = all(getattr(x, "size", 1) <= SMALL for x in arrays)
+    return partial(_compiled(function, form, is_small), *arrays)
 
 
 def arrays_of(value: Any) -> tuple[list[Any], Any]:
@@ -65,8 +76,23 @@ def with_arrays(form: Any, arrays: Any) -> Any:
 
 
 @cache
-def _compiled(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    return sys.modules["jax"].jit(lambda *arrays: function(*with_arrays(structure, arrays)))
+def _compiled(function: Callable[..., Any], form: Any, is_small: bool) -> Callable[..., Any]:
+    def flat(*arrays: Any) -> Any:
+        return function(*with_arrays(form, arrays))
+
+    return sys.modules["jax"].jit(flat, compiler_options=_quick_options(is_small))
+
+
+@cache
+def _quick_options(is_small: bool) -> dict[str, Any] | None:
+    """XLA's older generator of CPU code takes half the time. Not every version has the switch."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options |= {"xla_backend_optimization_level": 0} if is_small else {}
+    try:
+        sys.modules["jax"].jit(lambda: 0, compiler_options=options)()
+    except (RuntimeError, TypeError, ValueError):
+        return None
+    return options
 
 
 def first_array(value: Any) -> Any:

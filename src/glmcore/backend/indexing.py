@@ -83,7 +83,7 @@ def take_block(matrix: Array, index: Array) -> Array:
 def scatter(values: Array, index: Array, size: int) -> Array:
     """Zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
     xp = namespace(values)
-    if library(xp) == "numpy":
+    if library(xp) in ("numpy", "cupy"):
         out = xp.zeros((*values.shape[:-1], size), dtype=values.dtype)
         out[..., index] = values
         return out

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .fusion import fused
+from .loops import is_blind
 from .shapes import batch_shape
-from .space import Array, Space, library, namespace
+from .space import Array, Space, is_traced, library, namespace
 
 _ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wakes its own threads
 
@@ -18,7 +19,17 @@ def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis, which is kept with length one."""
     if type(a) is np.ndarray:
         return np.vecdot(a, b, keepdims=True)  # type: ignore[call-overload]
+    if is_traced(a) and a.shape[-1] == b.shape[-1]:  # one kernel to compile, where a sum has three
+        return (a[..., None, :] @ b[..., None])[..., 0]
     return namespace(a).sum(a * b, axis=-1, keepdims=True)
+
+
+def total(values: Array) -> Array:
+    """Sums along the last axis, which is kept with length one."""
+    xp = namespace(values)
+    if is_traced(values):
+        return dot(values, xp.ones(values.shape[-1], dtype=values.dtype))
+    return xp.sum(values, axis=-1, keepdims=True)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -31,9 +42,9 @@ def diagonal(matrix: Array) -> Array:
 def add_diagonal(matrix: Array, values: Array) -> Array:
     """``matrix + diag(values)``."""
     if type(matrix) is np.ndarray and matrix.ndim == 2 and values.ndim == 1:
-        total = matrix.copy()
-        total.ravel()[:: len(total) + 1] += values
-        return total
+        result = matrix.copy()
+        result.ravel()[:: len(result) + 1] += values
+        return result
     return matrix + values[..., None] * Space.of(matrix).eye(matrix.shape[-1])
 
 
@@ -42,11 +53,36 @@ def times(matrix: Array, v: Array) -> Array:
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 
+def one_by_one(function: Callable[..., Array], matrix: Array, *more: Array) -> Array:
+    """Under a trace, a LAPACK function of matrices that broadcast, for each member in turn.
+
+    JAX hands a batch to its thread pool and waits. Two such calls at once can hold all threads of a
+    small pool, and then wait for ever.
+    """
+    if not is_traced(matrix) or all(M.ndim == 2 for M in (matrix, *more)):
+        return function(matrix, *more)
+    xp, batch = namespace(matrix), batch_shape(*(M.shape[:-2] for M in (matrix, *more)))
+    flat = [
+        xp.broadcast_to(M, (*batch, *M.shape[-2:])).reshape(-1, *M.shape[-2:])
+        for M in (matrix, *more)
+    ]
+    found = sys.modules["jax"].lax.map(lambda own: function(*own), flat)
+    return found.reshape(*batch, *found.shape[1:])
+
+
+def cholesky_or_nan(matrix: Array) -> Array:
+    """For JAX: the lower Cholesky factors, with NaN for a matrix that is not positive definite."""
+    return one_by_one(namespace(matrix).linalg.cholesky, matrix)
+
+
 def solve(matrix: Array, b: Array) -> Array:
     """``x (..., k)`` with ``matrix @ x = b``. The batch axes broadcast, which CuPy's do not."""
     xp, batch = namespace(matrix), batch_shape(matrix.shape[:-2], b.shape[:-1])
     matrix = xp.broadcast_to(matrix, (*batch, *matrix.shape[-2:]))
-    return xp.linalg.solve(matrix, xp.broadcast_to(b, (*batch, b.shape[-1]))[..., None])[..., 0]
+    b = xp.broadcast_to(b, (*batch, b.shape[-1]))[..., None]
+    if library(xp) == "torch" and is_blind(b):  # its plain solve waits, to see if it should raise
+        return sys.modules["torch"].linalg.solve_ex(matrix, b).result[..., 0]
+    return one_by_one(xp.linalg.solve, matrix, b)[..., 0]
 
 
 def cholesky(matrix: Array) -> Array | None:
@@ -84,7 +120,7 @@ def _has_positive_diagonal(factor: Array) -> Array:
 
 
 def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
-    """A function that solves ``factor @ factor.T @ x = b`` for one vector ``b``."""
+    """A function that solves ``factor @ factor.T @ x = b`` for one vector; on JAX, a batch."""
     xp = namespace(factor)
     name = library(xp)
     if name == "numpy":
@@ -96,9 +132,21 @@ def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
         return lambda b: back(factor.mT, back(factor, b[:, None], upper=False), upper=True)[:, 0]
     if name == "jax":
         cho_solve = importlib.import_module("jax.scipy.linalg").cho_solve
-        return lambda b: cho_solve((factor, True), b)
+        return lambda b: one_by_one(lambda L, B: cho_solve((L, True), B), factor, b[..., None])[
+            ..., 0
+        ]
     if name == "cupy":
         back = importlib.import_module("cupyx.scipy.linalg").solve_triangular
         return lambda b: back(factor, back(factor, b, lower=True), lower=True, trans="T")
     inverse = xp.linalg.inv(factor)
     return lambda b: (inverse @ b) @ inverse
+
+
+def clears(gram: Array, least: float) -> bool:
+    """Whether all eigenvalues are above ``least`` once the matrix is scaled to a unit diagonal."""
+    return cholesky(_lowered(gram, least)) is not None
+
+
+@fused
+def _lowered(gram: Array, share: float) -> Array:
+    return add_diagonal(gram, -share * diagonal(gram))

@@ -10,9 +10,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .sharding import automatic, is_explicit, mesh_of, relabelled
-from .space import Array, Space, is_traced, library
+from .space import Array, Space, is_compiling, is_traced, library
 from .torch_precision import without_autocast, without_tf32
-from .tracing import is_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -54,6 +54,11 @@ def is_traced(x: Any) -> bool:
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
 
 
+def is_compiling() -> bool:
+    """Whether JAX is recording a program, in which even constants give tracers."""
+    return "jax" in sys.modules and is_traced(sys.modules["jax"].numpy.negative(0))
+
+
 def is_dask(x: Any) -> bool:
     """Whether ``x`` is a Dask array, frame or series."""
     return type(x).__module__.startswith("dask")

@@ -1,18 +1,34 @@
-"""PyTorch's namespace, with the factorizations that some devices lack done on the host.
+"""PyTorch's namespace, mended where a device would wait, or lacks a factorization.
 
 Apple's MPS has no kernel for eigenvalues or singular values, and says so by NotImplementedError.
+Those are done on the host.
 """
 
 import importlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 
 def __getattr__(name: str) -> Any:
     if name.startswith("__") and not name.startswith("__array"):
         raise AttributeError(name)
-    value = globals()[name] = getattr(importlib.import_module("array_api_compat.torch"), name)
+    value = globals()[name] = getattr(_standard(), name)
     return value
+
+
+def maximum(a: Any, b: Any) -> Any:
+    """With a number for ``b``, the standard's wrapper would upload it to the device."""
+    return a.clamp(min=b) if isinstance(b, float | int) else _standard().maximum(a, b)
+
+
+def minimum(a: Any, b: Any) -> Any:
+    return a.clamp(max=b) if isinstance(b, float | int) else _standard().minimum(a, b)
+
+
+@cache
+def _standard() -> Any:
+    return importlib.import_module("array_api_compat.torch")
 
 
 def _or_on_host(function: Callable[..., Any]) -> Callable[..., Any]:

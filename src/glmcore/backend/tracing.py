@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .shapes import batch_shape
-from .space import Array, Space, is_traced, namespace
+from .space import Array, Space, is_compiling, is_traced, namespace
 
 State = TypeVar("State", bound=tuple[Any, ...])
 Arrays = dict[str, Any]
@@ -26,11 +26,6 @@ def is_jax(x: Any) -> bool:
 
 def holds_tracer(x: Any) -> bool:
     return any(map(is_traced, sys.modules["jax"].tree.leaves(x) if is_jax_sparse(x) else [x]))
-
-
-def is_compiling() -> bool:
-    """Whether JAX is recording a program, in which even constants give tracers."""
-    return "jax" in sys.modules and is_traced(sys.modules["jax"].numpy.negative(0))
 
 
 def is_abstract(x: Any) -> bool:

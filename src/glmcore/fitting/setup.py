@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..backend import Array, anywhere, side_by_side
+from ..backend import Array, anywhere, fused, linalg, namespace, side_by_side
 from ..data.checks import broadcast, check_matrix, first_where, flag
 from ..data.columns import Columns
 from ..data.dataset import Data
@@ -133,13 +133,12 @@ def set_up(
     # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
     units = [space.full(loss.unit * (o.least_intercept < 0) + space.tiny, 1) for o in options]
     designs = data.chunk.designs if data.chunk else ()
-    sizes = side_by_side([units[0] + xp.sqrt(offset_square / weight), *units[1:]])
+    *averages, sizes = _averages(weight, y_sum, offset_sum, offset_square, *units)
     squares = [variance[..., layout.start : layout.first + layout.p] for layout in layouts]
     problem = Problem.of(
         loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
     )
     penalty, scale = join_penalties(space, penalties), side_by_side(scales)
-    averages = y_sum / weight, offset_sum / weight
     return Setup(
         data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
     )
@@ -168,13 +167,11 @@ def _moments(
 ) -> _Moments:
     """The mean and variance of design k's columns; in two passes where one would cancel."""
     space, xp = data.space, data.space.xp
-    if not space.is_traced and not bool(xp.all(xp.isfinite(squares))):
+    mean, square, variance, far, finite = _first_moments(weight, total, squares)
+    if not space.is_traced and not bool(finite):
         if data.chunk is None:
             raise ValueError("X has a value that is not finite, or too large to square")
         check_matrix(data.chunk.designs[k], squares, "XZ"[k > 0], data.columns[k].names)
-    mean, square = total / weight, squares / weight
-    variance = square - mean**2
-    far = mean**2 > FAR**2 * variance
     if not centred or not mean.shape[-1] or not anywhere(far):
         return _Moments(None, mean, variance, square)
     amount = xp.where(far, mean, 0.0)
@@ -190,6 +187,22 @@ def _moments(
     return _Moments(amount, mean, xp.where(variance > noise, variance, 0.0), square)
 
 
+@fused
+def _first_moments(weight: Array, total: Array, squares: Array) -> tuple[Array, ...]:
+    xp, mean, square = namespace(total), total / weight, squares / weight
+    variance = square - mean**2
+    return mean, square, variance, mean**2 > FAR**2 * variance, xp.all(xp.isfinite(squares))
+
+
+@fused
+def _averages(
+    weight: Array, y: Array, offset: Array, square: Array, *units: Array
+) -> tuple[Array, ...]:
+    """Of y and of the offset, and the size of each predictor when theta is zero."""
+    sizes = [units[0] + namespace(y).sqrt(square / weight), *units[1:]]
+    return y / weight, offset / weight, side_by_side(sizes)
+
+
 def pooled(values: Array, X: Operator) -> Array:
     """``values (..., k)``, summed over the batch if all of its members share X."""
     if len(X.shape) > 2:
@@ -197,9 +210,10 @@ def pooled(values: Array, X: Operator) -> Array:
     return X.space.xp.sum(X.space.xp.reshape(values, (-1, values.shape[-1])), axis=0)
 
 
+@fused
 def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:
     space, weights = chunk.designs[0].space, chunk.prior()
-    sums = [space.xp.sum(weights, axis=-1, keepdims=True), chunk.total(chunk.y)]
+    sums = [linalg.total(weights), chunk.total(chunk.y)]
     if chunk.offset is None:
         sums += [space.zeros(1)] * 2
     else:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backend import Array, scatter, take_block, to_numpy, true_indices
+from ..backend import Array, anywhere, fused, namespace, scatter, take_block, to_numpy, true_indices
 from ..operators.rows import Chunk
 from ..solvers.curvature import Curvature, well_conditioned
 from ..solvers.optimality import certify
@@ -31,9 +31,9 @@ def untie(
 ) -> list[Solution]:
     """The solutions under that rule. One that would lose its certificate by it stays as it is."""
     problem, first = curvature.problem, penalty_of(0)
-    if first.smooth or first.matrix is not None or problem.norms.ndim > 1:
+    if first.matrix is not None or problem.norms.ndim > 1 or not anywhere(first.kinked):
         return list(solutions)
-    index = _in_use(problem, penalty_of, solutions)
+    index = _in_use(penalty_of, solutions)
     lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= WIDEST else []
     if not lines:
         return list(solutions)
@@ -42,18 +42,20 @@ def untie(
     ]
 
 
-def _in_use(
-    problem: Problem, penalty_of: Callable[[int], Penalty], solutions: Sequence[Solution]
-) -> Array:
+def _in_use(penalty_of: Callable[[int], Penalty], solutions: Sequence[Solution]) -> Array:
     """The parameters that some optimum may give a value, unless a ridge settles that value."""
-    xp, (lower, upper), used = problem.space.xp, penalty_of(0).bounds, False
+    used = False
     for k, solution in enumerate(solutions):
-        penalty, theta, gradient = penalty_of(k), solution.point.theta, solution.point.gradient
-        used = (theta != 0) | (abs(gradient) >= NEARLY * penalty.l1) | used
-    used = used & (lower < upper)
-    if penalty.l2 is not None:
-        used = used & (penalty.l2 == 0)
-    return true_indices(xp.any(xp.reshape(used, (-1, problem.size)), axis=0))
+        used = _tied(solution.point, penalty_of(k), used)
+    return true_indices(used)
+
+
+@fused
+def _tied(point: Point, penalty: Penalty, earlier: Array | bool) -> Array:
+    xp, (lower, upper) = namespace(point.theta), penalty.bounds
+    used = ((point.theta != 0) | (abs(point.gradient) >= NEARLY * penalty.l1)) & (lower < upper)
+    used = used if penalty.l2 is None else used & (penalty.l2 == 0)
+    return xp.any(xp.reshape(used, (-1, used.shape[-1])), axis=0) | earlier
 
 
 def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
@@ -71,6 +73,7 @@ def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     return list(_echelon(vectors[:, values < 10 * eps * values[-1]], eps ** (1 / 3)) / scale)
 
 
+@fused
 def _gram(chunk: Chunk) -> tuple[Array]:
     """One matrix for a whole batch of responses."""
     return plain_gram(chunk._replace(y=chunk.designs[0].space.zeros(chunk.y.shape[-1])))

@@ -4,6 +4,7 @@ from ..backend import (
     Array,
     batch_shape,
     fused,
+    linalg,
     namespace,
     scatter,
     side_by_side,
@@ -33,7 +34,7 @@ class WithIntercept(Operator):
         return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
 
     def rmatvec(self, u: Array) -> Array:
-        return self._prepend(self.space.xp.sum(u, axis=-1, keepdims=True), self.X.rmatvec(u))
+        return self._prepend(linalg.total(u), self.X.rmatvec(u))
 
     def rows(self, part: slice) -> Operator:
         return WithIntercept(self.X.rows(part), self.center)
@@ -56,7 +57,7 @@ class WithIntercept(Operator):
 
     def gram(self, weights: Array) -> Array:
         xp, center = self.space.xp, self.center
-        total, sums = xp.sum(weights, axis=-1, keepdims=True), self.X.rmatvec(weights)
+        total, sums = linalg.total(weights), self.X.rmatvec(weights)
         top = self._prepend(total, sums)
         # Centring takes center sums' + (sums - total center) center' from the plain matrix.
         edge = top[..., 1:, None]

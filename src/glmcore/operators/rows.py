@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, anywhere, namespace, transparent
+from ..backend.linalg import total
 from .base import BLOCK, Operator
 
 
@@ -65,7 +66,7 @@ class Chunk(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The weighted sum over rows, of shape ``(..., 1)``."""
-        return namespace(values).sum(self.weigh(values), axis=-1, keepdims=True)
+        return total(self.weigh(values))
 
     def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
         """Each design times its share of the parameters ``theta``."""
@@ -114,10 +115,10 @@ class LocalRows:
         return cls([chunk.rows(slice(start, start + step)) for start in range(0, n, step)])
 
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
-        total = function(self.chunks[0], *args)
+        sums = function(self.chunks[0], *args)
         for chunk in self.chunks[1:]:
-            total = tuple(a + b for a, b in zip(total, function(chunk, *args)))
-        return total
+            sums = tuple(a + b for a, b in zip(sums, function(chunk, *args)))
+        return sums
 
     def map(self, function: Callable[..., Any], *args: Any) -> "LocalRows":
         return LocalRows([function(chunk, *args) for chunk in self.chunks])

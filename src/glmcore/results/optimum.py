@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from ..backend import Array, anywhere, to_numpy, true_indices
-from ..backend.linalg import add_diagonal, diagonal
+from ..backend.linalg import add_diagonal, diagonal, one_by_one
 from ..families import Family, Terms
 from ..families.base import Loss
 from ..families.negative_binomial import EstimatedShape
@@ -122,7 +122,7 @@ class Optimum:
         outer = scale[..., None] * scale[..., None, :]
         scaled = xp.where(xp.isfinite(matrix * outer), matrix * outer, 0.0)
         fill = xp.astype(~free | (diagonal(scaled) == 0), self.space.dtype) + 2 * self.space.eps
-        return xp.linalg.inv(add_diagonal(scaled, fill)) * outer
+        return one_by_one(xp.linalg.inv, add_diagonal(scaled, fill)) * outer
 
     @cached_property
     def degrees_of_freedom(self) -> Array:

@@ -6,7 +6,7 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 
 import math
 
-from ..backend import Array, Space, is_blind
+from ..backend import Array, Space, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .penalty import Penalty
@@ -16,6 +16,7 @@ from .quadratic import Gram, Products, Quadratic
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
+COMPILED_WORK = 3e8  # and that eager JAX does in the time of one step's calls from Python
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -28,10 +29,13 @@ class Curvature:
         self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
         work = DEVICE_WORK if is_blind(problem.norms) else 4e6
-        self.traced = problem.space.is_traced  # where there is no memory from step to step either
+        self.traced = is_traced(problem.norms)  # where there is no memory from step to step either
+        is_jax = library(problem.space.xp) == "jax" and not self.traced
+        self.compiles = is_jax and n * size**2 <= COMPILED_WORK and not problem.rows.remote
         self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
         self.by_products = size > problem.gram_width and not self.cheap
         self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
+        self.sifts = not self.traced  # whether a wide problem may be solved on working sets
         self.stride = 1  # the matrix comes from every stride-th row
         if problem.rows.remote and not self.cheap and size > 20:
             self.stride = min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), 16)
@@ -46,11 +50,13 @@ class Curvature:
         """A pass, which brings the Gram matrix along if that is cheap."""
         return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
 
-    def completed(self, point: Point) -> Point:
+    def completed(self, point: Point, always: bool = False) -> Point:
         """A start with the fields of every later point, as a trace needs."""
-        if not self.traced:
+        if not (self.traced or always):
             return point
-        return self.evaluate(point.theta) if point.gram is None else point._replace(edge_rows=None)
+        if point.gram is None or self.stride > 1:
+            return self.problem.evaluate(point.theta, 1)
+        return point._replace(edge_rows=None)
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
@@ -151,7 +157,11 @@ def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
 
 def well_conditioned(gram: Array) -> bool:
     """Whether each column clearly adds a direction to those before it."""
-    space, factor = Space.of(gram), cholesky(gram)
-    if factor is None:
-        return False
-    return bool(space.xp.all(diagonal(factor) ** 2 / diagonal(gram) > math.sqrt(space.eps)))
+    factor = cholesky(gram)
+    return factor is not None and bool(_has_clear_pivots(factor, gram))
+
+
+@fused
+def _has_clear_pivots(factor: Array, gram: Array) -> Array:
+    space = Space.of(gram)
+    return space.xp.all(diagonal(factor) ** 2 / diagonal(gram) > math.sqrt(space.eps))

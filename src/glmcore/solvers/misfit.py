@@ -8,7 +8,7 @@ true curvature with a floor from the information is never far too small.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ..backend import Array, anywhere, namespace
+from ..backend import Array, anywhere, fused, namespace
 from ..families.base import Loss, Terms
 from .curvature import Curvature
 from .penalty import Penalty
@@ -32,7 +32,7 @@ def despite_misfit(
     budget = control.max_iter
     steps = min(budget, PATIENCE) if isinstance(budget, int) else xp.minimum(budget, PATIENCE)
     first = solve(curvature, penalty, point, replace(control, max_iter=steps))
-    failed = (first.optimality > control.tol) | (first.n_iter >= PATIENCE)
+    failed = _crawled(first.optimality, first.n_iter, control.tol)
     if not anywhere(failed):
         return first
     failed = failed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (first.n_iter < budget)
@@ -47,6 +47,11 @@ def despite_misfit(
     last = solve(stage, penalty, stage.evaluate(first.point.theta), control)
     last = last._replace(point=last.point._replace(gram=None))
     return last.after(first, failed)
+
+
+@fused
+def _crawled(optimality: Array, n_iter: Array, tol: Array | float) -> Array:
+    return (optimality > tol) | (n_iter >= PATIENCE)
 
 
 @dataclass(frozen=True)

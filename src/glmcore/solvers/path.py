@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import starmap
 
-from ..backend import Array, fused, namespace, scatter, top_indices
+from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
 from .curvature import Curvature
 from .line_search import better_of
 from .optimality import certify
@@ -12,6 +12,7 @@ from .problem import Point, Problem
 from .stopping import Control, Solution
 from .working_set import SHARE, is_wide, rank_parameters, solve, spread_mask
 
+ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
 RUN = 17  # the penalties that are screened, and then certified, together
 
 
@@ -47,7 +48,9 @@ def solve_path(
         else:
             part, parts = problem.restrict(index), [p.restrict(index) for p in penalties]
             start = xp.take(earlier, index, axis=-1), point.restrict(index)
-            inner = list(_follow(Curvature(part), parts, paces[first:], *start, control))
+            screened = Curvature(part)
+            screened.sifts = not is_blind(point.theta)  # a GPU would sooner work than wait
+            inner = list(_follow(screened, parts, paces[first:], *start, control))
             found = _certified(curvature, part, index, penalties, inner, control)
         for solution in found:
             earlier, point = point.theta, solution.point
@@ -59,7 +62,8 @@ def _screen(problem: Problem, penalty: Penalty, point: Point) -> Array | None:
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
     index = top_indices(rank, 4 * kept + 2 * violators + 400)
-    return index if index.shape[0] <= SHARE * problem.size else None
+    most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
+    return index if index.shape[0] <= most else None
 
 
 def _follow(

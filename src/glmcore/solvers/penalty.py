@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..backend import Array, anywhere, namespace, remembered, take_block, take_each, transparent
+from ..backend import Array, maybe, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
 
 
@@ -44,7 +44,7 @@ class Penalty:
     @remembered
     def smooth(self) -> bool:
         """Whether there is known to be neither a corner nor a bound."""
-        return self.lower is None and not anywhere(self.kinked)
+        return self.lower is None and not maybe(self.kinked)
 
     @remembered
     def weightless(self) -> Array:

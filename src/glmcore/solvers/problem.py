@@ -48,6 +48,7 @@ class Point(NamedTuple):
     # At an optimum on a wall: how many rows are held there. The gradient includes their forces.
     edge_rows: Array | None = None
 
+    @fused
     def usable(self) -> Array:
         """Whether the point is inside the loss's domain, with nothing overflowed."""
         xp = namespace(self.loss)
@@ -108,15 +109,15 @@ class Problem:
         base_size: Array,
     ) -> "Problem":
         """From each predictor's mean ``squares``. Remote rows have no ``designs`` at hand."""
-        space, square = Space.of(weight), side_by_side(squares)
+        norms, root_weight = _roots(weight, *squares)
         return cls(
             loss=loss,
             rows=rows,
-            space=designs[0].space if designs else space,
+            space=designs[0].space if designs else Space.of(weight),
             n=n,
             widths=tuple(part.shape[-1] for part in squares),
-            norms=space.xp.sqrt(weight * space.xp.where(square > 0, square, 1.0)),
-            root_weight=space.xp.sqrt(weight),
+            norms=norms,
+            root_weight=root_weight,
             base_size=base_size,
             gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
             sliceable=bool(designs) and all(X.sliceable for X in designs),
@@ -213,6 +214,12 @@ class Problem:
     def _point(self, theta: Array, sums: tuple[Array, ...]) -> Point:
         loss, score, stiffness, *rest = sums
         return Point(theta, loss, self.space.xp.sqrt(score), stiffness / self.root_weight, *rest)
+
+
+@fused
+def _roots(weight: Array, *squares: Array) -> tuple[Array, Array]:
+    xp, square = namespace(weight), side_by_side(squares)
+    return xp.sqrt(weight * xp.where(square > 0, square, 1.0)), xp.sqrt(weight)
 
 
 def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:

@@ -9,13 +9,25 @@ from ..backend import (
     anywhere,
     fused,
     is_blind,
+    is_traced,
     namespace,
     scatter,
     side_by_side,
     take_block,
     true_indices,
+    when,
 )
-from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, dot, solve, times
+from ..backend.linalg import (
+    add_diagonal,
+    cholesky,
+    cholesky_or_nan,
+    cholesky_solver,
+    diagonal,
+    dot,
+    one_by_one,
+    solve,
+    times,
+)
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
@@ -141,9 +153,16 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[
     scaled = matrix * scale[..., None] * scale[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
     if tried or not definite:
-        lowest = xp.min(xp.linalg.eigvalsh(scaled), axis=-1)[..., None, None]
+        lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
+    if is_traced(scaled):  # JAX's LU brings a loop to compile. Its Cholesky fails by NaN.
+        least, more = cholesky_or_nan(scaled), 8 * size * space.eps * identity
+        failed = xp.isnan(least[..., -1:, -1:])
+        solver = cholesky_solver(
+            when(failed, lambda: cholesky_or_nan(scaled + failed * more), least)
+        )
+        return lambda b: scale * solver(scale * b)
     return lambda b: scale * solve(scaled, scale * b)
 
 

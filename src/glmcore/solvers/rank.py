@@ -2,10 +2,31 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from ..backend import Array, Space, repeat, scatter, side_by_side, true_indices, when
-from ..backend.linalg import add_diagonal, cholesky, diagonal, dot, solve, times
+from ..backend import (
+    Array,
+    Space,
+    fused,
+    namespace,
+    repeat,
+    scatter,
+    side_by_side,
+    true_indices,
+    when,
+)
+from ..backend.linalg import (
+    add_diagonal,
+    cholesky,
+    cholesky_or_nan,
+    cholesky_solver,
+    clears,
+    diagonal,
+    dot,
+    solve,
+    times,
+)
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from .penalty import Penalty
@@ -36,13 +57,9 @@ def judge_by_gram(
     the columns that are zero (after centring). Bounded parameters are never marked, since dropping
     one could move the optimum.
     """
-    space, xp, loose = problem.space, problem.space.xp, unrestrained(penalty)
-    if penalty.matrix is not None:
-        empty = empty & (diagonal(penalty.matrix) == 0)
-    dependent, suspects = loose & empty, loose & ~empty
-    anywhere = xp.any(xp.reshape(suspects, (-1, problem.size)), axis=0)
-    count = int(xp.count_nonzero(anywhere))
-    if count < 2:
+    space, xp = problem.space, problem.space.xp
+    dependent, suspects, anywhere, total = _suspects(empty, penalty)
+    if (count := int(total)) < 2:
         return dependent, True
     # The solver's first Gram matrix is needed anyway, and nearly always settles the question.
     if count == problem.size and at_hand is not None and _is_clear(at_hand(), space):
@@ -74,22 +91,36 @@ def judge_by_gram(
     return dependent, clear and bool(xp.all(_is_confirmed(part, gram, kept, found)))
 
 
-def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Array, Array]:
-    """`judge_by_gram` under a trace, for each member. A factorization that fails is NaN there."""
-    space, xp, loose = problem.space, problem.space.xp, unrestrained(penalty)
-    (gram,) = problem.rows.sum(plain_gram)
+@fused
+def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
+    """The unrestrained parameters that are empty; the others; those in any member; their number."""
+    xp, loose = namespace(empty), unrestrained(penalty)
     if penalty.matrix is not None:
         empty = empty & (diagonal(penalty.matrix) == 0)
+    suspects = loose & ~empty
+    anywhere = xp.any(xp.reshape(suspects, (-1, suspects.shape[-1])), axis=0)
+    return loose & empty, suspects, anywhere, xp.count_nonzero(anywhere)
+
+
+def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Array, Array]:
+    """`judge_by_gram` under a trace, for each member. A factorization that fails is NaN there."""
+    space, xp, (dependent, examined, *_) = (
+        problem.space,
+        problem.space.xp,
+        _suspects(empty, penalty),
+    )
+    (gram,) = problem.rows.sum(plain_gram)
+    if penalty.matrix is not None:
         gram = gram + _comparable(penalty.matrix, gram, space)
-    scale, examined = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny), loose & ~empty
+    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
     scaled = gram * scale[..., None] * scale[..., None, :]
 
     def pivots(kept: Array, ridge: Array | float) -> Array:
         added = ridge + xp.zeros_like(scale)
-        return diagonal(xp.linalg.cholesky(add_diagonal(_only(scaled, kept, space), added)))
+        return diagonal(cholesky_or_nan(add_diagonal(_only(scaled, kept, space), added)))
 
     def eliminate(_: Any, ridge: Array) -> tuple[tuple[Array, Array], Array]:
-        low, high = xp.unstack(pivots(examined, xp.stack([ridge, 9 * ridge])))
+        low, high = pivots(examined, ridge), pivots(examined, 9 * ridge)
         failed = xp.any(xp.isnan(low), axis=-1, keepdims=True) & (ridge < 1)
         return (examined & (high > 2 * low), xp.where(failed, 2 * ridge, ridge)), failed
 
@@ -99,7 +130,7 @@ def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Arr
     clear = xp.all(pivots(kept, -least_eigenvalue(space.eps)) > 0, axis=-1, keepdims=True)
     confirmed = xp.ones_like(clear)
     confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), confirmed)
-    return (loose & empty) | found, clear & confirmed
+    return dependent | found, clear & confirmed
 
 
 def _least_ridge(space: Space) -> float:
@@ -108,7 +139,7 @@ def _least_ridge(space: Space) -> float:
 
 def _is_clear(gram: Array, space: Space) -> bool:
     """Whether no eigenvalue, at unit diagonal, is too small. The pivots alone would not show it."""
-    return cholesky(add_diagonal(gram, -least_eigenvalue(space.eps) * diagonal(gram))) is not None
+    return clears(gram, least_eigenvalue(space.eps))
 
 
 def _only(gram: Array, kept: Array, space: Space) -> Array:
@@ -128,10 +159,11 @@ def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> A
     inner = _only(gram, kept, space)
     unrelated = 2 + xp.sin(xp.astype(space.arange(0, problem.size), space.dtype))
     blend = xp.where(found, unrelated, 0.0)
-    blend = blend - solve(inner, xp.where(kept, times(gram, blend), 0.0))
+    solver = cholesky_solver(cholesky_or_nan(inner)) if space.is_traced else partial(solve, inner)
+    blend = blend - solver(xp.where(kept, times(gram, blend), 0.0))
     square, products = problem.rows.sum(_residual, scale * blend)
     products = xp.where(kept, scale * products, 0.0)
-    square = square - dot(products, solve(inner, products))  # less the regression's own error
+    square = square - dot(products, solver(products))  # less the regression's own error
     return abs(square) <= (ARITHMETIC * space.eps) ** 2 * dot(blend, blend)
 
 
@@ -149,6 +181,7 @@ def _too_wide(count: int, n: int) -> MemoryError:
     )
 
 
+@fused
 def plain_gram(chunk: Chunk) -> tuple[Array]:
     """X' diag(weights) X for each predictor; columns of different predictors are independent."""
     ones = chunk.designs[0].space.xp.ones_like(chunk.y)

@@ -34,35 +34,42 @@ class SeparationWatch:
         self.problem, self.penalty, self.xp = problem, penalty, problem.space.xp
         self.eps, self.tol = problem.space.eps, default_tol(problem.space)
 
-    def follow(self, known: Escape, move: Array, long: Array, optimality: Array) -> Escape:
-        """Once the gradient has faded, a step that is still long should lead straight out."""
-        drift = known.drift + self.xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
-        known = Escape(drift, known.diverging)
-        return self._look(known, move, 30 * self.eps, long & (optimality <= self.tol))
+    def follow(
+        self, known: Escape, point: Point, move: Array, long: Array, optimality: Array, due: Array
+    ) -> Escape:
+        """Once the gradient has faded, a step that is still long should lead straight out.
 
-    def survey(self, known: Escape, point: Point, move: Array, members: Array) -> Escape:
-        """When every row is separated the cosines never fade, but the evidence is exact."""
-        known = self._look(known, move, self.eps**2, members)
-        return self._look(known, point.theta, self.eps**2, members)
+        When every row is separated the cosines never fade, but the evidence is exact. So members
+        that are ``due`` have their step examined in any case, and theta itself too.
+        """
+        xp, faded = self.xp, long & (optimality <= self.tol)
+        drift = known.drift + xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
+        members = xp.stack([faded | due, due]) & ~known.separated()
+
+        def look() -> Array:
+            exactly = xp.full_like(optimality, self.eps**2)
+            allowed = xp.stack([xp.where(faded, 30 * self.eps, exactly), exactly])
+            ways = xp.stack([move, point.theta])
+            found = separating(self.problem, self.penalty, ways, allowed, None) & members
+            return known.diverging | xp.where(
+                xp.any(found[0, ...], axis=-1, keepdims=True), *xp.unstack(found)
+            )
+
+        return Escape(drift, when(members, look, known.diverging))
 
     def conclude(self, known: Escape, point: Point, long: Array, optimality: Array) -> Escape:
         """On nearly collinear columns, rounding bends the way out and ends the steps early."""
-        return self._look(known, known.drift, 0.25, long & (optimality <= self.tol), point)
-
-    def _look(
-        self, known: Escape, way: Array, allowed: float, members: Array, at: Point | None = None
-    ) -> Escape:
-        members = members & ~known.separated()
+        members = long & (optimality <= self.tol) & ~known.separated()
 
         def look() -> Array:
-            found = separating(self.problem, self.penalty, way, allowed, at)
+            found = separating(self.problem, self.penalty, known.drift, 0.25, point)
             return known.diverging | (found & members)
 
         return Escape(known.drift, when(members, look, known.diverging))
 
 
 def separating(
-    problem: Problem, penalty: Penalty, direction: Array, allowed: float, at: Point | None
+    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float, at: Point | None
 ) -> Array:
     """The parameters that take part in ``direction``, if it is such a direction.
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backend import Array, namespace
-from ..backend.linalg import dot
+from ..backend.linalg import dot, total
 from ..families.base import Loss, Terms
 from ..operators.rows import Chunk
 from .problem import Walls
@@ -128,8 +128,7 @@ def faults(chunk: Chunk, loss: Sprung, theta: Array) -> tuple[Array, ...]:
 
 
 def count(mask: Array, like: Array) -> Array:
-    xp = namespace(like)
-    return xp.sum(xp.astype(mask, like.dtype), axis=-1, keepdims=True)
+    return total(namespace(like).astype(mask, like.dtype))
 
 
 def distances(chunk: Chunk, walls: Walls, y: Array, theta: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, is_traced, maybe, namespace, scalar
+from ..backend import Array, fused, maybe, namespace, scalar
 from ..backend.linalg import dot
 from .curvature import Curvature
 from .optimality import Certificate
@@ -100,9 +100,7 @@ class Stopping:
             running = running & ~(certified & self._settled(old, point, move, step, certificate))
             long, due = old.running & (step > LONG), (k >= SOON) & (k % 5 == 0)
             if maybe(long) or due:
-                escape = self.watch.follow(escape, move, long, optimality)
-                if is_traced(k) or due:
-                    escape = self.watch.survey(escape, point, move, old.running & due)
+                escape = self.watch.follow(escape, point, move, long, optimality, old.running & due)
                 running = running & ~escape.separated()
             polished = polished + xp.astype(certified & running, step.dtype)
         step = xp.where(old.running, step, old.step)

@@ -29,7 +29,7 @@ def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control
 
 def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     problem, xp = curvature.problem, curvature.problem.space.xp
-    if penalty.smooth or curvature.traced or not is_wide(problem):
+    if penalty.smooth or not curvature.sifts or not is_wide(problem):
         return minimize(curvature, penalty, point, control)
     n_iter, diverging = xp.zeros_like(point.loss), xp.zeros_like(point.theta) != 0
     certificate, hopeful = certify(problem, penalty, point), n_iter == 0

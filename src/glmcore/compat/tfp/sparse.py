@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ...autodiff.on_device import WIDEST
 from ...autodiff.request import Request
 from ...autodiff.traced import fit_arrays
 from ...backend import Array, arithmetic, settled, to_numpy
@@ -11,6 +12,7 @@ from ...backend.tracing import Arrays, is_abstract, on_host
 from ...data.options import Options
 from ...operators import as_operator
 from ...operators.base import Operator
+from ...operators.dense import Dense
 from ...operators.live import checkable
 from ...solvers.penalty import Penalty
 from ...solvers.textbook.fisher import Scores, model_minimum
@@ -58,26 +60,26 @@ class _Lasso:
     def on_model(
         self, solver: Callable[[Operator, Arrays], Arrays], coef: Array, at: Scores
     ) -> Arrays:
-        """Run a solver on the quadratic model at ``coef``; under a trace, on the host."""
+        """Run a solver on the quadratic model at ``coef``; on the host, if it will not trace."""
         arrays = self.arrays | {"coef": coef, "score": at.score, "information": at.information}
         if not self.given.blind:
             return solver(self.given.X, arrays)
+        arrays = {name: undifferentiated(x, _NO_GRADIENT) for name, x in arrays.items()}
+        if type(X := self.given.X) is Dense and X.shape[-1] <= WIDEST:
+            return solver(Dense(undifferentiated(X.array, _NO_GRADIENT), X.space), arrays)
 
         def call(arrays: Arrays) -> Arrays:
             X = as_operator(arrays["X"])
             with arithmetic(X.space):
                 return solver(X, {k: X.space.asarray(v) for k, v in arrays.items() if k != "X"})
 
-        arrays = {name: undifferentiated(x, _NO_GRADIENT) for name, x in arrays.items()}
         shapes = {"coef": tuple(coef.shape), "settled": (), "sweeps": ()}
         return on_host(call, arrays, shapes, self.given.space)
 
 
 def _sweeps(X: Operator, a: Arrays) -> Arrays:
     scores, penalty = (a["score"], a["information"]), Penalty(a["l1"], a["l2"])
-    found = sweep_until_still(
-        X, scores, a["coef"], penalty, a["rate"], a["tolerance"], int(a["sweeps"])
-    )
+    found = sweep_until_still(X, scores, a["coef"], penalty, a["rate"], a["tolerance"], a["sweeps"])
     return dict(zip(("coef", "settled", "sweeps"), found))
 
 

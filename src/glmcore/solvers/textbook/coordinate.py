@@ -7,7 +7,16 @@ block pivoting, because a Python loop over coordinates is slow on every array li
 from collections.abc import Iterator
 from typing import Any
 
-from ...backend import Array, Space, fused, namespace, settled, side_by_side
+from ...backend import (
+    Array,
+    Space,
+    anywhere,
+    fused,
+    namespace,
+    repeat,
+    settled,
+    side_by_side,
+)
 from ...backend.linalg import add_diagonal
 from ...operators import as_operator
 from ...operators.base import Operator
@@ -68,7 +77,11 @@ def coordinate_sweep(
     >>> coordinate_sweep(X, [1.0, 1.0], [-3.0, -4.0], [0.0, 0.0], l1=1.0)
     array([2. , 0.5])
     """
-    X = as_operator(X, Space.of(coef) if hasattr(coef, "dtype") else None)
+    X = (
+        X
+        if isinstance(X, Operator)
+        else as_operator(X, Space.of(coef) if hasattr(coef, "dtype") else None)
+    )
     space, xp, p = X.space, X.space.xp, X.shape[-1]
     curvature, rate = space.asarray(curvature), space.asarray(learning_rate)
     vectors = (gradient, coef, coef if start is None else start, l1, l2)
@@ -78,7 +91,7 @@ def coordinate_sweep(
     for part, columns in _runs(X):
         old = coef[..., part]
         slope = gradient[..., part] + columns.rmatvec(curvature * moved) + 2 * l2[..., part] * old
-        if bool(xp.all((old == 0) & (xp.abs(slope) <= l1[..., part]))):
+        if not anywhere(~((old == 0) & (xp.abs(slope) <= l1[..., part]))):
             pieces.append(old + 0 * (slope + l1[..., part] * rate))  # none of these leaves zero
             continue
         hessian = add_diagonal(columns.gram(curvature), 2 * l2[..., part])
@@ -90,18 +103,19 @@ def coordinate_sweep(
 @fused
 def _update_each(coef: Array, slope: Array, hessian: Array, l1: Array, rate: Array) -> Array:
     """The sweep itself, on coordinates whose Hessian is at hand."""
-    xp, updated = namespace(coef), []
-    for j in range(coef.shape[-1]):
-        at = (..., slice(j, j + 1))  # keeps the last axis, so that a batch broadcasts
-        row = hessian[..., j, :]
-        curved = row[at] > 0
-        step = rate / xp.where(curved, row[at], 1.0)
-        new = soft_threshold(coef[at] - step * slope[at], step * l1[at])
+    xp, places = namespace(coef), Space.of(coef).arange(0, coef.shape[-1])
+
+    def update(j: Any, now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (coef, slope), row = now, hessian[..., j, :]
+        old, own, bend, price = (v[..., j, None] for v in (coef, slope, row, l1))
+        step = rate / xp.where(bend > 0, bend, 1.0)
+        new = soft_threshold(old - step * own, step * price)
         # With no curvature, as in a column of zeros, only the L1 term can make a minimum.
-        new = xp.where(curved, new, xp.where(xp.abs(slope[at]) < l1[at], 0.0, coef[at]))
-        slope = slope + row * (new - coef[at])
-        updated.append(new)
-    return side_by_side(updated)
+        new = xp.where(bend > 0, new, xp.where(xp.abs(own) < price, 0.0, old))
+        return (xp.where(places == j, new, coef), slope + row * (new - old)), places > j
+
+    first = xp.broadcast_arrays(coef, slope + 0 * (l1 * rate + hessian[..., 0, :]))
+    return repeat(update, lambda _, found: found, tuple(first), coef.shape[-1] - 1, light=True)[0]
 
 
 def _runs(X: Operator) -> Iterator[tuple[slice, Operator]]:

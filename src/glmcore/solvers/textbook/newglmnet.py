@@ -6,9 +6,9 @@ array in Python, so JAX can trace it round a family that is written in JAX.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ...backend import Array
+from ...backend import Array, repeat
 from ...backend.linalg import dot
 from ...backend.tracing import while_loop
 from ...operators.base import Operator
@@ -30,23 +30,24 @@ def sweep_until_still(
     penalty: Penalty,
     rate: Array,
     tolerance: Array,
-    limit: int,
-) -> tuple[Array, bool, int]:
+    limit: Array | int,
+) -> tuple[Array, Array, Array]:
     """Sweep on the quadratic model at ``start``: the result, whether it settled, and the sweeps.
 
     It has settled when ``|change in a sweep| / (1 + |start|) < sqrt(tolerance)`` in all members.
     """
     xp, (score, information) = X.space.xp, scores
-    gradient, coef = -X.rmatvec(score), start
+    gradient = -X.rmatvec(score)
     small = tolerance * (1 + xp.sqrt(dot(start, start))) ** 2
-    for done in range(1, limit + 1):
-        old = coef
-        coef = coordinate_sweep(
+
+    def sweep(k: Any, old: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        new = coordinate_sweep(
             X, information, gradient, old, penalty.l1, penalty.l2, start=start, learning_rate=rate
         )
-        if bool(xp.all(dot(coef - old, coef - old) < small)):
-            return coef, True, done
-    return coef, False, limit
+        settled = xp.all(dot(new - old, new - old) < small)
+        return (new, settled, X.space.zeros() + (k + 1)), ~settled & (k + 1 < limit)
+
+    return repeat(sweep, lambda _, found: found[0], start + 0 * gradient)
 
 
 class _State(NamedTuple):
@@ -75,8 +76,7 @@ def descend(
     says that JAX is tracing.
     """
     space, xp, n = X.space, X.space.xp, X.shape[-2]
-    # Infinite bounds spare the penalty from asking whether it is smooth, which a trace cannot.
-    penalty = Penalty(l1, l2, None, space.full(-math.inf, 1), space.full(math.inf, 1))
+    penalty = Penalty(l1, l2)
     sizes = least_squares(X, space.zeros(n), space.full(1.0, n))
 
     def possible(scores: Scores) -> Array:

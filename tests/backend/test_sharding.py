@@ -173,3 +173,23 @@ def test_rows_that_do_not_divide_are_padded_with_weight_zero():
     np.testing.assert_allclose(fit.std_errors(), expected.std_errors(), rtol=1e-6)
     uneven = by_rows(X, mesh)[:-1]  # which JAX copies to every device
     np.testing.assert_allclose(fit.predict(uneven), expected.predict(X[:-1]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_compiled_fit_leaves_the_rows_where_they_are(kind):
+    def job(X, y):
+        def loss(l2):
+            fit = glmcore.fit(X, y, "poisson", l2=l2)
+            return fit.coef.sum(), (fit.predict(X), fit.std_errors("hc0"))
+
+        slope, rest = jax.grad(loss, has_aux=True)(2.0)
+        return slope, *rest
+
+    (X, y), mesh = sample(), mesh_with(kind)
+    fit, more, less = (glmcore.fit(X, y, "poisson", l2=l2) for l2 in (2.0, 2.001, 1.999))
+    with whole_matrices(N) as whole, jax.set_mesh(mesh):
+        found = jax.jit(job)(by_rows(X, mesh), by_rows(y, mesh))
+    assert not whole
+    expected = (more.coef - less.coef).sum() / 0.002, fit.predict(X), fit.std_errors("hc0")
+    for ours, theirs in zip(found, expected):
+        np.testing.assert_allclose(ours, theirs, 1e-4)

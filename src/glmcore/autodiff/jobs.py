@@ -14,6 +14,7 @@ from ..backend.linalg import dot
 from ..backend.tracing import Arrays
 from ..data.description import estimates_shape
 from ..fitting.setup import Setup
+from ..results import sandwich
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from .implicit import solver_at
@@ -66,13 +67,31 @@ class Jobs(ABC):
 
     def figures(self, arrays: Arrays, wanted: Any) -> Arrays:
         optimum, _ = self._optimum(arrays)
-        family, space = self.request.family_for(arrays), optimum.space
-        with arithmetic(space):
-            if estimates_shape(family):
-                family = family.with_shape(1 / optimum.theta[..., -1:])
-            found = figures_of(self.statistics(optimum, family), optimum.theta[..., 0], wanted)
-            lost = 0 * space.asarray(arrays["theta"])[..., :1]
+        with arithmetic(optimum.space):
+            found = figures_of(self._statistics_at(optimum, arrays), optimum.theta[..., 0], wanted)
+            lost = 0 * optimum.theta[..., :1]
             return {name: value[..., None] + lost for name, value in found.items()}
+
+    def covariance(self, arrays: Arrays, wanted: Any) -> Arrays:
+        """Of the caller's parameters and the one kind wanted, flattened. It is NaN under L1."""
+        optimum, _ = self._optimum(arrays)
+        space, (kind,) = optimum.space, wanted
+        with arithmetic(space):
+            statistics = self._statistics_at(optimum, arrays)
+            if kind == "model":
+                matrix = optimum.bread * statistics.dispersion[..., None, None]
+            else:
+                matrix = sandwich.robust(optimum, kind, statistics.n_obs).matrix
+            matrix = optimum.covariance(matrix).full()
+            lasso = space.xp.any(optimum.penalty.kinked, axis=-1, keepdims=True)
+            flat = space.xp.reshape(matrix, (*matrix.shape[:-2], -1))
+            return {kind: space.xp.where(lasso, math.nan, flat) + 0 * optimum.theta[..., :1]}
+
+    def _statistics_at(self, optimum: Optimum, arrays: Arrays) -> Statistics:
+        family = self.request.family_for(arrays)
+        if estimates_shape(family):
+            family = family.with_shape(1 / optimum.theta[..., -1:])
+        return self.statistics(optimum, family)
 
     def _optimum(self, arrays: Arrays) -> tuple[Optimum, Any]:
         """What `solve` found, and how far each parameter's centre is from the one used then."""

@@ -12,6 +12,7 @@ from ..backend import Array, Space
 from ..backend.tracing import Arrays, declare_pytree, is_staged
 from ..data.description import Description, Predictor
 from ..families import Family
+from ..results.covariance import Covariance
 from ..results.fit import Fit
 from ..results.records import reduce
 from ..results.statistics import Figures
@@ -27,8 +28,13 @@ class Carried:
 
     covariance, too_wide, aliased, overdispersion = None, False, (), math.nan
 
-    def __init__(self, figures: Callable[[Sequence[str]], Arrays]) -> None:
-        self.figures = figures
+    def __init__(
+        self,
+        figures: Callable[[Sequence[str]], Arrays],
+        traced_covariance: Callable[[str], Covariance] | None = None,
+    ) -> None:
+        # A covariance, by its kind, is to be had only inside the transformation that made the fit.
+        self.figures, self.traced_covariance = figures, traced_covariance
 
     def __getattr__(self, name: str) -> Any:
         if name not in FIGURES:

@@ -13,6 +13,7 @@ from array_api_compat import is_array_api_obj
 
 from ..backend import Array, Space, is_dask, library, side_by_side, to_numpy
 from ..backend.autodiff import carrier, carries_gradient, refuse_gradient, stop_gradient
+from ..backend.linalg import diagonal
 from ..backend.tracing import Arrays, is_abstract, is_jax, stand_in
 from ..data.call import Formula
 from ..data.columns import Columns
@@ -20,12 +21,14 @@ from ..data.findings import announce
 from ..data.new_rows import shift_of
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian
+from ..fitting.layout import Layout
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
 from ..fitting.steps import read_control
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.live import checkable
+from ..results.covariance import Covariance
 from ..results.fit import Fit
 from ..solvers.problem import Point
 from ..solvers.rank import unrestrained
@@ -125,6 +128,12 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         found = jobs.run("figures", values, dict.fromkeys(names, 1))
         return {name: found[name][..., 0] for name in names}
 
+    def covariance(kind: str) -> Covariance:
+        matrix = jobs.run("covariance", values, {kind: size * size})[kind]
+        matrix = xp.reshape(matrix, (*matrix.shape[:-1], size, size))
+        known, plain = ~xp.isnan(diagonal(matrix)), (Layout(0, size, None),)
+        return Covariance(tuple(range(size)), xp.where(xp.isnan(matrix), 0.0, matrix), known, plain)
+
     bare = Fit(
         coef=None,
         intercept=None,
@@ -134,7 +143,7 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         family=request.family_for(given),
         notes=(),
         _description=description.without_penalties(PENALTIES) if hidden else description,
-        _statistics=Carried(figures),
+        _statistics=Carried(figures, covariance),
     )
     return attach(bare, conditions, values, solve)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .sharding import with_auto_axes
 from .space import Array, Space, is_compiling, library, namespace
 from .tracing import Arrays, holds_tracer, is_jax
 
@@ -193,17 +194,20 @@ def _implicit_jax(
             i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype != jax.float0
         ]
 
-        def with_moving(*arrays: Array) -> Arrays:
-            moved = dict(enumerate(primals)) | dict(zip(moving, arrays))
-            return constants | jax.tree.unflatten(tree, moved.values())
+        still = constants | jax.tree.unflatten(tree, primals)
+
+        def of_all(*arrays: Array) -> Array:
+            whole = constants | jax.tree.unflatten(tree, arrays)
+            return space.zeros(*shape) - residual(whole, {names[i] for i in moving})
 
         def negated(*arrays: Array) -> Array:
-            return space.zeros(*shape) - residual(with_moving(*arrays), {names[i] for i in moving})
+            moved = dict(enumerate(primals)) | dict(zip(moving, arrays))
+            return with_auto_axes(of_all, *moved.values())
 
         _, change = jax.jvp(negated, *([v[i] for i in moving] for v in (primals, tangents)))
         # This call only declares the map linear and symmetric, so that JAX can transpose it.
         return space.zeros(*shape), jax.lax.custom_linear_solve(
-            lambda v: v, change, lambda _, b: solve(with_moving(), b), symmetric=True
+            lambda v: v, change, lambda _, b: solve(still, b), symmetric=True
         )
 
     zeros.defjvp(rule, symbolic_zeros=True)

@@ -8,6 +8,7 @@ change a label: no data moves.
 
 import copy
 import sys
+from collections.abc import Callable
 from typing import Any
 
 
@@ -75,3 +76,14 @@ def relabelled(value: Any, old: Any, new: Any) -> Any:
 
 def _any_new(items: Any, originals: Any) -> bool:
     return any(item is not original for item, original in zip(items, originals))
+
+
+def with_auto_axes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Under a trace, ``function(*arguments)`` with Auto axes. Its results are on every device."""
+    jax = sys.modules["jax"]
+    arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+    mesh = next(filter(is_explicit, (jax.typeof(x).sharding.mesh for x in arrays)), None)
+    if mesh is None:
+        return function(*arguments)
+    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return jax.sharding.auto_axes(function, out_sharding=whole)(*arguments)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .shapes import batch_shape
+from .sharding import with_auto_axes
 from .space import Array, Space, is_compiling, is_traced, namespace
 
 State = TypeVar("State", bound=tuple[Any, ...])
@@ -133,7 +134,7 @@ def on_device(function: Callable[[Arrays], Arrays], arguments: Arrays, is_consta
     jax = sys.modules["jax"]
     call = (_batching if is_constant else _batching.__wrapped__)(function)
     # The barrier keeps XLA from working on a large constant while it compiles, which is slow.
-    return call(jax.lax.optimization_barrier(jax.lax.stop_gradient(arguments)))
+    return with_auto_axes(call, jax.lax.optimization_barrier(jax.lax.stop_gradient(arguments)))
 
 
 @lru_cache(256)

@@ -35,6 +35,9 @@ def covariance_by_kind(
     if is_clustered and statistics.optimum.setup.data.chunked:
         matrix, _, notes, _ = chunked_clusters.clustered(statistics.optimum, kind, clusters)
         return Errors(statistics.optimum.covariance(matrix), None, notes)
+    traced = getattr(statistics, "traced_covariance", None)
+    if traced is not None and kind not in sandwich.CLUSTERED:
+        return Errors(traced(kind))
     ways = _ways(statistics, kind, clusters)
     if at is not None and isinstance(statistics, Statistics) and statistics.optimum.is_wide:
         covariance, notes, doubts = chosen.covariance_of(statistics, sorted({*at}), kind, ways)

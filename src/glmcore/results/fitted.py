@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, scalar, side_by_side, to_numpy
+from ..backend import Array, Space, arithmetic, is_traced, scalar, side_by_side, to_numpy
 from ..backend.autodiff import carries_gradient, without_derivative
 from ..data.checks import choice
 from ..data.description import Description, estimates_shape
@@ -181,7 +181,10 @@ class Fitted(Saveable):
     def _df(self) -> np.ndarray | None:
         """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
         estimated = self._description.estimates_dispersion
-        return to_numpy(self.df_residual)[..., None] if estimated else None
+        if not estimated:
+            return None
+        df = self.df_residual[..., None]
+        return df if is_traced(df) else to_numpy(df)
 
     @property
     def _law(self) -> tuple[Any, ...]:

@@ -152,9 +152,8 @@ class Optimum:
         # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
         known = xp.abs(diagonal(self.bread) * diagonal(self.information)) < 0.02 / self.space.eps
         estimated = xp.take(self.estimated, self.index, axis=-1) & known
-        return Covariance(
-            tuple(to_numpy(self.index).tolist()), matrix, estimated, self.setup.layouts
-        )
+        index = range(matrix.shape[-1]) if self.space.is_traced else to_numpy(self.index).tolist()
+        return Covariance(tuple(index), matrix, estimated, self.setup.layouts)
 
     def estimated_shapes(self) -> Array | float:
         """1 where a negative binomial's shape is among the estimated parameters, and else 0."""

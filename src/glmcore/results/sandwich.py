@@ -41,7 +41,8 @@ def robust(optimum: Optimum, kind: str, n_obs: Array) -> Sandwich:
     if kind == "hc1":
         coefficients = optimum.degrees_of_freedom - optimum.estimated_shapes()
         matrix = matrix * (n_obs / (n_obs - coefficients))[..., None, None]
-    doubts = (_full_leverage(optimum, kind),) if power and bool(xp.any(xp.isnan(meat))) else ()
+    is_full = power and not optimum.space.is_traced and bool(xp.any(xp.isnan(meat)))
+    doubts = (_full_leverage(optimum, kind),) if is_full else ()
     return Sandwich(matrix, None, (robust_note(kind),), doubts)
 
 

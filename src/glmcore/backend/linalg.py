@@ -26,6 +26,8 @@ def dot(a: Array, b: Array) -> Array:
 
 def total(values: Array) -> Array:
     """Sums along the last axis, which is kept with length one."""
+    if type(values) is np.ndarray:
+        return np.add.reduce(values, -1, keepdims=True)
     xp = namespace(values)
     if is_traced(values):
         return dot(values, xp.ones(values.shape[-1], dtype=values.dtype))

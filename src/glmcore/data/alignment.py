@@ -103,6 +103,8 @@ def check_indexes(named: dict[str, Any]) -> None:
 
 def as_vector(value: Any, name: str) -> Any:
     """A series, or a frame of one column, as a `Column`. Anything else is left as it is."""
+    if value is None or type(value) is np.ndarray:
+        return value
     if is_frame(value):
         frame = Frame(value, name)
         return frame.column(frame.names[0]) if len(frame.names) == 1 else value

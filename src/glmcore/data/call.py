@@ -98,9 +98,9 @@ class Call:
             predictors.append(Predictor(own, intercept, option.settings()))
         sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
         response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
-        model = Description(self.family, tuple(predictors), self.formula, response, classes)
-        model = replace(model, dispersion=self.dispersion, observed=_observed(named))
-        return replace(model, **sources)  # type: ignore[arg-type]
+        rest: dict[str, Any] = {"dispersion": self.dispersion, "observed": _observed(named)}
+        first = self.family, tuple(predictors), self.formula, response, classes
+        return Description(*first, **sources | rest)
 
 
 def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:

@@ -13,7 +13,7 @@ from ..data.options import Options
 from ..families.base import Loss
 from ..operators.base import Operator
 from ..operators.basis import Basis
-from ..operators.design import WithIntercept, shift
+from ..operators.design import shift, with_intercept
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
@@ -53,6 +53,10 @@ class Setup:
     def centred_rows(self, purpose: str) -> Chunk:
         """All rows at once, with the solver's designs."""
         return _in_bases(self.data.in_memory(purpose), self.moments, self.layouts)
+
+    def afresh(self) -> Problem:
+        """The problem on X as it is now. The solver's designs may hold copies of its columns."""
+        return replace(self.problem, rows=self.data.rows.map(_in_bases, self.moments, self.layouts))
 
     @property
     def has_basis(self) -> bool:
@@ -231,7 +235,7 @@ def _shifted_sums(chunk: Chunk, k: int, amount: Array, exact: bool) -> tuple[Arr
 
 def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
     designs = tuple(
-        X if m is None else WithIntercept(X if m.shift is None else shift(X, m.shift), m.mean)
+        X if m is None else with_intercept(X if m.shift is None else shift(X, m.shift), m.mean)
         for X, m in zip(chunk.designs, moments)
     )
     return chunk._replace(designs=designs)

@@ -4,6 +4,7 @@ from ..backend import (
     Array,
     batch_shape,
     fused,
+    library,
     linalg,
     namespace,
     scatter,
@@ -14,6 +15,8 @@ from ..backend import (
 from ..backend.linalg import dot
 from .base import Operator
 from .dense import Dense, ShiftedDense
+
+STORED = 2**14  # entries
 
 
 @transparent("X", "center", "shape", "space", "sliceable")
@@ -75,6 +78,32 @@ class WithIntercept(Operator):
         """The product with this operator, from the products with the ones and with X."""
         center = self.center[..., None, :] if inner_axes else self.center
         return side_by_side([ones, columns - ones * center])
+
+
+class _Stored(WithIntercept):
+    """The same for a small NumPy array, whose copy costs less than the algebra's many calls."""
+
+    def __init__(self, X: Dense, center: Array) -> None:
+        super().__init__(X, center)
+        self.whole = Dense(
+            side_by_side([X.space.full(1.0, X.shape[0], 1), X.array - center]), X.space
+        )
+
+    def matvec(self, v: Array) -> Array:
+        return self.whole.matvec(v)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.whole.rmatvec(u)
+
+    def gram(self, weights: Array) -> Array:
+        return self.whole.gram(weights)
+
+
+def with_intercept(X: Operator, center: Array) -> WithIntercept:
+    is_small = len(X.shape) == 2 and center.ndim == 1 and X.shape[0] * X.shape[1] <= STORED
+    if is_small and type(X) is Dense and library(X.space.xp) == "numpy":
+        return _Stored(X, center)
+    return WithIntercept(X, center)
 
 
 @fused

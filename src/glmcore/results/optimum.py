@@ -78,9 +78,7 @@ class Optimum:
         """X is not copied, so the caller may have overwritten it since the fit."""
         problem, xp = self.setup.problem, self.space.xp
         if not problem.rows.remote and not self.space.is_traced:
-            if self.setup.has_basis:  # its columns are copies, so make them again
-                problem = self.setup.with_bases([own.basis for own in self.setup.layouts]).problem
-            now = problem.evaluate(self.theta)
+            now = self.setup.afresh().evaluate(self.theta)
             size = abs(now.loss) + problem.root_weight * now.score[..., :1]
             same = abs(now.loss - self.loss) <= self.space.eps ** (2 / 3) * 16 * size
             if not bool(xp.all(same | ~xp.isfinite(self.loss))):

@@ -247,6 +247,8 @@ def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[li
 
 def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
     """X' W X, assembled from a block for each pair of predictors."""
+    if len(chunk.designs) == 1:
+        return chunk.designs[0].gram(chunk.weigh(curvature[0][0]))
     blocks: dict[tuple[int, int], Array] = {}
     for k, X in enumerate(chunk.designs):
         blocks[k, k] = X.gram(chunk.weigh(curvature[k][k]))

@@ -86,6 +86,7 @@ def separating(
     effect = xp.abs(direction) * problem.spreads
     largest = xp.max(effect, axis=-1, keepdims=True)
     theta, faint = (None, 0.0) if at is None else (at.theta, 1e-3 * at.score / problem.root_weight)
+    problem = problem if problem.space.is_traced else problem.evened()  # light rows count too
     most = problem.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
     gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint, most)
     # Collinear columns give directions that move no row at all. Those are not separation.

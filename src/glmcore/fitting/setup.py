@@ -69,7 +69,20 @@ class Setup:
         layouts = tuple(layout._replace(basis=b) for layout, b in zip(self.layouts, bases))
         rows = self.data.rows.map(_in_bases, self.moments, layouts)
         problem = replace(self.problem, rows=rows, sliceable=False)
-        return replace(self, problem=problem, layouts=layouts)
+        turned = replace(self, problem=problem, layouts=layouts)
+        if problem.walls is None:
+            return turned
+        walls = problem.walls._replace(sizes=turned.uncentred_sizes())
+        return replace(turned, problem=replace(problem, walls=walls))
+
+    def uncentred_sizes(self) -> Array:
+        """The root mean square of the terms that each parameter adds to the caller's X @ coef."""
+        space, centres = self.problem.space, []
+        for layout in self.layouts:
+            plain = layout.center is None
+            centres += [space.zeros(layout.p)] if plain else [space.zeros(1), layout.center]
+        squares = self.problem.spreads**2 + side_by_side(centres) ** 2
+        return space.xp.sqrt(through_bases(self.layouts, _summed_squares, squares))
 
     def without_basis(self) -> "Setup":
         return self.with_bases([None] * len(self.layouts)) if self.has_basis else self
@@ -81,6 +94,10 @@ class Setup:
     def from_plain(self, theta: Array) -> Array:
         """The inverse of `to_plain`."""
         return through_bases(self.layouts, Basis.from_coef, theta)
+
+
+def _summed_squares(basis: Basis, squares: Array) -> Array:
+    return basis._replace(matrix=basis.matrix**2).pull_back(squares)
 
 
 class _Moments(NamedTuple):

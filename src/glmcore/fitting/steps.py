@@ -22,7 +22,7 @@ from ..solvers.working_set import solve
 from .conditioning import conditioned, sharpened
 from .diagnosis import diagnose, members
 from .firth import with_jeffreys
-from .focus import refocus, uncentred_sizes
+from .focus import refocus
 from .setup import Setup, set_up
 from .start import better_start, null_start, sample_start
 from .ties import untie
@@ -62,7 +62,7 @@ def set_up_glm(data: Data, *known: Penalty) -> Setup:
     mean = family.distribution.start(setup.average_y)
     eta = family.link(mean)
     information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
-    walls = Walls(family.walls, eta, information, uncentred_sizes(setup))
+    walls = Walls(family.walls, eta, information, setup.uncentred_sizes())
     return replace(setup, problem=replace(setup.problem, walls=walls))
 
 

@@ -217,3 +217,7 @@ def test_a_penalized_column_that_only_a_far_row_has():
     fit = glmcore.fit(Z, np.r_[COUNTS, 0], "poisson", l2=1.0)
     root = optimize.brentq(lambda u: fit.intercept - u - np.log(2e-24 * u), 1, 100)
     assert_allclose(1e12 * fit.coef[1], root, rtol=1e-6)
+
+
+def test_a_ridged_column_that_only_far_rows_have_is_exactly_zero():
+    assert stress.verdict(draw(75044))[0] == "converged"

@@ -1,5 +1,7 @@
 """An optimum on the edge of a link's domain is certified, with multipliers on its edge rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -140,3 +142,32 @@ def test_an_edge_optimum_gives_no_gradient_that_ignores_the_edge():
         fit = glmcore.fit(torch.asarray(LINE), COUNTS, "poisson", link="identity", l2=l2)
     with pytest.raises(RuntimeError, match="edge"):
         fit.coef.sum().backward()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(71772, id="every row is held or has faded"),
+        pytest.param(72406, id="every heavy row is held"),
+        pytest.param(20608, id="light rows hold back heavy ones"),
+        pytest.param(37052, id="steps jam against light rows"),
+    ],
+)
+def test_a_random_problem_with_rows_of_very_different_influence(seed):
+    assert stress.verdict(replace(draw(seed), backend="numpy"))[0] == stress.ON_EDGE
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(38743, id="a light row's pull is mostly rounding"),
+        pytest.param(20992, id="a row is beside the wall that it cannot touch"),
+        pytest.param(29166, id="terms cancel outside the solver's basis"),
+        pytest.param(34549, id="separated rows have faded beside held ones"),
+        pytest.param(94161, id="ill-conditioned columns separate beside a far row"),
+    ],
+)
+def test_no_false_claim_where_rounding_hides_a_fault(seed):
+    outcome, detail = stress.verdict(replace(draw(seed), backend="numpy"))
+    assert outcome not in stress.FAULTS
+    assert ("separated" in detail) == outcome.startswith("no optimum")

@@ -13,7 +13,7 @@ from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import dot
 from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
-from ..solvers.influence import Influence, solve_closely, unseen_way_out
+from ..solvers.influence import Influence, solve_closely, unseen_ways_out
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
 from ..solvers.problem import UNEVEN, Problem, Walls, lopsided
@@ -37,7 +37,7 @@ def refocus(
     xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
     given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
     doubtful = (solution.softness > soft) | setup.problem.uneven | cancels | ~solution.converged
-    unfinished = doubtful & False
+    unfinished = checked = doubtful & False
     for _ in range(ROUNDS):
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
@@ -67,6 +67,9 @@ def refocus(
             focused, theta, idle = setup, solution.point.theta, idle & False
         lone = xp.any(idle & ~solved.weightless & (theta != 0), axis=-1, keepdims=True)
         doubtful = doubtful & (hidden | (lone & ~separated) | far[..., None])
+        doubtful = doubtful & ~(checked & ~far[..., None])
+        if setup.has_basis and setup.problem.walls is not None:
+            doubtful = doubtful & ~separated  # without it, the springs' rounding hides the way out
         if not bool(xp.any(doubtful)):
             break
 
@@ -75,13 +78,25 @@ def refocus(
         steps = xp.where(doubtful, control.max_iter - solution.n_iter, 0.0)
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
         found = solve_closely(problem, solved, point, inner)
-        found = _with_idle_columns(problem, solved, found, idle)
+        found = _with_idle_columns(problem, solved, _without_dust(problem, solved, found), idle)
         setup, solution = focused, _merged(doubtful, found, solution)
         # A verdict stands once the point that the yardsticks were taken at has hardly moved.
         change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
         moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)
+        # On a wall the yardsticks were taken again at the end, and another round is dear.
+        on_wall = found.point.edge_rows is not None and found.point.edge_rows > 0
+        checked = found.converged & problem.uneven & on_wall
         doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
     return setup, solution
+
+
+def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Solution:
+    """A ridge alone wants a coefficient of zero, and each step leaves its rounding instead."""
+    xp, point = problem.space.xp, found.point
+    dust = abs(point.theta) * problem.spreads < problem.space.eps**1.5 * problem.loss.unit
+    dust = dust & (point.gradient == 0) & ~penalty.weightless & (penalty.matrix is None)
+    theta = penalty.project(xp.where(dust, 0.0, point.theta))
+    return found._replace(point=point._replace(theta=theta))
 
 
 def _with_idle_columns(
@@ -92,8 +107,8 @@ def _with_idle_columns(
     direction = xp.where(idle, found.point.theta, 0.0)
     even, eps = problem.evened(), problem.space.eps
     diverging = separating(even, penalty, direction, eps, None)
-    blend = separating(even, penalty, unseen_way_out(problem, penalty, found.point), eps, None)
-    diverging = diverging | (blend & found.converged)
+    for blend in unseen_ways_out(problem, penalty, found.point):
+        diverging = diverging | (separating(even, penalty, blend, eps, None) & found.converged)
     converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
     return found._replace(converged=converged, diverging=found.diverging | diverging)
 
@@ -120,21 +135,6 @@ def _moved(theta: Array, old: Setup, new: Setup) -> Array:
             pieces.append(theta[..., before.start : before.first] + change)
         pieces.append(coef)
     return side_by_side(pieces)
-
-
-def uncentred_sizes(setup: Setup) -> Array:
-    """The root mean square of each parameter's column, as the caller gave it."""
-    problem = setup.problem
-    return problem.space.xp.sqrt(problem.spreads**2 + _centres(setup) ** 2)
-
-
-def _centres(setup: Setup) -> Array:
-    space, parts = setup.problem.space, []
-    for layout in setup.layouts:
-        parts += (
-            [space.zeros(layout.p)] if layout.center is None else [space.zeros(1), layout.center]
-        )
-    return side_by_side(parts)
 
 
 def _intercept_cancels(setup: Setup, theta: Array) -> Array | bool:
@@ -187,19 +187,20 @@ def _rebased(walls: Walls, weighted: Rows, setup: Setup, theta: Array, members: 
     """Let the rows that bend be the typical ones, by which nearness to a wall is judged."""
     space, xp = setup.problem.space, setup.problem.space.xp
     influence = Influence.at(setup.problem, setup.problem.evaluate(theta))
-    total, eta = setup.problem.rows.sum(_typical, influence)
+    total, eta, weight = setup.problem.rows.sum(_typical, influence)
     first = [space.full(1.0, 1)] * setup.layouts[0].first
     sizes = side_by_side([*first, _moments(weighted, 0, BENDING, False, space.eps)[1]])
     sizes = side_by_side([sizes, walls.sizes[..., sizes.shape[-1] :]])
-    new = eta / total, total / setup.problem.root_weight**2, sizes
+    new = eta / total, total / weight, sizes
     members = members & (total > 0)
     return Walls(walls.at, *(xp.where(members, a, b) for a, b in zip(new, walls[1:])))
 
 
-def _typical(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
+def _typical(chunk: Chunk, influence: Influence) -> tuple[Array, ...]:
     xp, bend = namespace(chunk.y), influence.of(chunk)[0].bend
+    weight = chunk.total(xp.astype(bend > 0, bend.dtype))
     eta = xp.where(bend > 0, chunk.predictors(influence.theta)[0], 0.0)
-    return xp.sum(bend, axis=-1, keepdims=True), dot(bend, eta)
+    return xp.sum(bend, axis=-1, keepdims=True), dot(bend, eta), weight
 
 
 def _with_influence(chunk: Chunk, moments: list, influence: Influence) -> tuple[Chunk, list]:

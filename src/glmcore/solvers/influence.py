@@ -10,6 +10,7 @@ from ..families.base import Loss
 from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from .curvature import Curvature
+from .optimality import certify, default_tol
 from .penalty import Penalty
 from .problem import MISFIT, Point, Problem, Walls, Yardsticks, lopsided
 from .rank import unrestrained
@@ -19,6 +20,7 @@ from .walls import STIFF, safe_margin
 from .working_set import solve
 
 FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of the typical pull
+STALE = 3  # yardsticks that prove this much too lenient at the solution certify nothing
 WIDEST = 1000  # more columns than this are not searched for a way out that no step shows
 MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
 
@@ -42,13 +44,15 @@ class Influence(NamedTuple):
     faint: Array  # the derivative below which a row has faded, for each predictor
     walls: Walls | None
     touching: Array | None  # a row this near a wall acts through its force, and does not count
+    resolution: float  # the most rounding, over eps, that a pull beside a wall is excused
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Influence":
         faint = FADED * point.score / problem.root_weight
         mixture = point.theta * (4 * problem.probe - 6)
         touching = problem.walls and TOUCHING * safe_margin(problem, point.theta)
-        return cls(problem.loss, point.theta, mixture, faint, problem.walls, touching)
+        resolution = default_tol(problem.space) / problem.space.eps
+        return cls(problem.loss, point.theta, mixture, faint, problem.walls, touching, resolution)
 
     def of(self, chunk: Chunk) -> list[RowInfluence]:
         xp, etas, rows = namespace(self.theta), chunk.predictors(self.theta), []
@@ -62,7 +66,10 @@ class Influence(NamedTuple):
             counts = counts if chunk.live is None else counts & chunk.live
             # Beside a wall the information is infinite, even where the loss is a straight line.
             bend = xp.minimum(terms.information[k][k], MISFIT * abs(terms.hessian[k][k]))
-            noise = pull + xp.maximum(bend, abs(terms.hessian[k][k])) * size
+            noise = abs(terms.hessian[k][k]) * size
+            if self.walls is not None:  # a row may be so near one that its pull is mostly rounding
+                noise = xp.minimum(noise, self.resolution * pull)
+            noise = pull + xp.maximum(bend * size, noise)
             each = [xp.where(counts, v, 0.0) for v in (pull, bend, noise)]
             each.append(xp.where(held & (k == 0), size, 0.0))
             rows.append(RowInfluence(counts, *map(chunk.weigh, each)))
@@ -106,27 +113,31 @@ def _census(chunk: Chunk, influence: Influence, limit: Array) -> tuple[Array, Ar
     return count(quiet, limit), sum(count(live & ~row.counts, limit) for row in rows)
 
 
-def unseen_way_out(problem: Problem, penalty: Penalty, point: Point) -> Array:
-    """The faded rows' wish, less all of it that another row would feel: separation, if any is left.
+def unseen_ways_out(problem: Problem, penalty: Penalty, point: Point) -> list[Array]:
+    """The faded rows' wish, and theta, less all that another row would feel: separation, if any.
 
-    No step shows it once those rows have lost their pull. Zero for a problem too wide to examine.
+    No step shows it once those rows have lost their pull. None for a problem too wide to examine.
     """
     space, xp = problem.space, problem.space.xp
     if len(problem.widths) > 1 or problem.size > min(problem.gram_width, WIDEST):
-        return xp.zeros_like(point.theta)
+        return []
     gram, wish = problem.rows.sum(_felt_and_wished, Influence.at(problem, point))
     scale = xp.where(unrestrained(penalty), 1 / (problem.spreads * math.sqrt(problem.n)), 0.0)
-    ridge, direction = math.sqrt(space.eps), scale * wish
+    ridge, ways = (
+        math.sqrt(space.eps),
+        [scale * wish, xp.where(scale > 0, point.theta / scale, 0.0)],
+    )
     matrix = gram * scale[..., None] * scale[..., None, :] + ridge * space.eye(problem.size)
     for _ in range(3):  # each keeps the null space, and shrinks the rest by about the ridge
-        direction = ridge * linalg.solve(matrix, direction)
-    return scale * direction
+        ways = [ridge * linalg.solve(matrix, way) for way in ways]
+    return [scale * way for way in ways]
 
 
 def _felt_and_wished(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
     xp, (X,), (row,) = namespace(chunk.y), chunk.designs, influence.of(chunk)
-    way = xp.where(~row.counts & (chunk.prior() > 0), influence.loss.escape(chunk.y)[0], 0.0)
-    return X.gram(xp.astype(row.counts, way.dtype)), X.rmatvec(way)
+    felt = row.counts | (row.held > 0)
+    way = xp.where(~felt & (chunk.prior() > 0), influence.loss.escape(chunk.y)[0], 0.0)
+    return X.gram(xp.astype(felt, way.dtype)), X.rmatvec(way)
 
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:
@@ -164,13 +175,27 @@ def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Con
 def _solve_by_own_terms(
     problem: Problem, penalty: Penalty, point: Point, control: Control
 ) -> Solution:
+    curvature = Curvature(_by_own_terms(problem, penalty, point))
+    curvature.stride = 1  # a sample of such rows does not speak for the rest
+    found = solve(curvature, penalty, point, control)
+    if problem.walls is None:
+        return found
+    # Beside a wall, a step that hardly moves the coefficients can change a row's terms manyfold.
+    again = certify(_by_own_terms(problem, penalty, found.point), penalty, found.point).optimality
+    stale = found.converged & (again > STALE * control.tol)
+    optimality = problem.space.xp.where(stale, again, found.optimality)
+    return found._replace(optimality=optimality, converged=found.converged & ~stale)
+
+
+def _by_own_terms(problem: Problem, penalty: Penalty, point: Point) -> Problem:
     """Measure each entry of the gradient against the terms that add up to it."""
     xp, influence = problem.space.xp, Influence.at(problem, point)
-    unit = influence.average_noise(problem)  # so that no square overflows
     # A spring's rounding is one term and not n, so it is spared the root of n below.
     spring = (
         0.0 if problem.walls is None else STIFF * math.sqrt(problem.n) * problem.walls.information
     )
+    (held,) = problem.rows.sum(_total_held, influence) if problem.walls else (0.0,)
+    unit = influence.average_noise(problem) + spring * held / problem.n  # so no square overflows
     squares = problem.rows.sum(_squared_terms, influence, unit, spring)
     unit = math.sqrt(problem.n) * problem.per_parameter(unit)
     scale, noise = (unit * xp.sqrt(xp.maximum(total, 0.0)) for total in squares)
@@ -184,9 +209,11 @@ def _solve_by_own_terms(
     usual = xp.where(penalty.weightless, usual, xp.minimum(usual, lone))
     rounding = xp.where(penalty.weightless, usual, -math.log(problem.space.eps) * usual)
     own = Yardsticks(xp.where(noise > 0, scale, usual), xp.where(noise > 0, noise, rounding))
-    curvature = Curvature(replace(problem, yardsticks=own))
-    curvature.stride = 1  # a sample of such rows does not speak for the rest
-    return solve(curvature, penalty, point, control)
+    return replace(problem, yardsticks=own)
+
+
+def _total_held(chunk: Chunk, influence: Influence) -> tuple[Array]:
+    return (namespace(chunk.y).sum(influence.of(chunk)[0].held, axis=-1, keepdims=True),)
 
 
 def _squared_terms(

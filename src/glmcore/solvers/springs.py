@@ -83,11 +83,40 @@ class Sprung:
         return self.inner.escape(y[0, ...])
 
 
-def attach(chunk: Chunk, theta: Array) -> Chunk:
-    """The rows with springs that exert no force yet."""
+def attach(chunk: Chunk, walls: Walls, theta: Array, near: Array, heavy: Array) -> Chunk:
+    """The rows with springs that exert no force yet.
+
+    A light row that is ``near`` its wall may be holding back rows of weight ``heavy``.
+    """
     xp = namespace(theta)
     y = xp.broadcast_to(chunk.y, (*theta.shape[:-1], chunk.y.shape[-1]))
-    return chunk._replace(y=xp.stack([y, xp.zeros_like(y), xp.ones_like(y), xp.zeros_like(y)]))
+    factor = xp.where(distances(chunk, walls, y, theta) < near, _lightness(chunk, heavy), 1.0)
+    return chunk._replace(y=xp.stack([y, xp.zeros_like(y), factor, xp.zeros_like(y)]))
+
+
+def match(
+    chunk: Chunk, walls: Walls, members: Array, heavy: Array, floor: Array, fall: Array
+) -> Chunk:
+    """Make the springs of light rows as stiff as their forces call for.
+
+    A force that comes from ``heavy`` rows will grow, per unit of weight, by the floor's ``fall``.
+    """
+    xp, state = namespace(heavy), _State.of(chunk.y)
+    load = fall * state.force / (walls.information * room(walls))
+    factor = xp.minimum(xp.maximum(load, 1.0), _lightness(lift(chunk, floor), heavy))
+    new = xp.stack([state.response, state.force, factor, 0 * factor])
+    return chunk._replace(y=xp.where(members, new, chunk.y))
+
+
+def lift(chunk: Chunk, floor: Array) -> Chunk:
+    """The rows with no positive weight below ``floor``."""
+    xp, weights = namespace(floor), chunk.prior()
+    return chunk._replace(weights=xp.where(weights > 0, xp.maximum(weights, floor), 0.0))
+
+
+def _lightness(chunk: Chunk, heavy: Array) -> Array:
+    xp, weights = namespace(heavy), chunk.prior()
+    return xp.where(weights > 0, xp.maximum(heavy / weights, 1.0), 1.0)
 
 
 def tighten(
@@ -109,11 +138,11 @@ def tighten(
     return chunk._replace(y=xp.where(members, new, chunk.y))
 
 
-def faults(chunk: Chunk, loss: Sprung, theta: Array) -> tuple[Array, ...]:
+def faults(chunk: Chunk, loss: Sprung, theta: Array, blur: Array) -> tuple[Array, ...]:
     """The held rows' squared distance from their place, and the numbers of three kinds of fault.
 
     A row may have a force without being at the wall, or be on the straight line without a force,
-    or be at the margin of a wall that it cannot touch.
+    or be beside a wall that it cannot touch: at the margin, or within the rounding's ``blur``.
     """
     xp, state, margin = namespace(theta), _State.of(chunk.y), loss.margin
     distance = distances(chunk, loss.walls, state.response, theta)
@@ -122,7 +151,7 @@ def faults(chunk: Chunk, loss: Sprung, theta: Array) -> tuple[Array, ...]:
     unheld = ~held & ~touching & (distance < loss.straight())
     nearest = room(loss.walls._replace(inside=chunk.predictors(theta)[0]))
     crowded = (distance == math.inf) & (nearest > margin / 2) & (nearest < TOUCHING * margin)
-    crowded = crowded & (chunk.prior() > 0)
+    crowded = (crowded | (nearest < xp.minimum(distance, blur))) & (chunk.prior() > 0)
     miss = xp.where(held, distance - margin, 0.0)
     return dot(miss, miss), *(count(fault, theta) for fault in (misplaced, unheld, crowded))
 

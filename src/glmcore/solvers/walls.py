@@ -7,8 +7,12 @@ gradient does not vanish: it is balanced by a force, a Lagrange multiplier, on e
 The method of multipliers finds those forces with the same solver. The loss is continued through
 the wall, and a spring pushes back. After each solve, a row's force becomes what its spring exerts.
 Once the forces stop changing, the solver's certificate is that of the KKT conditions with them.
+
+A light row hardly resists heavy ones until it is almost on a wall, and steps jam there too. So very
+uneven weights begin with a floor under them, which each solve lowers.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +24,18 @@ from .misfit import Solver
 from .optimality import default_tol
 from .penalty import Penalty
 from .problem import Point, Problem, Walls
-from .springs import TOUCHING, Sprung, attach, count, distances, faults, room, tighten
+from .springs import (
+    TOUCHING,
+    Sprung,
+    attach,
+    count,
+    distances,
+    faults,
+    lift,
+    match,
+    room,
+    tighten,
+)
 from .stopping import Control, Solution
 
 PATIENCE = 20  # the steps allowed before a jam is suspected
@@ -30,6 +45,7 @@ ROUNDS = 30  # the most updates of the forces
 SOFT, STIFF = 0.03, 3.0
 ROUGH = 1e-3  # the tolerance of a solve while the springs are soft
 KNEE = 1e-3  # where a loss that ends infinitely steep turns straight, as a share of the room
+EASE = 100.0  # a round lowers the floor under very uneven weights by this factor
 NEAR = 1000  # a row within this many margins of a wall may be on its way, with a faded gradient
 
 
@@ -42,6 +58,8 @@ def around_walls(
         return solve(curvature, penalty, point, control)
     budget, zero = control.max_iter + 0 * point.loss, xp.zeros_like(point.loss)
     warm = (zero if point.edge_rows is None else point.edge_rows) > 0
+    if problem.yardsticks is not None:  # the solve before this may have ended there unfinished
+        warm = warm | (rows_within(TOUCHING, problem, point.theta) > 0)
     steps = xp.where(warm, 0.0, xp.minimum(budget, PATIENCE))
     first = solve(curvature, penalty, point, replace(control, max_iter=steps))
     jammed = warm | ~first.converged | (first.n_iter >= PATIENCE)
@@ -55,9 +73,13 @@ def around_walls(
     curvature.forget()
     inside = first.point.theta
     # Rows whose loss is infinite at the wall may be near it too, and Newton's step leaves slowly.
-    theta = xp.where(jammed & ~first.converged, inside + 0.01 * (point.theta - inside), inside)
+    stuck = jammed & ~first.converged
+    eased = stuck & ~warm & problem.uneven & (problem.yardsticks is None)
+    back = xp.where(eased, 0.5, 0.01 + zero)
+    theta = xp.where(stuck, inside + back * (point.theta - inside), inside)
     control = replace(control, max_iter=xp.where(jammed, budget - first.n_iter, 0.0))
-    last = _with_forces(solve, problem, penalty, theta, xp.where(warm, STIFF, SOFT + zero), control)
+    share = xp.where(warm, STIFF, SOFT + zero)
+    last = _with_forces(solve, problem, penalty, theta, share, eased, control)
     point = _within_domain(problem, xp.where(jammed, last.point.theta, inside), inside)
     held = jammed & last.converged & xp.all(point.theta == last.point.theta, axis=-1, keepdims=True)
     point = point._replace(
@@ -75,50 +97,80 @@ class _Stage(NamedTuple):
     n_iter: Array
     running: Array
     share: Array  # the springs' stiffness; see SOFT
+    floor: Array  # under the weights
+    enough: Array  # the tolerance, unless the caller's is larger
     knee: Array
     margin: Array
 
 
 def _with_forces(
-    solve: Solver, problem: Problem, penalty: Penalty, theta: Array, share: Array, control: Control
+    solve: Solver,
+    problem: Problem,
+    penalty: Penalty,
+    theta: Array,
+    share: Array,
+    eased: Array,
+    control: Control,
 ) -> Solution:
     """The method of multipliers. Its optimality also covers the held rows' distance from a wall."""
-    xp, walls, zero = problem.space.xp, problem.walls, 0 * share
+    xp, walls, zero, uneven = problem.space.xp, problem.walls, 0 * share, problem.uneven
     assert walls is not None
+    heavy = xp.where(uneven, problem.root_weight**2 / problem.n, zero)
+    # Such a fit is solved again by other yardsticks, so the first need not struggle for digits.
+    provisional = uneven & (problem.yardsticks is None)
 
     def sprung(now: _Stage) -> Sprung:
         stiffness = now.share * problem.n * walls.information
         return Sprung(problem.loss, walls, now.margin, now.knee, stiffness)
 
     def settle(_: Any, now: _Stage) -> tuple[tuple[Any, ...], Array]:
-        stage = Curvature(replace(problem, loss=sprung(now), rows=now.rows))
-        soft = now.running & (now.share < STIFF)
-        steps = xp.where(now.running, xp.minimum(control.max_iter - now.n_iter, 2 * PATIENCE), 0.0)
-        tol = xp.where(soft, xp.maximum(ROUGH + zero, control.tol), control.tol)
-        polish = xp.astype(~xp.any(soft), share.dtype)
+        rows, floor = now.rows, now.floor / EASE
+        if anywhere(now.floor > 0):
+            rows = rows.map(lift, now.floor)
+            floor = xp.where(now.rows.sum(_lighter, floor / 3)[0] > 0, floor, 0.0)
+        stage = Curvature(replace(problem, loss=sprung(now), rows=rows))
+        soft = now.running & ((now.share < STIFF) | (now.floor > 0))
+        tol = xp.maximum(xp.where(soft, ROUGH, now.enough), control.tol + zero)
+        exact = tol <= control.tol
+        most = xp.where(exact | soft, 2 * PATIENCE + zero, PATIENCE // 2)
+        steps = xp.where(now.running, xp.minimum(control.max_iter - now.n_iter, most), 0.0)
+        polish = xp.astype(~xp.any(soft | (now.running & ~exact)), share.dtype)
         inner = replace(control, tol=tol, max_iter=steps, polish=polish)
         found = solve(stage, penalty, stage.evaluate(now.theta), inner)
         theta, n_iter = found.point.theta, now.n_iter + found.n_iter
+        stiffen = ~soft & (found.converged | (uneven & (found.optimality < ROUGH)))
 
-        squares, misses, unheld, crowded = now.rows.sum(faults, sprung(now), theta)
+        blur = 0.3 * _rounding(problem, theta) / default_tol(problem.space) ** 0.5
+        squares, misses, unheld, crowded = now.rows.sum(faults, sprung(now), theta, blur)
         needed = safe_margin(problem, theta)
         outdated = (needed > 2 * now.margin) | (now.margin > 2 * needed)
-        placed = ~soft & ~outdated & (misses + unheld == 0)
-        running = now.running & ~(placed & found.converged) & (n_iter < control.max_iter)
+        placed = ~soft & exact & ~outdated & (misses + unheld == 0)
+        running = now.running & ~(placed & (found.converged | provisional))
+        running = running & (n_iter < control.max_iter)
         running = running & ~xp.any(found.diverging, axis=-1, keepdims=True)
         knee = xp.where(running & ~soft & (unheld > 0), 0.03 * now.knee, now.knee)
         margin = xp.where(running & outdated, needed, now.margin)
-        share_next = xp.where(soft, 10 * now.share, now.share)
-        after = _Stage(now.rows, theta, n_iter, running, share_next, knee, margin)
-        return (now, after, found, ~soft & found.converged, placed, squares, crowded), running
+        share_next = xp.where(soft & (now.share < STIFF), 10 * now.share, now.share)
+        # With uneven weights the last digits are dear, and wasted while the forces still change.
+        enough = xp.minimum(0.01 * xp.sqrt(squares) / room(walls), ROUGH)
+        enough = xp.where(uneven & (misses > 0), enough, 0.0)
+        after = _Stage(now.rows, theta, n_iter, running, share_next, floor, enough, knee, margin)
+        return (now, after, found, stiffen, placed, squares, crowded), running
 
     def push(_: Any, settled: tuple[Any, ...]) -> _Stage:
         now, after, _, stiffen, placed, *_ = settled
         rows = now.rows.map(tighten, sprung(now), after.theta, after.running, stiffen, placed)
+        unmatched = after.running & uneven & ((now.floor > 0) | (now.n_iter == 0))
+        if anywhere(unmatched):
+            fall = xp.where(now.floor > 0, EASE, 1.0 + zero)
+            rows = rows.map(match, walls, unmatched, heavy, after.floor, fall)
         return after._replace(rows=rows)
 
+    near = xp.where(eased, -math.inf, 0.02 * room(walls))
+    rows = problem.rows.map(attach, walls, theta, near, heavy)
+    rough = xp.where(eased, 0.1 * heavy, 0.0), xp.where(uneven, 0.1 * ROUGH, zero)
     ends = KNEE * room(walls) + zero, safe_margin(problem, theta)
-    first = _Stage(problem.rows.map(attach, theta), theta, zero, control.max_iter > 0, share, *ends)
+    first = _Stage(rows, theta, zero, control.max_iter > 0, share, *rough, *ends)
     _, last, found, _, placed, squares, crowded = repeat(settle, push, first, ROUNDS - 1)
     # Where the margin is not negligible for every row, holding some at it proves nothing.
     placed = placed & ((crowded == 0) | (squares == 0))
@@ -126,6 +178,10 @@ def _with_forces(
     optimality = xp.where(placed, found.optimality, xp.maximum(found.optimality, distance))
     converged = found.converged & placed
     return found._replace(optimality=optimality, n_iter=last.n_iter, converged=converged)
+
+
+def _lighter(chunk: Chunk, limit: Array) -> tuple[Array]:
+    return (count((chunk.prior() > 0) & (chunk.prior() < limit), limit),)
 
 
 def rows_within(margins: float, problem: Problem, theta: Array) -> Array:
@@ -139,11 +195,16 @@ def _within(chunk: Chunk, walls: Walls, theta: Array, limit: Array) -> tuple[Arr
 
 def safe_margin(problem: Problem, theta: Array) -> Array:
     """Too little to matter, but more than the rounding of ``X @ coef + intercept + offset``."""
+    assert problem.walls is not None
+    return 0.1 * default_tol(problem.space) * room(problem.walls) + _rounding(problem, theta)
+
+
+def _rounding(problem: Problem, theta: Array) -> Array:
     space, walls = problem.space, problem.walls
     assert walls is not None
     terms = (theta * walls.sizes)[..., : problem.widths[0]]
     size = space.xp.sqrt(dot(terms, terms)) + problem.base_size[..., :1] + abs(walls.inside)
-    return 0.1 * default_tol(space) * room(walls) + 8 * space.eps * size
+    return 8 * space.eps * size
 
 
 def _within_domain(problem: Problem, theta: Array, inside: Array) -> Point:

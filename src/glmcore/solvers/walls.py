@@ -74,7 +74,7 @@ def around_walls(
     inside = first.point.theta
     # Rows whose loss is infinite at the wall may be near it too, and Newton's step leaves slowly.
     stuck = jammed & ~first.converged
-    eased = stuck & ~warm & problem.uneven & (problem.yardsticks is None)
+    eased = stuck & ~warm & _is_uneven(problem) & (problem.yardsticks is None)
     back = xp.where(eased, 0.5, 0.01 + zero)
     theta = xp.where(stuck, inside + back * (point.theta - inside), inside)
     control = replace(control, max_iter=xp.where(jammed, budget - first.n_iter, 0.0))
@@ -113,7 +113,8 @@ def _with_forces(
     control: Control,
 ) -> Solution:
     """The method of multipliers. Its optimality also covers the held rows' distance from a wall."""
-    xp, walls, zero, uneven = problem.space.xp, problem.walls, 0 * share, problem.uneven
+    xp, walls, zero = problem.space.xp, problem.walls, 0 * share
+    uneven = _is_uneven(problem)
     assert walls is not None
     heavy = xp.where(uneven, problem.root_weight**2 / problem.n, zero)
     # Such a fit is solved again by other yardsticks, so the first need not struggle for digits.
@@ -178,6 +179,11 @@ def _with_forces(
     optimality = xp.where(placed, found.optimality, xp.maximum(found.optimality, distance))
     converged = found.converged & placed
     return found._replace(optimality=optimality, n_iter=last.n_iter, converged=converged)
+
+
+def _is_uneven(problem: Problem) -> Array:
+    """The shortcuts for uneven weights count on a second look, which a trace does not take."""
+    return problem.uneven & (not problem.space.is_traced)
 
 
 def _lighter(chunk: Chunk, limit: Array) -> tuple[Array]:

@@ -35,7 +35,7 @@ def maybe(mask: Array) -> bool:
     `anywhere` guards heavy work, and so waits for a GPU.
     """
     if type(mask) is np.ndarray:
-        return np.count_nonzero(mask) > 0
+        return bool(np.count_nonzero(mask))
     return is_blind(mask) or bool(namespace(mask).any(mask))
 
 

@@ -98,9 +98,12 @@ class Call:
             predictors.append(Predictor(own, intercept, option.settings()))
         sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
         response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
-        rest: dict[str, Any] = {"dispersion": self.dispersion, "observed": _observed(named)}
-        first = self.family, tuple(predictors), self.formula, response, classes
-        return Description(*first, **sources | rest)
+        rest: dict[str, Any] = {
+            **sources,
+            "observed": _observed(named),
+            "dispersion": self.dispersion,
+        }
+        return Description(self.family, tuple(predictors), self.formula, response, classes, **rest)
 
 
 def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:

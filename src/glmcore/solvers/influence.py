@@ -123,10 +123,8 @@ def unseen_ways_out(problem: Problem, penalty: Penalty, point: Point) -> list[Ar
         return []
     gram, wish = problem.rows.sum(_felt_and_wished, Influence.at(problem, point))
     scale = xp.where(unrestrained(penalty), 1 / (problem.spreads * math.sqrt(problem.n)), 0.0)
-    ridge, ways = (
-        math.sqrt(space.eps),
-        [scale * wish, xp.where(scale > 0, point.theta / scale, 0.0)],
-    )
+    ridge = math.sqrt(space.eps)
+    ways = [scale * wish, xp.where(scale > 0, point.theta / scale, 0.0)]
     matrix = gram * scale[..., None] * scale[..., None, :] + ridge * space.eye(problem.size)
     for _ in range(3):  # each keeps the null space, and shrinks the rest by about the ridge
         ways = [ridge * linalg.solve(matrix, way) for way in ways]

@@ -62,3 +62,11 @@ def test_a_constant_response_is_named(rng, family, value, penalty):
     with pytest.warns(glmcore.SeparationWarning, match=f"y is {value} in every row") as caught:
         fit = glmcore.fit(rng.normal(size=(30, 2)), np.full(30, value), family, **penalty)
     assert len(caught) == 1 and not fit.converged and fit.n_iter < 50
+
+
+def test_an_additive_model_names_the_reference_level_too():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=90), "g": np.tile(list("abc"), 30)})
+    frame["y"] = (rng.random(90) < 0.5) & (frame.g != "a")
+    with pytest.warns(glmcore.SeparationWarning, match=r"separated by g\[a\]:"):
+        glmcore.fit_gam("y ~ s(x, df=4) + g", frame, "binomial", smoothing=1.0)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..backend import Array, namespace, to_numpy
+from ..data.columns import Columns
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from ..tables.encoding import Encoding
@@ -39,10 +40,11 @@ def separated_cells(setup: Setup, diverging: np.ndarray) -> tuple[list[str], np.
     names, explained = [], np.zeros(setup.problem.size, bool)
     runs = diverging.reshape(-1, diverging.shape[-1]).any(axis=0)
     for k, (layout, columns) in enumerate(zip(setup.layouts, setup.data.columns)):
-        if columns.encoding is None or setup.batch:
+        encoding = getattr(columns, "source", columns).encoding
+        if encoding is None or setup.batch:
             continue
         found: dict[tuple[int, ...], set[tuple[tuple[int, int], ...]]] = {}
-        encoding, places = columns.encoding, _places(columns.encoding)
+        places = _places(encoding, columns)
         for factors in sorted({term.factors for term in encoding.terms}, key=len):
             own, within = np.zeros((2, setup.problem.size), bool)
             for term, place in zip(encoding.terms, places):
@@ -60,15 +62,16 @@ def separated_cells(setup: Setup, diverging: np.ndarray) -> tuple[list[str], np.
     return names, explained
 
 
-def _places(encoding: Encoding) -> list[np.ndarray]:
-    """The columns of each term."""
-    widths = [encoding.width(term) for term in encoding.terms]
-    return np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
+def _places(encoding: Encoding, columns: Columns) -> list[np.ndarray]:
+    """The coefficients of each term, in a model that may have expanded some columns."""
+    ends = np.cumsum([encoding.width(term) for term in encoding.terms])
+    terms = np.searchsorted(ends, getattr(columns, "origins", range(columns.width)), side="right")
+    return [np.flatnonzero(terms == t) for t in range(len(ends))]
 
 
 def _pure_cells(setup: Setup, k: int, encoding: Encoding, factors: tuple[int, ...]) -> list[tuple]:
     """The cells of these factors in which all rows escape the same way, as positions of levels."""
-    readers = [_level_reader(setup, encoding, f) for f in factors]
+    readers = [_level_reader(setup, k, encoding, f) for f in factors]
     shape = tuple(len(encoding.factors[f].levels or ()) for f in factors)
     if None in readers or math.prod(shape) > MOST_CELLS:
         return []
@@ -77,9 +80,11 @@ def _pure_cells(setup: Setup, k: int, encoding: Encoding, factors: tuple[int, ..
     return [tuple(cell) for cell in np.argwhere(to_numpy(pure).reshape(shape)).tolist()]
 
 
-def _level_reader(setup: Setup, encoding: Encoding, f: int) -> tuple[Array, np.ndarray] | None:
+def _level_reader(
+    setup: Setup, k: int, encoding: Encoding, f: int
+) -> tuple[Array, np.ndarray] | None:
     """A vector v, and the value of ``X @ v`` at each level; None if f has no term of its own."""
-    factor, places = encoding.factors[f], _places(encoding)
+    factor, places = encoding.factors[f], _places(encoding, setup.data.columns[k])
     for term, place in zip(encoding.terms, places):
         if term.factors == (f,) and factor.levels is not None:
             coding = None if not term.reduced[0] else factor.contrasts

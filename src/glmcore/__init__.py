@@ -17,10 +17,10 @@ from .models.path import Path, fit_path
 from .models.zero_inflated.fitting import fit_zero_inflated
 from .models.zero_inflated.result import ZeroInflatedFit
 from .operators import MatrixLike, register_adapter
-from .results import legacy as _legacy
-from .results.files import load
 from .results.fit import Fit
-from .results.records import _revive as _revive
+from .results.storage import legacy as _legacy
+from .results.storage.files import load
+from .results.storage.records import _revive as _revive
 from .tables.splines import Spline
 
 _legacy.install_old_modules()

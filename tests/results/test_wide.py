@@ -13,7 +13,8 @@ from scipy import sparse
 
 import glmcore
 from glmcore.backend import to_numpy
-from glmcore.results import inverse, optimum, redundancy
+from glmcore.results import optimum
+from glmcore.results.errors import inverse, redundancy
 from glmcore.solvers import rank
 
 from ..references.wide import HERE, panel

@@ -14,7 +14,7 @@ from ..backend.linalg import dot
 from ..backend.tracing import Arrays
 from ..data.description import estimates_shape
 from ..fitting.setup import Setup
-from ..results import sandwich
+from ..results.errors import sandwich
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from .implicit import solver_at

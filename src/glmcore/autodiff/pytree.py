@@ -12,10 +12,10 @@ from ..backend import Array, Space
 from ..backend.tracing import Arrays, declare_pytree, is_staged
 from ..data.description import Description, Predictor
 from ..families import Family
-from ..results.covariance import Covariance
+from ..results.errors.covariance import Covariance
 from ..results.fit import Fit
-from ..results.records import reduce
 from ..results.statistics import Figures
+from ..results.storage.records import reduce
 
 ESTIMATES = ("coef", "intercept", "converged", "n_iter", "optimality")
 NUMBERS = ("n_obs", "df_model", "deviance", "null_deviance", "log_likelihood", "dispersion")

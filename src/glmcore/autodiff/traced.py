@@ -28,7 +28,7 @@ from ..fitting.steps import read_control
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.live import checkable
-from ..results.covariance import Covariance
+from ..results.errors.covariance import Covariance
 from ..results.fit import Fit
 from ..solvers.problem import Point
 from ..solvers.rank import unrestrained

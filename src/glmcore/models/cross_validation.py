@@ -19,10 +19,10 @@ from ..families import Binomial, Family, Poisson, as_family
 from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
 from ..operators.rows import Chunk, LocalRows
-from ..results import plots
-from ..results.files import Saveable
 from ..results.fit import Fit
-from ..results.records import stored
+from ..results.plots import drawing
+from ..results.storage.files import Saveable
+from ..results.storage.records import stored
 from .chunked_folds import Folds, chunked_folds, score_folds
 from .grid_doubts import doubt_grid
 from .path import Path, path_of, progress_bar
@@ -84,7 +84,7 @@ class CrossValidation(Saveable):
         """Draw the held-out deviance against the penalty, and return the axes."""
         l1, mean, error = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
         marks = {"best": self.best_index, "one_se": self.one_se_index}
-        return plots.validation(l1, mean, error, marks, self.path._axis, ax)
+        return drawing.validation(l1, mean, error, marks, self.path._axis, ax)
 
 
 @settled

@@ -15,10 +15,10 @@ from ..data.options import Options
 from ..families import as_family
 from ..fitting.path import PathPlan, penalty_at, plan_path, walk
 from ..fitting.steps import MAX_ITER, diagnose_glm, read_control, set_up_glm
-from ..results import plots
-from ..results.files import Saveable
 from ..results.fit import Fit, result_of
-from ..results.records import stored
+from ..results.plots import drawing
+from ..results.storage.files import Saveable
+from ..results.storage.records import stored
 
 
 @stored("path")
@@ -54,7 +54,7 @@ class Path(Saveable):
         """Draw each coefficient against the penalty, and return the axes."""
         if self.coef.ndim > 2:
             raise ValueError("a batch cannot be plotted; fit the member that you want to see")
-        return plots.path(to_numpy(self.l1), to_numpy(self.coef), self[0].names, self._axis, ax)
+        return drawing.path(to_numpy(self.l1), to_numpy(self.coef), self[0].names, self._axis, ax)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -13,17 +13,17 @@ from ..backend import Array, arithmetic, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
 from ..data.findings import announce
-from . import forest
-from .anova import anova
 from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
-from .contrasts import contrasts
-from .effect_plot import effect_plot
-from .effects import marginal_effects
 from .fitted import Fitted
 from .inference import Inference, Test, chi_squared, level_doubts
-from .overview import overview, tables_of
-from .profile import profile_intervals
-from .samples import sample
+from .plots import forest
+from .plots.effect_plot import effect_plot
+from .reports.anova import anova
+from .reports.contrasts import contrasts
+from .reports.effects import marginal_effects
+from .reports.overview import overview, tables_of
+from .reports.profile import profile_intervals
+from .reports.samples import sample
 from .statistics import Statistics
 from .summary import Summary
 

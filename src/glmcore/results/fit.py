@@ -31,20 +31,20 @@ from ..fitting.steps import (
 from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
-from . import residual_plot
-from .averages import mean_of
 from .base import Result
-from .debias import debiased
 from .fitted import Mean, Pick, figure
-from .held_out import deviance_of
 from .inference import chi_squared, level_doubts
 from .optimum import Optimum
 from .part import Part
-from .ratios import quantity
-from .records import stored
-from .refits import held_at
+from .plots import residual_plot
+from .reports.averages import mean_of
+from .reports.debias import debiased
+from .reports.held_out import deviance_of
+from .reports.ratios import quantity
+from .reports.refits import held_at
 from .spans import Direction, aliased_directions
 from .statistics import Statistics
+from .storage.records import stored
 from .summary import Summary
 
 

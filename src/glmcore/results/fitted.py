@@ -21,15 +21,15 @@ from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..tables.frames import listed
-from . import sandwich
-from .errors import WHY_NO_ERRORS, covariance_by_kind
-from .files import Saveable
+from .errors import sandwich
+from .errors.kinds import WHY_NO_ERRORS, covariance_by_kind
 from .inference import Inference
 from .part import Part
+from .reports.variables import Reading, reading
 from .spans import Direction
 from .statistics import STORED_COLUMNS, Statistics
+from .storage.files import Saveable
 from .summary import Table
-from .variables import Reading, reading
 
 Pick = Callable[[Array], Any]  # from a figure of a batch to that of one member, on the host
 # From the predictors to the response's mean, with a list of slopes and a list of lists of bends.

@@ -11,8 +11,8 @@ from ..backend import Array, Space, arithmetic, scalar, to_numpy
 from ..backend.linalg import diagonal, dot, solve, times
 from ..data.checks import numbers_in
 from ..operators.base import Operator
-from .covariance import Covariance
-from .records import pickled
+from .errors.covariance import Covariance
+from .storage.records import pickled
 
 
 @pickled("test")

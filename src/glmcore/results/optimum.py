@@ -17,9 +17,9 @@ from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem, gram_of, restrict_chunk
 from ..solvers.rank import unrestrained
-from .covariance import Covariance
-from .inverse import Column
-from .redundancy import independent
+from .errors.covariance import Covariance
+from .errors.inverse import Column
+from .errors.redundancy import independent
 
 
 class Overwritten(RuntimeError):

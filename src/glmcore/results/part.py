@@ -11,8 +11,8 @@ from ..data.description import Predictor
 from ..data.new_rows import linear_predictor, read_design, shift_of
 from ..operators.base import Operator
 from ..tables.factors import Gaps, first_of
-from .records import stored
 from .spans import Direction, negligible
+from .storage.records import stored
 
 
 class Evaluated(NamedTuple):

@@ -14,10 +14,10 @@ from ..fitting.firth import with_jeffreys
 from ..fitting.setup import Setup, set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
-from .covariance import Covariance
+from .errors.covariance import Covariance
 from .optimum import Optimum
-from .records import reduce, stored
 from .spans import Direction
+from .storage.records import reduce, stored
 
 STORED_COLUMNS = 1000  # a saved fit keeps its covariance up to this many parameters
 

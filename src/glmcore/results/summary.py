@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import require
 from .inference import critical_value, two_sided
-from .records import pickled
+from .storage.records import pickled
 
 SHOWN = 60  # a longer table is cut in the middle when printed
 WIDTH = 88  # of printed text

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ...fitting.steps import MAX_ITER
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from .penalties import ChosenPenalty, GivenPenalty
 from .tasks import Classifier, Regressor
 

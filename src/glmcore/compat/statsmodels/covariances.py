@@ -8,7 +8,7 @@ import numpy as np
 from ...backend import Array, to_numpy
 from ...data.checks import as_array, one_of, positive_number, row_labels, whole_number
 from ...data.findings import announce
-from ...results import sandwich
+from ...results.errors import sandwich
 from ...results.optimum import Optimum
 from . import arrays
 

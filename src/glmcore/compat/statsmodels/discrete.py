@@ -12,7 +12,7 @@ from ...data.checks import counts_in, one_of
 from ...data.description import estimates_shape
 from ...families import Family
 from ...families.negative_binomial import count_probabilities, log_normalizer
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from .arrays import real
 from .model import DiscreteModel
 from .results import BinaryResults, CountResults

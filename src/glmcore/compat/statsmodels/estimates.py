@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...backend import Settled, Space, arithmetic, to_numpy
-from ...results import sandwich
-from ...results.covariance import Covariance
+from ...results.errors import sandwich
+from ...results.errors.covariance import Covariance
 from ...results.inference import Inference
 from . import covariances
 from .estimation import Observed, Posed

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from ...backend import Space, to_numpy
 from ...data.checks import not_negative, numbers_in, positive_number
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from .discrete import Logit
 from .results import DiscreteResults
 

@@ -11,7 +11,7 @@ from ...backend import Array, Space, to_numpy
 from ...data.checks import not_negative, numbers_in, one_of, whole_number
 from ...data.findings import announce
 from ...families.calculus import central_difference
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from . import arrays
 from .estimation import estimate
 from .families.members import Gaussian, own_family

@@ -10,7 +10,7 @@ import numpy as np
 from ...backend import Array, arithmetic, scalar
 from ...data.checks import one_of, positive_number
 from ...fitting.steps import begin
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from . import arrays, hypotheses
 from .estimation import Estimate, Expected, Observed, pose
 from .predictions import MeanPrediction, Prediction

@@ -12,7 +12,7 @@ import numpy as np
 from ...backend import Space, to_numpy
 from ...data.checks import numbers_in
 from ...results.inference import chi_squared, critical_value, two_sided
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from ...results.summary import Table, coefficient_table
 from . import arrays
 from .estimates import Estimates

@@ -8,11 +8,11 @@ import numpy as np
 from ...backend import Space, require
 from ...data.checks import one_of
 from ...operators.dense import Dense
-from ...results.averages import Averages, mean_of
 from ...results.inference import two_sided
-from ...results.records import pickled
+from ...results.reports.averages import Averages, mean_of
+from ...results.reports.variables import Block
+from ...results.storage.records import pickled
 from ...results.summary import coefficient_table
-from ...results.variables import Block
 from .estimates import Estimates
 from .hypotheses import confidence, interval
 from .reports import Report, report

@@ -10,7 +10,7 @@ from ...data.description import estimates_shape
 from ...families import Binomial, Family
 from ...operators.live import moved
 from ...results.inference import critical_value, two_sided
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from .estimates import Estimates
 from .hypotheses import confidence, interval
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...backend import require
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from ...results.summary import Summary, Table, _printable
 
 Grid = list[list[str]]

@@ -12,7 +12,7 @@ from ...backend import Array, arithmetic, to_numpy
 from ...data.checks import one_of
 from ...data.description import estimates_shape
 from ...data.findings import BoundaryWarning
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from .predictions import Prediction
 from .result_base import Results
 

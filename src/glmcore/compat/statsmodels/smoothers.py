@@ -10,7 +10,7 @@ from scipy import linalg
 from ...backend import Array, Settled, Space, side_by_side, to_numpy
 from ...data.checks import numbers_in, one_of, whole_number
 from ...operators.host import as_real
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from ...tables.piecewise import Piecewise, b_splines, penalty_root, periodic_knots, wrapping
 from ...tables.splines import inner_quantiles
 from . import arrays

@@ -15,7 +15,7 @@ from ...families.family import LINKS
 from ...families.zero_inflated import mixed_probabilities, mixed_variance
 from ...fitting.setup import Setup
 from ...models.zero_inflated.search import set_up_inflated, solve_inflated
-from ...results.records import pickled
+from ...results.storage.records import pickled
 from ...solvers.stopping import Control, Solution
 from .discrete import CountModel
 from .likelihood import Evaluated

@@ -14,7 +14,7 @@ from ...data.dataset import Data
 from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...operators.stack import Stack
-from ...results.records import stored
+from ...results.storage.records import stored
 from ...tables.factors import STRICT, Gaps
 from ...tables.splines import Basis, Spline, build_basis
 

@@ -9,11 +9,11 @@ from scipy import special
 
 from ...backend import Space, to_numpy
 from ...operators.base import GRAM_LIMIT
-from ...results.covariance import Covariance
+from ...results.errors.covariance import Covariance
 from ...results.fit import Fit
-from ...results.plots import BLUE, GREY, axes_or_new, literal, rug, spaced_ticks
-from ...results.records import stored
+from ...results.plots.drawing import BLUE, GREY, axes_or_new, literal, rug, spaced_ticks
 from ...results.statistics import Statistics
+from ...results.storage.records import stored
 from ...results.summary import Table
 
 

@@ -12,9 +12,9 @@ from ...fitting.setup import Setup
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
 from ...results.inference import critical_value
-from ...results.records import pickled, stored
+from ...results.reports.variables import Reading
+from ...results.storage.records import pickled, stored
 from ...results.summary import Summary, Table
-from ...results.variables import Reading
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from . import report

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...backend import Space, to_numpy
 from ...operators.dense import Dense
-from ...results.slopes import slopes
-from ...results.variables import Block, Reading, reading
+from ...results.reports.slopes import slopes
+from ...results.reports.variables import Block, Reading, reading
 from .design import AdditiveColumns
 
 

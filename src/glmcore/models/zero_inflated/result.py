@@ -18,14 +18,14 @@ from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
 from ...operators.rows import Chunk
 from ...results.base import Result
-from ...results.effects import marginal_effects
 from ...results.fitted import Mean
 from ...results.optimum import Optimum
 from ...results.part import Part
-from ...results.records import stored
-from ...results.samples import sample
+from ...results.reports.effects import marginal_effects
+from ...results.reports.samples import sample
 from ...results.spans import aliased_directions
 from ...results.statistics import Statistics
+from ...results.storage.records import stored
 from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control

@@ -6,7 +6,7 @@ from typing import Any
 from .... import families
 from ....backend import Array
 from ....data.checks import positive_number
-from ....results.records import pickled
+from ....results.storage.records import pickled
 from ..arrays import real
 from .more_links import CanonicalNegativeBinomial, Complement, Custom, Quantile, Root
 

@@ -10,7 +10,7 @@ from .... import families
 from ....backend import Array, namespace
 from ....data.checks import positive_number
 from ....data.findings import announce
-from ....results.records import pickled
+from ....results.storage.records import pickled
 from . import links
 from .base import Family
 

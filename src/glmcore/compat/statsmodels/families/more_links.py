@@ -11,7 +11,7 @@ from ....backend import Array, Space, namespace, to_numpy
 from ....families.base import PositiveMean, Wall
 from ....families.calculus import Jet
 from ....families.links import Link, _Power
-from ....results.records import pickled
+from ....results.storage.records import pickled
 
 
 @pickled("statsmodels:link.root")

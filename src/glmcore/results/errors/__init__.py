@@ -1,0 +1,1 @@
+"""Covariances of every kind: by the model, robust and clustered, whole or for chosen terms."""

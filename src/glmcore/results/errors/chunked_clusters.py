@@ -1,0 +1,45 @@
+"""The clustered covariance of a fit to Dask rows. A cluster may lie in any number of chunks."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from ...backend import Array, bincount
+from ...families.base import Loss
+from ...operators.rows import Chunk
+from ...tables.limits import check_room
+from ..optimum import Optimum
+from .sandwich import Grouping, Sandwich, cluster_notes
+
+
+def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
+    """One pass finds the labels, and another adds up the scores of each."""
+    from ...data.chunked_groups import labelled  # which imports Dask
+
+    data, xp = optimum.setup.data, optimum.space.xp
+    if kind == "jackknife":
+        data.in_memory("the jackknife")
+    is_list = isinstance(clusters, list | tuple) and len(clusters) < data.n
+    if is_list or tuple(getattr(clusters, "shape", ())[1:]) not in ((), (1,)):
+        data.in_memory("clustering in any other way than by one name or one label a row")
+    (problem, theta), (grouped, count) = optimum.part(), labelled(data, clusters, "clusters")
+    check_room(count, problem.size)
+    rows = replace(grouped, steps=problem.rows.steps)  # type: ignore[attr-defined]
+    scores, weights = rows.sum(_scores, problem.loss, theta, count)
+    group = Grouping(None, count, xp.sum(xp.sign(weights), axis=-1), 1)
+    if int(group.used) < 2:
+        raise ValueError("only one cluster has any weight, but clustered errors need two")
+    moves = optimum.bread @ scores
+    return Sandwich(moves @ moves.mT * group.factor, None, cluster_notes([group]))
+
+
+def _scores(chunk: Chunk, loss: Loss, theta: Array, count: int) -> tuple[Array, Array]:
+    """This chunk's part of each cluster's score, ``(..., P, count)``, and of its weight."""
+    space, terms = chunk.designs[0].space, loss.evaluate(chunk.y, chunk.predictors(theta))
+    index, members = space.indices(chunk.groups), math.prod(theta.shape[:-1])
+    sums = [
+        bincount(index, block.mT * chunk.weigh(gradient)[..., None, :], count)
+        for X, gradient in zip(chunk.designs, terms.gradient)
+        for block in X.value_blocks(members)
+    ]
+    return space.xp.concat(sums, axis=-2), bincount(index, chunk.prior(), count)

@@ -1,0 +1,1 @@
+"""The plots, which import Matplotlib only when one is drawn."""

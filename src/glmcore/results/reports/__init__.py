@@ -1,0 +1,1 @@
+"""The reports, a file each, and what they share. They are written against `Fitted`."""

@@ -1,0 +1,137 @@
+"""The deviance of new rows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...backend import Array, Space, arithmetic, is_dask, scalar, to_numpy
+from ...data.alignment import as_vector, check_indexes, numbers
+from ...data.checks import first_where, not_negative, per_row
+from ...data.description import Description
+from ...data.findings import announce
+from ...data.in_memory import loaded
+from ...data.new_rows import choose_shifts
+from ...data.response import Response, in_support, spelled
+from ...families import Family
+from ...tables.factors import Factor, Gaps, check_complete
+from ...tables.frames import Frame, Labels, as_labels, is_frame, listed, read_array
+from ..fitted import Fitted
+from ..part import Part
+from ..spans import Direction
+
+
+def deviance_of(
+    fit: Fitted, X: Any, y: Any, weights: Any, offset: Any, exposure: Any, gaps: Gaps
+) -> Array:
+    model = fit._description
+    shifts, doubts = choose_shifts(model, offset=offset, exposure=exposure)
+    named = dict(model.observed)
+    if y is None and named.get("y") is None:
+        raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
+    had = {*named, *(k for k in ("weights", "freq_weights") if getattr(model, k))} - {"y"}
+    if weights is None and any(named.get(name) is None for name in had):
+        doubts.append(
+            "the model was fitted with weights, but this deviance has none; pass the new rows' "
+            "weights, or weights=1 if that is meant"
+        )
+    announce([], doubts)
+    total = partial(_deviance, fit._parts[0], fit.family, model, fit._aliased(0), gaps)
+    given = {"y": y, "weights": weights, **shifts}
+    if not is_dask(X):
+        return total(X, **given)
+    from ...data.chunked import by_row, matrix  # which import Dask
+    from ...operators.blocks import split
+    from ...operators.chunked import Chunks
+    from ...operators.shuffles import in_one_order
+
+    vectors, constants = by_row(**given)
+    chunks = Chunks.of(in_one_order(split({"X": matrix(X, "X")} | vectors)))
+    return sum(chunks.each(partial(total, **constants)))
+
+
+def _deviance(
+    part: Part,
+    family: Family,
+    model: Description,
+    aliased: Direction | None,
+    gaps: Gaps,
+    X: Any,
+    y: Any,
+    weights: Any,
+    **shifts: Any,
+) -> Array:
+    design, eta, doubts = part._evaluate(X, "X", gaps, aliased, **shifts)
+    announce([], doubts)
+    space, xp, n = design.space, design.space.xp, design.shape[-2]
+    with arithmetic(space):
+        # Shares that are passed as y come with their trials as weights, as in a fit to arrays.
+        weights = weights_of(model, X, weights, space, n, True, with_trials=y is None)
+        y = _vector(dict(model.observed)["y"] if y is None else y, "y", X)
+        y = per_row(space, _recoded(y, model.classes), "y", n)
+        if in_support(Response(y), family.distribution, weights).classes is not None:
+            raise ValueError(
+                f"{first_where((y < 0) | (y > 1), y, 'y')}, but this {spelled(family.distribution)}"
+                " model was fitted to values from 0 to 1; recode y"
+            )
+        each = family.deviance(y, eta)
+        # No exposure at all gives a mean of zero, which a count of zero fits exactly.
+        each = xp.where(xp.isinf(eta) & (y == family.link.inverse(eta)), 0.0, each)
+        each = each if weights is None else xp.where(weights > 0, weights * each, 0.0)
+        return scalar(xp.sum(each, axis=-1))
+
+
+def weights_of(
+    model: Description,
+    X: Any,
+    given: Any,
+    space: Space,
+    n: int,
+    from_frame: bool,
+    with_trials: bool = True,
+) -> Array | None:
+    """The weights of new rows, times their trials. Those that the fit named may be read from X."""
+    named = dict(model.observed) if from_frame else {}
+    parts = {"weights": named.get("weights") if given is None else given}
+    if given is None:
+        parts["freq_weights"] = named.get("freq_weights")
+    if with_trials or given is None:
+        parts["trials"] = named.get("trials")
+    total = None
+    for name, value in parts.items():
+        if value is not None:
+            values = per_row(space, numbers(_vector(value, name, X), name), name, n)
+            total = not_negative(values, name) * (1.0 if total is None else total)
+    return total
+
+
+def _vector(value: Any, name: str, X: Any) -> Any:
+    """The caller's values, or those of the frame X that a name or a factor stands for."""
+    if not isinstance(value, str | Factor):
+        check_indexes({"X": X, name: (value := loaded(value, name))})
+        return as_vector(value, name)
+    factor = Factor(value, value) if isinstance(value, str) else value
+    if not is_frame(X):
+        raise ValueError(
+            f"the model reads {name} from {factor.name}, and X is not a data frame that holds it; "
+            f"pass {'y' if name == 'y' else 'weights'} as values"
+        )
+    check_complete(frame := Frame(X), [factor])
+    return factor.read(frame)
+
+
+def _recoded(y: Any, classes: tuple[Any, Any] | None) -> Any:
+    """Labels mean what they meant in the fit, even if the new rows have only one of them."""
+    if classes is None:
+        return numbers(y, "y")
+    shape = y.codes.shape if isinstance(y, Labels) else (y := to_numpy(y)).shape
+    labels = y if isinstance(y, Labels) else as_labels(read_array(y.ravel()))
+    meaning = [classes.index(v) if v in classes else np.nan for v in labels.values]
+    found = np.array([*meaning, np.nan])[labels.codes]
+    if np.isnan(found).any():
+        row = int(np.argmax(np.isnan(found)))
+        raise ValueError(
+            f"y[{row}] is {(*labels.values, None)[labels.codes[row]]!r}, but the model's labels "
+            f"are {listed(classes)}; recode it, or drop that row"
+        )
+    return found.reshape(shape)

@@ -43,13 +43,13 @@ def fused(function: Function) -> Function:
     @wraps(function)
     def call(*args: Any) -> Any:
         jax = sys.modules.get("jax")
-        found = None if jax is None else compiled(function, *args)
+        found = None if jax is None else _program(function, *args)
         return function(*args) if found is None else found()
 
     return cast(Function, call)
 
 
-def compiled(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | None:
+def _program(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | None:
     """``function(*args)`` as one program. None unless they are JAX's, and it is not tracing."""
     first = first_array(args)
     if not isinstance(first, getattr(sys.modules.get("jax"), "Array", ())) or is_traced(first):
@@ -62,6 +62,15 @@ def compiled(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | No
         return None
     is_small = all(getattr(x, "size", 1) <= SMALL for x in arrays)
     return partial(_compiled(function, form, is_small), *arrays)
+
+
+def is_transparent(value: Any) -> bool:
+    """Whether a `fused` function would be compiled with this argument."""
+    try:
+        arrays_of(value)
+    except _Opaque:
+        return False
+    return True
 
 
 def arrays_of(value: Any) -> tuple[list[Any], Any]:

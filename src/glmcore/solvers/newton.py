@@ -1,17 +1,15 @@
 """Proximal Newton: the one loop that fits every model."""
 
-from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 from ..backend import Array, repeat
-from ..backend.fusion import compiled
+from .compiling import can_compile, run_compiled
 from .curvature import Curvature
 from .line_search import line_search
 from .optimality import Certificate, certify
 from .penalty import Penalty
 from .pivoting import minimize_model
-from .problem import Point, Problem
+from .problem import Point
 from .stopping import Control, Solution, Stopping, Tally
 
 
@@ -30,9 +28,13 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     backtracks towards that target. With no penalty and the information as the model's curvature,
     this is Fisher scoring.
     """
+    if can_compile(curvature, control):
+        return run_compiled(_iterate, curvature, penalty, point, control)
+    return _iterate(curvature, penalty, point, control)
+
+
+def _iterate(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     problem, xp = curvature.problem, curvature.problem.space.xp
-    if curvature.compiles and (program := _program(curvature, penalty, point, control)):
-        return program()
     stopping = Stopping(curvature, penalty, control)
 
     def propose(k: Any, now: Iterate) -> tuple[tuple[Iterate, Array], Array]:
@@ -64,25 +66,3 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     (point, certificate, _, observed, tally), _ = repeat(propose, step, first)
     softness = curvature.last_model(point, penalty, observed).softness(point)
     return stopping.solution(tally, point, certificate, softness)
-
-
-def _program(
-    curvature: Curvature, penalty: Penalty, point: Point, control: Control
-) -> Callable[[], Solution] | None:
-    """For eager JAX: `minimize` as one compiled call, if all that it reads can be traced."""
-    problem, zero = curvature.problem, curvature.problem.space.zeros(*point.loss.shape)
-    if control.callback is not None or type(problem) is not Problem:
-        return None
-    parts = [getattr(problem, field.name) for field in fields(problem)]
-    # Numbers become arrays, so that one program serves every call with these shapes.
-    given = control.tol, control.max_iter, control.polish
-    numbers = [zero + (float(value) if isinstance(value, int) else value) for value in given]
-    start = curvature.completed(point, always=True)
-    return compiled(_minimize_parts, start, parts, curvature.bold, penalty, *numbers)
-
-
-def _minimize_parts(
-    point: Point, parts: list[Any], bold: bool, penalty: Penalty, *numbers: Array
-) -> Solution:
-    problem, (tol, max_iter, polish) = Problem(*parts), numbers
-    return minimize(Curvature(problem, bold), penalty, point, Control(tol, max_iter, None, polish))

@@ -163,7 +163,7 @@ def test_effects_over_the_training_rows(rows):
     rows["flag"] = rows.t > 1
     formula = "y ~ ns(x, df=2) + factor(k) * z + relevel(g, 'west') + flag + I(t > 1.5)"
     fit, expected = (glmcore.fit(formula, d, "poisson", weights="w") for d in (cut_up(rows), rows))
-    with pytest.warns(glmcore.ModelWarning, match="jumps at some values of 'k'"):
+    with pytest.warns(glmcore.ModelWarning, match="jumps at some values of 't'"):
         same_table(fit.marginal_effects(), expected.marginal_effects())
     same_table(fit.contrasts("factor(k)"), expected.contrasts("factor(k)"))
 

@@ -173,7 +173,7 @@ def test_clusters_by_name_survive_dropped_rows_and_a_later_sort():
     fit = glmcore.fit(FORMULA, frame, "poisson", missing="drop")
     expected = fit.std_errors("cluster", frame.g.to_numpy())
     frame.sort_values("years", inplace=True)
-    assert_array_equal(fit.std_errors("cluster", "g"), expected)
+    assert_allclose(fit.std_errors("cluster", "g"), expected, 1e-14)  # summed in another order
     assert_array_equal(fit.std_errors("HC3"), fit.std_errors("hc3"))
 
 

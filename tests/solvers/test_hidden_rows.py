@@ -221,3 +221,11 @@ def test_a_penalized_column_that_only_a_far_row_has():
 
 def test_a_ridged_column_that_only_far_rows_have_is_exactly_zero():
     assert stress.verdict(draw(75044))[0] == "converged"
+
+
+def test_a_row_that_faded_long_ago_in_an_exact_fit_is_separation():
+    assert stress.verdict(stress.draw(102638))[0] == "no optimum exists, and the fit says so"
+
+
+def test_a_far_rows_huge_term_excuses_no_other_gradient():
+    assert stress.verdict(stress.draw(109960))[0] == "converged"

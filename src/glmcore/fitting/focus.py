@@ -37,7 +37,9 @@ def refocus(
     xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
     given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
     doubtful = (solution.softness > soft) | setup.problem.uneven | cancels | ~solution.converged
-    unfinished = checked = doubtful & False
+    if setup.problem.loss.unit:  # a far row's term would excuse any gradient as rounding
+        doubtful = doubtful | (setup.problem.predictor_sizes(solution.point.theta)[..., :1] > soft)
+    unfinished = checked = looked = doubtful & False
     for _ in range(ROUNDS):
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
@@ -47,7 +49,10 @@ def refocus(
         fading = faded & (solution.optimality <= control.tol)
         spoilt = ~solution.converged & (unfinished | fading | (solution.softness > soft**2))
         separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-        hidden = (drowned | cancels | spoilt | (faded & setup.problem.uneven)) & ~separated
+        # Rows that have faded may be why the model is soft, and then no step shows their way out.
+        inside = solution.point.edge_rows is None or solution.point.edge_rows == 0
+        slack = faded & solution.converged & (solution.softness > soft) & ~looked & inside
+        hidden = (drowned | cancels | spoilt | slack | (faded & setup.problem.uneven)) & ~separated
         spent = doubtful & influence.spent(setup.problem, solution.point)
         solution, doubtful = (
             solution._replace(converged=solution.converged & ~spent),
@@ -79,7 +84,7 @@ def refocus(
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
         found = solve_closely(problem, solved, point, inner)
         found = _with_idle_columns(problem, solved, _without_dust(problem, solved, found), idle)
-        setup, solution = focused, _merged(doubtful, found, solution)
+        setup, solution, looked = focused, _merged(doubtful, found, solution), looked | doubtful
         # A verdict stands once the point that the yardsticks were taken at has hardly moved.
         change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
         moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)

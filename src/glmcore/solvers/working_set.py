@@ -47,7 +47,8 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             converged = last.converged & hopeful
             return last._replace(n_iter=n_iter, converged=converged, diverging=diverging)
         rough = violators > max(20, kept // 4)  # the set will change again, so save the digits
-        if rough:
+        # A certificate that holds must still be polished: beside a wall it excuses much.
+        if rough := rough and bool(xp.any(certificate.optimality > control.tol)):
             tol = xp.maximum(0.01 * xp.minimum(certificate.optimality, 1.0), control.tol)
             inner = replace(inner, tol=tol, polish=False)
 

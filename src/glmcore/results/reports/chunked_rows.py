@@ -52,10 +52,17 @@ def outlines(data: Data) -> list[Any]:
     for own, seen in zip(data.columns, zip(*reports)):
         variables, labels = dict(seen[0][0]), [some for _, some in seen]
         direct = [factor.source for factor in own.encoding.factors] if own.encoding else []
+        direct += [name for name, known in variables.items() if _is_coded(own, name, known)]
         for name in {name for some in labels for name in some if name not in direct}:
             variables[name] = Variable(united([s[name] for s in labels if name in s]).present())
         found.append(Outline(variables, set()))
     return found
+
+
+def _is_coded(columns: Columns, name: str, variable: Variable) -> bool:
+    """Whether these levels are a factor's, such as ``relevel(a, ...)``, and not one chunk's."""
+    factors = columns.encoding.factors if columns.encoding else ()
+    return any(f.levels == variable.levels and f.columns == [name] for f in factors if f.levels)
 
 
 def _variables(chunk: Chunk, readings: list[Reading]) -> tuple[np.ndarray, list[Any]]:

@@ -20,6 +20,13 @@ def small_terms(fit: Fitted, kind: str) -> list[int] | None:
         return None
     if not (statistics.optimum.is_wide or (kind == "model" and statistics.too_wide)):
         return None
+    if (
+        kind == "model"
+        and fit._description.estimates_dispersion
+        and statistics.has_l2
+        and statistics.optimum.is_wide
+    ):
+        return None  # there are no degrees of freedom to estimate that with
     setup, chosen = statistics.setup, list[int]()
     for k, (columns, layout) in enumerate(zip(setup.data.columns, setup.layouts)):
         effects = np.zeros(layout.p, bool)

@@ -73,10 +73,13 @@ def test_a_zero_inflated_fit_is_no_start():
     assert glmcore.fit("y ~ x", FRAME, "poisson", start=inflated.count).converged
 
 
-@pytest.mark.parametrize("size", [{"df": 10**8}, {"knots": range(2001)}])
-def test_a_spline_has_a_limit(size):
-    with pytest.raises(ValueError, match="the limit is 2,000"):
-        glmcore.Spline("x", **size)
+def test_a_splines_size_is_limited_by_its_values_and_by_memory():
+    x, huge = np.arange(500_000.0)[:, None], glmcore.Spline(0, df=10**8)
+    assert glmcore.fit_gam(x[:12], np.sin(x[:12, 0]), smooth=huge, smoothing=1.0).coef.shape == (
+        11,
+    )
+    with pytest.raises(MemoryError, match="dense"):
+        glmcore.fit_gam(x, x[:, 0], smooth=huge)
 
 
 def test_a_stored_wide_fit_says_why_it_has_no_errors(tmp_path):

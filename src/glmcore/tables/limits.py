@@ -12,7 +12,7 @@ MOST_PIECES = 2_000  # df, knots or bands of one transform, whose set-up can be 
 MOST_DEGREE = 100  # of a polynomial or spline: far beyond what float64 tells apart
 
 # The arguments that follow the column, as far as the last that sets a size.
-_SIZES = dict.fromkeys(("cc", "cr", "cs", "ns", "Spline"), ("df", "knots")) | {
+_SIZES = dict.fromkeys(("cc", "cr", "cs", "ns"), ("df", "knots")) | {
     "bs": ("df", "knots", "degree"),
     "cut": ("breaks",),
     "poly": ("degree",),

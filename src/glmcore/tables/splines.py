@@ -11,10 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from ..backend import Array, Space, to_numpy
-from .limits import check_request
+from .limits import check_room
 from .piecewise import Piecewise, penalty_root, periodic_knots, wrapping
 
 DEFAULT_DF = 10
+WORKSPACE = 10  # matrices of df x df that building a basis holds at once
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,8 @@ class Spline:
     column
         The position of a column of ``X``, or its name in a data frame.
     df
-        The number of B-splines: 10 by default, and at most 2,000 or the number of distinct values.
-        Centring takes one away. It only limits how much the curve can bend; the penalty decides
-        the rest.
+        The number of B-splines: 10 by default, and at most the number of distinct values. Centring
+        takes one away. It only limits how much the curve can bend; the penalty decides the rest.
     degree
         From 2 to 5.
     cyclic
@@ -70,7 +70,6 @@ class Spline:
         for name in ("bounds", "knots"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _increasing(getattr(self, name), name))
-        check_request("Spline", (self.df, self.knots), {})
         if self.bounds is not None and len(self.bounds) != 2:
             raise ValueError(f"bounds is {self.bounds}, but must be a pair (low, high)")
         if self.cyclic and self.knots is not None and len(self.knots) < 2:
@@ -146,6 +145,7 @@ def build_basis(spline: Spline, column: int, label: str, x: Array, weights: Arra
         )
     if spline.knots is None:
         df = min(spline.df or DEFAULT_DF, count)
+        check_room(max(x.shape[0], WORKSPACE * df), df)
         degree = degree if cyclic else min(degree, df - 1)
         inner = inner_quantiles(distinct, df if cyclic else df - degree, cyclic)
         inner = inner if cyclic else (inner - low) / (high - low)

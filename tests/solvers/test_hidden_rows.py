@@ -229,3 +229,11 @@ def test_a_row_that_faded_long_ago_in_an_exact_fit_is_separation():
 
 def test_a_far_rows_huge_term_excuses_no_other_gradient():
     assert stress.verdict(stress.draw(109960))[0] == "converged"
+
+
+def test_a_start_is_found_although_heavy_rows_put_the_average_on_the_edge():
+    assert stress.verdict(stress.draw(208262))[0] not in stress.FAULTS
+
+
+def test_a_second_look_does_not_certify_a_wide_sparse_way_out():
+    assert stress.verdict(stress.draw(215359))[0] == "no optimum exists, and the fit says so"

@@ -84,6 +84,10 @@ def refocus(
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
         found = solve_closely(problem, solved, point, inner)
         found = _with_idle_columns(problem, solved, _without_dust(problem, solved, found), idle)
+        # With more free parameters than rows there may be a way out that no search here finds.
+        free = xp.count_nonzero(solved.weightless & solved.interior(theta), axis=-1, keepdims=True)
+        unproven = (solution.optimality <= control.tol) & ~solution.converged & (free > problem.n)
+        found = found._replace(converged=found.converged & ~unproven)
         setup, solution, looked = focused, _merged(doubtful, found, solution), looked | doubtful
         # A verdict stands once the point that the yardsticks were taken at has hardly moved.
         change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
@@ -91,7 +95,9 @@ def refocus(
         # On a wall the yardsticks were taken again at the end, and another round is dear.
         on_wall = found.point.edge_rows is not None and found.point.edge_rows > 0
         checked = found.converged & problem.uneven & on_wall
-        doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
+        doubtful = unfinished = (
+            doubtful & ~unproven & (found.n_iter > 2) & (moved | ~found.converged)
+        )
     return setup, solution
 
 

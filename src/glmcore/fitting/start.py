@@ -22,7 +22,7 @@ from ..solvers.stopping import Control
 from ..solvers.working_set import is_wide
 from .setup import Setup
 
-MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4)  # of the attempts to enter the domain; see `_enter_domain`
+MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4, 0.5)  # of the attempts of `_enter_domain`
 
 
 def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
@@ -41,7 +41,10 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
         # A path begins with the penalized coefficients at zero, so the first attempt holds them.
         allowed = replace(setup, penalty=penalty.pin(penalty.kinked & (k + skipped == 0)))
         margin, start = space.asarray(MARGINS)[k + skipped], allowed.penalty.project(old.theta)
-        theta = _enter_domain(allowed, family, eta, margin + space.zeros(1), start)
+        # Heavy rows may put the average at the very edge, so the last attempt aims elsewhere.
+        is_last = xp.ones_like(eta, dtype=xp.bool) & (k + skipped == len(MARGINS) - 1)
+        inside = xp.where(is_last, family.link(space.full(0.5, 1)), eta)
+        theta = _enter_domain(allowed, family, inside, margin + space.zeros(1), start)
         new = curvature.evaluate(xp.where(old.usable(), old.theta, theta))
         return new, ~new.usable()
 

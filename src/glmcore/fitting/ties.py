@@ -34,7 +34,8 @@ def untie(
     if first.matrix is not None or problem.norms.ndim > 1 or not anywhere(first.kinked):
         return list(solutions)
     index = _in_use(penalty_of, solutions)
-    lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= WIDEST else []
+    most = min(WIDEST, max(problem.gram_width, WIDEST // 4))
+    lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= most else []
     if not lines:
         return list(solutions)
     return [

@@ -119,7 +119,7 @@ def unseen_ways_out(problem: Problem, penalty: Penalty, point: Point) -> list[Ar
     No step shows it once those rows have lost their pull. None for a problem too wide to examine.
     """
     space, xp = problem.space, problem.space.xp
-    if len(problem.widths) > 1 or problem.size > min(problem.gram_width, WIDEST):
+    if len(problem.widths) > 1 or problem.size > WIDEST:
         return []
     gram, wish = problem.rows.sum(_felt_and_wished, Influence.at(problem, point))
     scale = xp.where(unrestrained(penalty), 1 / (problem.spreads * math.sqrt(problem.n)), 0.0)

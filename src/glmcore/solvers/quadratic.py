@@ -214,7 +214,10 @@ class Products:
         shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
         own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
         own = xp.maximum(own, self.space.eps * self.scales)
-        return xp.max(_even_roots(self.problem, point) ** 2 / own, axis=-1, keepdims=True)
+        each = _even_roots(self.problem, point) ** 2 / own
+        return xp.max(
+            xp.where(self.penalty.interior(point.theta), each, 0.0), axis=-1, keepdims=True
+        )
 
 
 class _Curved(NamedTuple):

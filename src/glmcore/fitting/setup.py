@@ -231,7 +231,6 @@ def pooled(values: Array, X: Operator) -> Array:
     return X.space.xp.sum(X.space.xp.reshape(values, (-1, values.shape[-1])), axis=0)
 
 
-@fused
 def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:
     space, weights = chunk.designs[0].space, chunk.prior()
     sums = [linalg.total(weights), chunk.total(chunk.y)]

@@ -88,6 +88,7 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
         return None
     rehearsal = Curvature(problem.sample(curvature.stride))
     rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
+    rehearsal.compiles = False  # which would not leave its matrix behind
     null = rehearsal.evaluate(null_theta(setup, family)[1])
     if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null))):
         return None

@@ -16,7 +16,7 @@ from .quadratic import Gram, Products, Quadratic
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
-COMPILED_WORK = 3e8  # and that eager JAX does in the time of one step's calls from Python
+COMPILED_WORK = 7e7  # and that eager JAX does in the time of one step's calls from Python
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 

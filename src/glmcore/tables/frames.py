@@ -242,6 +242,12 @@ def as_labels(column: Column) -> Labels:
     """Any column as labels, with each distinct number a label."""
     if isinstance(column, Labels):
         return column
+    if column.dtype.kind == "i" and column.ndim == 1 and column.size:
+        low, high = int(column.min()), int(column.max())
+        if high - low <= column.size:  # counting is ten times quicker than sorting
+            present = np.bincount(shifted := column.astype(np.int64) - low) > 0
+            values = np.flatnonzero(present) + low
+            return Labels((np.cumsum(present) - 1)[shifted], tuple(values.tolist()))
     values, codes = np.unique(column, return_inverse=True)
     return Labels(codes, tuple(map(plain, values)))
 

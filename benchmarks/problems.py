@@ -63,7 +63,7 @@ TARGETS = [
     ("logistic_l1", "glmcore.compat.tfp", "tfp", 1.0),
     *(
         (problem, backend, "glmcore", limit)
-        for problem in ("probit", "logistic_l1", "wide_path")
-        for backend, limit in zip(BACKENDS, (2.5, 4.0))
+        for problem, on_jax in (("probit", 4.0), ("logistic_l1", 4.0), ("wide_path", 3.0))
+        for backend, limit in zip(BACKENDS, (2.5, on_jax))
     ),
 ]

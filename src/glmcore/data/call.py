@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..backend import is_dask
+from ..backend import is_dask, require
 from ..families import Binomial, Family
 from ..tables.expressions import Code
 from ..tables.factors import Factor
@@ -63,6 +63,7 @@ class Call:
         return replace(self, designs=designs, vectors=vectors, chunked=chunked)
 
     def _from_formula(self, formula: Formula, reserved: Sequence[str], smooth: bool) -> "Call":
+        require("formulaic", "formula")  # first, since that extra brings all else that is needed
         given, vectors = self.vectors["y"], self.vectors | {"y": None}
         frame = _checked_frame(given)
         if "Z" in self.designs:

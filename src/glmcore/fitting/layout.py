@@ -55,3 +55,14 @@ def through_bases(
             after = [values[..., end:]] if end < values.shape[-1] else []
             values = side_by_side([values[..., :first], own, *after])
     return values
+
+
+def combination(layouts: Sequence[Layout], j: int, space: Space) -> Array:
+    """The b for which the caller's parameter j is ``b . theta``."""
+    size = layouts[-1].first + layouts[-1].p
+    b = space.xp.astype(space.arange(0, size) == j, space.dtype)
+    for own in layouts:
+        if own.center is not None and own.start == j:
+            after = space.zeros(size - own.first - own.p)
+            b = b - side_by_side([space.zeros(own.first), own.center, after])
+    return through_bases(layouts, Basis.pull_back, b)

@@ -140,8 +140,7 @@ def _felt_and_wished(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:
     """Solve from ``point``, in a basis and with yardsticks that give quiet rows their say."""
-    xp, theta, (lower, upper) = problem.space.xp, point.theta, penalty.bounds
-    free = penalty.weightless & (lower == -math.inf) & (upper == math.inf)
+    xp, theta, free = problem.space.xp, point.theta, unrestrained(penalty)
     if penalty.matrix is not None:
         free = free & (diagonal(penalty.matrix) == 0)
     basis = _basis(problem, point, free)

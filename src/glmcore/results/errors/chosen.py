@@ -11,9 +11,8 @@ import numpy as np
 
 from ...backend import Array, side_by_side, to_numpy
 from ...families.base import Loss
-from ...fitting.layout import Layout, through_bases
+from ...fitting.layout import Layout, combination
 from ...operators.base import GRAM_LIMIT
-from ...operators.basis import Basis
 from ...operators.rows import Chunk
 from ...tables.frames import listed
 from ..optimum import Optimum
@@ -38,7 +37,7 @@ def covariance_of(
     xs = xp.stack([column.x for column in columns], axis=-2)
     notes: Words = ()
     if kind == "model":
-        images = [_combination(optimum, j) for j in at]
+        images = [combination(optimum.setup.layouts, j, space) for j in at]
         factor = statistics.dispersion[..., None, None]
     else:
         meat, notes = _meat(optimum, kind, ways)
@@ -71,17 +70,6 @@ def _check(count: int, kind: str) -> None:
         )
 
 
-def _combination(optimum: Optimum, j: int) -> Array:
-    """The b for which the caller's parameter j is ``b . theta``."""
-    space, size, layouts = optimum.space, optimum.theta.shape[-1], optimum.setup.layouts
-    b = space.xp.astype(space.arange(0, size) == j, space.dtype)
-    for own in layouts:
-        if own.center is not None and own.start == j:
-            after = space.zeros(size - own.first - own.p)
-            b = b - side_by_side([space.zeros(own.first), own.center, after])
-    return through_bases(layouts, Basis.pull_back, b)
-
-
 def _columns(optimum: Optimum, at: Sequence[int]) -> list[Column]:
     """They are kept, since errors, tests and intervals of every kind need the same ones."""
     xp, free, kept = optimum.space.xp, optimum.estimated, optimum.inverse_columns
@@ -90,7 +78,9 @@ def _columns(optimum: Optimum, at: Sequence[int]) -> list[Column]:
     for j in at:
         if j not in kept:
             own = free[..., j : j + 1]  # one that was dropped, or is on a bound, has no error
-            x, absorbed, unsolved = information().column(_combination(optimum, j), free & own)
+            x, absorbed, unsolved = information().column(
+                combination(optimum.setup.layouts, j, optimum.space), free & own
+            )
             kept[j] = Column(xp.where(own, x, 0.0), absorbed & own, unsolved & own)
     return [kept[j] for j in at]
 

@@ -1,6 +1,5 @@
 """The clustered covariance of a fit to Dask rows. A cluster may lie in any number of chunks."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ from ...families.base import Loss
 from ...operators.rows import Chunk
 from ...tables.limits import check_room
 from ..optimum import Optimum
-from .sandwich import Grouping, Sandwich, cluster_notes
+from .sandwich import Grouping, Sandwich, cluster_notes, cluster_scores
 
 
 def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
@@ -36,10 +35,6 @@ def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
 def _scores(chunk: Chunk, loss: Loss, theta: Array, count: int) -> tuple[Array, Array]:
     """This chunk's part of each cluster's score, ``(..., P, count)``, and of its weight."""
     space, terms = chunk.designs[0].space, loss.evaluate(chunk.y, chunk.predictors(theta))
-    index, members = space.indices(chunk.groups), math.prod(theta.shape[:-1])
-    sums = [
-        bincount(index, block.mT * chunk.weigh(gradient)[..., None, :], count)
-        for X, gradient in zip(chunk.designs, terms.gradient)
-        for block in X.value_blocks(members)
-    ]
-    return space.xp.concat(sums, axis=-2), bincount(index, chunk.prior(), count)
+    index = space.indices(chunk.groups)
+    scores = cluster_scores(chunk, terms.gradient, theta, index, count)
+    return scores, bincount(index, chunk.prior(), count)

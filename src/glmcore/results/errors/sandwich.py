@@ -127,6 +127,18 @@ def cluster_notes(ways: Sequence[Grouping]) -> tuple[str, ...]:
     return (note, few) if min(counts) < FEW_CLUSTERS else (note,)
 
 
+def cluster_scores(
+    chunk: Chunk, gradients: Sequence[Array], theta: Array, index: Array, count: int
+) -> Array:
+    """These rows' scores, summed within the groups ``index``: ``(..., P, count)``."""
+    sums = [
+        bincount(index, block.mT * chunk.weigh(gradient)[..., None, :], count)
+        for X, gradient in zip(chunk.designs, gradients)
+        for block in X.value_blocks(math.prod(theta.shape[:-1]))
+    ]
+    return chunk.designs[0].space.xp.concat(sums, axis=-2)
+
+
 def clustered(optimum: Optimum, kind: str, *ways: np.ndarray) -> Sandwich:
     """``"cluster"`` or ``"jackknife"``, for clusters that are numbered from 0 in each way."""
     if kind == "jackknife" and len(ways) > 1:
@@ -139,12 +151,7 @@ def clustered(optimum: Optimum, kind: str, *ways: np.ndarray) -> Sandwich:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
 
     def scores(group: Grouping) -> Array:
-        sums = [
-            group.sums(block.mT * chunk.weigh(gradient)[..., None, :])
-            for X, gradient in zip(chunk.designs, terms.gradient)
-            for block in X.value_blocks(math.prod(theta.shape[:-1]))
-        ]
-        return optimum.space.xp.concat(sums, axis=-2)
+        return cluster_scores(chunk, terms.gradient, theta, group.index, group.size)
 
     if kind == "jackknife":
         (group,) = groups

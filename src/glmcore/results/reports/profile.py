@@ -12,12 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...backend import Array, arithmetic, scatter, to_numpy
+from ...backend import Array, arithmetic, to_numpy
 from ...backend.autodiff import refuse_gradient
 from ...backend.linalg import dot
 from ...data.findings import ConvergenceWarning, announce
-from ...fitting.layout import Layout, through_bases
-from ...operators.basis import Basis
+from ...fitting.layout import Layout, combination
 from ...operators.design import Exchanged
 from ...operators.rows import Chunk
 from ...solvers.line_search import better_of
@@ -86,12 +85,10 @@ class Profile:
         problem, space, xp = self.problem, self.problem.space, self.problem.space.xp
         k, layout = next((k, at) for k, at in enumerate(layouts) if j < at.first + at.p)
         own, places = slice(layout.start, layout.first + layout.p), space.arange(0, problem.size)
-        row = xp.astype(places == j, space.dtype)
-        if j < layout.first:
-            row = row - scatter(layout.center, places[layout.first : own.stop], problem.size)
-        elif layout.basis is None or j - layout.first not in layout.basis.sources:
+        is_mixed = layout.basis is not None and j - layout.first in layout.basis.sources
+        if j >= layout.first and not is_mixed:
             return self, j
-        row = through_bases(layouts, Basis.pull_back, row)
+        row = combination(layouts, j, space)
         shares = _host(xp.where(unrestrained(self.penalty), abs(row) / problem.norms, 0.0))
         shares = shares.reshape(-1, problem.size).min(axis=0)
         at = int(shares.argmax()) if shares.any() else j

@@ -9,6 +9,7 @@ import collections
 import contextlib
 import importlib
 import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,11 @@ ALLOWED = {"float64": 2e-7, "float32": 2e-4}
 ALLOWED_OF_OWN_TERMS = {"float64": 1e-5, "float32": 2e-3}
 ON_EDGE = "converged on the domain's edge"
 FAULTS = ("crashed", "false claim")
+# The other models have a module each, whose ``run(seed)`` returns what `verdict` does.
+MODELS = sorted(
+    {path.stem.removeprefix("stress_") for path in Path(__file__).parent.glob("stress_*.py")}
+    - {"cases", "judge"}
+)
 
 
 def _matrix(case, xp):
@@ -101,15 +107,20 @@ def verdict(case):
         return "did not converge", detail
 
 
-def run(seeds, report=print, skip=()):
+def _verdicts(model, seeds, skip):
+    """Each problem's name, outcome and detail."""
+    if model == "glm":
+        return ((case, *verdict(case)) for case in map(draw, seeds) if case.backend not in skip)
+    module = importlib.import_module(f".stress_{model}", __package__)
+    return ((f"{model} seed {seed}", *module.run(seed)) for seed in seeds)
+
+
+def run(seeds, report=print, skip=(), model="glm"):
     counts = collections.Counter()
-    for case in map(draw, seeds):
-        if case.backend in skip:
-            continue
-        outcome, detail = verdict(case)
+    for name, outcome, detail in _verdicts(model, seeds, skip):
         counts[outcome] += 1
         if outcome in (*FAULTS, "did not converge"):
-            report(f"{outcome}: {case}\n    {detail}")
+            report(f"{outcome}: {name}\n    {detail}")
     return counts
 
 
@@ -118,8 +129,10 @@ def main():
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--skip", action="append", default=[], help="a backend to leave out")
+    parser.add_argument("--model", choices=["glm", *MODELS], default="glm")
     arguments = parser.parse_args()
-    counts = run(range(arguments.first, arguments.first + arguments.count), skip=arguments.skip)
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    counts = run(seeds, skip=arguments.skip, model=arguments.model)
     for outcome, count in counts.most_common():
         print(f"{count:6d}  {outcome}")
     converged = counts["converged"] + counts[ON_EDGE]

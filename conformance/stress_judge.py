@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import optimize, special
 
+POWERS = {"gaussian": 0, "poisson": 1, "tweedie": 1.5, "gamma": 2, "inverse_gaussian": 3}
+
 
 def mean_and_slope(link, eta):
     """The mean, one less the mean, and the mean's derivative."""
@@ -25,22 +27,41 @@ def mean_and_slope(link, eta):
     return mean, 1 - mean, slope
 
 
+def _hazards(link, eta):
+    """The mean's derivative over the mean, and over one less the mean, which underflow apart."""
+    if link == "logit":
+        return special.expit(-eta), special.expit(eta)
+    if link == "probit":
+        return tuple(np.sqrt(2 / np.pi) / special.erfcx(s * eta / np.sqrt(2)) for s in (-1, 1))
+    if link == "cloglog":
+        return np.where(eta > 700, 0, 1 / special.exprel(np.exp(eta))), np.exp(eta)
+    if link == "log":
+        return np.ones_like(eta), 1 / np.expm1(0 - eta)
+    mean, rest, slope = mean_and_slope(link, eta)
+    return slope / mean, slope / rest
+
+
 def row_gradient(case, eta):
     """The derivative of each row's loss, (mean - y) mean' / variance, and its Fisher weight."""
-    y, (mean, rest, slope) = case.y, mean_and_slope(case.link, eta)
-    if case.link == "probit":  # the ratios of density to tail, which underflow apart
-        up, down = (np.sqrt(2 / np.pi) / special.erfcx(s * eta / np.sqrt(2)) for s in (-1, 1))
-        return (1 - y) * down - y * up, up * down
+    y, (mean, _, slope) = case.y, mean_and_slope(case.link, eta)
     if case.family == "binomial":
-        up, down = np.where(y > 0, y * slope / mean, 0), np.where(y < 1, (1 - y) * slope / rest, 0)
-        return down - up, np.nan_to_num(slope**2 / (mean * rest))
-    powers = {"gaussian": 0, "poisson": 1, "tweedie": 1.5, "gamma": 2, "inverse_gaussian": 3}
-    nb = case.family == "negative_binomial"
-    variance = mean + mean**2 / case.shape if nb else mean ** powers[case.family]
-    # A mean that underflows equals its slope, so a variance like the mean leaves a ratio of 1.
-    limit = float((nb or case.family == "poisson") and case.link in ("log", "softplus"))
-    ratio = np.where(slope == 0, limit, slope / variance)
-    return (mean - y) * ratio, slope * ratio
+        up, down = _hazards(case.link, eta)
+        gradient = np.where(y < 1, (1 - y) * down, 0) - np.where(y > 0, y * up, 0)
+        return gradient, np.nan_to_num(up * down)
+    power = POWERS.get(case.family)
+    if case.link not in ("log", "softplus"):
+        variance = mean + mean**2 / case.shape if power is None else mean**power
+        ratio = np.where(slope == 0, 0, slope / variance)
+        return (mean - y) * ratio, slope * ratio
+    # In t = log(mean), since the mean itself may overflow or underflow where the ratios do not.
+    linear = (case.link == "log") | (eta < -40)
+    t, rate = np.where(linear, eta, np.log(mean)), np.where(linear, 1, slope / mean)
+    if power is None:
+        odds = t - np.log(case.shape)
+        square, single = case.shape * special.expit(odds), special.expit(-odds)
+    else:  # the mean's square, and the mean, over the variance
+        square, single = np.exp((2 - power) * t), np.exp((1 - power) * t)
+    return rate * (square - np.where(y == 0, 0, y * single)), rate**2 * square
 
 
 class Geometry:

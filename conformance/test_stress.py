@@ -1,10 +1,14 @@
 """A sample of the random-problem run, and proof that its judge can fail a fit."""
 
+from dataclasses import replace
+
+import mpmath
 import numpy as np
+import pytest
 
 from . import stress
 from .stress_cases import draw
-from .stress_judge import Geometry
+from .stress_judge import Geometry, row_gradient
 
 
 def test_a_sample_of_random_problems():
@@ -12,6 +16,47 @@ def test_a_sample_of_random_problems():
     counts = stress.run(range(300), failures.append, skip=["jax"])
     assert not failures
     assert counts["converged"] > 0.9 * counts.total()
+
+
+@pytest.mark.parametrize("model", stress.MODELS)
+def test_a_sample_for_each_other_model(model):
+    failures = []
+    counts = stress.run(range(8), failures.append, model=model)
+    assert not failures
+    assert counts["converged"] > 0
+
+
+MEANS = {
+    "logit": lambda eta: 1 / (1 + mpmath.exp(-eta)),
+    "log": mpmath.exp,
+    "softplus": lambda eta: mpmath.log1p(mpmath.exp(eta)),
+}
+VARIANCES = {
+    "binomial": lambda mean: mean * (1 - mean),
+    "negative_binomial": lambda mean: mean + mean**2 / 2,
+    "poisson": lambda mean: mean,
+    "gamma": lambda mean: mean**2,
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "etas"),
+    [
+        ("binomial", "logit", [-950, 0.3, 950]),
+        ("binomial", "log", [-950, -0.3]),
+        ("negative_binomial", "log", [-950, 0.3, 950]),
+        ("poisson", "softplus", [-950, -30, 0.3, 950]),
+        ("gamma", "log", [-300, 0.3, 950]),
+    ],
+)
+def test_the_judge_keeps_its_digits_where_the_mean_overflows(family, link, etas):
+    case = replace(draw(0), family=family, link=link, y=np.full(len(etas), 0.25))
+    with np.errstate(all="ignore"):
+        found = row_gradient(case, np.array(etas))[0]
+    with mpmath.workdps(500):
+        mean, variance = MEANS[link], VARIANCES[family]
+        exact = [(mean(eta) - 0.25) * mpmath.diff(mean, eta) / variance(mean(eta)) for eta in etas]
+    np.testing.assert_allclose(found, np.array(exact, float), rtol=1e-12)
 
 
 def test_the_judge_rejects_an_unfinished_fit():

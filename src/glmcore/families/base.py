@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from ..backend import Array, namespace
+from ..operators.rows import Chunk
 from .calculus import Jet, central_difference
 from .links import Link, Log
 
@@ -14,7 +15,7 @@ class Terms(NamedTuple):
     """A loss and its derivatives in the linear predictor, with one entry a row.
 
     For a `Loss` of several predictors, ``gradient`` is a list of such arrays, and ``hessian`` and
-    ``information`` are lists of lists.
+    ``information`` are lists of lists, or `Coupled`.
     """
 
     loss: Array
@@ -27,6 +28,24 @@ class Terms(NamedTuple):
         square = inner.first**2
         hessian = self.hessian * square + self.gradient * inner.second
         return Terms(self.loss, self.gradient * inner.first, hessian, self.information * square)
+
+
+class Coupled(ABC):
+    """A Hessian in the predictors with more structure than a table of one array for each pair.
+
+    ``[k][m]`` still gives each row's own second derivative, or an upper bound of that size.
+    """
+
+    @abstractmethod
+    def __getitem__(self, k: int) -> Sequence[Array]: ...
+
+    @abstractmethod
+    def times(self, changes: Sequence[Array]) -> Sequence[Array]:
+        """How the gradient, for a unit of weight, follows these changes of the predictors."""
+
+    @abstractmethod
+    def gram(self, chunk: Chunk) -> Array:
+        """The Hessian in the parameters of the chunk's designs."""
 
 
 class Wall(NamedTuple):
@@ -55,7 +74,11 @@ class Loss(Protocol):
         """
 
     def escape(self, y: Array) -> Sequence[Array]:
-        """For each predictor: +1 or -1 in rows whose loss falls all the way to that infinity."""
+        """For each predictor: +1 or -1 in rows whose loss falls all the way to that infinity.
+
+        A loss that compares predictors or rows gives zeros, and has ``margins(y, changes)`` too: a
+        list of arrays, each positive in the rows that it helps and negative in those that it harms.
+        """
 
 
 class Distribution(ABC):

@@ -19,7 +19,7 @@ from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
 from .focus import refocus
 from .setup import Setup
-from .steps import MAX_ITER, begin, solve_glm
+from .steps import MAX_ITER, begin, solve_model
 from .ties import untie
 
 FLATTENING = 100  # a ridge of this many times a coefficient's curvature all but removes it
@@ -96,7 +96,7 @@ def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
         start = partial(_theta_of, setup, last)
-        stops.append(Stop(0.0, *solve_glm(bare, family, control, start)[:2]))
+        stops.append(Stop(0.0, *solve_model(bare, family, control, start)))
         tick()
     return [stops[k] for k in np.argsort(order)]
 

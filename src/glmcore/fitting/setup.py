@@ -39,6 +39,7 @@ class Setup:
     average_y: Array  # (..., 1)
     average_offset: Array
     dropped: Array | None = None  # the collinear parameters, which the penalty holds at zero
+    start: Array | None = None  # theta of the null model, for a loss that is no `Family`'s
 
     def labels(self) -> list[str]:
         """A name for each parameter."""

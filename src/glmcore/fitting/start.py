@@ -29,6 +29,8 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
     space, xp, (eta, theta) = setup.problem.space, setup.problem.space.xp, null_theta(setup, family)
     point, penalty = curvature.evaluate(theta), setup.penalty
+    if setup.start is not None:
+        return point
     if setup.layouts[0].center is None and not setup.problem.loss.convex:
         # Zero may be far off, and a long step from there can land on a plateau of this loss.
         level = _enter_domain(setup, family, eta, space.full(1.0, 1), theta)
@@ -69,6 +71,8 @@ def _has_no_edge(family: Family) -> bool:
 def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
     """The predictor of the average response, and the parameters that come nearest to it."""
     space, xp = setup.problem.space, setup.problem.space.xp
+    if setup.start is not None:
+        return setup.start[..., :1], setup.penalty.project(setup.start)
     eta = family.link(family.distribution.start(setup.average_y))
     if maybe(~xp.isfinite(eta)):  # such as the log of a Gaussian's negative average
         eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))

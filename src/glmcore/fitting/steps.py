@@ -141,7 +141,15 @@ def in_basis(setup: Setup, control: Control) -> Control:
 def solve_glm(
     setup: Setup, family: Family, control: Control, start: Callable[[Point], Array] | None = None
 ) -> tuple[Setup, Solution, list[Warning]]:
-    """Solve, and say what is amiss. The setup comes back with collinear columns held at zero.
+    """`solve_model`, and what is amiss."""
+    setup, solution = solve_model(setup, family, control, start)
+    return setup, solution, diagnose_glm(setup, family, solution, control)
+
+
+def solve_model(
+    setup: Setup, family: Any, control: Control, start: Callable[[Point], Array] | None = None
+) -> tuple[Setup, Solution]:
+    """The solution, and the setup with its collinear columns held at zero.
 
     ``start`` gives a theta to try first, from the default start. It knows of no basis.
     """
@@ -151,8 +159,7 @@ def solve_glm(
     control = in_basis(setup, control)
     solution = sharpened(setup, solve(curvature, setup.penalty, point, control), control)
     (solution,) = untie(curvature, lambda _: setup.penalty, [solution], control.tol)
-    setup, solution = refocus(setup, solution, control)
-    return setup, solution, diagnose_glm(setup, family, solution, control)
+    return refocus(setup, solution, control)
 
 
 def with_fitted_shape(family: Family, setup: Setup, theta: Array) -> Family:

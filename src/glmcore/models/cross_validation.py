@@ -12,10 +12,9 @@ from ..backend import Array, arithmetic, settled, to_numpy
 from ..data.checks import whole_number
 from ..data.dataset import Data
 from ..data.description import estimates_shape
-from ..data.door import read
 from ..data.findings import announce
 from ..data.options import Options
-from ..families import Binomial, Family, Poisson, as_family
+from ..families import Family, Poisson
 from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
 from ..operators.rows import Chunk, LocalRows
@@ -25,6 +24,7 @@ from ..results.storage.files import Saveable
 from ..results.storage.records import stored
 from .chunked_folds import Folds, chunked_folds, score_folds
 from .grid_doubts import doubt_grid
+from .kinds import model_for
 from .path import Path, path_of, progress_bar
 
 Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
@@ -153,8 +153,8 @@ def cross_validate(
         "exposure": exposure,
         "success": success,
     }
-    family, reserved = as_family(family, link), [folds] if isinstance(folds, str) else []
-    data = read(X, y, family, [options], **rows, missing=missing, reserved=reserved)
+    reserved = [folds] if isinstance(folds, str) else []
+    data = model_for(family, link).read(X, y, options, **rows, missing=missing, reserved=reserved)
     splits = chunked_folds(data, folds, seed) if data.chunked else make_splits(data, folds, seed)
     paths = len(splits.batches if isinstance(splits, Folds) else splits) + 1
     with progress_bar(progress, plan, paths) as tick:
@@ -185,10 +185,8 @@ def make_splits(data: Data, folds: Any, seed: int | None) -> list[Split]:
         if (count := whole_number(folds, "folds", 2)) > len(live):
             raise ValueError(f"folds is {folds}, but there are only {len(live)} rows to hold out")
         order, labels = np.random.default_rng(seed).permutation(live), np.zeros(n, dtype=int)
-        if isinstance(
-            data.description.family.distribution, Binomial
-        ):  # deal out each class in turn
-            order = order[np.argsort(y[order], kind="stable")]
+        if (kinds := model_for(data.description.family).kinds_of_row(chunk)) is not None:
+            order = order[np.argsort(kinds[order], kind="stable")]  # deal out each kind in turn
         labels[order] = np.arange(len(order)) % count
     elif hasattr(folds, "get_n_splits"):  # it splits the caller's rows, dropped ones too
         whole = y if data.kept is None else y[np.maximum(np.cumsum(data.kept) - 1, 0)]

@@ -5,17 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from ..autodiff.request import Request
-from ..autodiff.traced import fit_arrays
 from ..backend import settled
 from ..backend.autodiff import carrier
 from ..data.call import Formula
 from ..data.checks import flag, one_of
-from ..data.door import read
 from ..data.options import Options
-from ..families import as_family
 from ..fitting.steps import MAX_ITER, Progress
 from ..results.base import Result
-from ..results.fit import Fit, fit_data
+from ..results.fit import Fit
+from .kinds import model_for
 
 
 @settled
@@ -121,13 +119,14 @@ def fit(
     >>> fit([[0.0], [0.0], [1.0], [1.0]], [1, 3, 5, 7], "poisson").predict([[0.0], [1.0]]).round(6)
     array([2., 6.])
     """
-    family = as_family(family, link)
-    if isinstance(start, Result) and not isinstance(start, Fit):
+    model = model_for(family, link)
+    if isinstance(start, Result) and not hasattr(start, "coef"):
         raise ValueError(
             f"start is a {type(start).__name__}, which has more than one predictor; "
             "pass the part that you mean, such as start.count"
         )
-    shape, begun = getattr(family.distribution, "shape", None), getattr(start, "coef", start)
+    shape = getattr(getattr(model.family, "distribution", None), "shape", None)
+    begun = getattr(start, "coef", start)
     rows = {
         "weights": weights,
         "freq_weights": freq_weights,
@@ -148,16 +147,15 @@ def fit(
             "start": start,
         }
         options = Options(intercept, standardize=standardize)
-        return fit_arrays(
-            Request(family, options, tol, max_iter, callback, success, dispersion), arrays | rows
-        )
+        request = Request(model.family, options, tol, max_iter, callback, success, dispersion)
+        return model.fit_carried(request, arrays | rows)
     options = Options(intercept, l1, l2, lower, upper, standardize)
-    data = read(
-        X, y, family, [options], **rows, success=success, dispersion=dispersion, missing=missing
+    data = model.read(
+        X, y, options, **rows, success=success, dispersion=dispersion, missing=missing
     )
     if flag(firth, "firth"):
         data = replace(data, description=replace(data.description, firth=True))
-    return fit_data(data, start, tol, max_iter, callback)
+    return model.fit(data, start, tol, max_iter, callback)
 
 
 def fit_formula(

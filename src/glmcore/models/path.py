@@ -9,16 +9,15 @@ from typing import Any
 from ..backend import Array, Space, arithmetic, require, settled, to_numpy
 from ..data.dataset import Data
 from ..data.description import Description
-from ..data.door import read
 from ..data.findings import announce
 from ..data.options import Options
-from ..families import as_family
 from ..fitting.path import PathPlan, penalty_at, plan_path, walk
-from ..fitting.steps import MAX_ITER, diagnose_glm, read_control, set_up_glm
-from ..results.fit import Fit, result_of
+from ..fitting.steps import MAX_ITER, read_control
+from ..results.fit import Fit
 from ..results.plots import drawing
 from ..results.storage.files import Saveable
 from ..results.storage.records import stored
+from .kinds import model_for
 
 
 @stored("path")
@@ -148,7 +147,7 @@ def fit_path(
         "exposure": exposure,
         "success": success,
     }
-    data = read(X, y, as_family(family, link), [options], **rows, missing=missing)
+    data = model_for(family, link).read(X, y, options, **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
         path, findings = path_of(data, plan, tick)
     announce(findings, data.doubts)
@@ -168,16 +167,16 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
 
 def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> tuple[Path, list[Warning]]:
     """`fit_path` for data that has been read, and one warning for each kind of trouble."""
-    family = data.description.family
+    model = model_for(data.description.family)
     with arithmetic(data.space):
-        whole = set_up_glm(data)
+        whole = model.set_up(data)
         control = read_control(whole, plan.tol, plan.max_iter)
         stops, fits = walk(whole, plan, control, tick), []
         troubles: dict[type, list[tuple[float, Warning]]] = {}
         for t, setup, solution in stops:
-            findings = diagnose_glm(setup, family, solution, control)
-            penalty, model = partial(penalty_at, setup, plan, t), _described(data, plan, t)
-            fits.append(result_of(setup, solution, tuple(map(str, findings)), penalty, model))
+            findings = model.diagnose(setup, solution, control)
+            penalty, meant = partial(penalty_at, setup, plan, t), _described(data, plan, t)
+            fits.append(model.result(setup, solution, tuple(map(str, findings)), penalty, meant))
             for finding in findings:
                 troubles.setdefault(type(finding), []).append((t, finding))
     summaries: list[Warning] = []

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..backend import Array, anywhere, namespace, transparent
+from ..backend import Array, anywhere, namespace, side_by_side, transparent
 from ..backend.linalg import total
 from .base import BLOCK, Operator
 
@@ -77,6 +77,10 @@ class Chunk(NamedTuple):
         if with_offset and self.offset is not None:
             etas[0] = etas[0] + self.offset
         return etas
+
+    def pull_back(self, values: Sequence[Array]) -> Array:
+        """The transpose of `predictors`: from one array a predictor to one number a parameter."""
+        return side_by_side([X.rmatvec(u) for X, u in zip(self.designs, values)])
 
 
 class Rows(Protocol):

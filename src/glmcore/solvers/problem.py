@@ -22,7 +22,7 @@ from ..backend import (
     transparent,
 )
 from ..backend.linalg import dot
-from ..families.base import Loss, Terms, Wall
+from ..families.base import Coupled, Loss, Terms, Wall
 from ..operators.base import GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, Rows
 
@@ -245,8 +245,10 @@ def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[li
     return curvature_of(loss, terms, observed)
 
 
-def gram_of(chunk: Chunk, curvature: list[list[Array]]) -> Array:
+def gram_of(chunk: Chunk, curvature: list[list[Array]] | Coupled) -> Array:
     """X' W X, assembled from a block for each pair of predictors."""
+    if not isinstance(curvature, list):
+        return curvature.gram(chunk)
     if len(chunk.designs) == 1:
         return chunk.designs[0].gram(chunk.weigh(curvature[0][0]))
     blocks: dict[tuple[int, int], Array] = {}
@@ -264,7 +266,8 @@ def _evaluate(
     chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: int, observed: Array | None
 ) -> tuple[Array, ...]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    bends = [row[k] if loss.convex else abs(row[k]) for k, row in enumerate(terms.hessian)]
+    bends = [terms.hessian[k][k] for k in range(len(chunk.designs))]
+    bends = bends if loss.convex else [abs(bend) for bend in bends]
     designs = chunk.whole if whole else chunk.designs
     sums = (
         chunk.total(terms.loss),

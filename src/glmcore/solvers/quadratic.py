@@ -28,7 +28,7 @@ from ..backend.linalg import (
     solve,
     times,
 )
-from ..families.base import Loss
+from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
 from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
@@ -222,20 +222,26 @@ class Products:
 
 class _Curved(NamedTuple):
     chunk: Chunk
-    weights: list[list[Array]]
+    weights: list[list[Array]] | Coupled  # a table has the rows' weights in it
 
 
 def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> _Curved:
     curvature = model_curvature(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
+    if isinstance(curvature, Coupled):
+        return _Curved(chunk, curvature)
     return _Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
 
 
 def _diagonal(curved: _Curved) -> tuple[Array]:
-    designs = enumerate(curved.chunk.designs)
-    return (side_by_side([X.rough_squares(abs(curved.weights[k][k])) for k, X in designs]),)
+    chunk, weights = curved
+    bends = [abs(weights[k][k]) for k in range(len(chunk.designs))]
+    bends = list(map(chunk.weigh, bends)) if isinstance(weights, Coupled) else bends
+    return (side_by_side([X.rough_squares(bend) for X, bend in zip(chunk.designs, bends)]),)
 
 
 def _product(curved: _Curved, v: Array) -> tuple[Array]:
-    changes = curved.chunk.predictors(v, with_offset=False)
-    mixed = (sum(w * change for w, change in zip(row, changes)) for row in curved.weights)
-    return (side_by_side([X.rmatvec(u) for X, u in zip(curved.chunk.designs, mixed)]),)
+    chunk, weights = curved
+    changes = chunk.predictors(v, with_offset=False)
+    if isinstance(weights, Coupled):
+        return (chunk.pull_back([chunk.weigh(u) for u in weights.times(changes)]),)
+    return (chunk.pull_back([sum(w * c for w, c in zip(row, changes)) for row in weights]),)

@@ -104,6 +104,11 @@ def _gain_and_harm(
     """The squared change of the predictors, split by whether it takes a row towards its escape."""
     xp, gain, harm = namespace(direction), 0.0, 0.0
     changes = chunk.predictors(direction, with_offset=False)
+    if hasattr(loss, "margins"):
+        for margin in loss.margins(chunk.y, changes):
+            gain = gain + chunk.total(xp.where(margin > 0, xp.minimum(margin**2, most), 0.0))
+            harm = harm + chunk.total(xp.where(margin > 0, 0.0, margin**2))
+        return gain, harm
     etas = [] if theta is None else chunk.predictors(theta)
     gradients = loss.evaluate(chunk.y, etas).gradient if etas else []
     for k, (change, way) in enumerate(zip(changes, loss.escape(chunk.y))):

@@ -53,14 +53,18 @@ def repeat(
     state: State,
     limit: int | None = None,
     light: bool = False,
+    traced: bool | None = None,
 ) -> Found:
     """Alternate two functions of a round's number, and return what ``examine`` found last.
 
     ``examine`` also gives a mask of the members that go on. If there is none, or after ``limit``
     advances, the loop ends. Every state has the shapes of the first. ``light`` rounds cost less
     than a wait, so a GPU runs them all.
+
+    The loop is JAX's if the state holds a tracer, unless ``traced`` says otherwise: under ``vmap``
+    a first state may hold none, and under ``grad`` alone a tracer has values.
     """
-    if "jax" in sys.modules and is_traced(first_array((state,))):
+    if traced or (traced is None and "jax" in sys.modules and is_traced(first_array((state,)))):
         return _traced(examine, advance, state, limit)
     for k in count():
         found, going = examine(k, state)

@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from .shapes import batch_shape
 from .sharding import with_auto_axes
 from .space import Array, Space, is_compiling, is_traced, namespace
 
-State = TypeVar("State", bound=tuple[Any, ...])
 Arrays = dict[str, Any]
 
 
@@ -150,17 +149,6 @@ def _batching(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays
 
     compiled = jax.jit(call)
     return compiled
-
-
-def while_loop(
-    condition: Callable[[State], Any], body: Callable[[State], State], state: State, blind: bool
-) -> State:
-    """Apply ``body`` while ``condition`` holds: in Python, or if ``blind`` as a loop of JAX's."""
-    if blind:
-        return sys.modules["jax"].lax.while_loop(condition, body, state)
-    while bool(condition(state)):
-        state = body(state)
-    return state
 
 
 _PYTREES: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backend import Array, arithmetic, namespace, settled
-from ...backend.tracing import while_loop
+from ...backend import Array, arithmetic, namespace, repeat, settled
 from ...solvers.textbook.fisher import FisherScoring
 from .arguments import Arguments, limit, parameters
 
@@ -186,7 +185,7 @@ def fit(
     criteria = convergence_criteria_fn or convergence_criteria_small_relative_norm_weights_change()
     xp = given.space.xp
 
-    def advance(old: _Iterate) -> _Iterate:
+    def advance(_: Any, old: _Iterate) -> _Iterate:
         coef, informed, possible = scoring.step(old)
         moves = informed & xp.all(xp.isfinite(coef), axis=-1, keepdims=True)
         coef = xp.where(moves, coef, old.coef)
@@ -205,11 +204,11 @@ def fit(
         sound = xp.all(moves) & possible
         return _Iterate(coef, eta, 0 * old.gap, given.flag(is_converged), sound, old.n_iter + 1)
 
-    def goes_on(state: _Iterate) -> Array:
-        return ~state.is_converged & (state.n_iter < most)
+    def examine(_: Any, state: _Iterate) -> tuple[_Iterate, Array]:
+        return state, ~state.is_converged & (state.n_iter < most)
 
     with arithmetic(given.space):
-        last = while_loop(goes_on, advance, scoring.start, given.blind)
+        last = repeat(examine, advance, scoring.start, traced=given.blind)
     return last.coef, last.eta, given.verdict(last.is_converged & last.sound), last.n_iter
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from ...backend import Array, repeat
 from ...backend.linalg import dot
-from ...backend.tracing import while_loop
 from ...operators.base import Operator
 from ..line_search import SUFFICIENT, TRIALS
 from ..optimality import certify, default_tol
@@ -82,7 +81,10 @@ def descend(
     def possible(scores: Scores) -> Array:
         return ~xp.any(scores.impossible, axis=-1, keepdims=True)
 
-    def step(old: _State) -> _State:
+    def examine(_: Any, state: _State) -> tuple[_State, Array]:
+        return state, state.running & (state.n_iter < max_iter)
+
+    def step(_: Any, old: _State) -> _State:
         target = xp.where(old.running, propose(old.coef, old.scores), old.coef)
         coef = _backtrack(X, scores_at, penalty, old, target, blind)
         eta = X.matvec(coef)
@@ -104,7 +106,7 @@ def descend(
     eta, none = X.matvec(coef), xp.zeros_like(coef[..., :1])
     n_iter = xp.astype(space.zeros(), xp.int32)
     first = _State(coef, eta, scores_at(eta), none != 0, none == 0, none, n_iter)
-    last = while_loop(lambda s: xp.any(s.running) & (s.n_iter < max_iter), step, first, blind)
+    last = repeat(examine, step, first, traced=blind)
     return last.coef, last.converged, last.n_iter
 
 
@@ -123,7 +125,7 @@ def _backtrack(
     """
     xp, coef = X.space.xp, old.coef
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def attempt(_: Any, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         best, searching, length = state
         trial = xp.where(length == 1, target, coef + length * (target - coef))
         move = trial - coef
@@ -134,8 +136,8 @@ def _backtrack(
         of_penalty = dot(penalty.l1, abs(trial) - abs(coef)) + dot(penalty.l2 * move, trial + coef)
         predicted = of_penalty - dot(old.scores.score, change)
         good = searching & (predicted < 0) & (rise + of_penalty <= SUFFICIENT * predicted)
-        moves = xp.any(move != 0, axis=-1, keepdims=True)
-        return xp.where(good, trial, best), searching & ~good & moves, length / 2
+        searching = searching & ~good & xp.any(move != 0, axis=-1, keepdims=True)
+        return (xp.where(good, trial, best), searching, length / 2), searching
 
-    state = coef, old.running, X.space.full(1.0)
-    return while_loop(lambda s: xp.any(s[1]) & (s[2] > 0.5**TRIALS), halve, state, blind)[0]
+    first: tuple[Array, ...] = coef, old.running, X.space.full(1.0)
+    return repeat(attempt, lambda _, found: found, first, TRIALS - 1, traced=blind)[0]

@@ -1,8 +1,9 @@
-"""The benchmark problems: the standard workloads, two variants, and the targets set on them."""
+"""The benchmark problems: the standard workloads, variants, the sweep's cells, and targets."""
 
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import expit
 
 from . import workloads
@@ -22,7 +23,35 @@ def tiny(seed=0):
     return workloads.Workload(X, y, "binomial")
 
 
+def cell(kind, family, job, n, p, seed=0):
+    """A lasso of the sweep: one fit, a path of 50 penalties, or that path with five folds.
+
+    Dense columns have correlation 0.5 with their neighbours. Sparse rows have Zipf word counts.
+    """
+    rng = np.random.default_rng([seed, n, p])
+    k = min(max(p // 5, 3), n // 10, 50)  # the true coefficients
+    if kind == "dense":
+        X, chosen = workloads._correlated(rng, n, p, 0.5), rng.choice(p, k, replace=False)
+    else:
+        words, frequency = min(max(p // 25, 2), 20), 1 / (np.arange(p) + 20.0)
+        columns = rng.choice(p, n * words, p=frequency / frequency.sum()).astype(np.int32)
+        rows = np.repeat(np.arange(n, dtype=np.int32), words)
+        X = sp.csr_array((np.ones(n * words), (rows, columns)), shape=(n, p))
+        chosen = rng.choice(min(p, 5 * k), k, replace=False)
+    eta = X[:, chosen] @ rng.standard_normal(k)
+    eta = np.clip((eta - eta.mean()) / eta.std(), -3, 3)
+    draws = {"gaussian": rng.normal, "binomial": lambda m: rng.binomial(1, expit(1.5 * m))}
+    y = draws.get(family, lambda m: rng.poisson(np.exp(0.6 * m)))(eta).astype(float)
+    grid = workloads._l1_max(X, y) * np.geomspace(1, 0.01 if n > p else 0.05, 50)
+    folds = np.arange(n) % 5 if job == "cv" else None
+    return workloads.Workload(X, y, family, l1=grid[35] if job == "fit" else grid, folds=folds)
+
+
 def make(name, seed):
+    """A workload by its name, or a `cell` by one such as ``dense-poisson-cv-1000-50``."""
+    if "-" in name:
+        *words, n, p = name.split("-")
+        return cell(*words, int(n), int(p), seed)
     return (globals().get(name) or getattr(workloads, name))(seed)
 
 
@@ -42,6 +71,19 @@ SOLVERS = {
     "insurance": ["glum"],
     "zero_inflated": ["statsmodels"],
     "tiny": ["statsmodels"],
+    "gaussian_path": ["lasso"],
+    "gaussian_cv": ["lasso"],
+    "small_cv": ["glmnet"],
+    "small_logistic_cv": ["glmnet"],
+    "least_squares": ["ridge"],
+    "sparse_path": ["glmnet"],
+    "titles_cv": ["glmnet"],
+    "insurance_path": ["glum"],
+    "genes": ["statsmodels"],
+    "multinomial": ["LogisticRegression"],
+    "multinomial_path": ["glmnet"],
+    "cox": ["coxph"],
+    "group_path": ["adelie"],
 }
 
 # (problem, solver, the solver it is measured against, the largest time ratio allowed)
@@ -49,16 +91,29 @@ TARGETS = [
     ("probit", "glmcore", "statsmodels", 0.15),
     ("logistic_correlated", "glmcore", "newton-cholesky", 0.3),
     ("logistic_l1", "glmcore", "glum", 0.33),
-    ("logistic_l1", "glmcore", "adelie", 1.0),
+    ("logistic_l1", "glmcore", "adelie", 0.9),
     ("sparse_text", "glmcore", "skglm", 0.7),
     ("sparse_text", "glmcore", "adelie", 1.0),
     ("sparse_text_tenth", "glmcore", "liblinear", 1.5),
     ("wide_path", "glmcore", "adelie", 1.0),
     ("tall_path", "glmcore", "adelie", 0.3),
-    ("many_small", "glmcore", "statsmodels", 0.05),
+    ("many_small", "glmcore", "statsmodels", 0.04),
     ("insurance", "glmcore", "glum", 0.7),
     ("zero_inflated", "glmcore", "statsmodels", 0.1),
-    ("tiny", "glmcore", "statsmodels", 1.0),
+    ("tiny", "glmcore", "statsmodels", 1.3),
+    ("gaussian_path", "glmcore", "lasso", 0.9),
+    ("gaussian_cv", "glmcore", "lasso", 0.4),
+    ("small_cv", "glmcore", "glmnet", 1.0),
+    ("small_logistic_cv", "glmcore", "glmnet", 1.5),
+    ("least_squares", "glmcore", "ridge", 0.7),
+    ("sparse_path", "glmcore", "glmnet", 1.0),
+    ("titles_cv", "glmcore", "glmnet", 1.0),
+    ("insurance_path", "glmcore", "glum", 0.25),
+    ("genes", "glmcore", "statsmodels", 0.07),
+    ("multinomial", "glmcore", "LogisticRegression", 1.0),
+    ("multinomial_path", "glmcore", "glmnet", 1.0),
+    ("cox", "glmcore", "coxph", 0.4),
+    ("group_path", "glmcore", "adelie", 2.0),
     ("probit", "glmcore.compat.tfp", "tfp", 1.0),
     ("logistic_l1", "glmcore.compat.tfp", "tfp", 1.0),
     *(

@@ -1,12 +1,15 @@
 """How each solver is called.
 
 An entry takes the problem and one setting, does the conversions that are not timed, and returns
-the function to time. That function gives ``(coef, intercept)``. A solver's settings are ladders,
-one for each layout or thread count, that run from a loose tolerance to its tightest practical one.
+the function to time. That function gives ``(coef, intercept)``, and the seconds too if it has timed
+itself. A solver's settings are ladders, one for each layout or thread count, that run from a loose
+tolerance to its tightest practical one.
 """
 
 import subprocess
 import tempfile
+import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +28,20 @@ def _glmcore(w, convert=lambda x: x):
         parts = fit.count, fit.inflation
         return np.concatenate([p.coef for p in parts]), np.array([p.intercept for p in parts])
 
+    function = glmcore.fit_path if np.ndim(w.l1) else glmcore.fit
+    options = {"link": w.link, "l1": w.l1, "l2": w.l2, "offset": w.offset}
+    options |= {} if w.family == "cox" else {"intercept": w.intercept}
+    options |= {} if w.groups is None else {"groups": w.groups}
+
     def run():
-        fit = (glmcore.fit_path if np.ndim(w.l1) else glmcore.fit)(
-            X, y, w.family, link=w.link, l1=w.l1, l2=w.l2, intercept=w.intercept, offset=w.offset
-        )
-        return np.asarray(fit.coef), np.asarray(fit.intercept)
+        response = y if w.event is None else glmcore.Survival(y, w.event)
+        if w.folds is None:
+            fit = function(X, response, w.family, **options)
+        else:
+            fit = glmcore.cross_validate(X, response, w.family, folds=w.folds, **options).path
+        if w.family == "negative_binomial":
+            return np.c_[fit.coef, 1 / fit.family.distribution.shape], fit.intercept
+        return np.asarray(fit.coef), 0.0 if w.family == "cox" else np.asarray(fit.intercept)
 
     return zero_inflated if w.family == "zero_inflated_poisson" else run
 
@@ -91,6 +103,12 @@ def _statsmodels(w, **options):
         params = model.fit_regularized(alpha=alpha, disp=0, **options).params
         return np.r_[params[k + 1 :], params[1:k]], params[[k, 0]]
 
+    def genes():  # a tenth is timed
+        start = time.perf_counter()
+        models = (sm.NegativeBinomial(y, X) for y in w.y[: len(w.y) // 10])
+        params = np.array([model.fit(disp=0).params for model in models])
+        return params[:, 1:], params[:, 0], 10 * (time.perf_counter() - start)
+
     def run():
         if w.y.ndim == 2:
             params = np.array([sm.GLM(y, X, sm.families.Poisson()).fit().params for y in w.y])
@@ -98,7 +116,7 @@ def _statsmodels(w, **options):
             params = (sm.Probit if w.link == "probit" else sm.Logit)(w.y, X).fit(disp=0).params
         return (params[..., 1:], params[..., 0]) if w.intercept else (params, 0.0)
 
-    return zero_inflated if w.family == "zero_inflated_poisson" else run
+    return {"zero_inflated_poisson": zero_inflated, "negative_binomial": genes}.get(w.family, run)
 
 
 def _estimator(model, X, y, **extra):
@@ -132,23 +150,67 @@ def _liblinear(w, tol):
     return _estimator(model, w.X, w.y)
 
 
+def _multinomial(w, tol, solver):
+    from sklearn.linear_model import LogisticRegression
+
+    model = LogisticRegression(C=1 / (2 * w.l2), solver=solver, tol=tol, max_iter=10_000)
+    return lambda: (model.fit(w.X, w.y).coef_, model.intercept_)
+
+
+def _ridge(w):
+    from sklearn.linear_model import Ridge
+
+    return _estimator(Ridge(alpha=2 * w.l2, solver="cholesky"), w.X, w.y)
+
+
+def _lasso(w, tol):
+    """scikit-learn's Lasso, lasso_path or LassoCV."""
+    from sklearn.linear_model import Lasso, LassoCV, lasso_path
+    from sklearn.model_selection import PredefinedSplit
+
+    X = sp.csc_matrix(w.X) if sp.issparse(w.X) else np.asfortranarray(w.X)
+    alphas, options = w.l1 / len(w.y), {"tol": tol, "max_iter": 100_000}
+    if not np.ndim(alphas):
+        return _estimator(Lasso(alphas, **options), X, w.y)
+    # lasso_path has no intercept, so the data are centred for it, untimed.
+    means, average = np.asarray(X.mean(axis=0)).ravel(), w.y.mean()
+    lazily = {"X_offset": means, "X_scale": np.ones_like(means)} if sp.issparse(X) else {}
+    centred = X if lazily else X - means
+
+    def path():
+        coef = lasso_path(centred, w.y - average, alphas=alphas, **options, **lazily)[1].T
+        return coef, average - coef @ means
+
+    def validated():  # LassoCV keeps no path, so its accuracy is that of the path at this tol
+        start = time.perf_counter()
+        LassoCV(alphas=alphas, cv=PredefinedSplit(w.folds), **options).fit(X, w.y)
+        seconds = time.perf_counter() - start
+        return *path(), seconds
+
+    return path if w.folds is None else validated
+
+
 def _glum(w, tol):
     from glum import GeneralizedLinearRegressor
 
     model = GeneralizedLinearRegressor(
         family=w.family,
-        alpha=(w.l1 or 2 * w.l2) / len(w.y),
-        l1_ratio=float(w.l1 > 0),
+        alpha=(w.l1 + 2 * w.l2) / len(w.y),
+        alpha_search=bool(np.ndim(w.l1)),
+        l1_ratio=float(np.any(w.l1)),
         fit_intercept=w.intercept,
         gradient_tol=tol,
     )
+    if np.ndim(w.l1):
+        return lambda: (model.fit(w.X, w.y, offset=w.offset).coef_path_, model.intercept_path_)
     return _estimator(model, w.X, w.y, offset=w.offset)
 
 
 def _skglm(w, tol):
-    from skglm import SparseLogisticRegression
+    from skglm import Lasso, SparseLogisticRegression
 
-    model = SparseLogisticRegression(w.l1 / len(w.y), tol=tol, fit_intercept=w.intercept)
+    kind = Lasso if w.family == "gaussian" else SparseLogisticRegression
+    model = kind(w.l1 / len(w.y), tol=tol, fit_intercept=w.intercept)
     return _estimator(
         model, sp.csc_matrix(w.X) if sp.issparse(w.X) else np.asfortranarray(w.X), w.y
     )
@@ -162,11 +224,14 @@ def _adelie(w, tol, threads):
     else:
         X = ad.matrix.dense(np.asfortranarray(w.X), n_threads=threads)
 
+    firsts = None if w.groups is None else np.flatnonzero(np.diff(w.groups, prepend=-1))
+
     def run():
         state = ad.grpnet(
             X,
             getattr(ad.glm, w.family)(w.y),
             lmda_path=np.atleast_1d(w.l1) / len(w.y),
+            groups=firsts,
             intercept=w.intercept,
             tol=tol,
             irls_tol=tol,
@@ -180,24 +245,37 @@ def _adelie(w, tol, threads):
     return run
 
 
-def _glmnet(w, tol):
-    """R times the call itself, so the function returns that time too."""
-    folder = tempfile.TemporaryDirectory()
-    parts = {"y": w.y, "lambda": np.atleast_1d(w.l1) / len(w.y)}
+@cache
+def _r_process():
+    command = ["Rscript", Path(__file__).with_name("peers.R")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(command, text=True, **pipes)
+    if not process.stdout.readline():
+        raise FileNotFoundError("R lacks glmnet or survival")
+    return process
+
+
+def _in_r(w, tol):
+    """glmnet, cv.glmnet or coxph.fit. R times the call itself."""
+    folder, process = tempfile.TemporaryDirectory(), _r_process()
+    parts = {"y": w.y, "lambda": np.atleast_1d(w.l1) / len(w.y), "event": w.event, "folds": w.folds}
     if sp.issparse(w.X):
         X = sp.csc_array(w.X)
         parts |= {"x": X.data, "i": X.indices, "p": X.indptr}
     else:
         parts["x"] = w.X.ravel(order="F")
     for name, values in parts.items():
-        values.astype(float).tofile(Path(folder.name, name))
+        if values is not None:
+            values.astype(float).tofile(Path(folder.name, name))
 
     def run():
-        script = Path(__file__).with_name("glmnet.R")
-        command = ["Rscript", script, folder.name, w.family, str(w.intercept), str(tol)]
-        subprocess.run(command, check=True, capture_output=True)
+        print(folder.name, w.family, w.intercept, tol, sep="\t", file=process.stdin, flush=True)
+        if not process.stdout.readline():
+            raise RuntimeError("R stopped with an error")
         out = np.fromfile(Path(folder.name, "out"))
-        params = out[1:].reshape(*np.shape(w.l1), -1)
+        classes = (w.y.max() + 1,) if w.family == "multinomial" else ()
+        params = out[1:].reshape(-1, *classes, w.X.shape[1] + 1)
+        params = params if np.ndim(w.l1) else params[0]
         return params[..., 1:], params[..., 0], out[0]
 
     return run
@@ -217,8 +295,15 @@ REGISTRY = {
     "statsmodels": (_statsmodels, _ONCE),
     "newton-cholesky": (_newton_cholesky, [_ladder(1e-4, 1e-6, 1e-8)]),
     "liblinear": (_liblinear, [_ladder(1e-5, 1e-6, 1e-7, 1e-8)]),
-    "glum": (_glum, [_ladder(1e-4, 1e-6, 1e-8)]),
+    "glum": (_glum, [_ladder(1e-4, 1e-6, 1e-8, 1e-10)]),
     "skglm": (_skglm, [_ladder(1e-8, 1e-10, 1e-12)]),
-    "adelie": (_adelie, [_ladder(1e-12, 1e-14, threads=threads) for threads in (1, 2)]),
-    "glmnet": (_glmnet, [_ladder(1e-12, 1e-14)]),
+    "adelie": (_adelie, [_ladder(1e-10, 1e-12, 1e-14, threads=threads) for threads in (1, 2)]),
+    "glmnet": (_in_r, [_ladder(1e-10, 1e-12, 1e-14)]),
+    "coxph": (_in_r, [_ladder(1e-6, 1e-9)]),
+    "lasso": (_lasso, [_ladder(1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)]),
+    "ridge": (_ridge, _ONCE),
+    "LogisticRegression": (
+        _multinomial,
+        [_ladder(1e-6, 1e-7, 1e-8, solver=s) for s in ("newton-cg", "lbfgs", "newton-cholesky")],
+    ),
 }

@@ -13,9 +13,13 @@ from ..operators.host import as_real
 from ..tables.encoding import spellings, squeezed
 from .checks import check_labels, numbers_in
 from .columns import Columns
+from .grouping import Grouping, keyed
 
 # What a term gets that a dictionary does not name.
 UNNAMED = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_factor": 1.0}
+UNNAMED["l1_group"] = 0.0
+# The settings that make coefficients zero.
+SELECTING = ("l1", "l1_ratio", "penalty_factor", "l1_group", "groups")
 Settings = tuple[tuple[str, float | str | tuple[tuple[str, float | str], ...]], ...]
 
 
@@ -32,6 +36,8 @@ class Options:
     part: str = ""  # the predictor's name, unless it is the first; as in l1_inflation
     path: bool = False  # whether l1 holds the factors of a path's penalties
     least_intercept: float = -math.inf  # only for a predictor with no columns
+    groups: Any = None  # with `path`, l1 then holds the factors of the groups
+    l1_group: Any = None
 
     @property
     def suffix(self) -> str:
@@ -40,6 +46,15 @@ class Options:
     @property
     def prefix(self) -> str:
         return self.part and self.part + " "
+
+    @property
+    def weighs_groups(self) -> bool:
+        """Whether l1 is given by group, and not by coefficient."""
+        return self.path and self.groups is not None
+
+    def group_weights(self) -> tuple[str, Any, float]:
+        """The argument that weighs the groups, its value, and what a dictionary leaves out gets."""
+        return ("penalty_factor", self.l1, 1.0) if self.path else ("l1_group", self.l1_group, 0.0)
 
     def given(self) -> dict[str, tuple[str, Any]]:
         """For each field that is a penalty or a bound, the argument's name and value."""
@@ -52,7 +67,9 @@ class Options:
 
         An array counts for every term, since its length depends on the answer.
         """
-        for name, value in list(self.given().values())[:2]:
+        if self.groups is not None and self._penalizes_group(factors):
+            return True
+        for name, value in list(self.given().values())[self.weighs_groups : 2]:
             if isinstance(value, Mapping):
                 known = spellings(factors)
                 own = (v for key, v in value.items() if squeezed(str(key)) in known)
@@ -63,10 +80,28 @@ class Options:
                 return True
         return False
 
+    def _penalizes_group(self, factors: Sequence[str]) -> bool:
+        name, value, unnamed = self.group_weights()
+        groups = keyed(self.groups, lambda key: isinstance(key, str))
+        if not isinstance(value := keyed(value), Mapping):
+            return self.path or not is_zero(value, name)
+        if not isinstance(groups, str | Mapping):  # labels by position count for every term too
+            return True
+        known, named = spellings(factors), {} if isinstance(groups, str) else groups
+        labels = [label for key, label in named.items() if squeezed(str(key)) in known]
+        own = (
+            v
+            for key, v in value.items()
+            if key in (labels or [key] * (squeezed(str(key)) in known))
+        )
+        return not is_zero(next(own, unnamed), name)
+
     def by_column(self, columns: Columns) -> "Options":
         """With a value for each coefficient in place of each dictionary of terms."""
         changes: dict[str, Any] = {}
-        for field, (name, value) in self.given().items():
+        if self.groups is not None:
+            changes["groups"] = Grouping.read(self.groups, columns)
+        for field, (name, value) in list(self.given().items())[self.weighs_groups :]:
             if isinstance(value, Mapping):
                 changes[field] = by_term(value, name + self.suffix, columns, UNNAMED[name])
             else:
@@ -76,11 +111,13 @@ class Options:
     def settings(self) -> Settings:
         """What was asked for, in plain values. Of an array it is only said that there was one."""
         found: list[Any] = []
-        for name, value in self.given().values():
+        for name, value in (("l1_group", self.l1_group), *self.given().values()):
             if isinstance(value, Mapping):
                 found.append((name, tuple((str(key), _plain(v)) for key, v in value.items())))
             elif value is not None and (setting := _plain(value)) != UNNAMED[name]:
                 found.append((name, setting))
+        if self.groups is not None:
+            found.append(("groups", self.groups if isinstance(self.groups, str) else "as labelled"))
         return (*found, ("standardize", "True")) if self.standardize is True else tuple(found)
 
 

@@ -38,6 +38,7 @@ class PathPlan:
     tol: float | None = None
     max_iter: int = MAX_ITER
     share: float = 1.0  # multiplies every penalty, for a fold that holds this share of the weight
+    group_ratio: float = 1.0  # if there are groups, their part of l1; the rest is for the L1 term
 
 
 def plan_path(
@@ -47,12 +48,20 @@ def plan_path(
     min_ratio: Any,
     tol: Any,
     max_iter: Any,
+    groups: Any = None,
+    group_ratio: Any = 1.0,
 ) -> PathPlan:
     """Check the arguments that shape a path."""
     if l1_ratio != 0 and positive_number(l1_ratio, "l1_ratio") > 1:
         raise ValueError(f"l1_ratio is {l1_ratio}, but must be from 0, the ridge, to 1, the lasso")
     if min_ratio is not None and positive_number(min_ratio, "min_ratio") >= 1:
         raise ValueError(f"min_ratio is {min_ratio}, but must be between 0 and 1")
+    if group_ratio != 0 and positive_number(group_ratio, "group_ratio") > 1:
+        raise ValueError(
+            f"group_ratio is {group_ratio}, but must be from 0, the lasso, to 1, the group lasso"
+        )
+    if group_ratio != 1 and groups is None:
+        raise ValueError(f"group_ratio is {group_ratio}, but there are no groups; pass groups")
     n_penalties = whole_number(n_penalties, "n_penalties", 1)
     if grid is not None:
         grid = not_negative(numbers_in(Space(), grid, "l1"), "l1")
@@ -63,7 +72,9 @@ def plan_path(
             )
         grid = grid.reshape(-1).tolist()
     l1_share, l2_share = (1.0, (1 - l1_ratio) / (2 * l1_ratio)) if l1_ratio else (0.0, 1.0)
-    return PathPlan(grid, l1_share, l2_share, n_penalties, min_ratio, tol, max_iter)
+    return PathPlan(
+        grid, l1_share, l2_share, n_penalties, min_ratio, tol, max_iter, 1.0, group_ratio
+    )
 
 
 class Stop(NamedTuple):
@@ -121,8 +132,8 @@ def _null_fit(
     reachable = not bool(xp.any(penalized & (point.theta != 0)))
     steps = control if reachable else replace(control, max_iter=0)
     null = solve(curvature, penalty.pin(penalized), point, steps)
-    bare = certify(setup.problem, replace(penalty, l1=0 * penalty.l1), null.point)
-    needed = xp.where(penalized, bare.violation / penalty.l1, 0.0)
+    bare = certify(setup.problem, penalty.without_norms(), null.point)
+    needed = xp.where(penalized, penalty.least_multiple(bare.violation), 0.0)
     needed = xp.where(xp.isfinite(needed) & (bare.optimality > control.tol), needed, 0.0)
     return null._replace(converged=null.converged & reachable), float(xp.max(needed))
 
@@ -161,4 +172,10 @@ def penalty_at(setup: Setup, plan: PathPlan, t: float) -> Penalty:
     l2, matrix = (None if part is None else plan.share * part for part in (base.l2, base.matrix))
     if plan.l2_share:
         l2 = (0.0 if l2 is None else l2) + t * plan.share * plan.l2_share * base.l1 * setup.scale
-    return replace(base, l1=t * plan.share * plan.l1_share * base.l1, l2=l2, matrix=matrix)
+    amount, groups = t * plan.share * plan.l1_share, base.groups
+    if groups is not None:
+        groups = (
+            groups.scaled(amount * plan.group_ratio) if plan.l1_share * plan.group_ratio else None
+        )
+        amount = amount * (1 - plan.group_ratio)
+    return replace(base, l1=amount * base.l1, l2=l2, matrix=matrix, groups=groups)

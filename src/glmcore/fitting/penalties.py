@@ -1,24 +1,34 @@
 """The caller's penalties and bounds, checked, as the solver's `Penalty`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import array_api_extra as xpx
 
-from ..backend import Array, Space, side_by_side
+from ..backend import Array, Space, anywhere, side_by_side
 from ..backend.linalg import cholesky
-from ..data.checks import first_where, not_negative, numbers_in, per_coefficient
+from ..data.checks import broadcast, first_where, not_negative, numbers_in, per_coefficient
 from ..data.options import Options, is_zero
+from ..solvers.groups import Groups
 from ..solvers.penalty import Penalty
 
 
 def read_penalty(options: Options, space: Space, p: int, batch: tuple[int, ...]) -> Penalty:
     """The checked penalty on a predictor's ``p`` coefficients."""
     xp, name = space.xp, options.given()["l1"][0] + options.suffix
-    l1 = not_negative(per_coefficient(space, options.l1, name, p), name)
+    if options.weighs_groups:
+        l1 = options.groups.spread(options.l1, name, 1.0, space)
+    else:
+        l1 = not_negative(per_coefficient(space, options.l1, name, p), name)
+    groups = None if options.groups is None else read_groups(options, space)
+    if groups is not None:  # l1 speaks for the batch of both
+        own = {name: l1.shape[:-1], options.group_weights()[0]: groups.weights.shape[:-1]}
+        broadcast({"the data": batch} | own)
+        l1 = l1 + 0 * groups.weights
     l2, matrix = _read_l2(options.l2, "l2" + options.suffix, space, p, batch)
     if options.lower is None and options.upper is None:
-        return Penalty(l1, l2, matrix)
+        return Penalty(l1, l2, matrix, groups=groups)
     lower, upper = (
         per_coefficient(space, default if bound is None else bound, name, p, infinite=True)
         for bound, name, default in (
@@ -33,7 +43,16 @@ def read_penalty(options: Options, space: Space, p: int, batch: tuple[int, ...])
             f"{first_where(crossed, lower, 'lower')} and {first_where(crossed, upper, 'upper')}, "
             "so no coefficient lies between them; lower must not exceed upper"
         )
-    return Penalty(l1, l2, matrix, lower, upper)
+    return Penalty(l1, l2, matrix, lower, upper, groups)
+
+
+def read_groups(options: Options, space: Space) -> Groups | None:
+    """Each group's weight times the root of its size. None if all are zero."""
+    grouping, (name, value, unnamed) = options.groups, options.group_weights()
+    weights = grouping.spread(value, name, unnamed, space) * space.asarray(grouping.sizes**0.5)
+    if weights.ndim == 1 and not anywhere(weights > 0):
+        return None
+    return Groups(weights, space.indices(grouping.codes), len(grouping.labels))
 
 
 def _read_l2(
@@ -73,7 +92,8 @@ def standardized(penalty: Penalty, scale: Array) -> Penalty:
     l2, matrix = penalty.l2, penalty.matrix
     l2 = None if l2 is None else l2 * scale**2
     matrix = None if matrix is None else matrix * scale[..., None] * scale[..., None, :]
-    return Penalty(penalty.l1 * scale, l2, matrix, penalty.lower, penalty.upper)
+    groups = penalty.groups and penalty.groups.scaled(scale)
+    return replace(penalty, l1=penalty.l1 * scale, l2=l2, matrix=matrix, groups=groups)
 
 
 def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
@@ -94,4 +114,19 @@ def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
             block = xpx.pad(penalty.matrix, [(0, 0)] * (penalty.matrix.ndim - 2) + [margins] * 2)
             matrix = block if matrix is None else matrix + block
     bounds = joined("lower", -math.inf), joined("upper", math.inf)
-    return Penalty(joined("l1", 0.0), joined("l2", 0.0), matrix, *bounds)
+    groups = None
+    for penalty in penalties:
+        groups = groups or (penalty.groups and _join_groups(space, penalties))
+    return Penalty(joined("l1", 0.0), joined("l2", 0.0), matrix, *bounds, groups)
+
+
+def _join_groups(space: Space, penalties: list[Penalty]) -> Groups:
+    """No group spans two blocks."""
+    weights, codes, count = [], [], 0
+    for penalty in penalties:
+        size = penalty.l1.shape[-1]
+        own = penalty.groups or Groups(space.zeros(size), 0 * space.arange(0, size), 0)
+        weights.append(own.weights)
+        codes.append(own.codes + count * bool(own.count))
+        count += own.count
+    return Groups(side_by_side(weights), space.xp.concat(codes), count)

@@ -114,7 +114,7 @@ def begin(
     # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
     held = dropped
     if setup.penalty.matrix is None:
-        held = held | (setup.empty & ~setup.penalty.kinked)
+        held = held | (setup.empty & (setup.penalty.l1 == 0))
     if not bool(xp.any(held)):
         return setup, curvature, point
     dropped = dropped if bool(xp.any(dropped)) else None

@@ -99,6 +99,8 @@ def cross_validate(
     l1: Any = None,
     l1_ratio: float = 1.0,
     penalty_factor: Any = 1.0,
+    groups: Any = None,
+    group_ratio: float = 1.0,
     l2: Any = 0.0,
     n_penalties: int = 100,
     min_ratio: float | None = None,
@@ -144,8 +146,10 @@ def cross_validate(
     >>> cv.best_index
     2
     """
-    options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
-    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
+    options = Options(
+        intercept, penalty_factor, l2, lower, upper, standardize, path=True, groups=groups
+    )
+    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter, groups, group_ratio)
     rows = {
         "weights": weights,
         "freq_weights": freq_weights,

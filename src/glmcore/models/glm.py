@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from ..autodiff.request import Request
@@ -25,6 +26,8 @@ def fit(
     link: Any = None,
     l1: Any = 0.0,
     l2: Any = 0.0,
+    groups: Any = None,
+    l1_group: Any = None,
     intercept: bool = True,
     weights: Any = None,
     freq_weights: Any = None,
@@ -47,6 +50,8 @@ def fit(
     With ``eta = X @ coef + intercept + offset`` and unit dispersion, it minimizes ::
 
         -sum_i weights_i log p(y_i | eta_i)  +  sum_j l1_j |coef_j|  +  coef' L2 coef
+
+    and with ``groups``, also ``sum_g l1_group_g * sqrt(size_g) * norm(coef[g])``.
 
     Leading axes of the arguments broadcast into a batch of independent fits. If arrays
     carry gradients in PyTorch or JAX, so do ``coef``, ``intercept`` and ``predict``; the function
@@ -74,6 +79,13 @@ def fit(
         it leaves out have none. Shape ``(..., 1)`` gives each member of a batch its own.
     l2 : number, (..., p), (..., p, p) or dict
         The ridge penalty, or a positive semidefinite matrix.
+    groups : (p,), "terms" or dict
+        For the group lasso, a label of any type for each coefficient. ``"terms"`` makes a group of
+        each term, such as a categorical or a spline. A dictionary gives labels to some terms, and
+        leaves each of the others a group under its own name.
+    l1_group : number, (..., number of groups) or dict
+        The penalty on the groups. An array is in the order of the sorted labels, or of the terms.
+        A dictionary gives it by label; the groups that it leaves out have none.
     intercept
         Whether to fit one. It is never penalized.
     weights : (..., n) or str
@@ -125,6 +137,16 @@ def fit(
             f"start is a {type(start).__name__}, which has more than one predictor; "
             "pass the part that you mean, such as start.count"
         )
+    if (
+        groups is None
+        and l1_group is not None
+        and not (isinstance(l1_group, Real) and l1_group == 0)
+    ):
+        raise ValueError(
+            "l1_group is given without groups; pass a label for each column, or 'terms'"
+        )
+    if groups is not None and l1_group is None:
+        raise ValueError("groups is given without l1_group, which is their penalty; pass both")
     shape = getattr(getattr(model.family, "distribution", None), "shape", None)
     begun = getattr(start, "coef", start)
     rows = {
@@ -133,10 +155,12 @@ def fit(
         "offset": offset,
         "exposure": exposure,
     }
-    if carrier(X, y, *rows.values(), l1, l2, lower, upper, shape, begun) is not None:
+    if carrier(X, y, *rows.values(), l1, l2, l1_group, lower, upper, shape, begun) is not None:
         one_of(missing, "missing", ("raise", "drop"))
         if flag(firth, "firth"):
             raise NotImplementedError("firth is True, which has no gradient and cannot be traced")
+        if groups is not None:
+            raise NotImplementedError("a fit with groups has no gradient and cannot be traced")
         arrays = {
             "X": X,
             "y": y,
@@ -149,7 +173,9 @@ def fit(
         options = Options(intercept, standardize=standardize)
         request = Request(model.family, options, tol, max_iter, callback, success, dispersion)
         return model.fit_carried(request, arrays | rows)
-    options = Options(intercept, l1, l2, lower, upper, standardize)
+    options = Options(
+        intercept, l1, l2, lower, upper, standardize, groups=groups, l1_group=l1_group
+    )
     data = model.read(
         X, y, options, **rows, success=success, dispersion=dispersion, missing=missing
     )

@@ -7,7 +7,6 @@ import numpy as np
 from ..backend import arithmetic, to_numpy
 from ..results.fit import Fit
 from ..solvers.optimality import certify
-from ..solvers.penalty import Penalty
 from ..tables.frames import listed
 
 MATERIAL = 0.01  # a share of the deviance that is worth a warning
@@ -25,7 +24,7 @@ def doubt_grid(last: Fit, grid: np.ndarray, deviance: np.ndarray, remedy: str) -
     setup, problem, own = optimum.setup, optimum.setup.problem, optimum.setup.layouts[0]
     with arithmetic(optimum.space):
         point, given = problem.evaluate(optimum.theta), setup.penalty
-        fixed = Penalty(0 * given.l1, given.l2, given.matrix, given.lower, given.upper)
+        fixed = given.without_norms()
         pull = certify(problem, fixed, point).violation / problem.norms / point.score[..., :1]
         part = slice(own.first, own.first + own.p)
         spreads, kinked = to_numpy(problem.norms / setup.scale)[part], to_numpy(given.kinked)[part]

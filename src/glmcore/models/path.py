@@ -68,7 +68,8 @@ class Path(Saveable):
     def _axis(self) -> str:
         """The name of the penalty that the grid holds."""
         settings = [dict(fit._description.predictors[0].penalty) for fit in self._fits]
-        return "l2" if any(settings) and not any("l1" in found for found in settings) else "l1"
+        has_norms = any("l1" in found or "l1_group" in found for found in settings)
+        return "l2" if any(settings) and not has_norms else "l1"
 
     def _stack(self, field: str) -> Array:
         return Space.of(self.l1).xp.stack([getattr(fit, field) for fit in self._fits])
@@ -91,6 +92,8 @@ def fit_path(
     l1: Any = None,
     l1_ratio: float = 1.0,
     penalty_factor: Any = 1.0,
+    groups: Any = None,
+    group_ratio: float = 1.0,
     l2: Any = 0.0,
     n_penalties: int = 100,
     min_ratio: float | None = None,
@@ -123,7 +126,11 @@ def fit_path(
         there is no L1 penalty, and the L2 penalty is ``l2`` plus ``t * penalty_factor[j]``.
     penalty_factor : number, (p,) or dict
         Zero leaves a column unpenalized. The factors are not rescaled. The terms that a dictionary
-        leaves out have the factor 1.
+        leaves out have the factor 1. With ``groups`` they are by group, as `fit`'s ``l1_group``.
+    groups
+        As in `fit`. The grid then weighs the groups: ``l1_group`` is ``t * penalty_factor``.
+    group_ratio
+        For the sparse-group lasso: the groups get this share of t, and the L1 penalty the rest.
     l2
         A ridge penalty that stays the same along the path.
     n_penalties, min_ratio
@@ -138,8 +145,10 @@ def fit_path(
     >>> path.coef.round(6).ravel()
     array([0., 1., 2.])
     """
-    options = Options(intercept, penalty_factor, l2, lower, upper, standardize, path=True)
-    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter)
+    options = Options(
+        intercept, penalty_factor, l2, lower, upper, standardize, path=True, groups=groups
+    )
+    plan = plan_path(l1, l1_ratio, n_penalties, min_ratio, tol, max_iter, groups, group_ratio)
     rows = {
         "weights": weights,
         "freq_weights": freq_weights,
@@ -191,7 +200,9 @@ def _described(data: Data, plan: PathPlan, t: float) -> Description:
     settings = dict(data.description.predictors[0].penalty)
     fixed = settings.pop("l2", 0.0)
     l2 = t * plan.l2_share + fixed if isinstance(fixed, float) else fixed
-    amounts = [item for item in (("l1", t * plan.l1_share), ("l2", l2)) if item[1] != 0]
+    grouped = plan.group_ratio * ("groups" in settings)
+    norms = ("l1_group", t * plan.l1_share * grouped), ("l1", t * plan.l1_share * (1 - grouped))
+    amounts = [item for item in (*norms, ("l2", l2)) if item[1] != 0]
     if plan.l2_share and not isinstance(fixed, float):
         amounts.append(("l1_ratio", plan.l1_share / (plan.l1_share + 2 * plan.l2_share)))
     return data.description.with_predictor(0, penalty=(*amounts, *settings.items()))

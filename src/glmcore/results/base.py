@@ -13,6 +13,7 @@ from ..backend import Array, arithmetic, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
 from ..data.findings import announce
+from ..data.options import SELECTING
 from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
 from .fitted import Fitted
 from .inference import Inference, Test, chi_squared, level_doubts
@@ -168,7 +169,7 @@ class Result(Fitted):
         with arithmetic(self._space):
             optimum.check_unchanged()
             penalty = self._unpenalized().pin(optimum.penalty.kinked & (optimum.theta == 0))
-            gone = ("l1", "l1_ratio", "penalty_factor", *["l2"] * (penalty.l2 is None))
+            gone = (*SELECTING, *["l2"] * (penalty.l2 is None))
             model = self._description.without_penalties(gone)
             data = replace(optimum.setup.data, description=model)
             fit = self._solved(replace(optimum.setup, data=data, penalty=penalty, dropped=None))

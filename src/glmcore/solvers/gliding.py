@@ -2,8 +2,12 @@
 
 from ..backend import Array, namespace
 from ..backend.linalg import dot
-from .penalty import Penalty, soft_threshold
+from .penalty import Penalty
 from .quadratic import Quadratic
+
+SHORT = 0.125  # the least length that is tried before the step to the first edge
+GLIDES = (25, 50, 100, 200, 400)  # there are few, so the pivoting still ends
+WORTH_GLIDING = 100  # with no more parameters than this, a solve costs as little as a few products
 
 
 def glide(
@@ -20,12 +24,12 @@ def glide(
     bound = age + 2  # on the scaled H's largest eigenvalue, as far as has been seen
     for _ in range(steps):
         rate = 1 / (bound * model.scales)
-        new = penalty.project(soft_threshold(ahead - rate * ahead_slope, rate * penalty.l1))
+        new = penalty.shrink(ahead - rate * ahead_slope, rate)
         move = new - ahead
         image = model.times(move)
         new_slope = ahead_slope + image
         too_long = dot(move, image) > dot(move, move / rate)
-        change = dot(new - z, (slope + new_slope) / 2) + dot(penalty.l1, abs(new) - abs(z))
+        change = dot(new - z, (slope + new_slope) / 2) + penalty.change_of_norms(z, new)
         taken = (change <= 0) & ~too_long
         age, bound = xp.where(taken, age + 1, 0.0), xp.where(too_long, 2 * bound, bound)
         new, new_slope = xp.where(taken, new, z), xp.where(taken, new_slope, slope)

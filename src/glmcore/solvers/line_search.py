@@ -95,7 +95,7 @@ def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
 
 def _penalty_change(penalty: Penalty, old: Array, new: Array) -> Array | float:
     """Summed from the coordinates' own changes, so that a small one is not lost to rounding."""
-    change = 0.0 if penalty.smooth else dot(penalty.l1, abs(new) - abs(old))
+    change = 0.0 if penalty.smooth else penalty.change_of_norms(old, new)
     if penalty.l2 is None and penalty.matrix is None:
         return change
     return change + dot(new - old, penalty.add_ridge(0 * old, (old + new) / 2))

@@ -49,7 +49,7 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:
-        by_l1 = xp.minimum(xp.maximum(500 * penalty.l1, 1e-3 * scale), 10 * scale)
+        by_l1 = xp.minimum(xp.maximum(500 * penalty.strength, 1e-3 * scale), 10 * scale)
         scale = xp.where(penalty.kinked, by_l1, scale)
     scale = scale + 8 * space.eps / default_tol(space) * noise + space.tiny
 

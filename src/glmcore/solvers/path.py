@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import starmap
 
-from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
+from ..backend import Array, fused, is_blind, namespace, scatter
 from .curvature import Curvature
 from .line_search import better_of
 from .optimality import certify
 from .penalty import Penalty
 from .problem import Point, Problem
 from .stopping import Control, Solution
-from .working_set import SHARE, is_wide, rank_parameters, solve, spread_mask
+from .working_set import SHARE, best_ranked, is_wide, rank_parameters, solve, spread_mask
 
 ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
 RUN = 17  # the penalties that are screened, and then certified, together
@@ -61,7 +61,7 @@ def _screen(problem: Problem, penalty: Penalty, point: Point) -> Array | None:
     """The candidates for a run of penalties, or None if they are too many to be worth it."""
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-    index = top_indices(rank, 4 * kept + 2 * violators + 400)
+    index = best_ranked(rank, 4 * kept + 2 * violators + 400, penalty)
     most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
     return index if index.shape[0] <= most else None
 
@@ -91,8 +91,7 @@ def _follow(
 @fused
 def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) -> Array:
     guess = theta + pace * (theta - earlier)
-    crossed = penalty.kinked & (guess * theta <= 0)
-    return penalty.project(namespace(theta).where(crossed, 0.0, guess))
+    return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))
 
 
 def _certified(

@@ -1,10 +1,11 @@
-"""The penalty: L1, L2 and bounds."""
+"""The penalty: L1, L2, groups and bounds."""
 
 import math
 from dataclasses import dataclass, replace
 
 from ..backend import Array, maybe, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
+from .groups import Bend, Groups, ratio
 
 
 def soft_threshold(x: Array, threshold: Array | float) -> Array:
@@ -22,12 +23,13 @@ def soft_threshold(x: Array, threshold: Array | float) -> Array:
     return x - xp.minimum(xp.maximum(x, -threshold), threshold)
 
 
-@transparent("l1", "l2", "matrix", "lower", "upper", "smooth")
+@transparent("l1", "l2", "matrix", "lower", "upper", "groups", "smooth")
 @dataclass(frozen=True)
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
 
     Vectors have shape ``(..., P)``. None stands for an absent part; the bounds come as a pair.
+    The ``groups`` add their norms.
     """
 
     l1: Array
@@ -35,11 +37,17 @@ class Penalty:
     matrix: Array | None = None
     lower: Array | None = None
     upper: Array | None = None
+    groups: Groups | None = None
+
+    @property
+    def strength(self) -> Array:
+        """Each parameter's L1 penalty, and its part of its group's."""
+        return self.l1 if self.groups is None else self.l1 + self.groups.per_member
 
     @remembered
     def kinked(self) -> Array:
-        """Where the penalty has a corner at zero."""
-        return self.l1 > 0
+        """Where the penalty has a corner at zero: the parameter's own, or its group's."""
+        return self.l1 > 0 if self.groups is None else self.strength > 0
 
     @remembered
     def smooth(self) -> bool:
@@ -48,7 +56,7 @@ class Penalty:
 
     @remembered
     def weightless(self) -> Array:
-        """Where neither ``l1`` nor ``l2`` acts. The matrix and the bounds still may."""
+        """Where neither ``l1``, ``l2`` nor a group acts. The matrix and the bounds still may."""
         return ~self.kinked if self.l2 is None else ~self.kinked & (self.l2 == 0)
 
     @remembered
@@ -59,7 +67,21 @@ class Penalty:
         return self.lower, self.upper
 
     def value(self, theta: Array) -> Array:
-        return dot(self.l1, abs(theta)) + dot(theta, self.add_ridge(0 * theta, theta)) / 2
+        return dot(theta, self.slope_of_norms(theta) + self.add_ridge(0 * theta, theta) / 2)
+
+    def slope_of_norms(self, theta: Array) -> Array:
+        """The gradient of the L1 term and the groups, with zero for a corner."""
+        slope = self.l1 * namespace(theta).sign(theta)
+        return slope if self.groups is None else slope + self.groups.gradient(theta)
+
+    def bend(self, theta: Array) -> Bend | None:
+        """Their Hessian, which only groups have."""
+        return None if self.groups is None else self.groups.bend(theta)
+
+    def change_of_norms(self, old: Array, new: Array) -> Array:
+        """Summed from the coordinates' own changes, so that a small one is not lost to rounding."""
+        change = dot(self.l1, abs(new) - abs(old))
+        return change if self.groups is None else change + self.groups.change(old, new)
 
     def add_ridge(self, gradient: Array, theta: Array) -> Array:
         """``gradient`` plus that of the quadratic part at ``theta``."""
@@ -79,26 +101,33 @@ class Penalty:
         if self.smooth:
             return xp.abs(gradient)
         tilted = gradient + self.l1 * xp.sign(theta)
+        if self.groups is not None:
+            tilted = tilted + self.groups.gradient(theta)
         corner = xp.where(theta == 0, self.l1, 0.0)
         if self.lower is None:
-            return xp.abs(tilted) - corner
-        going_up = xp.where(theta < self.upper, -tilted, -math.inf)
-        going_down = xp.where(theta > self.lower, tilted, -math.inf)
-        return xp.maximum(going_up, going_down) - corner
+            alone = xp.abs(tilted) - corner
+        else:
+            going_up = xp.where(theta < self.upper, -tilted, -math.inf)
+            going_down = xp.where(theta > self.lower, tilted, -math.inf)
+            alone = xp.maximum(going_up, going_down) - corner
+        return alone if self.groups is None else self.groups.violation(theta, alone)
 
     def interior(self, theta: Array) -> Array:
         """Where ``theta`` is on neither a corner nor a bound."""
-        inside = (theta != 0) | ~self.kinked
+        inside = (theta != 0) | (self.l1 == 0)
+        if self.groups is not None:
+            inside = inside & ~self.groups.at_zero(theta)
         return (
             inside if self.lower is None else inside & (theta > self.lower) & (theta < self.upper)
         )
 
     def box(self, sign: Array) -> tuple[Array, Array]:
-        """The bounds within which the penalized coordinates keep these signs."""
+        """The bounds within which the coordinates of the L1 term keep these signs."""
         xp, (lower, upper) = namespace(sign), self.bounds
+        signed = self.kinked if self.groups is None else self.l1 > 0
         return (
-            xp.where(self.kinked & (sign >= 0), xp.maximum(lower, 0.0), lower),
-            xp.where(self.kinked & (sign <= 0), xp.minimum(upper, 0.0), upper),
+            xp.where(signed & (sign >= 0), xp.maximum(lower, 0.0), lower),
+            xp.where(signed & (sign <= 0), xp.minimum(upper, 0.0), upper),
         )
 
     def project(self, theta: Array) -> Array:
@@ -107,6 +136,32 @@ class Penalty:
             return theta
         xp = namespace(theta)
         return xp.minimum(xp.maximum(theta, self.lower), self.upper)
+
+    def shrink(self, x: Array, rate: Array) -> Array:
+        """The proximal map of the norms and bounds; only near it where a bound cuts a group."""
+        x = soft_threshold(x, rate * self.l1)
+        if self.groups is not None:
+            allowed = namespace(x).where(self.project(x) == 0, 0.0, x)  # a bound at zero is exact
+            x = self.groups.shrink(allowed, rate)
+        return self.project(x)
+
+    def crossed(self, old: Array, new: Array) -> Array:
+        """Who meets a corner on the way from ``old`` to ``new``, or for a group, turns back."""
+        if self.groups is None:
+            return self.kinked & (old * new <= 0)
+        turned = self.groups.total(self.groups.shares**2 * old * new) <= 0
+        return ((self.l1 > 0) & (old * new <= 0)) | (self.groups.members & turned)
+
+    def least_multiple(self, pull: Array) -> Array:
+        """The least multiple of the norms that holds each kinked parameter at zero against pull."""
+        xp, alone = namespace(pull), ratio(pull, self.l1)
+        if self.groups is None:
+            return alone
+        return xp.where(self.groups.members, self.groups.least_multiple(pull, self.l1), alone)
+
+    def without_norms(self) -> "Penalty":
+        """Only the quadratic part and the bounds."""
+        return replace(self, l1=0 * self.strength, groups=None)
 
     def pin(self, mask: Array) -> "Penalty":
         """Hold the coordinates in ``mask`` at zero, or as near it as their bounds allow."""
@@ -119,4 +174,4 @@ class Penalty:
         """The penalty on the coordinates ``index``, with all others at zero."""
         l1, l2, lower, upper = take_each(index, self.l1, self.l2, self.lower, self.upper)
         matrix = None if self.matrix is None else take_block(self.matrix, index)
-        return Penalty(l1, l2, matrix, lower, upper)
+        return Penalty(l1, l2, matrix, lower, upper, self.groups and self.groups.restrict(index))

@@ -1,31 +1,20 @@
 """The subproblem: minimize a quadratic plus the L1 term within the bounds, by block pivoting."""
 
-import math
 from typing import Any, NamedTuple
 
 from ..backend import Array, anywhere, fused, is_blind, is_traced, namespace, repeat
 from ..backend.linalg import dot
-from .gliding import glide
+from .faces import Face, clipped_step, face_at
+from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide
+from .group_pivoting import minimize_with_groups
 from .penalty import Penalty
 from .quadratic import Gram, Quadratic
-
-SHORT = 0.125  # the least length that is tried before the step to the first edge
-GLIDES = (25, 50, 100, 200, 400)  # there are few, so the pivoting still ends
-
-
-class _Face(NamedTuple):
-    """The region in which the free coordinates keep their signs, and so the L1 term is linear."""
-
-    free: Array
-    tilted: Array  # the objective's gradient there
-    low: Array
-    high: Array
 
 
 class _Round(NamedTuple):
     z: Array
     slope: Array  # of the model at z
-    face: _Face
+    face: Face
 
 
 def minimize_model(
@@ -40,7 +29,9 @@ def minimize_model(
     """
     if penalty.smooth:
         return theta - model.solve(None, gradient, slack)
-    glides = list(GLIDES) if theta.shape[-1] > 100 and not is_traced(theta) else []
+    if penalty.groups is not None:
+        return minimize_with_groups(model, gradient, theta, penalty, slack)
+    glides = list(GLIDES) if theta.shape[-1] > WORTH_GLIDING and not is_traced(theta) else []
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
         z, slope, face = now
@@ -51,7 +42,7 @@ def minimize_model(
         # A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
         if glides and (k > 2 or not is_blind(z)) and anywhere(short := length < SHORT):
             z, slope = glide(model, z, slope, penalty, glides.pop(0))
-            return _Round(z, slope, _face(z, slope, penalty.interior(z), penalty)), short
+            return _Round(z, slope, face_at(z, slope, penalty.interior(z), penalty)), short
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
         return _Round(z, slope, face), changed
 
@@ -60,27 +51,21 @@ def minimize_model(
 
 
 @fused
-def _first_face(z: Array, slope: Array, penalty: Penalty, slack: Array) -> _Face:
-    return _face(z, slope, penalty.interior(z) | (penalty.violation(z, slope) > slack), penalty)
+def _first_face(z: Array, slope: Array, penalty: Penalty, slack: Array) -> Face:
+    return face_at(z, slope, penalty.interior(z) | (penalty.violation(z, slope) > slack), penalty)
 
 
 @fused
 def _next_face(
     z: Array, slope: Array, free: Array, held: Array, penalty: Penalty, slack: Array
-) -> tuple[_Face, Array]:
+) -> tuple[Face, Array]:
     xp = namespace(z)
     at_minimum = ~xp.any(held, axis=-1, keepdims=True)
     freed = at_minimum & ~free & (penalty.violation(z, slope) > slack)
-    return _face(z, slope, (free & ~held) | freed, penalty), held | freed
+    return face_at(z, slope, (free & ~held) | freed, penalty), held | freed
 
 
-def _face(z: Array, slope: Array, free: Array, penalty: Penalty) -> _Face:
-    xp = namespace(z)
-    sign = xp.sign(xp.where(z == 0, -slope, z))  # a coordinate leaves zero downhill
-    return _Face(free, slope + penalty.l1 * sign, *penalty.box(sign))
-
-
-def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Array, ...]:
+def _advance(model: Quadratic, z: Array, excess: Array, face: Face) -> tuple[Array, ...]:
     """Move towards ``z - excess`` within a face.
 
     Returns the point, the slope's change, who is held, and the step's length. The whole step,
@@ -90,7 +75,7 @@ def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Ar
     xp = namespace(z)
 
     def attempt(_: Any, length: Array) -> tuple[tuple[Array, ...], Array]:
-        moved, held, first_edge = _clipped_step(z, excess, length, face)
+        moved, held, first_edge = clipped_step(z, excess, length, face)
         change = model.times(moved - z)
         uphill = _is_uphill(moved - z, change, face, length, first_edge)
         return (moved, change, held, length, first_edge, uphill), uphill
@@ -103,14 +88,5 @@ def _advance(model: Quadratic, z: Array, excess: Array, face: _Face) -> tuple[Ar
 
 
 @fused
-def _clipped_step(z: Array, excess: Array, length: Array, face: _Face) -> tuple[Array, ...]:
-    xp = namespace(z)
-    edge = xp.where(excess > 0, face.low, face.high)
-    room = xp.where(excess == 0, math.inf, (z - edge) / excess)
-    held = room <= length
-    return xp.where(held, edge, z - length * excess), held, xp.min(room, axis=-1, keepdims=True)
-
-
-@fused
-def _is_uphill(move: Array, change: Array, face: _Face, length: Array, first_edge: Array) -> Array:
+def _is_uphill(move: Array, change: Array, face: Face, length: Array, first_edge: Array) -> Array:
     return (first_edge < length) & (dot(move, face.tilted + change / 2) >= 0)

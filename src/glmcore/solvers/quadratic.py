@@ -30,6 +30,7 @@ from ..backend.linalg import (
 )
 from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
+from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
 
@@ -43,8 +44,8 @@ class Quadratic(Protocol):
     def times(self, v: Array) -> Array:
         """``H @ v``."""
 
-    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
-        """x with ``(H x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
+    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+        """x with ``((H + bend) x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
 
     def softness(self, point: Point) -> Array:
         """Roughly how much less H bends, in its softest direction, than the columns' norms suggest.
@@ -84,30 +85,33 @@ class Gram:
         self.space, self.scales = problem.space, _scales(diagonal(gram), problem, point)
         self.problem, self.penalty = problem, penalty
         self.free: Array | None = None
+        self.bend: Bend | None = None
         self.solver: Callable[[Array], Array] | None = None
 
     def times(self, v: Array) -> Array:
         return times(self.matrix, v)
 
-    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
+    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
         xp = self.space.xp
         if is_blind(b):  # it cannot be asked whether the free set is the same, or how large
-            matrix = self.matrix if free is None else _masked(self.matrix, self.scales, free)
-            solver = factorize(matrix, self.scales, self.definite, self.problem.n)
+            matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
+            solver = factorize(matrix, scales, self.definite, self.problem.n)
             return solver(b if free is None else xp.where(free, b, 0.0))
-        if self.solver is None or (free is not None and bool(xp.any(free != self.free))):
-            self.free, self.solver = free, self._factorize(free)
+        stale = self.solver is None or bend is not self.bend
+        if stale or (free is not None and bool(xp.any(free != self.free))):
+            self.free, self.bend, self.solver = free, bend, self._factorize(free, bend)
+        assert self.solver is not None
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
     def softness(self, point: Point) -> Array:
         xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
         if self.solver is None:
-            x = self.solve(self.penalty.interior(point.theta), b, b)
+            x = self.solve(self.penalty.interior(point.theta), b, b, self.penalty.bend(point.theta))
         else:
             x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
         return xp.max(b * x, axis=-1, keepdims=True)
 
-    def _factorize(self, free: Array | None) -> Callable[[Array], Array]:
+    def _factorize(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
         xp, size = self.space.xp, self.matrix.shape[-1]
         if free is None:
             return factorize(self.matrix, self.scales, self.definite, self.problem.n)
@@ -115,17 +119,25 @@ class Gram:
         index = true_indices(
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
-        matrix, scales = _free_block(self.matrix, self.scales, free, index)
+        matrix, scales = _free_block(self.matrix, self.scales, free, index, bend)
         solver = factorize(matrix, scales, self.definite, self.problem.n)
         return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
 
 
 @fused
-def _free_block(matrix: Array, scales: Array, free: Array, index: Array) -> tuple[Array, Array]:
+def _free_block(
+    matrix: Array, scales: Array, free: Array | None, index: Array | None, bend: Bend | None
+) -> tuple[Array, Array]:
+    """The matrix to factorize and its scales: at ``index``, or everywhere."""
     xp = namespace(matrix)
-    scales, mask = xp.take(scales, index, axis=-1), xp.take(free, index, axis=-1)
-    matrix = take_block(matrix, index)
-    return _masked(matrix, scales, mask) if anywhere(~mask) else matrix, scales
+    scales = scales if bend is None else scales + bend.across()
+    if index is not None:
+        scales, free = xp.take(scales, index, axis=-1), xp.take(free, index, axis=-1)
+        matrix = take_block(matrix, index)
+    matrix = matrix if bend is None else matrix + bend.matrix(index)
+    if free is None or (index is not None and not anywhere(~free)):
+        return matrix, scales
+    return _masked(matrix, scales, free), scales
 
 
 def _masked(matrix: Array, scales: Array, free: Array) -> Array:
@@ -189,7 +201,7 @@ class Products:
     def times(self, v: Array) -> Array:
         return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
 
-    def solve(self, free: Array | None, b: Array, slack: Array) -> Array:
+    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
         xp = self.space.xp
         mask = 1.0 if free is None else xp.astype(free, b.dtype)
         x, direction, residual, old = xp.zeros_like(b), xp.zeros_like(b), b * mask, 1.0
@@ -197,14 +209,20 @@ class Products:
             active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
             if not bool(xp.any(active)):
                 return x
-            scaled = residual / self.scales
+            scaled = (
+                residual / self.scales
+                if bend is None
+                else bend.solve_beside(self.scales, free, residual)
+            )
             new = dot(residual, scaled)
             direction = xp.where(active, scaled + new / old * direction, 0.0)
-            image = self.times(direction) * mask + 32 * self.space.eps * self.scales * direction
-            bend = dot(direction, image)
-            length = xp.where(bend > 0, new / bend, 0.0)
+            image = self.times(direction)
+            image = image if bend is None else image + bend.times(direction)
+            image = image * mask + 32 * self.space.eps * self.scales * direction
+            curve = dot(direction, image)
+            length = xp.where(curve > 0, new / curve, 0.0)
             x, old = x + length * direction, new
-            residual = xp.where(bend > 0, residual - length * image, 0.0)
+            residual = xp.where(curve > 0, residual - length * image, 0.0)
         self.struggled = True
         return x
 

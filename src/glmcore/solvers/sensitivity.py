@@ -20,7 +20,7 @@ def inverse_hessian(
 ) -> Callable[[Array], Array]:
     """The function from b to the x with ``(H x)[free] = b[free]`` that is zero elsewhere.
 
-    H is the exact Hessian of the loss and the quadratic penalty at ``theta``. Only the columns
+    H is the exact Hessian of the loss and the penalty at ``theta``. Only the columns
     ``index`` are read, which must include those that are free or nonzero. The result is NaN for
     a member with no such x: there the optimum is not unique, and b asks about the difference.
     It is NaN too for an optimum on a wall, which moves by other equations.
@@ -38,6 +38,7 @@ def inverse_hessian(
         if stored
         else Products(problem, penalty, point, observed)
     )
+    bend = penalty.bend(theta)
     units = xp.sqrt(model.scales)
 
     def largest(v: Array) -> Array:
@@ -45,7 +46,7 @@ def inverse_hessian(
 
     def solve_once(b: Array, slack: Array) -> Array:
         if b.ndim == free.ndim or not stored or space.is_traced:
-            return model.solve(free, b, slack)
+            return model.solve(free, b, slack, bend)
         return xp.stack([solve_once(*pair) for pair in zip(xp.unstack(b), xp.unstack(slack))])
 
     def solve(whole: Array) -> Array:
@@ -54,7 +55,8 @@ def inverse_hessian(
 
         def refine(_: Any, now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             x = now[0] + solve_once(now[1], goal * units)
-            left = xp.where(free, b - model.times(x), 0.0)
+            image = model.times(x) if bend is None else model.times(x) + bend.times(x)
+            left = xp.where(free, b - image, 0.0)
             return (x, left), (largest(left) > goal) & (largest(left) < 0.7 * largest(now[1]))
 
         x, left = repeat(refine, lambda _, found: found, (xp.zeros_like(b), b), ROUNDS - 1)

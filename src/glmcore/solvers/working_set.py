@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from ..backend import Array, fused, scatter, top_indices
+from ..backend import Array, fused, namespace, scatter, top_indices, true_indices
 from ..operators.base import GRAM_LIMIT
 from .curvature import Curvature
 from .misfit import despite_misfit
@@ -39,7 +39,7 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         room = max(kept, min(first, problem.n), 10)
         count = kept + min(violators + 5 + kept // 25, room)
-        index = top_indices(rank, count)
+        index = best_ranked(rank, count, penalty)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
         if count > SHARE * problem.size or index.shape[0] == problem.size:
             last = minimize(curvature, penalty, point, inner)
@@ -76,11 +76,26 @@ def rank_parameters(
     return rank, int(kept), int(violators)
 
 
+def best_ranked(rank: Array, count: int, penalty: Penalty) -> Array:
+    """The first ``count`` parameters, and the rest of their groups: a part might stay at zero."""
+    xp, index = namespace(rank), top_indices(rank, count)
+    if penalty.groups is None:
+        return index
+    chosen = scatter(xp.ones_like(xp.take(rank, index)), index, rank.shape[0]) > 0
+    whole = xp.reshape(chosen | penalty.groups.any(chosen), (-1, rank.shape[0]))
+    return true_indices(xp.any(whole, axis=0))
+
+
 @fused
 def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) -> tuple[Array, ...]:
     xp, (lower, upper) = problem.space.xp, penalty.bounds
     needed = (point.theta != 0) | (~penalty.kinked & (lower < upper))
     claim = violation / (problem.norms * (problem.per_parameter(point.score) + 1e-30))
+    if (groups := penalty.groups) is not None:  # a group's members share their mean claim
+        inside = groups.members & xp.isfinite(claim)
+        counts = groups.total(xp.astype(inside, claim.dtype))
+        claim = xp.where(inside, groups.total(xp.where(inside, claim, 0.0)) / counts, claim)
+        claim = xp.where(violation > 0, abs(claim), claim)
     claim = xp.where(needed, math.inf, xp.where(xp.isnan(claim), -math.inf, claim))
     rank = xp.max(xp.reshape(claim, (-1, problem.size)), axis=0)
     kept = xp.count_nonzero(rank == math.inf)

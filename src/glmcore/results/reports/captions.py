@@ -3,6 +3,7 @@
 from typing import Any
 
 from ...data.description import Description, Predictor, Source
+from ...data.options import SELECTING
 from ...families import NegativeBinomial, Tweedie
 
 MOST_LISTED = 20  # reference levels, or penalized terms
@@ -34,7 +35,7 @@ def caption(model: Description) -> list[tuple[str, str]]:
     return [(label, text) for label, text in lines.items() if text]
 
 
-_PENALTY = ("l1", "l2", "l1_ratio", "penalty_factor", "standardize")
+_PENALTY = (*SELECTING, "l2", "standardize")
 
 
 def _source(source: Source | None) -> str | None:

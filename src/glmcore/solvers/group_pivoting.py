@@ -1,0 +1,183 @@
+"""The subproblem with groups: block pivoting, with Newton's method on faces that are curved.
+
+A group that is not zero has a smooth norm, which joins the quadratic. One that is zero is held
+there, as a coordinate is by the L1 term, until the KKT conditions free it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, maybe, namespace, repeat
+from ..backend.linalg import dot
+from .faces import Face, clipped_step, face_at
+from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide
+from .groups import Bend, Groups, ratio
+from .penalty import Penalty
+from .quadratic import Quadratic
+
+SUFFICIENT = 0.1  # the share of the predicted decrease that a step must deliver
+TRIALS = 30
+CURVED_ROUNDS = 3  # a curved face takes about this many solves, where a flat one takes one
+
+
+class _Round(NamedTuple):
+    z: Array
+    slope: Array  # of the model at z
+    free: Array
+
+
+class _Step(NamedTuple):
+    z: Array
+    slope: Array
+    held: Array
+    length: Array
+    first_edge: Array
+    uphill: Array
+
+
+def minimize_with_groups(
+    model: Quadratic, gradient: Array, theta: Array, penalty: Penalty, slack: Array
+) -> Array:
+    """See `minimize_model`. Every move lowers the objective."""
+    groups = penalty.groups
+    assert groups is not None
+    glides = list(GLIDES) if theta.shape[-1] > WORTH_GLIDING and not is_traced(theta) else []
+
+    def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
+        z, slope, free = _enter(model, now, penalty, groups)
+        face, bend = _curved_face(z, slope, free, penalty, groups)
+        excess = model.solve(face.free, face.tilted, slack, bend)
+        step = _advance(model, z, slope, excess, face, bend, penalty)
+        if glides and (k > 2 or not is_blind(z)) and anywhere(short := _is_short(step)):
+            z, slope = glide(model, step.z, step.slope, penalty, glides.pop(0))
+            return _Round(z, slope, penalty.interior(z)), short
+        return _next_round(z, step, face.free, penalty, groups, slack)
+
+    first = _Round(theta, gradient, _first_free(theta, gradient, penalty, groups, slack))
+    return repeat(pivot, lambda _, found: found, first, CURVED_ROUNDS * model.rounds - 1).z
+
+
+@fused
+def _first_free(z: Array, slope: Array, penalty: Penalty, groups: Groups, slack: Array) -> Array:
+    return penalty.interior(z) | _violators(z, penalty.violation(z, slope), groups, slack)
+
+
+def _violators(z: Array, violation: Array, groups: Groups, slack: Array) -> Array:
+    """A group leaves zero with all members that are pulled, since fewer might not outweigh it."""
+    beyond = violation > slack
+    return beyond | (groups.any(beyond & groups.at_zero(z)) & (violation > 0))
+
+
+@fused
+def _next_round(
+    old: Array, step: _Step, free: Array, penalty: Penalty, groups: Groups, slack: Array
+) -> tuple[_Round, Array]:
+    xp, z = namespace(old), step.z
+    violation = penalty.violation(z, step.slope)
+    free = free & ~step.held & ~groups.at_zero(z)
+    unblocked = ~xp.any(step.held, axis=-1, keepdims=True)
+    freed = unblocked & ~free & _violators(z, violation, groups, slack)
+    # A Newton step leaves an error of the order of its square, in the groups' own units.
+    curving = ratio(groups.radius(z - old), groups.radius(z)) ** 2 > Space.of(z).eps
+    unfinished = xp.any(curving, axis=-1, keepdims=True) & free & (violation > slack)
+    return _Round(z, step.slope, free | freed), (step.held | freed | unfinished) & ~step.uphill
+
+
+def _enter(model: Quadratic, now: _Round, penalty: Penalty, groups: Groups) -> _Round:
+    """Move freed groups off their corner, where Newton's method has no Hessian.
+
+    Along a ray from the corner the norm is linear, so the best length has a formula.
+    """
+    xp, (z, slope, free) = namespace(now.z), now
+    entering = free & groups.at_zero(z)
+    if not maybe(entering):
+        return now
+    ray, gain = _way_out(slope, entering, model.scales, penalty, groups)
+    image = model.times(ray)
+    length = xp.where(gain < dot(ray, image), xp.maximum(gain, 0.0) / dot(ray, image), 1.0)
+    length = xp.where(gain > 0, length, 0.0)
+    return _Round(xp.where(entering, length * ray + 0.0, z), slope + length * image, free)
+
+
+@fused
+def _way_out(
+    slope: Array, entering: Array, scales: Array, penalty: Penalty, groups: Groups
+) -> tuple[Array, Array]:
+    """The step that would be best if H were diagonal, and how fast the objective falls along it."""
+    xp, (lower, upper) = namespace(slope), penalty.bounds
+    pull = xp.where(entering, penalty.l1 * xp.sign(slope) - slope, 0.0)
+    ray = groups.shrink(pull / scales, 1 / scales)
+    if penalty.lower is not None:  # a whole group is shortened, so that it keeps its direction
+        overshoot = groups.total(ratio(ray, xp.where(ray > 0, upper, lower)) ** 2)
+        ray = ray / xp.maximum(xp.sqrt(overshoot), 1.0)
+    return ray, dot(ray, pull - groups.gradient(ray))
+
+
+@fused
+def _curved_face(
+    z: Array, slope: Array, free: Array, penalty: Penalty, groups: Groups
+) -> tuple[Face, Bend]:
+    bend = groups.bend(z)
+    free = free & ((bend.stiffness > 0) | ~groups.members)
+    return face_at(z, slope + groups.weights * bend.ray, free, penalty), bend
+
+
+def _advance(
+    model: Quadratic,
+    z: Array,
+    slope: Array,
+    excess: Array,
+    face: Face,
+    bend: Bend,
+    penalty: Penalty,
+) -> _Step:
+    """Backtrack from ``z - excess``. The first edge is always among the lengths that are tried."""
+    xp, room = namespace(z), _room_to_zero(z, excess, bend, penalty)
+
+    def attempt(_: Any, length: Array) -> tuple[_Step, Array]:
+        moved, held, first_edge = _trial(z, excess, length, face, room)
+        change = model.times(moved - z)
+        uphill = _is_uphill(z, moved, slope + change / 2, face, penalty)
+        return _Step(moved, slope + change, held, length, first_edge, uphill), uphill
+
+    def shorten(k: Any, last: _Step) -> Array:
+        before_edge = last.first_edge < last.length
+        eager = xp.maximum(last.first_edge, (0.5 - 0.25 * k) * last.length)
+        return xp.where(last.uphill, xp.where(before_edge, eager, last.length / 3), last.length)
+
+    last = repeat(attempt, shorten, xp.ones_like(z[..., :1]), TRIALS)
+    if not maybe(last.uphill):
+        return last
+    z, slope = xp.where(last.uphill, z, last.z), xp.where(last.uphill, slope, last.slope)
+    return last._replace(z=z, slope=slope)
+
+
+@fused
+def _room_to_zero(z: Array, excess: Array, bend: Bend, penalty: Penalty) -> Array:
+    """The length at which each group counts as reaching its corner.
+
+    A line hardly ever meets that point. It is taken to, if it heads there within 45 degrees.
+    """
+    xp, groups = namespace(z), bend.groups
+    inward = groups.total(bend.ray * groups.shares * excess)
+    aimed = groups.members & (2**0.5 * inward > groups.radius(excess))
+    if penalty.lower is not None:
+        aimed = aimed & ~groups.any(penalty.project(0 * z) != 0)
+    return xp.where(aimed, ratio(groups.radius(z), inward), math.inf)
+
+
+@fused
+def _trial(z: Array, excess: Array, length: Array, face: Face, room: Array) -> tuple[Array, ...]:
+    xp, (moved, held, first_edge) = namespace(z), clipped_step(z, excess, length, face)
+    first_edge = xp.minimum(first_edge, xp.min(room, axis=-1, keepdims=True))
+    return xp.where(room <= length, 0.0, moved), held | (room <= length), first_edge
+
+
+@fused
+def _is_uphill(z: Array, moved: Array, mean_slope: Array, face: Face, penalty: Penalty) -> Array:
+    change = dot(moved - z, mean_slope) + penalty.change_of_norms(z, moved)
+    return ~(change <= SUFFICIENT * namespace(z).minimum(dot(moved - z, face.tilted), 0.0))
+
+
+def _is_short(step: _Step) -> Array:
+    return (step.length < SHORT) & (step.first_edge < SHORT)

@@ -143,11 +143,11 @@ def solve_blindly(
 
 def _is_still(curvature: Curvature, penalty: Penalty, found: Solution, tol: Any) -> Array:
     """Whether one more Newton step would leave every row where it is, however small its weight."""
-    problem, point, xp = curvature.problem, found.point, curvature.problem.space.xp
+    problem, point = curvature.problem, found.point
     theta, eps = point.theta, problem.space.eps
-    slope = penalty.add_ridge(point.gradient, theta) + penalty.l1 * xp.sign(theta)
+    slope = penalty.add_ridge(point.gradient, theta) + penalty.slope_of_norms(theta)
     model = curvature.model(curvature.completed(point), penalty, curvature.distrust(point))
-    move = model.solve(penalty.interior(theta), slope, slope)
+    move = model.solve(penalty.interior(theta), slope, slope, penalty.bend(theta))
     limit = STILL * max(tol, default_tol(problem.space))
     rounding = 8 * eps * problem.predictor_sizes(theta)[..., :1]
     faint = eps * point.stiffness[..., :1] * problem.root_weight / problem.n

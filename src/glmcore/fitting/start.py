@@ -163,7 +163,7 @@ def _enter_domain(setup: Setup, family: Family, eta: Array, margin: Array, theta
     top = math.inf if family.distribution.contains(np.full((), 2.0)) else 1.0
     edges = family.link(problem.space.asarray([0.0, top]))
     walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
-    low = xp.min(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
+    low = xp.max(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
     high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
     high = xp.where(high == -math.inf, math.inf, high)
     low, high = (xp.where(margin < 1, end, eta) for end in (low, high))

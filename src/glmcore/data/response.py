@@ -1,18 +1,21 @@
 """The response: its support, and which of two labels is the success."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Space, namespace, to_numpy
 from ..families import Binomial, Distribution
+from ..families.multinomial import Multinomial
 from ..operators.host import as_array, place
 from ..tables.frames import Labels, listed, plain, sort_key
 from .alignment import numbers
 from .checks import first_where, per_row
+from .classes import COUNT, coded, read_counts
 
-Classes = tuple[Any, Any]  # the labels of a failure and a success
+Classes = tuple[Any, ...]  # the labels of a failure and a success, or of a multinomial
 COUNTS_OR_LABELS = (
     "y holds only 1 and 2, so those are read as the labels of a failure and a success. If they "
     "count successes, pass the shares y / weights; if they are labels, pass success=2"
@@ -24,15 +27,26 @@ class Response(NamedTuple):
     y: Array
     classes: Classes | None = None
     doubts: tuple[str, ...] = ()
+    counts: Array | None = None  # see `Chunk`
 
 
 def read_response(
-    space: Space, y: Any, n: int, distribution: Distribution, success: Any = None
+    space: Space,
+    y: Any,
+    n: int,
+    distribution: Distribution,
+    success: Any = None,
+    vectors: Mapping[str, Any] | None = None,
 ) -> Response:
-    """``y (..., n)`` as numbers. They are not yet `in_support`."""
+    """``y (..., n)`` as numbers, not yet `in_support`. Counts of classes are among ``vectors``."""
     is_binomial = isinstance(distribution, Binomial)
     if success is not None and not is_binomial:
         raise ValueError(f"success is {success!r}, but only the binomial family has one")
+    if vectors and any(name.startswith(COUNT) for name in vectors):
+        return _from_counts(space, vectors, n, distribution)
+    if isinstance(distribution, Multinomial):
+        codes, classes = coded(y, distribution.classes)
+        return Response(_one_a_row(space, codes, n), classes)
     found = _from_labels(y, success) if is_binomial else Response(numbers(y, "y"))
     if is_binomial and n != 2 and np.shape(found.y) == (n, 2):
         raise ValueError(
@@ -40,6 +54,23 @@ def read_response(
             "pass y = successes / trials with weights = trials, or write cbind() in a formula"
         )
     return found._replace(y=per_row(space, found.y, "y", n))
+
+
+def _from_counts(space: Space, vectors: Mapping[str, Any], n: int, distribution: Any) -> Response:
+    """Each row's most frequent class stands for it, as when folds are dealt."""
+    if not isinstance(distribution, Multinomial):
+        raise ValueError("cbind() of more than two counts is a response of 'multinomial' alone")
+    counts, classes = read_counts(space, vectors, n)
+    return Response(space.asarray(space.xp.argmax(counts, axis=0)), classes, (), counts)
+
+
+def _one_a_row(space: Space, codes: np.ndarray, n: int) -> Array:
+    if codes.shape[-1:] != (n,) and codes.shape != (n, 1):
+        raise ValueError(
+            f"y has shape {codes.shape}, but X has {n} rows, so it must be {n} labels, or counts "
+            f"of shape ({n}, K)"
+        )
+    return per_row(space, codes, "y", n)
 
 
 def in_support(response: Response, distribution: Distribution, weights: Any = None) -> Response:
@@ -89,7 +120,7 @@ def _from_labels(y: Any, success: Any) -> Response:
     if len(found) != 2:
         raise ValueError(
             f"y has {len(found)} different labels, [{listed(found, 5)}], but the binomial family "
-            "needs exactly two; recode y as 0 and 1"
+            "needs exactly two; recode y as 0 and 1" + ", or use 'multinomial'" * (len(found) > 2)
         )
     if success is None:
         classes = found if labels.ordered else tuple(sorted(found, key=sort_key))

@@ -169,7 +169,8 @@ def _look_up(argument: str, value: Any, known: dict[str, Any], kind: type) -> An
         return value()
     if isinstance(value, str) and value in known:
         return known[value]
+    others = "; fit, fit_path and cross_validate also take 'multinomial' and 'cox'"
     raise ValueError(
         f"unknown {argument} {value!r}; pass one of {', '.join(known)}, "
-        f"or a glmcore.families.{kind.__name__}"
+        f"or a glmcore.families.{kind.__name__}" + others * (kind is Distribution)
     )

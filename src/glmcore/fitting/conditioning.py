@@ -12,7 +12,7 @@ from typing import Any
 import array_api_extra as xpx
 import numpy as np
 
-from ..backend import Array, Space, repeat, to_numpy
+from ..backend import Array, Space, repeat, side_by_side, to_numpy
 from ..backend.linalg import diagonal, dot, times
 from ..operators.basis import Basis
 from ..operators.rows import Chunk
@@ -39,6 +39,8 @@ def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[
     of all its parameters that costs nothing.
     """
     problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
+    if setup.single is not None:
+        return _conditioned_once(setup, setup.single)
     dependent, sure = judge_by_gram(problem, penalty, setup.empty, gram)
     if sure:
         return setup, dependent
@@ -55,6 +57,16 @@ def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[
     if bool(xp.any(more & free)):  # a column that is left out must be no part of another
         turned, found = _orthogonalized(setup, free & ~more)
     return turned, found | more
+
+
+def _conditioned_once(setup: Setup, single: Setup) -> tuple[Setup, Array]:
+    """Predictors that share a design share its basis, and lose the same columns."""
+    count, size = len(setup.layouts), single.problem.size
+    last = setup.problem.space.arange((count - 1) * size, count * size)
+    turned, dependent = conditioned(replace(single, penalty=setup.penalty.restrict(last)))
+    if turned.has_basis:  # which goes with that setup's centres
+        setup = setup.centred_as(single).with_bases([turned.layouts[0].basis] * count)
+    return setup, side_by_side([dependent] * count)
 
 
 def sharpened(setup: Setup, found: Solution, control: Control) -> Solution:

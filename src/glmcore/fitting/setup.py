@@ -15,6 +15,7 @@ from ..operators.base import Operator
 from ..operators.basis import Basis
 from ..operators.design import shift, with_intercept
 from ..operators.rows import Chunk
+from ..operators.shared import Shared
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
 from ..solvers.rank import ARITHMETIC
@@ -40,9 +41,12 @@ class Setup:
     average_offset: Array
     dropped: Array | None = None  # the collinear parameters, which the penalty holds at zero
     start: Array | None = None  # theta of the null model, for a loss that is no `Family`'s
+    single: "Setup | None" = None  # if all predictors share one design: the setup of just that
 
     def labels(self) -> list[str]:
         """A name for each parameter."""
+        if self.single is not None:
+            return self.single.labels() * len(self.layouts)
         labels = []
         for layout, columns in zip(self.layouts, (*self.data.columns, Columns(0, prefix="shape "))):
             names = ["intercept"] * (layout.center is not None)
@@ -75,6 +79,13 @@ class Setup:
             return turned
         walls = problem.walls._replace(sizes=turned.uncentred_sizes())
         return replace(turned, problem=replace(problem, walls=walls))
+
+    def centred_as(self, single: "Setup") -> "Setup":
+        """With that setup's centres for every predictor, and its basis."""
+        (own,), moments = single.layouts, single.moments * len(self.layouts)
+        layouts = tuple(own._replace(start=layout.start) for layout in self.layouts)
+        problem = replace(self.problem, rows=self.data.rows.map(_in_bases, moments, layouts))
+        return replace(self, problem=problem, layouts=layouts, moments=moments)
 
     def uncentred_sizes(self) -> Array:
         """The root mean square of the terms that each parameter adds to the caller's X @ coef."""
@@ -251,6 +262,8 @@ def _shifted_sums(chunk: Chunk, k: int, amount: Array, exact: bool) -> tuple[Arr
 
 
 def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
+    if type(chunk.designs) is Shared and _all_one(moments):
+        return share(_centre(first_alone(chunk), moments), len(moments))
     designs = tuple(
         X if m is None else with_intercept(X if m.shift is None else shift(X, m.shift), m.mean)
         for X, m in zip(chunk.designs, moments)
@@ -259,8 +272,23 @@ def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
 
 
 def _in_bases(chunk: Chunk, moments: list[_Moments | None], layouts: Sequence[Layout]) -> Chunk:
+    if type(chunk.designs) is Shared and _all_one(moments) and _all_one([a.basis for a in layouts]):
+        return share(_in_bases(first_alone(chunk), moments, layouts), len(moments))
     designs = tuple(
         centred if layout.basis is None else layout.basis.design(X, layout.center, centred)
         for X, centred, layout in zip(chunk.designs, _centre(chunk, moments).designs, layouts)
     )
     return chunk._replace(designs=designs)
+
+
+def _all_one(items: Sequence[object]) -> bool:
+    return all(item is items[0] for item in items)
+
+
+def share(chunk: Chunk, count: int) -> Chunk:
+    """The rows with their first design for so many predictors."""
+    return chunk._replace(designs=Shared(chunk.designs[0], count))
+
+
+def first_alone(chunk: Chunk) -> Chunk:
+    return chunk._replace(designs=chunk.designs[:1])

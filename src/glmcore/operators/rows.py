@@ -8,29 +8,46 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..backend import Array, anywhere, namespace, side_by_side, transparent
+from ..backend import Array, anywhere, namespace, side_by_side, take_block, transparent
 from ..backend.linalg import total
 from .base import BLOCK, Operator
+from .shared import Shared, Stacked, stacked
 
 
 class Chunk(NamedTuple):
     """Some rows of a data set."""
 
-    designs: tuple[Operator, ...]  # one for each linear predictor
+    designs: Sequence[Operator]  # one for each linear predictor
     y: Array
     weights: Array | None = None  # None stands for ones
     offset: Array | None = None  # belongs to the first predictor
     live: Array | None = None  # where the weight is positive; None if everywhere
-    whole: tuple[Operator, ...] = ()  # the designs that these were cut from, if any
+    whole: Sequence[Operator] = ()  # the designs that these were cut from, if any
     copies: Array | None = None  # how many equal rows each stands for; the weights include it
     trials: Array | None = None  # of a binomial, if the weights are those times something else
     groups: Array = None  # each chunked row's fold or cluster, if any: from 0, on the host
+    counts: Array | None = None  # of each class, (K, n), if y stands for those
+    spells: Any = None  # of survival data: when each row is at risk, on the host
+
+    @property
+    def leading(self) -> Operator:
+        """The first design, or the one that all are columns of."""
+        return self.designs.X if isinstance(self.designs, Shared) else self.designs[0]
+
+    @property
+    def sliceable(self) -> bool:
+        designs = [self.leading] if isinstance(self.designs, Shared) else self.designs
+        return all(X.sliceable for X in designs)
 
     def rows(self, part: slice) -> "Chunk":
         vectors: tuple[Any, ...] = (self.y, self.weights, self.offset, self.live)
-        vectors += (self.copies, self.trials, self.groups)
+        vectors += (self.copies, self.trials, self.groups, self.counts)
         y, weights, offset, live, *more = (None if v is None else v[..., part] for v in vectors)
-        return Chunk(tuple(X.rows(part) for X in self.designs), y, weights, offset, live, (), *more)
+        if isinstance(self.designs, Shared):
+            designs: Sequence[Operator] = self.designs.map(lambda X: X.rows(part))
+        else:
+            designs = tuple(X.rows(part) for X in self.designs)
+        return Chunk(designs, y, weights, offset, live, (), *more)
 
     def weighted(self, weights: Array | None) -> "Chunk":
         """The same rows with other weights."""
@@ -40,7 +57,7 @@ class Chunk(NamedTuple):
     def prior(self) -> Array:
         """The weights, as an array even if they are all one."""
         if self.weights is None:
-            return self.designs[0].space.full(1.0, self.y.shape[-1])
+            return self.leading.space.full(1.0, self.y.shape[-1])
         return self.weights
 
     def repeats(self) -> Array:
@@ -70,6 +87,8 @@ class Chunk(NamedTuple):
 
     def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
         """Each design times its share of the parameters ``theta``."""
+        if type(self.designs) is Shared:  # such rows have no offset
+            return self.designs.predictors(theta)  # type: ignore[return-value]
         etas, start = [], 0
         for X in self.designs:
             etas.append(X.matvec(theta[..., start : start + X.shape[-1]]))
@@ -80,7 +99,46 @@ class Chunk(NamedTuple):
 
     def pull_back(self, values: Sequence[Array]) -> Array:
         """The transpose of `predictors`: from one array a predictor to one number a parameter."""
+        if isinstance(self.designs, Shared):
+            return self.designs.picked(self.designs.X.rmatvec(stacked(values)))
         return side_by_side([X.rmatvec(u) for X, u in zip(self.designs, values)])
+
+    def weigh_each(self, values: Sequence[Array]) -> Sequence[Array]:
+        """`weigh`, for one array a predictor."""
+        if isinstance(values, Stacked):
+            return Stacked(self.weigh(values.array))
+        return [self.weigh(own) for own in values]
+
+    def rough_squares(self, values: Sequence[Array]) -> Array:
+        """`pull_back`, with the squares of the designs' entries."""
+        if isinstance(self.designs, Shared):
+            return self.designs.picked(self.designs.X.rough_squares(stacked(values)))
+        return side_by_side([X.rough_squares(u) for X, u in zip(self.designs, values)])
+
+    def gram(self, curvature: Sequence[Sequence[Array]]) -> Array:
+        """X' W X, assembled from a block for each pair of predictors."""
+        blocks: dict[tuple[int, int], Array] = {}
+        for k, X in enumerate(self.designs):
+            blocks[k, k] = X.gram(self.weigh(curvature[k][k]))
+            for m, Z in enumerate(self.designs[:k]):
+                blocks[m, k] = Z.cross(X, self.weigh(curvature[m][k]))
+                blocks[k, m] = blocks[m, k].mT
+        order = range(len(self.designs))
+        return side_by_side([side_by_side([blocks[k, m] for m in order]).mT for k in order])
+
+    def block_gram(self) -> Array:
+        """X' diag(weights) X for each predictor, along the diagonal of one matrix."""
+        space, designs, rows, before = self.leading.space, self.designs, [], 0
+        if isinstance(designs, Shared):
+            grams, used = [designs.X.gram(self.prior())] * len(designs), designs.used
+        else:
+            grams, used = [X.gram(self.prior()) for X in designs], None
+        size = sum(gram.shape[-1] for gram in grams)
+        for gram in grams:
+            p = gram.shape[-1]
+            margins = space.zeros(p, before), space.zeros(p, size - (before := before + p))
+            rows.append(side_by_side([margins[0], gram, margins[1]]).mT)
+        return side_by_side(rows) if used is None else take_block(side_by_side(rows), used)
 
 
 class Rows(Protocol):
@@ -113,7 +171,7 @@ class LocalRows:
         X = chunk.designs[0]
         n, p = X.shape[-2:]
         step = min(max(4 * BLOCK // max(p, 1), 4096), 32768)
-        if n <= step or not (X.space.has_cheap_views and all(X.sliceable for X in chunk.designs)):
+        if n <= step or not (X.space.has_cheap_views and chunk.sliceable):
             return cls([chunk])
         step = math.ceil(n / math.ceil(n / step))
         return cls([chunk.rows(slice(start, start + step)) for start in range(0, n, step)])

@@ -25,9 +25,11 @@ from ..backend.linalg import dot
 from ..families.base import Coupled, Loss, Terms, Wall
 from ..operators.base import GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, Rows
+from ..operators.shared import Shared, Stacked, by_predictor, end_to_end
 
 GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
 UNEVEN = 1e4  # rows this much lighter than the rest loosen a cosine's tolerance a hundredfold
+FEW = 2  # more predictors than this are handled as one array, and not in a loop
 MISFIT = 10  # a row whose Hessian is more than this many times its information is fitted badly
 
 
@@ -128,6 +130,12 @@ class Problem:
         return sum(self.widths)
 
     @remembered
+    def owners(self) -> Array:
+        """The predictor of each parameter."""
+        places, ends = self.space.arange(0, self.size), list(accumulate(self.widths))
+        return self.space.xp.searchsorted(self.space.indices(ends), places, side="right")
+
+    @remembered
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
         return self.norms / self.root_weight
@@ -196,6 +204,9 @@ class Problem:
     def predictor_sizes(self, theta: Array) -> Array:
         """The root sum of squares of the terms in each predictor, ``(..., K)``."""
         effect, ends = theta * self.spreads, accumulate(self.widths)
+        if len(self.widths) > FEW and len(set(self.widths)) == 1:
+            parts = by_predictor(effect, len(self.widths))
+            return end_to_end(self.space.xp.sqrt(dot(parts, parts))) + self.base_size
         parts = [effect[..., end - width : end] for width, end in zip(self.widths, ends)]
         return (
             self.space.xp.sqrt(side_by_side([dot(part, part) for part in parts])) + self.base_size
@@ -206,6 +217,8 @@ class Problem:
         if len(self.widths) == 1:
             return values
         xp, batch = self.space.xp, values.shape[:-1]
+        if len(self.widths) > FEW:
+            return xp.take(values, self.owners, axis=-1)
         widths = enumerate(self.widths)
         return side_by_side(
             [xp.broadcast_to(values[..., k : k + 1], (*batch, w)) for k, w in widths]
@@ -237,6 +250,8 @@ def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[li
 
     The loss may be flat out there, and then no gradient leads back.
     """
+    if type(terms.gradient) is Stacked:  # whose Hessian may be singular
+        return terms.information  # type: ignore[no-any-return]
     if not loss.convex and len(terms.gradient) == 1:
         raised = namespace(terms.loss).maximum(
             terms.information[0][0], terms.hessian[0][0] / MISFIT
@@ -246,19 +261,12 @@ def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[li
 
 
 def gram_of(chunk: Chunk, curvature: list[list[Array]] | Coupled) -> Array:
-    """X' W X, assembled from a block for each pair of predictors."""
+    """X' W X."""
     if not isinstance(curvature, list):
         return curvature.gram(chunk)
     if len(chunk.designs) == 1:
         return chunk.designs[0].gram(chunk.weigh(curvature[0][0]))
-    blocks: dict[tuple[int, int], Array] = {}
-    for k, X in enumerate(chunk.designs):
-        blocks[k, k] = X.gram(chunk.weigh(curvature[k][k]))
-        for m, Z in enumerate(chunk.designs[:k]):
-            blocks[m, k] = Z.cross(X, chunk.weigh(curvature[m][k]))
-            blocks[k, m] = blocks[m, k].mT
-    order = range(len(chunk.designs))
-    return side_by_side([side_by_side([blocks[k, m] for m in order]).mT for k in order])
+    return chunk.gram(curvature)
 
 
 @fused
@@ -266,18 +274,28 @@ def _evaluate(
     chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: int, observed: Array | None
 ) -> tuple[Array, ...]:
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    bends = [terms.hessian[k][k] for k in range(len(chunk.designs))]
-    bends = bends if loss.convex else [abs(bend) for bend in bends]
     designs = chunk.whole if whole else chunk.designs
-    sums = (
-        chunk.total(terms.loss),
-        side_by_side([_square(chunk, g) for g in terms.gradient]),
-        side_by_side([chunk.total(bend) for bend in bends]),
-        side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
-    )
-    if gram > 1 and all(X.sliceable for X in chunk.designs):
+    if type(terms.gradient) is Stacked:
+        sums = _stacked_sums(chunk._replace(designs=designs), terms)
+    else:
+        bends = [terms.hessian[k][k] for k in range(len(chunk.designs))]
+        bends = bends if loss.convex else [abs(bend) for bend in bends]
+        sums = (
+            chunk.total(terms.loss),
+            side_by_side([_square(chunk, g) for g in terms.gradient]),
+            side_by_side([chunk.total(bend) for bend in bends]),
+            side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
+        )
+    if gram > 1 and chunk.sliceable:
         return *sums, *_gram(_sample(chunk, gram), loss, theta, observed, True)
     return (*sums, gram_of(chunk, model_curvature(loss, terms, observed))) if gram else sums
+
+
+def _stacked_sums(chunk: Chunk, terms: Terms) -> tuple[Array, ...]:
+    """The same sums with a few calls, however many predictors there are."""
+    score, bend = _square(chunk, terms.gradient.array), chunk.total(terms.hessian.diagonal().array)
+    gradient = chunk.pull_back(chunk.weigh_each(terms.gradient))
+    return chunk.total(terms.loss), end_to_end(score), end_to_end(bend), gradient
 
 
 def _evenly_weighted(chunk: Chunk) -> Chunk:
@@ -309,5 +327,7 @@ def _sample(chunk: Chunk, stride: int) -> Chunk:
 
 
 def restrict_chunk(chunk: Chunk, pieces: list[Any]) -> Chunk:
+    if isinstance(shared := chunk.designs, Shared):
+        return chunk._replace(designs=shared.columns(pieces), whole=shared)
     designs = tuple(X.columns(piece) for X, piece in zip(chunk.designs, pieces))
     return chunk._replace(designs=designs, whole=chunk.designs)

@@ -1,0 +1,68 @@
+"""A multinomial response: a label for each row, or a count for each row and class."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Space, to_numpy
+from ..operators.host import as_array, place
+from ..tables.frames import Labels, as_labels, gaps, listed, plain, read_array
+from .alignment import numbers
+from .checks import not_negative, per_row
+
+COUNT = "count of "  # begins the name of a vector that counts one class
+
+
+def coded(y: Any, classes: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Each label's position among the ``classes``, which by default are those that occur."""
+    labels, shape = _labels(y)
+    if classes is None:
+        classes = labels.present()
+        if fractions := [x for x in classes if isinstance(x, float)]:
+            _check_discrete(fractions, len(classes), len(labels.codes))
+    position = {plain(label): k for k, label in enumerate(classes)}
+    codes = np.array([position.get(label, -1) for label in labels.values], int)[labels.codes]
+    if (codes < 0).any():
+        row = int(np.argmax(codes < 0))
+        raise ValueError(
+            f"{place('y', np.unravel_index(row, shape))} is {labels.values[labels.codes[row]]!r}, "
+            f"but the classes are {listed(classes)}; recode it, or drop that row"
+        )
+    return codes.reshape(shape), classes
+
+
+def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
+    if isinstance(y, Labels):
+        column, shape = y, y.codes.shape
+    else:
+        # A list of text with a NaN in it would become all text.
+        array = np.array(y, object) if isinstance(y, list | tuple) else to_numpy(as_array(y, "y"))
+        column, shape = read_array(array.ravel()), array.shape
+    if isinstance(column, np.ndarray) and column.dtype.kind in "Oc":
+        raise ValueError("y holds lists, records or complex numbers, but must hold labels")
+    absent = gaps(column)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        absent = absent | np.isinf(column)
+    if absent.any():
+        where = place("y", np.unravel_index(int(absent.argmax()), shape))
+        raise ValueError(f"{where} is missing or infinite; drop that row or fill it in")
+    return as_labels(column), shape
+
+
+def _check_discrete(fractions: list[float], count: int, n: int) -> None:
+    """Grades such as 2.5 are labels. A measurement, of which most values occur once, is none."""
+    if 2 * count > n > 2:
+        raise ValueError(
+            f"y has {count} different values in {n} rows, such as {listed(fractions, 3)}, so it "
+            "looks like a measurement and not like classes; use another family, or if they are "
+            "labels, name them with Multinomial(classes=...)"
+        )
+
+
+def read_counts(space: Space, vectors: Mapping[str, Any], n: int) -> tuple[Array, tuple[str, ...]]:
+    """The vectors that count a class each, as ``(K, n)``, and the names of those classes."""
+    names = [name for name in vectors if name.startswith(COUNT)]
+    columns = [per_row(space, numbers(vectors[name], name), name, n) for name in names]
+    counts = space.xp.stack([not_negative(c, name) for c, name in zip(columns, names)])
+    return counts, tuple(name.removeprefix(COUNT) for name in names)

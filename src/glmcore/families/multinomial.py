@@ -1,0 +1,204 @@
+"""One of K classes, with a probability that is proportional to the exponential of its predictor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, ClassVar
+
+from ..backend import Array, Space, namespace, take_block
+from ..operators.rows import Chunk
+from ..operators.shared import Shared, Stacked, stacked, with_axes
+from .base import Coupled, Terms
+from .links import Link, Logit
+
+
+@dataclass(frozen=True)
+class Multinomial:
+    """The family ``"multinomial"``, with its options.
+
+    Parameters
+    ----------
+    grouped
+        Whether ``l1`` selects a column for all classes at once. It then weighs the norm of the
+        column's K coefficients, and not the sum of their sizes.
+    classes
+        The labels, in the order that the result is to have; the first is the reference. By default
+        they are those of y, sorted, or in the order that a categorical declares. Under ``jax.jit``
+        labels cannot be looked at, so they must be given here.
+
+    Examples
+    --------
+    >>> from glmcore import fit
+    >>> family = Multinomial(classes=["none", "mild", "severe"])
+    >>> fit([[0.0]] * 4, ["mild", "none", "none", "severe"], family, l2=1).predict([[0.0]]).round(6)
+    array([[0.5 , 0.25, 0.25]])
+    """
+
+    grouped: bool = False
+    classes: Any = None
+
+    name: ClassVar[str] = "multinomial"
+    has_dispersion: ClassVar[bool] = False
+    link: ClassVar[Link] = Logit()
+
+    def __post_init__(self) -> None:
+        if self.grouped not in (False, True):
+            raise ValueError(f"grouped is {self.grouped!r}, but must be True or False")
+        object.__setattr__(self, "grouped", bool(self.grouped))
+        if self.classes is None:
+            return
+        given = self.classes.tolist() if hasattr(self.classes, "tolist") else self.classes
+        is_list = isinstance(given, list | tuple | range)
+        labels = tuple(x.item() if hasattr(x, "item") else x for x in given) if is_list else ()
+        if len(labels) < 2 or len(set(labels)) < len(labels):
+            raise ValueError(
+                f"classes is {self.classes!r}, but must list two or more different labels"
+            )
+        object.__setattr__(self, "classes", labels)
+
+    def __str__(self) -> str:
+        count = "" if self.classes is None else f", {len(self.classes)} classes"
+        return f"multinomial{count}" + ", grouped" * self.grouped
+
+    @property
+    def distribution(self) -> "Multinomial":
+        """It has only one link, and so is its own distribution."""
+        return self
+
+    def contains(self, y: Array) -> Array:
+        """Where ``y`` is the position of a class."""
+        return y >= 0
+
+
+def log_softmax(etas: Array) -> Array:
+    """The log probabilities, from the predictors ``(K, ...)``."""
+    shifted, _, _, rest = _exponentials(etas)
+    return shifted - namespace(etas).log1p(rest)
+
+
+def _exponentials(etas: Array) -> tuple[Array, ...]:
+    """``etas`` less their largest; where that is; the other exponentials; and the total less 1."""
+    xp = namespace(etas)
+    shifted = etas - xp.max(etas, axis=0)
+    top = xp.astype(shifted == 0, etas.dtype)
+    lower = xp.exp(shifted) - top
+    return shifted, top, lower, xp.sum(lower, axis=0) + (xp.sum(top, axis=0) - 1)
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """The `Loss` ``log(sum(exp(eta))) - y . eta``, where ``y (K, ..., n)`` holds shares.
+
+    With a ``reference`` the first class's predictor is zero, and only the others are given.
+    """
+
+    reference: bool
+    unit = 1.0
+    convex = True
+
+    def whole(self, etas: Sequence[Array]) -> Array:
+        """The predictors of all classes, ``(K, ..., n)``."""
+        stack = stacked(etas)
+        xp = namespace(stack)
+        return xp.concat([xp.zeros_like(stack[:1, ...]), stack]) if self.reference else stack
+
+    def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
+        xp, (y, stack) = namespace(y), _alike(y, self.whole(etas))
+        shifted, top, lower, rest = _exponentials(stack)
+        loss = xp.log1p(rest) - xp.sum(y * shifted, axis=0)
+        # The probability, less 1 for the likeliest class: 1 - p would lose its digits there.
+        gap = (lower - top * rest) / (1 + rest)
+        own = slice(int(self.reference), None), ...
+        gap, top = gap[own], top[own]
+        # Adding a number to every predictor changes nothing, so steps get a little curvature there.
+        damping = 0.0 if self.reference else Space.of(stack).eps ** 0.25
+        exact, damped = _Covariance(gap, top, 0.0), _Covariance(gap, top, damping)
+        return Terms(loss, Stacked(gap + (top - y[own])), exact, damped)
+
+    def escape(self, y: Array) -> Sequence[Array]:
+        xp, y = namespace(y), y[int(self.reference) :, ...]
+        return Stacked(xp.astype(y == 1, y.dtype) - xp.astype(y == 0, y.dtype))
+
+    def margins(self, y: Array, changes: Sequence[Array]) -> list[Array]:
+        """A row's loss never rises if no class gains on one that was seen in it."""
+        xp, (y, stack) = namespace(y), _alike(y, self.whole(changes))
+        most, least = xp.max(stack, axis=0), xp.min(stack, axis=0)
+        seen = xp.min(xp.where(y > 0, stack, most), axis=0)
+        return [seen - most, seen - least]
+
+    def deviance(self, y: Array, etas: Sequence[Array]) -> Array:
+        """Of each row, for a unit of weight."""
+        xp, (y, stack) = namespace(y), _alike(y, self.whole(etas))
+        ratios = xp.log(xp.where(y > 0, y, 1.0)) - log_softmax(stack)
+        return 2 * xp.maximum(xp.sum(xp.where(y > 0, y * ratios, 0.0), axis=0), 0.0)
+
+
+def _alike(y: Array, stack: Array) -> tuple[Array, Array]:
+    return with_axes(y, stack.ndim), with_axes(stack, y.ndim)
+
+
+class _Covariance(Coupled):
+    """``diag(p) - p p'``, and in every entry ``damping`` times its trace over K squared."""
+
+    def __init__(self, gap: Array, top: Array, damping: float) -> None:
+        self.gap, self.top, self.count = gap, top, gap.shape[0]
+        self.xp, self.damping = namespace(gap), damping / self.count**2
+
+    @cached_property
+    def p(self) -> Array:
+        return self.gap + self.top
+
+    @cached_property
+    def variances(self) -> Array:
+        size = abs(self.gap)  # which is p or 1 - p
+        return size * (1 - size)
+
+    @cached_property
+    def added(self) -> Array:
+        return self.damping * self.xp.sum(self.variances, axis=0)
+
+    def __getitem__(self, k: int) -> Sequence[Array]:
+        return _Row(self, range(self.count)[k])
+
+    def diagonal(self) -> Sequence[Array]:
+        return Stacked(self.variances + self.added if self.damping else self.variances)
+
+    def times(self, changes: Sequence[Array]) -> Sequence[Array]:
+        stack = stacked(changes)
+        p = with_axes(self.p, stack.ndim)
+        image = p * (stack - self.xp.sum(p * stack, axis=0))
+        return Stacked(image + self.added * self.xp.sum(stack, axis=0) if self.damping else image)
+
+    def gram(self, chunk: Chunk) -> Array:
+        designs, xp, order = chunk.designs, self.xp, range(self.count)
+        if not isinstance(designs, Shared):
+            return chunk.gram([self[k] for k in order])
+        # Each block is a Gram matrix of the one design, or off the diagonal minus one.
+        space, p = designs.X.space, self.p
+        weights = xp.concat([self.variances, *(p[k, ...] * p[k + 1 :, ...] for k in order[:-1])])
+        blocks = designs.X.gram(chunk.weigh(weights))
+        blocks = xp.concat([blocks[: self.count, ...], -blocks[self.count :, ...]])
+        place = {pair: at for at, pair in enumerate([*zip(order, order), *combinations(order, 2)])}
+        at = space.indices([place[min(k, m), max(k, m)] for k in order for m in order])
+        table = xp.take(blocks, at, axis=0)
+        if self.damping:
+            table = table + self.damping * xp.sum(blocks[: self.count, ...], axis=0)
+        table = xp.reshape(table, (self.count, self.count, *table.shape[1:]))
+        table = xp.moveaxis(table, (0, 1), (-4, -2))
+        size = self.count * designs.X.shape[-1]
+        matrix = xp.reshape(table, (*table.shape[:-4], size, size))
+        return matrix if designs.used is None else take_block(matrix, designs.used)
+
+
+class _Row(Sequence[Array]):
+    def __init__(self, matrix: _Covariance, k: int) -> None:
+        self.matrix, self.k = matrix, k
+
+    def __len__(self) -> int:
+        return int(self.matrix.count)
+
+    def __getitem__(self, m: Any) -> Array:
+        own, k, m = self.matrix, self.k, range(len(self))[m]
+        entry = own.variances[k, ...] if k == m else -own.p[k, ...] * own.p[m, ...]
+        return entry + own.added if own.damping else entry

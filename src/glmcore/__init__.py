@@ -8,9 +8,11 @@ from .data.findings import (
     RankWarning,
     SeparationWarning,
 )
-from .families import Distribution, Family, Link, NegativeBinomial, Tweedie
+from .data.survival import Survival
+from .families import Cox, Distribution, Family, Link, Multinomial, NegativeBinomial, Tweedie
 from .models.additive.fitting import fit_gam
 from .models.additive.result import GAMFit
+from .models.cox.result import CoxFit
 from .models.cross_validation import CrossValidation, cross_validate
 from .models.glm import fit, fit_formula
 from .models.path import Path, fit_path
@@ -30,6 +32,8 @@ __version__ = "0.1.0"
 __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
+    "Cox",
+    "CoxFit",
     "CrossValidation",
     "Distribution",
     "Family",
@@ -38,11 +42,13 @@ __all__ = [
     "Link",
     "MatrixLike",
     "ModelWarning",
+    "Multinomial",
     "NegativeBinomial",
     "Path",
     "RankWarning",
     "SeparationWarning",
     "Spline",
+    "Survival",
     "Tweedie",
     "ZeroInflatedFit",
     "cross_validate",

@@ -27,6 +27,7 @@ from ..tables.frames import (
 )
 
 _OR_DROP = ", or pass missing='drop'"
+_LABELLED = ("y", "strata")  # how the names begin of the vectors that may hold labels
 
 
 class NoRowsLeft(ValueError):
@@ -37,7 +38,7 @@ class Aligned(NamedTuple):
     """A fit's arguments on their complete rows. Frames are now tables, and series columns."""
 
     designs: dict[str, Any]
-    vectors: dict[str, Any]  # only y may still hold labels
+    vectors: dict[str, Any]  # only y and strata may still hold labels
     learned: dict[str, Factor]  # the vectors that were named, as new rows would give them
     kept: np.ndarray | None
 
@@ -67,10 +68,10 @@ def align(
         for name, factor in table.vectors.items():
             found = (factor, factor.read(table.frame)) if replay else factor.learn(table.frame)
             learned[name], column = found
-            labelled = name == "y" and isinstance(column, Labels)
+            labelled = (name == "y" and isinstance(column, Labels)) or name.startswith("strata")
             infinite = name == "offset"  # which a row of weight zero may be
             vectors[name] = column if labelled else factor.numbers(column, table.frame, infinite)
-    vectors = {name: v if name == "y" else numbers(v, name) for name, v in vectors.items()}
+    vectors = {k: v if k.startswith(_LABELLED) else numbers(v, k) for k, v in vectors.items()}
     return Aligned(designs, vectors, learned, kept)
 
 
@@ -118,6 +119,7 @@ def numbers(value: Any, name: str) -> Any:
     if any(isinstance(label, str) for label in value.values):
         check_not_numbers(value, name)
         hint = ", or for two classes use family='binomial'" if name == "y" else ""
+        hint = ", as in status == 'dead'" if name == "event" else hint
         raise ValueError(
             f"{name} holds labels, such as {listed(value.values, 3)}, but must hold numbers; "
             f"convert it{hint}"

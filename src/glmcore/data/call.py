@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..backend import is_dask, require
-from ..families import Binomial, Family
+from ..families import Binomial, Cox, Family
 from ..tables.expressions import Code
 from ..tables.factors import Factor
 from ..tables.formulas import read_columns, read_formula
 from ..tables.frames import Frame, is_frame, is_series
 from .checks import flag
+from .classes import COUNT
 from .columns import Columns
 from .description import Description, Predictor, Source
 from .findings import caller
@@ -77,10 +78,16 @@ class Call:
                 f"the formula has {named['offset'].name} as its offset, and offset holds values "
                 "too; make those a column of the frame, and pass its name"
             )
-        if "trials" in named and not isinstance(self.family.distribution, Binomial):
+        is_pair = "trials" in named and not any(name.startswith(COUNT) for name in named)
+        if is_pair and not isinstance(self.family.distribution, Binomial):
             raise ValueError("cbind(successes, failures) is a binomial response; pass 'binomial'")
-        if "trials" in named and self.success is not None:
+        if is_pair and self.success is not None:
             raise ValueError("cbind() has the successes first, so leave out success")
+        if ("time" in named) != isinstance(self.family, Cox):
+            raise ValueError(
+                f"the response is {named['y'].name} and the family is {self.family}, but "
+                "Surv(time, event) or Surv(start, stop, event) goes with family='cox', and only so"
+            )
         options = list(self.options)
         for k, table in enumerate(tables):
             options[k] = options[k] if table.intercept else replace(options[k], intercept=False)
@@ -109,7 +116,9 @@ class Call:
 
 def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:
     """Code is left out, because it would keep a fit from being saved."""
-    found = ((k, named[k]) for k in ("y", "weights", "freq_weights", "trials") if k in named)
+    names = ("y", "weights", "freq_weights", "trials", "time", "event", "start")
+    counts = (name for name in named if name.startswith(COUNT))
+    found = ((k, named[k]) for k in (*names, *counts) if k in named)
     return tuple((name, None if isinstance(f.source, Code) else f) for name, f in found)
 
 

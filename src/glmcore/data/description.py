@@ -18,6 +18,14 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Strata:
+    """The groups of rows that each have their own baseline hazard."""
+
+    levels: tuple[Any, ...]  # tuples, if several variables are crossed
+    factors: tuple[Factor, ...] = ()  # how new rows give them; none if they were passed as values
+
+
+@dataclass(frozen=True)
 class Predictor:
     """One linear predictor."""
 
@@ -39,7 +47,7 @@ class Description:
     predictors: tuple[Predictor, ...]
     formula: str | None = None
     response: str | None = None
-    classes: tuple[Any, Any] | None = None  # the labels of a binomial failure and success
+    classes: tuple[Any, ...] | None = None  # a binomial failure and success, or a multinomial's
     weights: Source | None = None
     offset: Source | None = None
     exposure: Source | None = None
@@ -49,6 +57,7 @@ class Description:
     dispersion: float | None = None  # if the caller gave it
     fitted_power: bool = False  # whether the family's Tweedie power came from the data
     firth: bool = False
+    strata: Strata | None = None
 
     @property
     def estimates_dispersion(self) -> bool:

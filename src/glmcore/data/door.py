@@ -1,16 +1,17 @@
 """The one door: whatever the caller holds becomes checked rows and a description of the model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..backend import is_dask
-from ..families import CLogLog, Family, Log
+from ..families import CLogLog, Cox, Family, Log
 from .call import Call
 from .checks import one_of, positive_number
 from .dataset import Data
 from .in_memory import read_in_memory
 from .options import Options
+from .survival import Survival, vectors_of
 
 WIDEST_LOG = 25  # no exposures differ by a factor of exp(25), which is 70 billion
 
@@ -31,6 +32,7 @@ def read(
     missing: str = "raise",
     reserved: Sequence[str] = (),
     smooth: bool = False,
+    more: Mapping[str, Any] | None = None,
 ) -> Data:
     """Check the data of a fit. Whether an array X is finite shows later, in its column sums.
 
@@ -47,11 +49,21 @@ def read(
         Columns of a frame that the caller has another use for, and that are not terms by default.
     smooth
         Whether a formula may have ``s(...)``.
+    more
+        Further vectors that belong to the response.
     """
     drop = one_of(missing, "missing", ("raise", "drop")) == "drop"
     designs = {"X": X} if Z is None else {"X": X, "Z": Z}
     vectors = {"y": y, "weights": weights, "offset": offset, "exposure": exposure}
     vectors |= {} if freq_weights is None else {"freq_weights": freq_weights}
+    vectors |= more or {}
+    if isinstance(y, Survival):
+        if not isinstance(family, Cox):
+            raise ValueError(
+                f"y is a Survival, but the family is {family}; pass family='cox' to fit, fit_path "
+                "or cross_validate"
+            )
+        vectors |= {"y": None} | vectors_of(y)
     dispersion = None if dispersion is None else positive_number(dispersion, "dispersion")
     call = Call(designs, vectors, family, tuple(options), success, drop, dispersion)
     call = call.looked_up(reserved, smooth)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import array_api_compat as compat
@@ -21,6 +23,7 @@ from .checks import broadcast, first_where, not_negative, per_row
 from .columns import Columns
 from .dataset import Data
 from .response import Response, in_support, read_response, weightless
+from .survival import read_spells
 
 
 def read_in_memory(call: Call) -> Data:
@@ -31,6 +34,7 @@ def read_in_memory(call: Call) -> Data:
     columns, doubts = [], list(response_in(designs, name, vectors["y"]))
     for design, option in zip(designs.values(), call.options):
         encoding, first, y = None, operators[0] if operators else None, vectors["y"]
+        y = vectors.get("event", y)
         if isinstance(design, Table):
             space = first.space if first and library(first.space.xp) == "numpy" else None
             encoding, design, found = design.learn(option.penalizes, option.intercept, space)
@@ -41,18 +45,27 @@ def read_in_memory(call: Call) -> Data:
             operators.append(_second_design(design, first))
         plain = Columns(operators[-1].shape[-1], prefix=option.prefix)
         columns.append(plain if encoding is None else Columns.of(encoding, option.prefix))
+    X, table = operators[0], designs["X"] if isinstance(designs["X"], Table) else None
+    spells, notes = None, () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),)
+    if "time" in vectors:
+        with _counting(kept):
+            spells, strata, more = read_spells(vectors, learned, X.shape[-2])
+        vectors["y"] = spells.event
     distribution = call.family.distribution
     chunk, response = read_rows(tuple(operators), vectors, distribution, call.success, kept)
-    X, table = operators[0], designs["X"] if isinstance(designs["X"], Table) else None
+    description = call.describe(columns, response.classes, learned)
+    if spells is not None:
+        chunk, notes = chunk._replace(spells=spells), notes + more
+        description = replace(description, strata=strata)
     return Data(
         LocalRows.split(chunk),
         X.space,
         X.shape[-2],
         _batch(chunk),
-        call.describe(columns, response.classes, learned),
+        description,
         call.options,
         chunk,
-        () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),),
+        notes,
         (*dict.fromkeys(doubts), *response.doubts),
         kept,
         table.frame if table else None,
@@ -116,16 +129,22 @@ def read_rows(
     space, n = designs[0].space, designs[0].shape[-2]
     if n == 0:
         raise ValueError("X has no rows, so there is nothing to fit")
+    with arithmetic(space), _counting(kept):
+        response = read_response(space, vectors["y"], n, distribution, success, vectors)
+        names = ("weights", "freq_weights", "trials")
+        _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]
+        weights = _product(dict(zip(names, given)))
+        response = in_support(response, distribution, weights)
+        offset = _offset(space, vectors.get("offset"), vectors.get("exposure"), weights, n)
+        chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies, trials=trials)
+        return chunk._replace(counts=response.counts).weighted(weights), response
+
+
+@contextmanager
+def _counting(kept: np.ndarray | None) -> Iterator[None]:
+    """An error names a row by its place among those that were kept, and so must say so."""
     try:
-        with arithmetic(space):
-            response = read_response(space, vectors["y"], n, distribution, success)
-            names = ("weights", "freq_weights", "trials")
-            _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]
-            weights = _product(dict(zip(names, given)))
-            response = in_support(response, distribution, weights)
-            offset = _offset(space, vectors.get("offset"), vectors.get("exposure"), weights, n)
-            chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies, trials=trials)
-            return chunk.weighted(weights), response
+        yield
     except ValueError as error:
         if kept is None:
             raise

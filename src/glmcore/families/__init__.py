@@ -1,6 +1,7 @@
 """Distributions and links: the loss, its gradient and its curvature in the linear predictor."""
 
 from .base import Distribution, Terms
+from .cox import Cox
 from .distributions import (
     Binomial,
     Gamma,
@@ -26,12 +27,14 @@ from .links import (
     Softplus,
     Sqrt,
 )
+from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
 
 __all__ = [
     "Binomial",
     "CLogLog",
     "Cauchit",
+    "Cox",
     "Distribution",
     "Family",
     "Gamma",
@@ -43,6 +46,7 @@ __all__ = [
     "Link",
     "Log",
     "Logit",
+    "Multinomial",
     "NegativeBinomial",
     "Poisson",
     "Probit",

@@ -45,7 +45,9 @@ def read_formula(
     vectors = reader.factors(named)
     factors = [factor for table in (first, *others) for factor in table.factors]
     doubts = (*parsed.doubts, *_doubts(factors, vectors, parsed.unwritten))
-    return [replace(first, vectors=vectors, doubts=doubts), *others]
+    # A baseline hazard does an intercept's work, and no formula takes that away.
+    intercept = first.intercept or "time" in named
+    return [replace(first, vectors=vectors, doubts=doubts, intercept=intercept), *others]
 
 
 def read_columns(
@@ -60,7 +62,8 @@ def read_columns(
 def _read_terms(reader: Reader, terms: list[list[Any]], named: Named | None, smooth: bool) -> Table:
     positions: dict[str, int] = {}
     factors: list[Factor] = []
-    products, levels, codings, smooths = [], {}, {}, []
+    levels: dict[int, Any] = {}
+    products, codings, smooths, is_survival = [], {}, [], "time" in (named or {})
     for term in terms:
         product = []
         for part in term:
@@ -71,11 +74,29 @@ def _read_terms(reader: Reader, terms: list[list[Any]], named: Named | None, smo
                         raise ValueError(f"{name} comes after '|', but belongs to the first part")
                     _add_offset(named, name[len("offset(") : -1], inner)
                     break
+                case ast.Call(ast.Name("strata"), arguments, keywords) if (
+                    is_survival or not callable(reader.context.get("strata"))
+                ):
+                    _add_strata(named if is_survival else None, name, arguments, keywords)
+                    if len(term) == 1:
+                        break
+                    if len(arguments) > 1:
+                        raise ValueError(
+                            f"{name} is in an interaction, where it takes one variable; write "
+                            "strata(a):strata(b) for strata(a, b)"
+                        )
+                    if name not in positions:  # each stratum gets a coefficient of its own
+                        tree, levels[k] = arguments[0], None
+                case ast.Call(ast.Name("cluster"), [inner], []) if is_survival:
+                    raise ValueError(
+                        f"the formula has {name}, but clusters change only the errors; leave it "
+                        f"out, and ask for summary(kind='cluster', clusters={ast.unparse(inner)!r})"
+                    )
                 case ast.Call(ast.Name("s"), [inner, *arguments], keywords) if (
                     smooth or not callable(reader.context.get("s"))
                 ):
                     _check_smooth(name, smooth, len(term))
-                    tree, written = inner, column_of(inner) or ast.unparse(inner)
+                    tree, written = inner, _written(inner)
                     smooths.append(reader.spline(name, written, arguments, keywords))
                     name = written
                 case ast.Call(ast.Name("C"), [inner, *arguments], keywords):
@@ -115,13 +136,14 @@ def _doubts(
     factors: list[Factor], vectors: dict[str, Factor], unwritten: set[str]
 ) -> Iterator[str]:
     """What is odd about the terms, beside the response and the offset."""
-    response = vectors["y"].columns
+    parts = [vectors[k].columns for k in ("y", "time") if k in vectors]
+    responses = [columns[0] for columns in parts if len(columns) == 1]
     offset = vectors["offset"].columns if "offset" in vectors else []
     for factor in factors:
         is_code = isinstance(factor.source, Code)  # which may take an earlier row's response
-        if len(response) == 1 and response[0] in factor.columns and not is_code:
+        for response in (name for name in responses if name in factor.columns and not is_code):
             yield (
-                f"the term {factor.name} is made of the response, {response[0]!r}, which so "
+                f"the term {factor.name} is made of the response, {response!r}, which so "
                 "predicts itself; leave it out, or if that is meant, use a copy of the column"
             )
         if factor.source in offset and factor.source in unwritten:
@@ -181,7 +203,47 @@ def _read_response(reader: Reader, response: Any, named: Named) -> None:
             s, f = (f"({ast.unparse(side)})" for side in (successes, failures))
             tree = expression(f"{s} / where({s} + {f} == 0, 1, {s} + {f})")
             named["trials"] = text, expression(f"{s} + {f}")
+        case ast.Call(ast.Name("cbind"), [first, _, _, *_] as counts, []):
+            tree = first
+            named |= {f"count of {_written(count)}": (text, count) for count in counts}
+            named["trials"] = text, expression(" + ".join(f"({ast.unparse(c)})" for c in counts))
+        case ast.Call(ast.Name("Surv"), arguments, keywords):
+            parts = _survival_parts(text, arguments, keywords)
+            named |= {name: (_written(part), part) for name, part in parts.items()}
+            tree = parts["event"]
     named["y"] = text, tree
+
+
+def _survival_parts(text: str, arguments: list[Any], keywords: list[Any]) -> dict[str, ast.expr]:
+    """The arguments of ``Surv``, which may have R's names or those of `Survival`."""
+    given = {keyword.arg: keyword.value for keyword in keywords}
+    count = len(arguments) + len(keywords)
+    names = ("time", "event") if count == 2 else ("start", "time", "event")
+    if count == 3 and given.keys() & {"time2", "stop"}:
+        in_r = {"time": "start", "time2": "time", "stop": "time"}
+        given = {in_r.get(name, name): value for name, value in given.items()}
+    given |= dict(zip([name for name in names if name not in given], arguments))
+    if count not in (2, 3) or given.keys() != set(names):
+        raise ValueError(
+            f"the response is {text}, but must be Surv(time, event) or Surv(start, stop, event); "
+            "only right censoring can be fitted"
+        )
+    return given
+
+
+def _add_strata(named: Named | None, text: str, arguments: list[Any], keywords: list[Any]) -> None:
+    if named is None:
+        raise ValueError(
+            f"the formula has {text}, which goes with a response Surv(...) and family='cox'; in "
+            "other models write C() for an intercept in each group"
+        )
+    if keywords or not arguments:
+        raise ValueError(f"the term {text} must have variables and nothing else, as strata(a, b)")
+    named |= {f"strata {_written(part)}": (_written(part), part) for part in arguments}
+
+
+def _written(tree: ast.expr) -> str:
+    return column_of(tree) or ast.unparse(tree)
 
 
 def _add_offset(named: Named, text: str, tree: ast.expr) -> None:

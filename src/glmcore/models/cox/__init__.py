@@ -1,1 +1,1 @@
-"""The cox model."""
+"""Cox's proportional hazards model."""

@@ -67,7 +67,7 @@ def _deviance(
     with arithmetic(space):
         # Shares that are passed as y come with their trials as weights, as in a fit to arrays.
         weights = weights_of(model, X, weights, space, n, True, with_trials=y is None)
-        y = _vector(dict(model.observed)["y"] if y is None else y, "y", X)
+        y = vector_of(dict(model.observed)["y"] if y is None else y, "y", X)
         y = per_row(space, _recoded(y, model.classes), "y", n)
         if in_support(Response(y), family.distribution, weights).classes is not None:
             raise ValueError(
@@ -100,12 +100,12 @@ def weights_of(
     total = None
     for name, value in parts.items():
         if value is not None:
-            values = per_row(space, numbers(_vector(value, name, X), name), name, n)
+            values = per_row(space, numbers(vector_of(value, name, X), name), name, n)
             total = not_negative(values, name) * (1.0 if total is None else total)
     return total
 
 
-def _vector(value: Any, name: str, X: Any) -> Any:
+def vector_of(value: Any, name: str, X: Any) -> Any:
     """The caller's values, or those of the frame X that a name or a factor stands for."""
     if not isinstance(value, str | Factor):
         check_indexes({"X": X, name: (value := loaded(value, name))})
@@ -114,7 +114,7 @@ def _vector(value: Any, name: str, X: Any) -> Any:
     if not is_frame(X):
         raise ValueError(
             f"the model reads {name} from {factor.name}, and X is not a data frame that holds it; "
-            f"pass {'y' if name == 'y' else 'weights'} as values"
+            f"pass {'weights' if name.endswith(('weights', 'trials')) else name} as values"
         )
     check_complete(frame := Frame(X), [factor])
     return factor.read(frame)

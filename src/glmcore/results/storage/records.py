@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ...data.columns import Columns
-from ...data.description import Description, Predictor, Source
-from ...families import Family
+from ...data.description import Description, Predictor, Source, Strata
+from ...families import Cox, Family
 from ...families.family import DISTRIBUTIONS, LINKS
 from ...fitting.layout import Layout
 from ...fitting.steps import Progress
@@ -70,7 +70,7 @@ _revive.__module__ = "glmcore"
 
 # The records of the floors below, which know nothing of files.
 _kind: type
-for _kind in (Family, Columns, Layout, Description, Predictor, Source):
+for _kind in (Family, Columns, Layout, Description, Predictor, Source, Cox, Strata):
     stored(_kind.__name__.lower())(_kind)
 for _kind in (Encoding, Factor, Term, Expression):
     stored(_kind.__name__.lower())(_kind)

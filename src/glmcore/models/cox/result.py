@@ -1,0 +1,387 @@
+"""The result of a Cox fit."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...backend import Array, Space, arithmetic, is_dask, scalar, to_numpy
+from ...backend.autodiff import stop_gradient
+from ...data.checks import choice
+from ...data.description import Description
+from ...data.findings import announce
+from ...data.new_rows import choose_shifts, read_gaps
+from ...fitting.setup import Setup
+from ...fitting.steps import MAX_ITER, read_control
+from ...results.base import Result
+from ...results.comparison import NOT_ALIKE
+from ...results.errors.kinds import WHY_NO_ERRORS
+from ...results.fitted import Mean, Pick, figure
+from ...results.inference import Inference, Test
+from ...results.optimum import Optimum
+from ...results.part import Evaluated, Part
+from ...results.plots import drawing
+from ...results.reports.held_out import weights_of
+from ...results.spans import Direction, aliased_directions, negligible
+from ...results.storage.records import stored
+from ...solvers.penalty import Penalty
+from ...solvers.stopping import Solution
+from ...tables.frames import is_frame, pandas_index
+from .baseline import BaselineHazard
+from .concordance import concordance
+from .new_rows import spells_of, strata_of, times_of
+from .solving import solve_cox
+from .statistics import CoxStatistics
+
+MOST_VALUES = 2**28  # of curves at the default times, which take 2 GB
+MOST_NAMED = 10  # curves in a legend: matplotlib has no more colours
+
+
+@stored("cox_fit")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CoxFit(Result):
+    """A fitted Cox model. Leading axes ``...`` are those of the batch.
+
+    Row i has the hazard ``baseline(t) * exp(X[i] @ coef + offset[i])``. Standard errors have the
+    kinds ``"model"``, ``"hc0"`` and ``"cluster"``, which are those of R's ``coxph``.
+
+    Attributes
+    ----------
+    coef : (..., p)
+    converged, n_iter, optimality, notes
+        As in `Fit`.
+    family : Cox
+
+    Examples
+    --------
+    >>> from glmcore import Survival, fit
+    >>> model = fit([[1.0], [0.0], [1.0], [0.0]], Survival([1, 2, 3, 4], [1, 1, 1, 0]), "cox")
+    >>> model.predict_survival([[0.0], [1.0]], times=[0.5, 2.5]).round(3)
+    array([[1.   , 0.698],
+           [1.   , 0.398]])
+    """
+
+    coef: Array
+
+    _kinds = ("model", "hc0", "cluster")
+
+    n_events = figure("n_events", "The events with positive weight, each as often as it occurs.")
+    deviance = figure("deviance", "Twice the log partial likelihood lost, as in glmnet.")
+    null_deviance = figure("null_deviance", "The deviance with only the offset.")
+
+    def __repr__(self) -> str:
+        xp, batch, p = self._space.xp, tuple(self.coef.shape[:-1]), self.coef.shape[-1]
+        good = int(xp.count_nonzero(self.converged))
+        if batch:
+            return f"<CoxFit: {self.family}, batch {batch}, {p} coefficients, {good} converged>"
+        state = "converged" if good else "NOT converged"
+        return (
+            f"<CoxFit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
+        )
+
+    @property
+    def intercept(self) -> Array:
+        """Zero, since the baseline hazard takes its place."""
+        return scalar(Space.of(self.coef).zeros(*self.coef.shape[:-1]))
+
+    @property
+    def hazard_ratios(self) -> Array:
+        """``exp(coef)``. ``summary(exponentiate=True)`` has their intervals."""
+        with arithmetic(self._space):
+            return self._space.xp.exp(self.coef)
+
+    @property
+    def strata(self) -> tuple[Any, ...] | None:
+        """The strata's labels, if there are any; tuples where several variables are crossed."""
+        return None if self._description.strata is None else self._description.strata.levels
+
+    @property
+    def event_times(self) -> np.ndarray:
+        """The distinct times of the training events, in order, as a NumPy array."""
+        return np.unique(self._statistics.baseline.times)
+
+    @property
+    def bic(self) -> Array:
+        """With the number of events as the sample's size, as in R."""
+        return self._space.xp.log(self.n_events) * self._n_parameters - 2 * self.log_likelihood
+
+    def predict(
+        self,
+        X: Any,
+        offset: Any = None,
+        kind: str = "linear",
+        *,
+        unseen: str = "raise",
+        missing: str | None = None,
+    ) -> Array:
+        """New rows' ``"linear"`` predictor, or its exponential, the ``"risk"``: ``(..., n)``.
+
+        Neither is centred, so both compare a row with one of zeros in its own stratum. The other
+        arguments are as in `Fit.predict`.
+        """
+        kind, (design, eta, _) = _read_kind(kind), self._evaluated(X, offset, unseen, missing)
+        with arithmetic(design.space):
+            return eta if kind == "linear" else design.space.xp.exp(eta)
+
+    def predict_survival(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        kind: str = "survival",
+        unseen: str = "raise",
+        missing: str | None = None,
+    ) -> Array:
+        """Each new row's probability of having no event up to each time, ``(..., n, m)``.
+
+        It is R's ``survfit``, and stays level after a stratum's last event.
+
+        Parameters
+        ----------
+        times : (m,)
+            By default, `event_times`.
+        strata : (n,) or str
+            A label for each row, one for all, or a column's name. If the fit named its own as
+            columns, they are read from ``X`` by default.
+        kind
+            ``"survival"``, or ``"cumulative_hazard"`` for minus its logarithm.
+        offset, unseen, missing
+            As in `Fit.predict`. An unseen stratum is an error, unless ``unseen`` is ``"nan"``.
+        """
+        kind = choice(kind, "kind", ("survival", "cumulative_hazard"), cumhaz="cumulative_hazard")
+        design, eta, _ = self._evaluated(X, offset, unseen, missing)
+        space, xp, n = design.space, design.space.xp, design.shape[-2]
+        at = self.event_times if times is None else times_of(times)
+        if times is None and math.prod(eta.shape) * len(at) > MOST_VALUES:
+            raise MemoryError(
+                f"{n:,} curves at all {len(at):,} event times are too many values; pass times"
+            )
+        codes = strata_of(self._description, X, strata, n, unseen == "nan")
+        present, place = np.unique(codes, return_inverse=True)
+        logs = self._statistics.baseline.logs_at(present, at)
+        logs = space.asarray(np.where(present[:, None] < 0, math.nan, logs))
+        with arithmetic(space):
+            hazard = xp.exp(eta[..., None] + xp.take(logs, space.indices(place), axis=-2))
+            return xp.exp(-hazard) if kind == "survival" else hazard
+
+    def baseline_hazard(self) -> BaselineHazard:
+        """The cumulative hazard of a row of zeros: R's ``basehaz(centered=FALSE)``.
+
+        Returns ``(time, cumulative, strata)``, with an entry for each event time of each stratum.
+        It has ``to_frame()``.
+        """
+        baseline, space, labels = self._statistics.baseline, self._space, None
+        if self.strata is not None:
+            labels = np.fromiter(self.strata, object, len(self.strata))[baseline.strata]
+        logs = to_numpy(baseline.logs)
+        if (abs(logs[np.isfinite(logs)]) > -math.log(space.tiny)).any():
+            announce([], [_FAR_FROM_ZERO])
+        with arithmetic(space):
+            return BaselineHazard(np.array(baseline.times), space.asarray(np.exp(logs)), labels)
+
+    def concordance(
+        self, X: Any = None, y: Any = None, *, weights: Any = None, offset: Any = None
+    ) -> Array:
+        """Harrell's C, ``(...)``: how often the row with the earlier event has the higher risk.
+
+        Rows are compared within strata, and equal risks count as half. It is NaN if no two rows
+        can be compared.
+
+        Parameters
+        ----------
+        X, y
+            New rows and their `Survival`; by default the training rows. Whatever the fit read from
+            its frame is by default read from the frame ``X``.
+        weights, offset : (n,) or str
+            Those of the new rows.
+        """
+        if X is None:
+            given = {"y": y, "weights": weights, "offset": offset}
+            for name in (name for name, value in given.items() if value is not None):
+                raise ValueError(f"{name} is given without X, but belongs to its rows; pass X too")
+            return self._statistics.concordance
+        design, eta, _ = self._evaluated(X, offset, "raise", None)
+        model, space, n = self._description, design.space, design.shape[-2]
+        spells = spells_of(model, X, y, n)
+        with arithmetic(space):
+            found = weights_of(model, X, weights, space, n, is_frame(X))
+        if found is None and (model.weights or model.freq_weights):
+            announce([], [_NO_WEIGHTS])
+        found = np.ones(n) if found is None else to_numpy(found)
+        eta = to_numpy(stop_gradient(eta))
+        return scalar(space.asarray(concordance(spells, eta, found, space.eps)))
+
+    def fitted_values(self, kind: str = "linear") -> Array:
+        """`predict` for the training rows, with their offset."""
+        kind = _read_kind(kind)
+        with arithmetic(self._space):
+            eta = self._live.predictor()
+            return eta if kind == "linear" else self._space.xp.exp(eta)
+
+    def residuals(self, kind: str = "martingale") -> Array:
+        """The training rows' ``"martingale"`` or ``"deviance"`` residuals, without their weights.
+
+        The first is a row's events less those expected. A row of weight zero has NaN.
+        """
+        kind, xp = choice(kind, "kind", ("martingale", "deviance")), self._space.xp
+        with arithmetic(self._space):
+            given, expected = self._live.loss.given, self._live.hazards()[0][0]
+            gap = xp.where(given.prior() > 0, given.y - expected, math.nan)
+            if kind == "martingale":
+                return gap
+            square = -2 * (gap + xp.where(given.y > 0, xp.log(expected), 0.0))
+            return xp.sign(gap) * xp.sqrt(xp.maximum(square, 0.0))
+
+    def lr_test(self, reduced: Self) -> Test:
+        """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``."""
+        if isinstance(reduced, CoxFit):
+            ours, theirs = self._statistics.baseline, reduced._statistics.baseline
+            same = sorted(ours.times) == sorted(theirs.times)
+            nulls = (to_numpy(fit.null_deviance) for fit in (self, reduced))
+            if not any(
+                f._description.offset for f in (self, reduced)
+            ):  # they tell of the risk sets
+                same = same and np.allclose(*nulls, rtol=math.sqrt(self._space.eps), atol=0)
+            if not same or self.strata != reduced.strata:
+                raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
+        return super().lr_test(reduced)
+
+    def plot_survival(
+        self, X: Any, *, strata: Any = None, offset: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw the survival curve of each row of ``X`` to its last event time; return the axes."""
+        if self.coef.ndim > 1:
+            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        baseline, times = self._statistics.baseline, self.event_times
+        curves = to_numpy(self.predict_survival(X, strata=strata, offset=offset))
+        if curves.ndim > 2:
+            raise ValueError("X or offset is a batch, which cannot be plotted; pass one member")
+        codes = strata_of(self._description, X, strata, len(curves), False)
+        axes, index = drawing.axes_or_new(ax), pandas_index(X)
+        for row, (curve, code) in enumerate(zip(curves, codes)):
+            own = np.isin(times, np.array(baseline.times)[baseline.strata == code])
+            label = f"row {row if index is None else index[row]}"
+            label += "" if self.strata is None else f", stratum {self.strata[code]}"
+            steps = np.r_[min(times[0], 0), times[own]], np.r_[1, curve[own]]
+            axes.step(*steps, where="post", label=drawing.literal(label))
+        axes.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
+        if 0 < len(curves) <= MOST_NAMED:
+            axes.legend(frameon=False)
+        return axes
+
+    @property
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(self.coef, self.intercept, self._description.predictors[0]),)
+
+    @property
+    def _title(self) -> str:
+        return f"Cox proportional hazards model: {self.family.ties.capitalize()}'s ties"  # type: ignore[attr-defined]
+
+    @property
+    def _ratios(self) -> tuple[str | None, ...]:
+        return ("hazard",)
+
+    @property
+    def _mean(self) -> Mean:
+        raise NotImplementedError(
+            "a Cox model has no mean response to have effects on; see hazard_ratios, contrasts() "
+            "and plot_survival()"
+        )
+
+    @property
+    def _live(self) -> CoxStatistics:
+        """The statistics with their training rows. Asking for the optimum refuses a loaded fit."""
+        return self._statistics.optimum and self._statistics
+
+    def _facts(self, pick: Pick) -> dict[str, str]:
+        facts = {"Events": f"{pick(self.n_events):.0f}"}
+        facts |= {} if self.strata is None else {"Strata": f"{len(self.strata)}"}
+        facts["Chi-squared vs null"] = f"{pick(self.null_deviance - self.deviance):.5g}"
+        return facts | {"Concordance": f"{pick(self._statistics.concordance):.4f}"}
+
+    def _hints(self, pick: Pick) -> list[str]:
+        hint = "these errors read the weights as counts; for sampling weights pass kind='hc0'"
+        return [hint] if self._description.weights and not self._statistics.has_l1 else []
+
+    def _inference(
+        self, kind: str = "model", clusters: Any = None, at: Sequence[int] | None = None
+    ) -> Inference:
+        if (kind := self._kind(kind, clusters)) == "model":
+            return super()._inference(kind, clusters, at)
+        if self._statistics.has_l1:
+            raise ValueError(WHY_NO_ERRORS)
+        with arithmetic(self._space):
+            covariance, _, notes, doubts = self._live.robust(kind, clusters)
+        announce([], doubts)
+        return Inference(self._estimates, covariance, None, False, notes + doubts)
+
+    def _solved(self, setup: Setup) -> "CoxFit":
+        setup, solution, findings = solve_cox(setup, read_control(setup, None, MAX_ITER))
+        return result_of(setup, solution, announce(findings))
+
+    def _evaluated(self, X: Any, offset: Any, unseen: str, missing: str | None) -> Evaluated:
+        if is_dask(X):
+            raise NotImplementedError(
+                "X is chunked, but a Cox fit needs it in memory; use .compute()"
+            )
+        shifts, doubts = choose_shifts(self._description, offset=offset)
+        gaps = read_gaps(unseen, missing)
+        found = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
+        announce([], [*doubts, *found.doubts])
+        return found
+
+
+_FAR_FROM_ZERO = (
+    "a row of zeros is so far from the data that its hazard overflows or underflows; centre the "
+    "columns, or use predict_survival, which keeps its digits"
+)
+_NO_WEIGHTS = (
+    "the model was fitted with weights, but this concordance has none; pass the new rows' weights, "
+    "or weights=1 if that is meant"
+)
+
+
+def _read_kind(kind: Any) -> str:
+    return choice(kind, "kind", ("linear", "risk"), link="linear", lp="linear", response="risk")
+
+
+def result_of(
+    setup: Setup,
+    solution: Solution,
+    notes: tuple[str, ...],
+    penalty: Callable[[], Penalty] | None = None,
+    description: Description | None = None,
+) -> CoxFit:
+    """The `CoxFit` for a solution. A path gives each one's penalty, on demand, and description."""
+    data, point, family = setup.data, solution.point, setup.data.description.family
+    converged, n_iter, optimality = solution.verdict()
+    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
+    return CoxFit(
+        coef=setup.layouts[0].split(point.theta)[0] + 0.0,
+        converged=converged,
+        n_iter=n_iter,
+        optimality=optimality,
+        family=family,
+        notes=(*data.notes, *data.doubts, *notes),
+        _description=description or data.description,
+        _statistics=CoxStatistics(optimum, family, _aliased(setup)),
+    )
+
+
+def _aliased(setup: Setup) -> tuple[Direction | None, ...]:
+    """`aliased_directions`, which here move all rows of a block by the same amount.
+
+    If that differs between blocks it is NaN, so that no new row is doubted for it.
+    """
+    found, xp, loss = [], setup.problem.space.xp, setup.problem.loss
+    for direction, _ in filter(None, aliased_directions(setup)):
+        live = loss.partition.weights > 0  # type: ignore[attr-defined]
+        moves = loss.given.designs[0].matvec(direction)  # type: ignore[attr-defined]
+        high, low = (xp.max(xp.where(live, v, -math.inf), axis=-1) for v in (moves, -moves))
+        is_level = high + low < negligible(setup.problem.space.eps)
+        found.append((direction, xp.where(is_level, (low - high) / 2, math.nan)))
+    return tuple(found)

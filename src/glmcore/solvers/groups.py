@@ -1,10 +1,12 @@
 """The group lasso's term: a sum of Euclidean norms, with its derivatives and its proximal map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, bincount, namespace, remembered, repeat, take_each, transparent
+from ..backend import Array, namespace, remembered, repeat, take_each, transparent
 from ..backend.linalg import add_diagonal, dot
+from ..backend.segments import group_totals
 
 MOST_STEPS = 100  # of an iteration that takes about five
 SECULAR_STEPS = 3  # of Newton's method in `Groups.shrink`; one is exact if a group's rates are even
@@ -44,8 +46,7 @@ class Groups:
 
     def total(self, values: Array) -> Array:
         """Sums within the groups. ``values`` must be zero outside them."""
-        sums = bincount(self.codes, values, self.count)
-        return namespace(values).take(sums, self.codes, axis=-1)
+        return group_totals(self.codes, values, self.count)
 
     def any(self, mask: Array) -> Array:
         """All members of the groups that have a member in ``mask``."""
@@ -157,12 +158,13 @@ class Bend(NamedTuple):
         outer = -stiff[..., None] * along[..., None, :]
         return add_diagonal(namespace(outer).where(codes[:, None] == codes, outer, 0.0), across)
 
-    def solve_beside(self, entries: Array, free: Array, b: Array) -> Array:
-        """x with ``((diag(entries) + this) x)[free] = b[free]``, by Sherman and Morrison."""
-        xp, groups, whole = namespace(b), self.groups, entries + self.across()
+    def inverse_beside(self, entries: Array, free: Array) -> Callable[[Array], Array]:
+        """A solver for ``diag(entries)`` plus this, on ``free``, by Sherman and Morrison."""
+        xp, groups, whole = namespace(entries), self.groups, entries + self.across()
         along = xp.where(free, groups.shares * self.ray / whole, 0.0)
         left = groups.total(self.ray**2 * xp.where(free, entries / whole, 1.0))
-        return b / whole + along * ratio(self.stiffness, left) * groups.total(along * b)
+        back = along * ratio(self.stiffness, left)
+        return lambda b: b / whole + back * groups.total(along * b)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

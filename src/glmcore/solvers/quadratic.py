@@ -34,6 +34,8 @@ from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
 
+FEW_FREE = 120  # fewer parameters than this are factorized in the time of ten products
+
 
 class Quadratic(Protocol):
     forcing: float  # the share of the KKT violation that a step may leave unsolved
@@ -86,6 +88,7 @@ class Gram:
         self.problem, self.penalty = problem, penalty
         self.free: Array | None = None
         self.bend: Bend | None = None
+        self.iterates = definite  # whether conjugate gradients may be tried
         self.solver: Callable[[Array], Array] | None = None
 
     def times(self, v: Array) -> Array:
@@ -97,11 +100,26 @@ class Gram:
             matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
             solver = factorize(matrix, scales, self.definite, self.problem.n)
             return solver(b if free is None else xp.where(free, b, 0.0))
+        if bend is not None and (x := self._iterate(free, b, slack, bend)) is not None:
+            return x
         stale = self.solver is None or bend is not self.bend
         if stale or (free is not None and bool(xp.any(free != self.free))):
             self.free, self.bend, self.solver = free, bend, self._factorize(free, bend)
         assert self.solver is not None
         return self.solver(b if free is None else xp.where(free, b, 0.0))
+
+    def _iterate(self, free: Array, b: Array, slack: Array, bend: Bend) -> Array | None:
+        """Groups bend anew at each step, so no factorization lasts. But they also stiffen H, and
+        then a few products do. None if they would cost more than factorizing, or once did.
+        """
+        xp = self.space.xp
+        size = int(xp.max(xp.count_nonzero(free, axis=-1)))
+        if size < FEW_FREE or not self.iterates:
+            return None
+        excess = xp.max(xp.where(free, abs(b) / slack, 0.0), axis=-1, keepdims=True)
+        slack = slack * xp.minimum(0.1 * excess, 1.0)  # a step's length must be right, however short
+        x, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
+        return x if self.iterates else None
 
     def softness(self, point: Point) -> Array:
         xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
@@ -202,28 +220,8 @@ class Products:
         return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
 
     def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
-        xp = self.space.xp
-        mask = 1.0 if free is None else xp.astype(free, b.dtype)
-        x, direction, residual, old = xp.zeros_like(b), xp.zeros_like(b), b * mask, 1.0
-        for _ in range(self.limit):
-            active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
-            if not bool(xp.any(active)):
-                return x
-            scaled = (
-                residual / self.scales
-                if bend is None
-                else bend.solve_beside(self.scales, free, residual)
-            )
-            new = dot(residual, scaled)
-            direction = xp.where(active, scaled + new / old * direction, 0.0)
-            image = self.times(direction)
-            image = image if bend is None else image + bend.times(direction)
-            image = image * mask + 32 * self.space.eps * self.scales * direction
-            curve = dot(direction, image)
-            length = xp.where(curve > 0, new / curve, 0.0)
-            x, old = x + length * direction, new
-            residual = xp.where(curve > 0, residual - length * image, 0.0)
-        self.struggled = True
+        x, solved = conjugate_gradients(self, free, b, slack, bend, self.limit)
+        self.struggled = self.struggled or not solved
         return x
 
     def softness(self, point: Point) -> Array:
@@ -236,6 +234,32 @@ class Products:
         return xp.max(
             xp.where(self.penalty.interior(point.theta), each, 0.0), axis=-1, keepdims=True
         )
+
+
+def conjugate_gradients(
+    model: Quadratic, free: Array | None, b: Array, slack: Array, bend: Bend | None, limit: int
+) -> tuple[Array, bool]:
+    """`Quadratic.solve` by at most ``limit`` products, and whether those were enough."""
+    space, scales = Space.of(b), model.scales
+    xp, ridge = space.xp, 32 * space.eps * scales
+    mask = 1.0 if free is None else xp.astype(free, b.dtype)
+    rough_inverse = None if bend is None else bend.inverse_beside(scales, free)
+    x, direction, residual, old = xp.zeros_like(b), xp.zeros_like(b), b * mask, 1.0
+    for _ in range(limit):
+        active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
+        if not bool(xp.any(active)):
+            return x, True
+        scaled = residual / scales if rough_inverse is None else rough_inverse(residual)
+        new = dot(residual, scaled)
+        direction = xp.where(active, scaled + new / old * direction, 0.0)
+        image = model.times(direction)
+        image = image if bend is None else image + bend.times(direction)
+        image = image * mask + ridge * direction
+        curve = dot(direction, image)
+        length = xp.where(curve > 0, new / curve, 0.0)
+        x, old = x + length * direction, new
+        residual = xp.where(curve > 0, residual - length * image, 0.0)
+    return x, False
 
 
 class _Curved(NamedTuple):

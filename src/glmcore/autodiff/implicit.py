@@ -11,8 +11,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
+
 from ..backend import Array, Space, arithmetic, side_by_side
 from ..backend.autodiff import carries_gradient, implicit, stop_gradient
+from ..backend.segments import group_totals
 from ..backend.tracing import Arrays, stand_in
 from ..data.checks import per_row
 from ..data.new_rows import like
@@ -119,12 +122,14 @@ class Conditions:
     l2_is_matrix: bool
     standardize: bool
     space: Space
+    leaders: tuple[int, ...] | None  # the first coefficient of each one's group, if there are any
 
     @classmethod
     def of(cls, request: Request, setup: Setup, space: Space) -> "Conditions":
         layout, is_matrix = setup.layouts[0], setup.penalty.matrix is not None
         standardize = bool(request.options.standardize)
-        return cls(setup.problem.loss, layout.first, layout.p, is_matrix, standardize, space)
+        loss, leaders = setup.problem.loss, request.options.groups
+        return cls(loss, layout.first, layout.p, is_matrix, standardize, space, leaders)
 
     @property
     def part(self) -> slice:
@@ -167,11 +172,21 @@ class Conditions:
         coef, l2 = theta[..., self.part], self._get(values, "l2", 0.0)
         l2, matrix = (None, (l2 + l2.mT) / 2) if self.l2_is_matrix else (l2, None)
         penalty = Penalty(self._get(values, "l1", 0.0), l2, matrix)
-        if self.standardize:
-            penalty = standardized(penalty, self._scale(values, moving))
+        scale = self._scale(values, moving) if self.standardize else None
+        penalty = penalty if scale is None else standardized(penalty, scale)
         gradient = penalty.add_ridge(penalty.l1 * xp.sign(coef), coef)
+        if self.leaders is not None:
+            slope = self._slope_of_groups(coef, 1.0 if scale is None else scale)
+            gradient = gradient + self._get(values, "l1_group", 0.0) * slope
         after = theta.shape[-1] - self.part.stop
         return side_by_side([space.zeros(self.first), gradient, space.zeros(after)])
+
+    def _slope_of_groups(self, coef: Array, scale: Array | float) -> Array:
+        """For a unit of l1_group. A zero group is not free, so it only has to stay finite."""
+        space, xp, leaders = self.space, self.space.xp, np.array(self.leaders)
+        squares = group_totals(space.indices(leaders), (scale * coef) ** 2, self.p)
+        sizes = space.asarray(np.bincount(leaders)[leaders])
+        return scale**2 * coef * xp.sqrt(sizes / xp.where(squares > 0, squares, 1.0))
 
     def _scale(self, values: Arrays, moving: set[str]) -> Array:
         """The columns' standard deviations, to first order in X and the weights."""

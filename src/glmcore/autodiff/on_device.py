@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from ..backend import Array, Space, arithmetic, batch_shape
 from ..backend.fusion import is_constant
 from ..backend.linalg import cholesky_or_nan, diagonal
@@ -27,6 +29,7 @@ from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
+from ..solvers.groups import Groups
 from ..solvers.penalty import Penalty
 from .implicit import describe
 from .jobs import VERDICT, Jobs
@@ -86,6 +89,11 @@ class OnDevice(Jobs):
         X = X.reshape(n, p) if math.prod(X.shape[:-2]) == 1 else X
         chunk, of_rows = _rows(Dense(X, space), arrays, family)
         penalty, of_penalty = _penalty(arrays, p, self.l2_is_matrix, space)
+        if (leaders := request.options.groups) is not None:
+            amounts, sizes = arrays["l1_group"], np.bincount(leaders)[list(leaders)]
+            groups = Groups(amounts * space.asarray(sizes**0.5), space.indices(leaders), p)
+            penalty = replace(penalty, groups=groups)
+            of_penalty.append(xp.isfinite(amounts) & (amounts >= 0))
         good = [*of_rows, *of_penalty, *([given["shape"] > 0] if "shape" in given else [])]
         good += [xp.isfinite(given["start"])] if "start" in given else []
         model = Description(family, (Predictor(Columns(p), bool(request.options.intercept), ()),))

@@ -15,7 +15,7 @@ from ..fitting.steps import MAX_ITER, Progress, set_up_glm
 from ..results.fit import Fit, fit_data
 
 ROWS = ("y", "weights", "freq_weights", "offset")
-PENALTIES = ("l1", "l2", "lower", "upper")
+PENALTIES = ("l1", "l2", "l1_group", "lower", "upper")
 # Also "X", "start", and "shape", which is a negative binomial's if that is an array.
 
 
@@ -24,7 +24,7 @@ class Request:
     """The arguments that are not arrays. It holds no tracer, so it may outlive a trace."""
 
     family: Family
-    options: Options  # without its penalties and bounds
+    options: Options  # without its penalties and bounds; its groups are a tuple of labels
     tol: float | None = None
     max_iter: int = MAX_ITER
     callback: Callable[[Progress], Any] | None = None

@@ -18,6 +18,7 @@ from ..backend.tracing import Arrays, is_abstract, is_jax, stand_in
 from ..data.call import Formula
 from ..data.columns import Columns
 from ..data.findings import announce
+from ..data.grouping import Grouping
 from ..data.new_rows import shift_of
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian
@@ -81,6 +82,8 @@ def _as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, 
         given.pop("exposure", None),
         [isinstance(given[k], Mapping) for k in PENALTIES],
     )
+    if request.options.groups is not None:
+        request, given = _by_coefficient(request, given, space)
     if exposure is not None or any(by_term):
         n, p = as_operator(checkable(given["X"]), space).shape[-2:]
         options = Options(**{name: given[name] for name in PENALTIES}).by_column(Columns(p))
@@ -92,6 +95,18 @@ def _as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, 
         two_labels = xp.all((y == xp.min(y)) | (y == xp.max(y))) & xp.any(chosen)
         given["y"], request = xp.where(two_labels, chosen, math.nan), replace(request, success=None)
     return request, given
+
+
+def _by_coefficient(request: Request, given: Arrays, space: Space) -> tuple[Request, Arrays]:
+    """With the groups as a constant, and their penalty as a value for each coefficient."""
+    p, value = as_operator(checkable(given["X"]), space).shape[-1], given["l1_group"]
+    grouping = Grouping.read(request.options.groups, Columns(p))
+    options = replace(request.options, groups=tuple(grouping.leaders.tolist()))
+    if not isinstance(value, float | int):
+        live = carries_gradient(value)
+        value = value if live else stand_in(value)
+        value = grouping.spread(value, "l1_group", 0.0, space if live else Space())
+    return replace(request, options=options), given | {"l1_group": value}
 
 
 def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
@@ -142,7 +157,7 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         optimality=xp.where(xp.isnan(optimality), math.inf, optimality),
         family=request.family_for(given),
         notes=(),
-        _description=description.without_penalties(PENALTIES) if hidden else description,
+        _description=description.without_penalties((*PENALTIES, "groups")) if hidden else description,
         _statistics=Carried(figures, covariance),
     )
     return attach(bare, conditions, values, solve)

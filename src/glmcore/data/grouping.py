@@ -1,5 +1,6 @@
 """The ``groups`` argument: which coefficients belong together, and a number for each group."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Space, is_traced, to_numpy
+from ..backend.autodiff import carries_gradient
 from ..tables.frames import listed
 from .checks import first_where, not_negative, numbers_in
 from .columns import Columns
@@ -31,7 +33,7 @@ class Grouping:
         labels = list(dict.fromkeys(each))
         has_order = is_named or _is_sorted(labels)
         if all(isinstance(label, numbers.Real) for label in labels):
-            labels, has_order = sorted(labels), len(labels) < len(each) or has_order
+            labels, has_order = sorted(labels), len(labels) < len(each) or _is_sorted(labels)
         position = {label: k for k, label in enumerate(labels)}
         return cls(labels, np.array([position[label] for label in each], int), columns, has_order)
 
@@ -40,13 +42,21 @@ class Grouping:
         """The size of each coefficient's group."""
         return np.bincount(self.codes)[self.codes]
 
+    @property
+    def leaders(self) -> np.ndarray:
+        """The first coefficient of each coefficient's group."""
+        return np.unique(self.codes, return_index=True)[1][self.codes]
+
     def spread(self, value: Any, name: str, unnamed: float, space: Space) -> Array:
         """A number, a dictionary by label or one number a group, for each coefficient."""
         xp, p, count = space.xp, len(self.codes), len(self.labels)
         if isinstance(value := keyed(value), Mapping):
             return space.asarray(self._by_label(value, name, unnamed)[self.codes])
-        array = space.asarray(value) if is_traced(value) else numbers_in(space, value, name)
-        array = xp.reshape(not_negative(array, name), array.shape or (1,))
+        if carries_gradient(value):  # its values are checked later, where they are constants
+            array = space.asarray(value)
+        else:
+            array = not_negative(numbers_in(space, value, name), name)
+        array = xp.reshape(array, array.shape or (1,))
         if array.shape[-1] == 1:
             return xp.broadcast_to(array, (*array.shape[:-1], p))
         if array.shape[-1] == count:
@@ -62,14 +72,13 @@ class Grouping:
                 f"number, a dict by label, {count} numbers, or shape (..., 1) for one number a "
                 "member of a batch"
             )
-        first = np.unique(self.codes, return_index=True)[1][self.codes]
-        common = xp.take(array, space.indices(first), axis=-1)
+        common = xp.take(array, space.indices(self.leaders), axis=-1)
         if not is_traced(array) and bool(xp.any(array != common)):
             raise ValueError(
                 f"{first_where(array != common, array, name)}, unlike the rest of its group; "
                 "a group has one weight, so give that coefficient a label of its own"
             )
-        return common
+        return xp.where(array == common, array, math.nan)
 
     def _by_label(self, value: Mapping[Any, Any], name: str, unnamed: float) -> np.ndarray:
         found = np.full(len(self.labels), unnamed)
@@ -120,6 +129,8 @@ def _by_term(groups: str | Mapping[Any, Any], columns: Columns) -> list[Any]:
 
 
 def _listed(groups: Any, columns: Columns) -> list[Any]:
+    if is_traced(groups):
+        raise TypeError("groups is traced, but its labels must be known; close over a NumPy array")
     if to_list := getattr(groups, "to_pylist", None) or getattr(groups, "to_list", None):
         groups = to_list()
     elif not isinstance(groups, list | tuple | range):

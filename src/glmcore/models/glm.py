@@ -159,18 +159,17 @@ def fit(
         one_of(missing, "missing", ("raise", "drop"))
         if flag(firth, "firth"):
             raise NotImplementedError("firth is True, which has no gradient and cannot be traced")
-        if groups is not None:
-            raise NotImplementedError("a fit with groups has no gradient and cannot be traced")
         arrays = {
             "X": X,
             "y": y,
             "l1": l1,
             "l2": l2,
+            "l1_group": l1_group,
             "lower": lower,
             "upper": upper,
             "start": start,
         }
-        options = Options(intercept, standardize=standardize)
+        options = Options(intercept, standardize=standardize, groups=groups)
         request = Request(model.family, options, tol, max_iter, callback, success, dispersion)
         return model.fit_carried(request, arrays | rows)
     options = Options(

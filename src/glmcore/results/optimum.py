@@ -108,13 +108,15 @@ class Optimum:
 
     @cached_property
     def bread(self) -> Array:
-        """The inverse of the information plus the quadratic penalty's Hessian."""
+        """The inverse of the information plus the penalty's Hessian."""
         xp, penalty = self.space.xp, self.penalty.restrict(self.index)
         matrix, free = self.information, xp.take(self.estimated, self.index, axis=-1)
         if penalty.l2 is not None:
             matrix = add_diagonal(matrix, 2 * penalty.l2)
         if penalty.matrix is not None:
             matrix = matrix + 2 * penalty.matrix
+        if (bend := penalty.bend(xp.take(self.theta, self.index, axis=-1))) is not None:
+            matrix = matrix + bend.matrix()
         scale = 1 / xp.sqrt(xp.abs(diagonal(matrix)) + self.space.tiny)
         scale = xp.where(free, scale, 0.0)
         outer = scale[..., None] * scale[..., None, :]
@@ -124,9 +126,10 @@ class Optimum:
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
-        """The number of estimated parameters, less what a quadratic penalty takes: ``(...)``."""
+        """The number of estimated parameters, less what the penalty's curvature takes: ``(...)``."""
         xp, penalty = self.space.xp, self.penalty
-        if penalty.matrix is None and (penalty.l2 is None or not anywhere(penalty.l2 != 0)):
+        is_flat = penalty.matrix is None and penalty.groups is None
+        if is_flat and (penalty.l2 is None or not anywhere(penalty.l2 != 0)):
             return xp.sum(xp.astype(self._independent(), self.space.dtype), axis=-1)
         if self.is_wide:
             return math.nan * self.theta[..., 0]

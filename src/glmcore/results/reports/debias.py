@@ -10,6 +10,7 @@ import numpy as np
 from ...backend import Array, arithmetic, to_numpy
 from ...backend.autodiff import refuse_gradient
 from ...data.findings import ConvergenceWarning, announce
+from ...data.options import SELECTING
 from ...fitting.selection import controls
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, solve_glm
@@ -87,8 +88,8 @@ def _checked(fit: Fitted) -> Setup:
         raise ValueError("debias is for linear terms without bounds; fit without smooths or bounds")
     with arithmetic(fit._space):
         optimum.check_unchanged()
-    model = fit._description.without_penalties(("l1", "l2", "l1_ratio", "penalty_factor"))
-    data, penalty = replace(optimum.setup.data, description=model), Penalty(optimum.penalty.l1)
+    model = fit._description.without_penalties((*SELECTING, "l2"))
+    data, penalty = replace(optimum.setup.data, description=model), Penalty(optimum.penalty.strength)
     return replace(optimum.setup.without_basis(), data=data, penalty=penalty, dropped=None)
 
 

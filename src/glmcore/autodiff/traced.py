@@ -42,6 +42,7 @@ from .pytree import Carried
 from .request import PENALTIES, ROWS, Request
 
 _INPUTS = ("X", *ROWS, *PENALTIES, "shape")
+_HIDDEN = (*PENALTIES, "groups")  # the settings that a trace does not keep
 _VALID = {
     "y": 1.0,
     "weights": 1.0,
@@ -157,7 +158,7 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         optimality=xp.where(xp.isnan(optimality), math.inf, optimality),
         family=request.family_for(given),
         notes=(),
-        _description=description.without_penalties((*PENALTIES, "groups")) if hidden else description,
+        _description=description.without_penalties(_HIDDEN) if hidden else description,
         _statistics=Carried(figures, covariance),
     )
     return attach(bare, conditions, values, solve)

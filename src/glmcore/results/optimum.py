@@ -126,7 +126,7 @@ class Optimum:
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
-        """The number of estimated parameters, less what the penalty's curvature takes: ``(...)``."""
+        """The number of estimated parameters, less what a curved penalty takes: ``(...)``."""
         xp, penalty = self.space.xp, self.penalty
         is_flat = penalty.matrix is None and penalty.groups is None
         if is_flat and (penalty.l2 is None or not anywhere(penalty.l2 != 0)):

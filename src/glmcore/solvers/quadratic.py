@@ -15,12 +15,11 @@ from ..backend import (
     side_by_side,
     take_block,
     true_indices,
-    when,
 )
+from ..backend.factor import Factor
 from ..backend.linalg import (
     add_diagonal,
     cholesky,
-    cholesky_or_nan,
     cholesky_solver,
     diagonal,
     dot,
@@ -97,9 +96,7 @@ class Gram:
     def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
         xp = self.space.xp
         if is_blind(b):  # it cannot be asked whether the free set is the same, or how large
-            matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
-            solver = factorize(matrix, scales, self.definite, self.problem.n)
-            return solver(b if free is None else xp.where(free, b, 0.0))
+            return self._factorize_masked(free, bend)(b if free is None else xp.where(free, b, 0.0))
         if bend is not None and (x := self._iterate(free, b, slack, bend)) is not None:
             return x
         stale = self.solver is None or bend is not self.bend
@@ -117,7 +114,7 @@ class Gram:
         if size < FEW_FREE or not self.iterates:
             return None
         excess = xp.max(xp.where(free, abs(b) / slack, 0.0), axis=-1, keepdims=True)
-        slack = slack * xp.minimum(0.1 * excess, 1.0)  # a step's length must be right, however short
+        slack = slack * xp.minimum(0.1 * excess, 1.0)  # even a short step must be measured
         x, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
         return x if self.iterates else None
 
@@ -128,6 +125,10 @@ class Gram:
         else:
             x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
         return xp.max(b * x, axis=-1, keepdims=True)
+
+    def _factorize_masked(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
+        matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
+        return factorize(matrix, scales, self.definite, self.problem.n)
 
     def _factorize(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
         xp, size = self.space.xp, self.matrix.shape[-1]
@@ -186,13 +187,8 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[
         lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
-    if is_traced(scaled):  # JAX's LU brings a loop to compile. Its Cholesky fails by NaN.
-        least, more = cholesky_or_nan(scaled), 8 * size * space.eps * identity
-        failed = xp.isnan(least[..., -1:, -1:])
-        solver = cholesky_solver(
-            when(failed, lambda: cholesky_or_nan(scaled + failed * more), least)
-        )
-        return lambda b: scale * solver(scale * b)
+    if is_traced(scaled):  # JAX's LU brings a loop to compile
+        return Factor.of(scaled, scale)
     return lambda b: scale * solve(scaled, scale * b)
 
 

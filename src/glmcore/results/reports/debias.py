@@ -89,7 +89,8 @@ def _checked(fit: Fitted) -> Setup:
     with arithmetic(fit._space):
         optimum.check_unchanged()
     model = fit._description.without_penalties((*SELECTING, "l2"))
-    data, penalty = replace(optimum.setup.data, description=model), Penalty(optimum.penalty.strength)
+    data = replace(optimum.setup.data, description=model)
+    penalty = Penalty(optimum.penalty.strength)
     return replace(optimum.setup.without_basis(), data=data, penalty=penalty, dropped=None)
 
 

@@ -13,12 +13,13 @@ from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import dot
 from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
-from ..solvers.influence import Influence, solve_closely, unseen_ways_out
+from ..solvers.influence import Influence, solve_closely
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
 from ..solvers.problem import UNEVEN, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
+from .existence import unless_separated
 from .setup import FAR, Setup, _centre
 
 ROUNDS = 8  # each uncovers far rows of one order of magnitude, or more
@@ -39,7 +40,12 @@ def refocus(
     doubtful = (solution.softness > soft) | setup.problem.uneven | cancels | ~solution.converged
     if setup.problem.loss.unit:  # a far row's term would excuse any gradient as rounding
         doubtful = doubtful | (setup.problem.predictor_sizes(solution.point.theta)[..., :1] > soft)
-    unfinished = checked = looked = doubtful & False
+    unfinished = checked = doubtful & False
+    edge_rows = solution.point.edge_rows
+    suspect = doubtful if edge_rows is None else doubtful | (edge_rows > 0)
+    if not bool(xp.any(suspect)):
+        return setup, solution
+    solved = setup.penalty if penalty is None else penalty()
     for _ in range(ROUNDS):
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
@@ -49,15 +55,7 @@ def refocus(
         fading = faded & (solution.optimality <= control.tol)
         spoilt = ~solution.converged & (unfinished | fading | (solution.softness > soft**2))
         separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-        # Rows that have faded may be why the model is soft, and then no step shows their way out.
-        inside = solution.point.edge_rows is None or solution.point.edge_rows == 0
-        slack = faded & solution.converged & (solution.softness > soft) & ~looked & inside
-        hidden = (drowned | cancels | spoilt | slack | (faded & setup.problem.uneven)) & ~separated
-        spent = doubtful & influence.spent(setup.problem, solution.point)
-        solution, doubtful = (
-            solution._replace(converged=solution.converged & ~spent),
-            doubtful & ~spent,
-        )
+        hidden = (drowned | cancels | spoilt | (faded & setup.problem.uneven)) & ~separated
         if not bool(xp.any(doubtful & (hidden | faded))):
             break
         plain = setup.without_basis()
@@ -67,7 +65,7 @@ def refocus(
             )
         focused, theta, idle = _recentred(plain, influence, doubtful, cancels)
         shrunk = focused.problem.norms * SHRUNK < setup.problem.norms
-        solved, far = setup.penalty if penalty is None else penalty(), xp.any(shrunk, axis=-1)
+        far = xp.any(shrunk, axis=-1)
         if setup.has_basis and not bool(xp.any(far)):
             focused, theta, idle = setup, solution.point.theta, idle & False
         lone = xp.any(idle & ~solved.weightless & (theta != 0), axis=-1, keepdims=True)
@@ -84,21 +82,17 @@ def refocus(
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
         found = solve_closely(problem, solved, point, inner)
         found = _with_idle_columns(problem, solved, _without_dust(problem, solved, found), idle)
-        # With more free parameters than rows there may be a way out that no search here finds.
-        free = xp.count_nonzero(solved.weightless & solved.interior(theta), axis=-1, keepdims=True)
-        unproven = (solution.optimality <= control.tol) & ~solution.converged & (free > problem.n)
-        found = found._replace(converged=found.converged & ~unproven)
-        setup, solution, looked = focused, _merged(doubtful, found, solution), looked | doubtful
+        setup, solution = focused, _merged(doubtful, found, solution)
         # A verdict stands once the point that the yardsticks were taken at has hardly moved.
         change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
         moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)
         # On a wall the yardsticks were taken again at the end, and another round is dear.
         on_wall = found.point.edge_rows is not None and found.point.edge_rows > 0
         checked = found.converged & problem.uneven & on_wall
-        doubtful = unfinished = (
-            doubtful & ~unproven & (found.n_iter > 2) & (moved | ~found.converged)
-        )
-    return setup, solution
+        doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
+    separated = xp.any(solution.diverging, axis=-1, keepdims=True)
+    suspect = suspect & (solution.optimality <= control.tol) & ~separated
+    return setup, unless_separated(setup, solved, solution, suspect)
 
 
 def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Solution:
@@ -113,13 +107,10 @@ def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Soluti
 def _with_idle_columns(
     problem: Problem, penalty: Penalty, found: Solution, idle: Array
 ) -> Solution:
-    """Columns, or blends of them, that vary only in faded rows may separate, unseen by a step."""
+    """Columns that vary only in faded rows may separate, unseen by a step."""
     xp = problem.space.xp
     direction = xp.where(idle, found.point.theta, 0.0)
-    even, eps = problem.evened(), problem.space.eps
-    diverging = separating(even, penalty, direction, eps, None)
-    for blend in unseen_ways_out(problem, penalty, found.point):
-        diverging = diverging | (separating(even, penalty, blend, eps, None) & found.converged)
+    diverging = separating(problem, penalty, direction, problem.space.eps, None)
     converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
     return found._replace(converged=converged, diverging=found.diverging | diverging)
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..backend import Array, linalg, namespace, side_by_side
+from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import cholesky, diagonal, times
 from ..families.base import Loss
 from ..operators.dense import Dense
@@ -21,7 +21,6 @@ from .working_set import solve
 
 FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of the typical pull
 STALE = 3  # yardsticks that prove this much too lenient at the solution certify nothing
-WIDEST = 1000  # more columns than this are not searched for a way out that no step shows
 MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
 
 
@@ -84,23 +83,6 @@ class Influence(NamedTuple):
         quiet, faded = problem.rows.sum(_census, self, self.average_noise(problem) / ratio)
         return quiet > 0, faded > 0
 
-    def spent(self, problem: Problem, point: Point) -> Array:
-        """Whether all that is left of the gradient is rounding, while some rows are still escaping.
-
-        No finite coefficients fit such a row exactly, so that is a way out and not an optimum.
-        """
-        eps, weight = problem.space.eps, problem.root_weight**2 / problem.n
-        pull, noise = point.score / problem.root_weight, self.average_noise(problem) / weight
-        exact = (pull < 30 * eps * noise)[..., :1] & (pull[..., :1] < eps**0.5)
-        if not bool(problem.space.xp.any(exact)):
-            return exact
-        return exact & (problem.rows.sum(_escaping, self, eps**0.5)[0] > 0)
-
-
-def _escaping(chunk: Chunk, influence: Influence, limit: float) -> tuple[Array]:
-    row, way = influence.of(chunk)[0], influence.loss.escape(chunk.y)[0]
-    return (count(row.counts & (way != 0) & (row.pull < limit * chunk.prior()), row.pull),)
-
 
 def _total_noise(chunk: Chunk, influence: Influence) -> tuple[Array]:
     xp, rows = namespace(chunk.y), influence.of(chunk)
@@ -111,31 +93,6 @@ def _census(chunk: Chunk, influence: Influence, limit: Array) -> tuple[Array, Ar
     rows, live = influence.of(chunk), chunk.prior() > 0
     quiet = rows[0].counts & (rows[0].noise < limit[..., :1])
     return count(quiet, limit), sum(count(live & ~row.counts, limit) for row in rows)
-
-
-def unseen_ways_out(problem: Problem, penalty: Penalty, point: Point) -> list[Array]:
-    """The faded rows' wish, and theta, less all that another row would feel: separation, if any.
-
-    No step shows it once those rows have lost their pull. None for a problem too wide to examine.
-    """
-    space, xp = problem.space, problem.space.xp
-    if len(problem.widths) > 1 or problem.size > WIDEST:
-        return []
-    gram, wish = problem.rows.sum(_felt_and_wished, Influence.at(problem, point))
-    scale = xp.where(unrestrained(penalty), 1 / (problem.spreads * math.sqrt(problem.n)), 0.0)
-    ridge = math.sqrt(space.eps)
-    ways = [scale * wish, xp.where(scale > 0, point.theta / scale, 0.0)]
-    matrix = gram * scale[..., None] * scale[..., None, :] + ridge * space.eye(problem.size)
-    for _ in range(3):  # each keeps the null space, and shrinks the rest by about the ridge
-        ways = [ridge * linalg.solve(matrix, way) for way in ways]
-    return [scale * way for way in ways]
-
-
-def _felt_and_wished(chunk: Chunk, influence: Influence) -> tuple[Array, Array]:
-    xp, (X,), (row,) = namespace(chunk.y), chunk.designs, influence.of(chunk)
-    felt = row.counts | (row.held > 0)
-    way = xp.where(~felt & (chunk.prior() > 0), influence.loss.escape(chunk.y)[0], 0.0)
-    return X.gram(xp.astype(felt, way.dtype)), X.rmatvec(way)
 
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:

@@ -27,7 +27,8 @@ def despite_misfit(
     problem, xp = curvature.problem, curvature.problem.space.xp
     # A floor under the diagonal would not make a block definite. A convex loss seldom needs one,
     # and so a trace is spared a second copy of the solver.
-    if len(problem.widths) > 1 or (curvature.traced and problem.loss.convex):
+    coupled = len(problem.widths) > 1 or hasattr(problem.loss, "margins")
+    if coupled or (curvature.traced and problem.loss.convex):
         return solve(curvature, penalty, point, control)
     budget = control.max_iter
     steps = min(budget, PATIENCE) if isinstance(budget, int) else xp.minimum(budget, PATIENCE)

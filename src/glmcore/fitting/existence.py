@@ -1,0 +1,187 @@
+"""Whether an optimum exists, decided from the data and not from the solver's steps.
+
+None does if some direction d that costs no penalty takes some rows towards a perfect fit, and no
+row away from one. The gradient then fades without vanishing, and so does any sign of it in a step.
+One Gram matrix usually proves that there is no such d. Where it cannot, a linear program decides.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, namespace, to_numpy
+from ..backend.linalg import diagonal
+from ..families.base import Loss
+from ..operators.rows import Chunk, Rows
+from ..solvers.influence import MOST_ENTRIES
+from ..solvers.penalty import Penalty
+from ..solvers.problem import Point, Problem
+from ..solvers.stopping import Solution
+from .setup import Setup
+
+WIDEST = 1000  # more columns than this are not worth a Gram matrix
+ROWS_PER_COLUMN = 4  # in each instalment of the linear program's constraints
+LARGEST = 2**19  # entries in an instalment, which then takes seconds
+ROUNDS = 30  # the most instalments
+# With rows and d of size 1: less harm to a row is rounding, and less gain in all is not separation.
+HARM, GAIN = 1e-8, 1e-6
+
+
+def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: Array) -> Solution:
+    """``found``, with no claim of convergence for those ``members`` that have no optimum."""
+    problem, space, (lower, upper) = setup.problem, setup.problem.space, penalty.bounds
+    free = members & penalty.weightless & ((lower == -math.inf) | (upper == math.inf))
+    if penalty.matrix is not None:
+        free = free & (diagonal(penalty.matrix) == 0)
+    free, converged = to_numpy(free), to_numpy(found.converged).copy()
+    diverging, anyone = np.zeros_like(free), free.reshape(-1, problem.size).any(axis=0)
+    for k, layout in enumerate(setup.layouts):
+        index = layout.start + np.flatnonzero(anyone[layout.start : layout.first + layout.p])
+        # The steps always show an intercept that runs away alone.
+        if not (index >= layout.first).any() or not _has_escapes(problem, k):
+            continue
+        unproven = free[..., index].any(axis=-1)
+        if len(index) <= WIDEST:
+            unproven &= ~_is_held(problem, penalty, found.point, k, index, layout.start, free)
+        if not unproven.any():
+            continue
+        if not _is_affordable(setup, len(index)):
+            # As many free parameters as rows can nearly always separate them.
+            converged &= ~(unproven & (free[..., index].sum(axis=-1) >= problem.n))[..., None]
+            continue
+        rows = setup.data.rows.map(_on_host, problem.loss, k, index - layout.first)
+        limits = np.stack([free & np.isinf(to_numpy(bound)) for bound in (lower, upper)], axis=-1)
+        for at in map(tuple, np.argwhere(unproven)):
+            box = limits[at][index] * np.array([-1.0, 1.0])
+            centred = index[0] < layout.first and box[0].all()
+            diverging[at][index] = _way_out(rows.map(_member, free.shape[:-1], at), box, centred)
+    converged &= ~diverging.any(axis=-1, keepdims=True)
+    converged, diverging = (space.asarray(1.0 * mask) != 0 for mask in (converged, diverging))
+    return found._replace(converged=converged, diverging=found.diverging | diverging)
+
+
+def _has_escapes(problem: Problem, k: int) -> bool:
+    return problem.by_rows and bool(to_numpy(problem.rows.sum(_escapes, problem.loss, k)[0]).any())
+
+
+def _escapes(chunk: Chunk, loss: Loss, k: int) -> tuple[Array]:
+    return (chunk.total(abs(loss.escape(chunk.y)[k])),)
+
+
+def _is_affordable(setup: Setup, width: int) -> bool:
+    problem = setup.problem
+    copies = 0 if problem.rows.remote else problem.n * width
+    return copies <= MOST_ENTRIES and width * min(problem.n, ROWS_PER_COLUMN * width) <= LARGEST
+
+
+def _is_held(
+    problem: Problem,
+    penalty: Penalty,
+    point: Point,
+    k: int,
+    index: np.ndarray,
+    start: int,
+    free: np.ndarray,
+) -> np.ndarray:
+    """Whether the rows' pulls u prove that no d exists among the parameters ``index``.
+
+    Along d no term u_i x_i . d of the gradient is positive, so their norm is at most their sum:
+    |U X d| <= |violation| |d|. That cannot be if U X has no singular value so small.
+    """
+    space, unit = problem.space, (point.score * problem.root_weight / problem.n)[..., k : k + 1]
+    own = space.indices(index - start)
+    (gram,) = problem.rows.sum(_pulls, problem.loss, point.theta, unit, k, own)
+    violation = penalty.violation(point.theta, point.gradient) / unit / problem.spreads
+    scale = free[..., index] / to_numpy(problem.spreads)[..., index].astype(float)
+    gram = to_numpy(gram) * scale[..., None] * scale[..., None, :]
+    violation = np.where(scale > 0, to_numpy(violation)[..., index], 0.0).astype(float).clip(min=0)
+    largest = np.maximum(np.max(gram, axis=(-1, -2)), problem.n)[..., None]
+    gram = gram + np.eye(len(index)) * (largest * (scale == 0))[..., None]
+    least = np.linalg.eigvalsh(np.where(np.isfinite(gram), gram, 0.0))[..., 0]
+    rounding = 16 * len(index) * space.eps * largest[..., 0]
+    return least > 4 * np.sum(violation**2, axis=-1) + rounding
+
+
+def _pulls(
+    chunk: Chunk, loss: Loss, theta: Array, unit: Array, k: int, index: Array
+) -> tuple[Array]:
+    """X' U U X. A row with no escape does not move along d, so any u will do for it."""
+    xp, pull = namespace(theta), loss.evaluate(chunk.y, chunk.predictors(theta)).gradient[k]
+    u = xp.where(loss.escape(chunk.y)[k] == 0, xp.sign(chunk.prior()), chunk.weigh(pull) / unit)
+    return (chunk.designs[k].columns(index).gram(xp.minimum(u * u, xp.ones_like(u))),)
+
+
+class _Part(NamedTuple):
+    """Some rows, on the host."""
+
+    X: np.ndarray
+    way: np.ndarray  # see Loss.escape
+    live: np.ndarray
+
+
+def _on_host(chunk: Chunk, loss: Loss, k: int, columns: np.ndarray) -> _Part:
+    """Column -1 is the intercept's."""
+    design = chunk.designs[k]
+    X = to_numpy(design.values(design.space.indices(columns[columns >= 0])))
+    X = np.concatenate([np.ones_like(X[..., : int(columns[0] < 0)]), X], axis=-1)
+    return _Part(X, to_numpy(loss.escape(chunk.y)[k]), to_numpy(chunk.prior()) > 0)
+
+
+def _member(part: _Part, batch: tuple[int, ...], at: tuple[int, ...]) -> _Part:
+    X = np.broadcast_to(part.X, (*batch, *part.X.shape[-2:]))[at]
+    way, live = (np.broadcast_to(v, (*batch, len(X)))[at] for v in part[1:])
+    return _Part(X[live].astype(float), way[live], live[live])
+
+
+def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> np.ndarray:
+    """The columns that take part in the d within ``box`` that gains most, if any gains at all.
+
+    Only the rows that have objected to some earlier d become constraints, so there are few.
+    """
+    from scipy import optimize  # slow to import, and seldom needed
+
+    most = ROWS_PER_COLUMN * len(box) + 200
+    sample = np.concatenate(rows.sum(_sample, most)[1])
+    centre = np.median(sample, axis=0) * centred * (np.arange(len(box)) > 0)
+    # A low quantile, so that far rows cannot make the other entries of their column look like zero.
+    sizes = [np.quantile(v[v > 0], 0.1, method="lower") if v.any() else 0 for v in abs(sample - centre).T]
+    largest = np.max(rows.sum(_largest, centre)[1], axis=0)
+    rows = rows.map(_balanced, centre, np.where(sizes, sizes, largest + (largest == 0)))
+    (wish,), known = rows.sum(_wish), np.zeros((0, len(box)))
+    d = np.where(wish > 0, box[:, 1], box[:, 0])
+    for _ in range(ROUNDS):
+        if wish @ d <= GAIN:
+            break
+        harms = np.concatenate(rows.sum(_harms, d, most)[1])
+        if not (harms @ d > HARM).any():
+            return abs(d) > 1e-3 * abs(d).max()
+        known = np.r_[known, harms[np.argsort(-harms @ d)[:most]]]
+        options = {"primal_feasibility_tolerance": HARM / 10}
+        found = optimize.linprog(-wish, known, np.zeros(len(known)), bounds=box, options=options)
+        d = found.x if found.success else 0 * d
+    return np.zeros(len(box), bool)
+
+
+def _sample(part: _Part, most: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    return np.zeros(1), [part.X[:: len(part.X) // most + 1]]
+
+
+def _largest(part: _Part, centre: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    return np.zeros(1), [abs(part.X - centre).max(axis=0, initial=0)]
+
+
+def _balanced(part: _Part, centre: np.ndarray, sizes: np.ndarray) -> _Part:
+    """Neither a column's scale nor a row's changes which directions separate."""
+    X = (part.X - centre) / sizes
+    return part._replace(X=X / np.maximum(abs(X).max(axis=1, keepdims=True), 1))
+
+
+def _wish(part: _Part) -> tuple[np.ndarray]:
+    return (part.way @ part.X,)
+
+
+def _harms(part: _Part, d: np.ndarray, most: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The constraints ``a . d <= 0`` that ``d`` comes nearest to breaking, or breaks the worst."""
+    A = np.r_[-part.X[part.way >= 0], part.X[part.way <= 0]]
+    return np.zeros(1), [A[np.argsort(-A @ d)[:most]]]

@@ -72,21 +72,26 @@ def fit(case, **more):
         return coef, float(result.intercept), bool(result.converged), [w.message for w in caught]
 
 
-def verdict(case):
-    """What became of one case, and a detail."""
+def verdict(case, equivalent=None, **more):
+    """What became of one case, and a detail.
+
+    If ``more`` arguments change the model, ``equivalent(coef, intercept, on_edge)`` gives a case
+    whose optimality conditions at that point are the model's.
+    """
     try:
-        coef, intercept, converged, caught = fit(case)
+        coef, intercept, converged, caught = fit(case, **more)
     except Exception as error:
         return "crashed", repr(error)
     if noise := [w for w in caught if isinstance(w, RuntimeWarning)]:
         return "crashed", repr(noise[0])
     with np.errstate(all="ignore"):
+        on_edge = any(isinstance(w, glmcore.BoundaryWarning) for w in caught)
+        case = case if equivalent is None else equivalent(coef, intercept, on_edge)
         geometry, eps = Geometry(case), np.finfo(case.dtype).eps
         # After a RankWarning, the claim is about the model without the columns that it names.
         reduced = converged and any(isinstance(w, glmcore.RankWarning) for w in caught)
         endless = geometry.has_no_optimum(np.r_[False, coef == 0] & reduced)
         walls = geometry.rows_on_edge(coef, intercept, eps)
-        on_edge = any(isinstance(w, glmcore.BoundaryWarning) for w in caught)
         # Only a fit that says it is on the edge may lean on multipliers.
         residual, own = (
             geometry.residual(coef, intercept, eps, walls & on_edge, own) for own in (False, True)

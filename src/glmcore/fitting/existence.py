@@ -145,7 +145,9 @@ def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> np.ndarray:
     sample = np.concatenate(rows.sum(_sample, most)[1])
     centre = np.median(sample, axis=0) * centred * (np.arange(len(box)) > 0)
     # A low quantile, so that far rows cannot make the other entries of their column look like zero.
-    sizes = [np.quantile(v[v > 0], 0.1, method="lower") if v.any() else 0 for v in abs(sample - centre).T]
+    sizes = [
+        np.quantile(v[v > 0], 0.1, method="lower") if v.any() else 0 for v in abs(sample - centre).T
+    ]
     largest = np.max(rows.sum(_largest, centre)[1], axis=0)
     rows = rows.map(_balanced, centre, np.where(sizes, sizes, largest + (largest == 0)))
     (wish,), known = rows.sum(_wish), np.zeros((0, len(box)))

@@ -159,7 +159,8 @@ def _by_own_terms(problem: Problem, penalty: Penalty, point: Point) -> Problem:
         typical = problem.walls.information * room(problem.walls) * problem.root_weight
         usual = xp.minimum(usual, problem.norms * typical)
     # If it is penalized instead, those rows and the penalty are its only terms.
-    lone = abs(point.gradient) + abs(penalty.add_ridge(0 * point.theta, point.theta)) + penalty.l1
+    lone = abs(point.gradient) + abs(penalty.add_ridge(0 * point.theta, point.theta))
+    lone = lone + penalty.strength
     usual = xp.where(penalty.weightless, usual, xp.minimum(usual, lone))
     rounding = xp.where(penalty.weightless, usual, -math.log(problem.space.eps) * usual)
     own = Yardsticks(xp.where(noise > 0, scale, usual), xp.where(noise > 0, noise, rounding))

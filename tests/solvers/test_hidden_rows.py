@@ -1,5 +1,7 @@
 """Neither a far row nor a huge group can hide the other rows from the certificate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -237,3 +239,8 @@ def test_a_start_is_found_although_heavy_rows_put_the_average_on_the_edge():
 
 def test_a_second_look_does_not_certify_a_wide_sparse_way_out():
     assert stress.verdict(stress.draw(215359))[0] == "no optimum exists, and the fit says so"
+
+
+@pytest.mark.parametrize("seed", [403606, 408106], ids=["probit", "cloglog"])
+def test_heavy_rows_far_in_a_tail_still_pull_as_hard_as_light_ones(seed):
+    assert stress.verdict(replace(draw(seed), backend="numpy"))[0] == "converged"

@@ -35,7 +35,7 @@ def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: A
     if penalty.matrix is not None:
         free = free & (diagonal(penalty.matrix) == 0)
     free, converged = to_numpy(free), to_numpy(found.converged).copy()
-    diverging, anyone = np.zeros_like(free), free.reshape(-1, problem.size).any(axis=0)
+    diverging, anyone = np.zeros_like(free), np.sum(free.reshape(-1, problem.size), axis=0)
     for k, layout in enumerate(setup.layouts):
         index = layout.start + np.flatnonzero(anyone[layout.start : layout.first + layout.p])
         # The steps always show an intercept that runs away alone.

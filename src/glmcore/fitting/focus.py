@@ -91,7 +91,7 @@ def refocus(
         checked = found.converged & problem.uneven & on_wall
         doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-    suspect = suspect & (solution.optimality <= control.tol) & ~separated
+    suspect = suspect & (solution.optimality <= control.tol**0.5) & ~separated
     return setup, unless_separated(setup, solved, solution, suspect)
 
 

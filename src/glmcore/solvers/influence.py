@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..backend import Array, namespace, side_by_side
+from ..backend import Array, anywhere, namespace, side_by_side
 from ..backend.linalg import cholesky, diagonal, times
 from ..families.base import Loss
 from ..operators.dense import Dense
@@ -41,6 +41,7 @@ class Influence(NamedTuple):
     theta: Array
     mixture: Array  # theta with other signs, so that terms which cancel in eta show their size
     faint: Array  # the derivative below which a row has faded, for each predictor
+    light: Array  # where weights are uneven, a light row's. A heavy one must fade so much more.
     walls: Walls | None
     touching: Array | None  # a row this near a wall acts through its force, and does not count
     resolution: float  # the most rounding, over eps, that a pull beside a wall is excused
@@ -51,17 +52,23 @@ class Influence(NamedTuple):
         mixture = point.theta * (4 * problem.probe - 6)
         touching = problem.walls and TOUCHING * safe_margin(problem, point.theta)
         resolution = default_tol(problem.space) / problem.space.eps
-        return cls(problem.loss, point.theta, mixture, faint, problem.walls, touching, resolution)
+        light = math.inf + 0 * point.loss
+        if anywhere(problem.uneven):
+            harmonic = problem.n / problem.rows.sum(_total_inverse_weight)[0]
+            light = problem.space.xp.where(problem.uneven, harmonic, light)
+        ends = problem.walls, touching, resolution
+        return cls(problem.loss, point.theta, mixture, faint, light, *ends)
 
     def of(self, chunk: Chunk) -> list[RowInfluence]:
         xp, etas, rows = namespace(self.theta), chunk.predictors(self.theta), []
         terms, ways = self.loss.evaluate(chunk.y, etas), self.loss.escape(chunk.y)
         held = xp.zeros_like(etas[0]) != 0
+        heft = xp.maximum(chunk.prior() / self.light, xp.ones_like(self.light))
         if self.walls is not None:
             held = distances(chunk, self.walls, chunk.y, self.theta) <= self.touching
         for k, mixed in enumerate(chunk.predictors(self.mixture)):
             pull, size = abs(terms.gradient[k]), self.loss.unit + abs(etas[k]) + abs(mixed)
-            counts = ~held & ((ways[k] == 0) | (pull >= self.faint[..., k : k + 1]))
+            counts = ~held & ((ways[k] == 0) | (pull * heft >= self.faint[..., k : k + 1]))
             counts = counts if chunk.live is None else counts & chunk.live
             # Beside a wall the information is infinite, even where the loss is a straight line.
             bend = xp.minimum(terms.information[k][k], MISFIT * abs(terms.hessian[k][k]))
@@ -82,6 +89,10 @@ class Influence(NamedTuple):
         """Whether some row is ``ratio`` times quieter than the average, and whether some faded."""
         quiet, faded = problem.rows.sum(_census, self, self.average_noise(problem) / ratio)
         return quiet > 0, faded > 0
+
+
+def _total_inverse_weight(chunk: Chunk) -> tuple[Array]:
+    return (chunk.total(chunk.prior() ** -2),)
 
 
 def _total_noise(chunk: Chunk, influence: Influence) -> tuple[Array]:

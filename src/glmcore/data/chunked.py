@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, Space, is_dask, require, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..families import Binomial, Distribution
+from ..families.multinomial import Multinomial
 from ..operators import as_operator
 from ..operators.base import Operator
 from ..operators.blocks import is_array, is_table, split, template
@@ -23,7 +24,8 @@ from ..tables.frames import Frame, is_frame, is_series
 from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
-from .chunked_terms import Terms
+from .chunked_terms import FEW, Terms, united
+from .classes import COUNT, MOST_CLASSES, check_number
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
@@ -42,13 +44,14 @@ class Chunked(NamedTuple):
 def read_chunked(call: Call) -> Data:
     """`read`, for a Dask X. A first pass finds what no single chunk can know, if anything."""
     distribution, (vectors, constants) = call.family.distribution, by_row(**call.vectors)
-    is_binomial, (designs, tables) = isinstance(distribution, Binomial), _designs(call)
+    designs, tables = _designs(call)
     if "y" not in vectors and call.formula is None:
         raise ValueError(f"y is {call.vectors['y']!r}, but must have one value for each row of X")
-    terms, whole = Terms.of(tables, is_binomial, call.drop), designs["X"]
+    most = _most_labels(call, tables)
+    terms, whole = Terms.of(tables, most, call.drop), designs["X"]
     if call.chunked is not None:  # so that Dask reads no other columns
         designs["X"] = whole[terms.columns_of(whole)]
-    chunks, counts, stocks = _first_pass(call, terms, designs | vectors)
+    chunks, counts, stocks = _first_pass(call, terms, designs | vectors, most)
     n, total = sum(counts), sum(chunks.sizes or ())
     if n == 0:
         reason = "every row has a missing value" if total else "X has no rows"
@@ -69,14 +72,22 @@ def read_chunked(call: Call) -> Data:
             columns.append(Columns.of(encoding, option.prefix))
             named |= dict(zip(table.vectors, beside))
         spaces.append(as_operator(empty, name=name).space)
-    labels = [distinct(named["y"][1])] if "y" in named else labels
-    _, classes, more = classes_of(labels if is_binomial else [], distribution, call.success)
+    labels = [distinct(named["y"][1], most)] if "y" in named else labels
+    if isinstance(distribution, Multinomial):
+        counted = [k.removeprefix(COUNT) for k in named if k.startswith(COUNT)]
+        classes, more = distribution.classes or tuple(counted) or united(labels).present(), ()
+        check_number(classes, n if most > 1 else None)
+        distribution = replace(distribution, classes=classes) if len(classes) > 1 else distribution
+    else:
+        found = classes_of(labels if most > 1 else [], distribution, call.success)
+        classes, more = found.classes, found.doubts
     factors = {name: factor for name, (factor, _) in named.items()}
     description = call.describe(columns, classes, factors)
-    if classes == (1, 2) and call.success is None and description.weights is not None:
+    if classes == (1, 2) and most == FEW and call.success is None and description.weights:
         more += (COUNTS_OR_LABELS,)
+    pair = classes if isinstance(distribution, Binomial) else None
     reader = Reader(
-        terms, tuple(columns), factors, constants, spaces[0].zeros(0), distribution, classes
+        terms, tuple(columns), factors, constants, spaces[0].zeros(0), distribution, pair
     )
     kept = chunks.keep(counts)
     rows = DaskRows(kept, [reader.read] * len(kept.parts), reader.explain)
@@ -84,6 +95,15 @@ def read_chunked(call: Call) -> Data:
     data = Data(rows, spaces[0], n, (), description, call.options, None, notes)
     chunked = Chunked(whole, designs | vectors, reader)
     return replace(data, doubts=(*dict.fromkeys(doubts), *more), chunked=chunked)
+
+
+def _most_labels(call: Call, tables: dict[str, Table]) -> int:
+    """How many of y's different values the first pass must find; 1 if they do not matter."""
+    distribution = call.family.distribution
+    if not isinstance(distribution, Multinomial):
+        return FEW if isinstance(distribution, Binomial) else 1
+    names = [*call.vectors, *(name for table in tables.values() for name in table.vectors)]
+    return 1 if distribution.classes or any(k.startswith(COUNT) for k in names) else MOST_CLASSES
 
 
 def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
@@ -98,22 +118,21 @@ def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
 
 
 def _first_pass(
-    call: Call, terms: Terms, arguments: dict[str, Any]
+    call: Call, terms: Terms, arguments: dict[str, Any], most: int
 ) -> tuple[Chunks, list[int], list[Stock]]:
     """The chunks, the number of rows that count in each, and their reports."""
     blocks, y = in_one_order(split(arguments)), arguments.get("y")
-    is_binomial = isinstance(call.family.distribution, Binomial)
     if terms.frames or call.drop or any(b.sizes is None for b in blocks.values()):
         head = template(y) if is_dask(y) else y
         response = getattr(head, "name", None) if is_series(head) else None
-        chunks, found = survey(blocks, partial(take_stock, terms, is_binomial, response))
+        chunks, found = survey(blocks, partial(take_stock, terms, most, response))
         counts = [0 if stock is None else stock.rows for stock in found]
         return chunks, counts, [stock for stock, count in zip(found, counts) if count]
     chunks, labels = Chunks.of(blocks), []
-    if is_binomial and not is_dask(y):
-        labels = [distinct(y)]
-    elif is_binomial and (arguments["y"].dtype != bool or call.success is not None):
-        labels = chunks.only("y").each(distinct)
+    if most > 1 and not is_dask(y):
+        labels = [distinct(y, most)]
+    elif most > FEW or (most > 1 and (arguments["y"].dtype != bool or call.success is not None)):
+        labels = chunks.only("y").each(partial(distinct, most=most))
     return chunks, list(chunks.sizes or ()), [Stock(0, some) for some in labels]
 
 
@@ -198,7 +217,8 @@ class Reader:
             for (name, M), columns in zip(designs.items(), self.columns)
         )
         chunk, response = read_rows(operators, vectors, self.distribution, None, kept)
-        if response.classes is not None:  # 1 and 2, say, where other chunks have 0: show it a 0
+        # Labels such as 1 and 2, where other chunks have 0: show it a 0.
+        if response.classes is not None and isinstance(self.distribution, Binomial):
             y = np.append(to_numpy(numbers(vectors["y"], "y")), 0)
             in_support(Response(space.asarray(y)), self.distribution)
         return chunk, designs, kept

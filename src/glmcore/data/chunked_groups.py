@@ -78,25 +78,26 @@ def _read_labelled(reader: Reader, name: str, codes: dict[Any, int], **blocks: A
 def dealt(data: Data, count: int, seed: int | None) -> DaskRows:
     """The rows with ``count`` random folds as their ``groups``. It takes a pass.
 
-    The rows of positive weight are lined up, a binomial's failures before its successes. Each run
+    The rows of positive weight are lined up, class by class if there are any. Each run
     of ``count`` gets the folds in a random order. So a row's fold follows from its place in that
     line, whatever the chunks are, and each class is spread evenly.
     """
     rows: Any = data.rows
     reader = data.chunked.reader
-    sizes = np.array(rows.chunks.each(partial(_class_sizes, reader)))  # (chunks, 2)
+    sizes = np.array(rows.chunks.each(partial(_class_sizes, reader)))  # (chunks, classes)
     if count > sizes.sum():
         raise ValueError(f"folds is {count}, but there are only {sizes.sum()} rows to hold out")
-    starts = np.cumsum(sizes.T).reshape(2, -1).T - sizes
+    starts = np.cumsum(sizes.T).reshape(-1, len(sizes)).T - sizes
     key = int(np.random.default_rng(seed).integers(2**63))
     reads = [partial(_read_dealt, reader, count, key, own) for own in starts.tolist()]
     return replace(rows, reads=reads, ordered=True, first_seen=[*rows.first_seen])
 
 
-def _classes(chunk: Chunk, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
-    live = to_numpy(chunk.prior()) > 0
-    success = (to_numpy(chunk.y) > 0.5) & isinstance(reader.distribution, Binomial)
-    return np.flatnonzero(live & ~success), np.flatnonzero(live & success)
+def _classes(chunk: Chunk, reader: Reader) -> list[np.ndarray]:
+    live, y = to_numpy(chunk.prior()) > 0, to_numpy(chunk.y)
+    if not (labels := getattr(reader.distribution, "classes", None)):
+        y, labels = (y > 0.5) & isinstance(reader.distribution, Binomial), range(2)
+    return [np.flatnonzero(live & (y == k)) for k in range(len(labels))]
 
 
 def _class_sizes(reader: Reader, **blocks: Any) -> list[int]:

@@ -113,11 +113,12 @@ class Terms:
     drop: bool
 
     @classmethod
-    def of(cls, tables: Mapping[str, Table], is_binomial: bool, drop: bool) -> "Terms":
+    def of(cls, tables: Mapping[str, Table], labels: int, drop: bool) -> "Terms":
+        """``labels`` is how many of y's different values matter."""
         variables = []
         for name, table in tables.items():
             own = [(f, None if k in table.levels else 1) for k, f in enumerate(table.factors)]
-            own += [(f, FEW if is_binomial and k == "y" else 1) for k, f in table.vectors.items()]
+            own += [(f, labels if k == "y" else 1) for k, f in table.vectors.items()]
             variables += [Variable(name, table.frame.name, f, reach_of(f), most) for f, most in own]
         return cls({name: t.frame.name for name, t in tables.items()}, tuple(variables), drop)
 

@@ -11,6 +11,7 @@ from ..tables.frames import Labels, as_labels, gaps, listed, plain, read_array
 from .alignment import numbers
 from .checks import not_negative, per_row
 
+MOST_CLASSES = 10_000  # each takes an array as long as y, many times over
 COUNT = "count of "  # begins the name of a vector that counts one class
 
 
@@ -19,8 +20,7 @@ def coded(y: Any, classes: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[An
     labels, shape = _labels(y)
     if classes is None:
         classes = labels.present()
-        if fractions := [x for x in classes if isinstance(x, float)]:
-            _check_discrete(fractions, len(classes), len(labels.codes))
+        check_number(classes, len(labels.codes))
     position = {plain(label): k for k, label in enumerate(classes)}
     codes = np.array([position.get(label, -1) for label in labels.values], int)[labels.codes]
     if (codes < 0).any():
@@ -50,19 +50,32 @@ def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
     return as_labels(column), shape
 
 
-def _check_discrete(fractions: list[float], count: int, n: int) -> None:
-    """Grades such as 2.5 are labels. A measurement, of which most values occur once, is none."""
-    if 2 * count > n > 2:
+def check_number(classes: tuple[Any, ...], n: int | None) -> None:
+    """Grades such as 2.5 are labels. A measurement, of which most values occur once, is none.
+
+    ``n`` is the number of rows that the classes were found in; None if the caller named them.
+    """
+    has_fractions = any(isinstance(label, float) for label in classes)
+    if n is not None and (
+        len(classes) >= MOST_CLASSES or (has_fractions and 2 * len(classes) > n > 2)
+    ):
         raise ValueError(
-            f"y has {count} different values in {n} rows, such as {listed(fractions, 3)}, so it "
-            "looks like a measurement and not like classes; use another family, or if they are "
-            "labels, name them with Multinomial(classes=...)"
+            f"y has {len(classes):,} or more different values in {n:,} rows, such as "
+            f"{listed(classes, 3)}, so it looks like a measurement or a key, and not like classes; "
+            "use another family, or if they are meant, name them with Multinomial(classes=...)"
         )
 
 
-def read_counts(space: Space, vectors: Mapping[str, Any], n: int) -> tuple[Array, tuple[str, ...]]:
-    """The vectors that count a class each, as ``(K, n)``, and the names of those classes."""
-    names = [name for name in vectors if name.startswith(COUNT)]
+def read_counts(
+    space: Space, vectors: Mapping[str, Any], n: int, classes: tuple[Any, ...] | None
+) -> tuple[Array, tuple[Any, ...]]:
+    """The vectors that count a class each, as ``(K, n)``, and their classes."""
+    found = tuple(name.removeprefix(COUNT) for name in vectors if name.startswith(COUNT))
+    classes = classes or found
+    if sorted(map(str, classes)) != sorted(found):
+        raise ValueError(
+            f"y has counts of {listed(found)}, but the classes are {listed(classes)}; rename them"
+        )
+    names = [f"{COUNT}{label}" for label in classes]
     columns = [per_row(space, numbers(vectors[name], name), name, n) for name in names]
-    counts = space.xp.stack([not_negative(c, name) for c, name in zip(columns, names)])
-    return counts, tuple(name.removeprefix(COUNT) for name in names)
+    return space.xp.stack([not_negative(*pair) for pair in zip(columns, names)]), classes

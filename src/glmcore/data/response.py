@@ -60,7 +60,7 @@ def _from_counts(space: Space, vectors: Mapping[str, Any], n: int, distribution:
     """Each row's most frequent class stands for it, as when folds are dealt."""
     if not isinstance(distribution, Multinomial):
         raise ValueError("cbind() of more than two counts is a response of 'multinomial' alone")
-    counts, classes = read_counts(space, vectors, n)
+    counts, classes = read_counts(space, vectors, n, distribution.classes)
     return Response(space.asarray(space.xp.argmax(counts, axis=0)), classes, (), counts)
 
 

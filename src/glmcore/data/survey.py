@@ -12,9 +12,9 @@ import numpy as np
 from ..backend import Space, to_numpy
 from ..families import Distribution
 from ..operators.host import as_array
-from ..tables.frames import Column, Labels, as_labels, gaps, read_array, take
+from ..tables.frames import Column, Labels, as_labels, gaps, plain, read_array, take
 from .alignment import NoRowsLeft, as_vector, check_indexes
-from .chunked_terms import FEW, Terms, united
+from .chunked_terms import Terms, united
 from .in_memory import response_in
 from .response import Response, in_support, read_response
 
@@ -28,7 +28,7 @@ class Stock(NamedTuple):
     doubts: tuple[str, ...] = ()  # that hold if every chunk has them
 
 
-def take_stock(terms: Terms, is_binomial: bool, response: Any, **blocks: Any) -> Stock:
+def take_stock(terms: Terms, most: int, response: Any, **blocks: Any) -> Stock:
     """``response`` is the name of the series that was passed as y, if it has one."""
     try:
         designs, _, _, kept = complete_rows(terms, **blocks)
@@ -39,7 +39,7 @@ def take_stock(terms: Terms, is_binomial: bool, response: Any, **blocks: Any) ->
         return Stock(rows, None, terms.reports(designs))
     y = column_of(blocks["y"]) if kept is None else take(column_of(blocks["y"]), kept)
     doubts = tuple(response_in(designs, response, y))
-    return Stock(rows, distinct(y) if is_binomial else None, terms.reports(designs), doubts)
+    return Stock(rows, distinct(y, most) if most > 1 else None, terms.reports(designs), doubts)
 
 
 def complete_rows(terms: Terms, **blocks: Any) -> Any:
@@ -57,15 +57,15 @@ def column_of(block: Any, name: str = "y") -> Column:
     )
 
 
-def distinct(y: Any) -> Labels:
-    """A few of the different values in y, each once."""
+def distinct(y: Any, most: int) -> Labels:
+    """The different values in y, each once, up to so many."""
     column = column_of(y)
     if isinstance(column, Labels) and column.declared:
         return column._replace(codes=np.unique(column.codes[column.codes >= 0]))
     if isinstance(column, Labels):
-        values = column.present()[:FEW]
+        values = column.present()[:most]
     else:
-        values = tuple(np.unique(column[~gaps(column)])[:FEW].tolist())
+        values = tuple(map(plain, np.unique(column[~gaps(column)])[:most]))
     return Labels(np.arange(len(values)), values)
 
 

@@ -70,6 +70,10 @@ class Multinomial:
         """Where ``y`` is the position of a class."""
         return y >= 0
 
+    def mean_interval(self, eta: Array, reach: Array) -> tuple[Array, Array]:
+        """The least and greatest probability for log odds within ``reach`` of ``eta``."""
+        return self.link.inverse(eta - reach), self.link.inverse(eta + reach)
+
 
 def log_softmax(etas: Array) -> Array:
     """The log probabilities, from the predictors ``(K, ...)``."""

@@ -153,6 +153,8 @@ def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tupl
     if center is not None:
         A = X - xp.take(center, index, axis=-1)[..., None, :]
         A = xp.concat([xp.ones_like(A[..., :1]), A], axis=-1)
+    if (raw := getattr(chunk.designs[k], "uncentred", None)) is not None:
+        X = raw.values(index)  # a model has centred the columns, but they were rounded before
     return *digit_sums(X, weights), Triangle.of(xp.sqrt(weights)[..., None] * A)
 
 

@@ -27,7 +27,8 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
     if constant.any():
         findings.append(_constant_finding(setup, constant))
     if separated.any():
-        findings.append(_separation_finding(setup, diverging & separated[..., None]))
+        diverging = diverging & separated[..., None]
+        findings.append(separation_finding(setup, diverging, separated_cells(setup, diverging)))
     if failed.any():
         optimality = to_numpy(solution.optimality)[..., 0][failed].max()
         n_iter = int(to_numpy(solution.n_iter)[..., 0][failed].max())
@@ -63,8 +64,11 @@ def _constant_finding(setup: Setup, mask: np.ndarray) -> Warning:
     )
 
 
-def _separation_finding(setup: Setup, diverging: np.ndarray) -> Warning:
-    cells, explained = separated_cells(setup, diverging)
+def separation_finding(
+    setup: Setup, diverging: np.ndarray, found: tuple[list[str], np.ndarray]
+) -> Warning:
+    """``found`` is as `separated_cells` gives it."""
+    cells, explained = found
     culprits = _listed(cells + _labels(setup, diverging & ~explained, alone=not cells))
     firth = "pass firth=True, " * can_be_firth(setup)
     return SeparationWarning(

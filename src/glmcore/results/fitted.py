@@ -105,6 +105,10 @@ class Fitted(Saveable):
         """``penalty``, and whatever `anova` and profiles keep at its estimate."""
         return penalty
 
+    def _tested(self, at: Sequence[int]) -> list[int]:
+        """Of parameters that a test sets to zero, those that the others do not determine."""
+        return list(at)
+
     @property
     def _pearson_dispersion(self) -> Array:
         raise ValueError("test is 'F', but this model has no dispersion; pass 'lr' or 'wald'")

@@ -55,7 +55,7 @@ def is_nested(reduced: Setup, full: Setup, free: Array) -> bool:
     One random predictor is tried, with its ``free`` parameters, and must lie in the span.
     """
     xp, rows = full.problem.space.xp, reduced.centred_rows("comparing fits")
-    etas = rows.predictors(xp.where(free, _random_theta(reduced), 0.0))
+    etas = list(rows.predictors(xp.where(free, _random_theta(reduced), 0.0)))
     offset = full.data.in_memory("comparing fits").offset
     etas[0] = etas[0] if offset is None else etas[0] - offset
     for k, eta in enumerate(etas[: len(full.data.columns)]):

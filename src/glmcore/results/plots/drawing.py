@@ -60,14 +60,15 @@ def path(l1: np.ndarray, coef: np.ndarray, labels: Sequence[str], axis: str, axe
         names += [style["label"]] if place < 8 else []
     axes.set_ylabel("coefficient")
     if sizes.any():
-        # Named afterwards, since a legend passes over a label that begins with an underscore.
-        blank = [" "] * len(names)
-        legend = axes.legend(
-            lines[: len(names)], blank, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-        )
-        for text, name in zip(legend.get_texts(), names):
-            text.set_text(name)
+        legend(axes, lines[: len(names)], names)
     return axes
+
+
+def legend(axes: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """They are named afterwards, since a legend passes over a label that begins with "_"."""
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+    for text, name in zip(axes.legend(lines, [" "] * len(names), **place).get_texts(), names):
+        text.set_text(name)
 
 
 def validation(

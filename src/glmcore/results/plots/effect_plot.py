@@ -1,5 +1,6 @@
 """The mean response against one variable, averaged over the others."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,11 @@ from ...backend import to_numpy
 from ...tables.frames import listed
 from ..fitted import Fitted
 from ..inference import critical_value
-from ..reports.counterfactuals import averaged
+from ..reports.counterfactuals import Setting, averaged
 from ..reports.delta import Delta
 from ..reports.samples import Sample
 from ..reports.variables import source_of, variables_of
-from .drawing import BLUE, axes_or_new, literal, rug, spaced_ticks
+from .drawing import BLUE, axes_or_new, legend, literal, rug, spaced_ticks
 from .forest import Group, forest
 
 POINTS = 60  # of a curve: each costs a pass over the rows, and this many look smooth
@@ -20,8 +21,16 @@ MOST_LEVELS = 100  # for the same reason
 
 
 def effect_plot(
-    fit: Fitted, term: str, rows: Sample, kind: str, clusters: Any, level: float, axes: Any
+    fit: Fitted,
+    term: str,
+    rows: Sample,
+    kind: str,
+    clusters: Any,
+    level: float,
+    axes: Any,
+    classes: Mapping[str, Fitted] | None = None,
 ) -> Any:
+    """``classes`` has a fit for each of several means, which are then drawn together."""
     if fit.converged.ndim:
         raise ValueError("a batch cannot be plotted; fit the member that you want to see")
     if rows.chunked is not None:
@@ -36,27 +45,48 @@ def effect_plot(
         grid = np.union1d(np.quantile(seen, shares), seen.min() + shares * np.ptp(seen))
     elif (count := len(levels)) > MOST_LEVELS:
         levels = _spread_levels(fit, name, levels)
-    mean, gradients = averaged(fit, rows, [(name, at) for at in levels or grid.tolist()], pick)
-    ends = None
-    if (errors := delta.errors(gradients)) is not None:
-        with np.errstate(all="ignore"):  # on the link's scale, so that the band stays in range
-            eta = fit.family.link(mean)
-            reach = critical_value(level, delta.df) * errors / abs(fit.family.link.derivative(eta))
-            ends = np.array(fit.family.mean_interval(eta, reach))
+    settings = [(name, at) for at in levels or grid.tolist()]
+    curves = {
+        k: _curve(own, rows, settings, delta, level) for k, own in (classes or {"": fit}).items()
+    }
+    response = "probability" if classes else _response(fit)
     if levels is not None:
-        labels, groups = [str(at) for at in levels], [Group("levels", range(len(levels)))]
-        axes = forest(labels, groups, mean, ends, bool(fit.converged), None, axes)
+        labels = [f"{k}: " * bool(classes) + str(at) for k in curves for at in levels]
+        size, (means, ends) = len(levels), zip(*curves.values())
+        groups = [
+            Group(k or "levels", range(i * size, (i + 1) * size)) for i, k in enumerate(curves)
+        ]
+        both = None if ends[0] is None else np.hstack(ends)
+        axes = forest(labels, groups, np.hstack(means), both, bool(fit.converged), None, axes)
         some = f", {len(levels)} of {count:,} levels" * (len(levels) < count)
-        axes.set(xlabel=_response(fit), ylabel=literal(name) + some)
+        axes.set(xlabel=response, ylabel=literal(name) + some)
         return axes
     axes = axes_or_new(axes)
-    if ends is not None:
-        axes.fill_between(grid, *ends, color=BLUE, alpha=0.15, linewidth=0)
-    axes.plot(grid, mean, color=BLUE)
-    axes.set(xlabel=literal(name), ylabel=_response(fit))
+    lines = []
+    for i, (mean, band) in enumerate(curves.values()):
+        color = f"C{i}" if classes else BLUE
+        if band is not None:
+            axes.fill_between(grid, *band, color=color, alpha=0.15, linewidth=0)
+        lines += axes.plot(grid, mean, color=color)
+    if classes:
+        legend(axes, lines, list(map(literal, classes)))
+    axes.set(xlabel=literal(name), ylabel=response)
     rug(axes, seen)
     spaced_ticks(axes)
     return axes
+
+
+def _curve(
+    fit: Fitted, rows: Sample, settings: list[Setting], delta: Delta, level: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The mean at each setting, and the two ends of its interval."""
+    mean, gradients = averaged(fit, rows, settings, delta.pick)
+    if (errors := delta.errors(gradients)) is None:
+        return mean, None
+    with np.errstate(all="ignore"):  # on the link's scale, so that the band stays in range
+        eta = fit.family.link(mean)
+        reach = critical_value(level, delta.df) * errors / abs(fit.family.link.derivative(eta))
+        return mean, np.array(fit.family.mean_interval(eta, reach))
 
 
 def _variable(fit: Fitted, term: str, rows: Sample) -> str:

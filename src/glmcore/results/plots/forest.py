@@ -39,7 +39,7 @@ def coefficients(fit: Fitted, tables: list[Table], axes: Any) -> Any:
 
 def _terms(fit: Fitted, tables: list[Table]) -> Iterator[Group]:
     start = 0
-    for predictor, table in zip(fit._description.predictors, tables):
+    for predictor, table in zip((part._predictor for part in fit._parts), tables):
         first, start = start + predictor.intercept, start + len(table.labels)
         for name, at in predictor.columns.terms.items():
             yield Group(

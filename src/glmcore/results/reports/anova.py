@@ -98,7 +98,12 @@ def hypotheses(fit: Fitted) -> dict[str, Hypothesis]:
             above = (own[o] for o in crossed if name in factors and factors[name] < factors[o])
             found[columns.prefix + name] = Hypothesis(at, frozenset().union(*above))
         start = first + columns.width
-    return found
+    # Parts that share their terms are tested together.
+    starts = range(0, len(fit.parameter_names), start or 1)
+    return {
+        name: Hypothesis(*(frozenset(fit._tested([s + j for s in starts for j in at])) for at in h))
+        for name, h in found.items()
+    }
 
 
 def _wald(inference: Inference, pick: Pick, gone: frozenset[int]) -> Cost:

@@ -25,10 +25,18 @@ MOST_LEVELS = 1000  # which make half a million pairs
 
 
 def contrasts(
-    fit: Fitted, term: str, exponentiate: bool, kind: str, clusters: Any, level: float, member: Any
+    fit: Fitted,
+    term: str,
+    exponentiate: bool,
+    kind: str,
+    clusters: Any,
+    level: float,
+    member: Any,
+    copy: int = 0,
 ) -> Summary:
+    """``copy`` chooses among parts that share one design."""
     pick, (k, encoding, f) = fit._picker(member), _categorical(fit, term)
-    part, factor = fit._parts[k], encoding.factors[f]
+    part, factor = fit._parts[k + copy], encoding.factors[f]
     levels = factor.levels or ()
     if flag(exponentiate, "exponentiate"):
         check_ratios(fit, fit._ratios[k : k + 1])
@@ -54,7 +62,9 @@ def contrasts(
         differences = np.where(lost, math.nan, differences)
         doubts = [_NOT_ESTIMABLE] * bool(lost.any())
     announce([], doubts)
-    start = sum(len(p._predictor.parameter_names) for p in fit._parts[: k + 1]) - rows.shape[1]
+    start = (
+        sum(len(p._predictor.parameter_names) for p in fit._parts[: k + copy + 1]) - rows.shape[1]
+    )
     around = (start, len(fit.parameter_names) - start - rows.shape[1])
     errors, V = None, delta.covariance(np.pad(rows, ((0, 0), around)))
     if V is not None:

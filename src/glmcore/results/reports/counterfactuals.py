@@ -70,6 +70,7 @@ def _sums(
 ) -> tuple[Array, Array]:
     """The total weight, and a row of `_Rows.sums` for each setting."""
     space, xp = readings[0].design.space, readings[0].design.space.xp
+    readings = readings * (len(model.parts) // len(readings))  # all may share one design
     with arithmetic(space):
         rows = _Rows(model, readings, space.asarray(offset), weights := space.asarray(weights))
         sums = xp.broadcast_arrays(*(rows.sums(*setting) for setting in settings))

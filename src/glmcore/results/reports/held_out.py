@@ -1,5 +1,6 @@
 """The deviance of new rows."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,17 +30,26 @@ def deviance_of(
     named = dict(model.observed)
     if y is None and named.get("y") is None:
         raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
-    had = {*named, *(k for k in ("weights", "freq_weights") if getattr(model, k))} - {"y"}
-    if weights is None and any(named.get(name) is None for name in had):
-        doubts.append(
-            "the model was fitted with weights, but this deviance has none; pass the new rows' "
-            "weights, or weights=1 if that is meant"
-        )
-    announce([], doubts)
+    announce([], doubts + missing_weights(model, weights, ("weights", "freq_weights", "trials")))
     total = partial(_deviance, fit._parts[0], fit.family, model, fit._aliased(0), gaps)
     given = {"y": y, "weights": weights, **shifts}
-    if not is_dask(X):
-        return total(X, **given)
+    return in_chunks(total, X, given) if is_dask(X) else total(X, **given)
+
+
+def missing_weights(model: Description, given: Any, kinds: Sequence[str]) -> list[str]:
+    """A doubt if the fit had one of these kinds of weight, which the new rows lack."""
+    named = dict(model.observed)
+    had = [name for name in kinds if name in named or getattr(model, name, None)]
+    if given is not None or all(named.get(name) is not None for name in had):
+        return []
+    return [
+        "the model was fitted with weights, but this deviance has none; pass the new rows' "
+        "weights, or weights=1 if that is meant"
+    ]
+
+
+def in_chunks(total: Callable[..., Array], X: Any, given: dict[str, Any]) -> Array:
+    """The sum of ``total(X, **given)`` over the chunks of a Dask X."""
     from ...data.chunked import by_row, matrix  # which import Dask
     from ...operators.blocks import split
     from ...operators.chunked import Chunks

@@ -49,7 +49,7 @@ def exponentiated(table: Table) -> Table:
 def as_ratios(fit: Fitted, tables: list[Table]) -> tuple[list[Table], list[str]]:
     """A summary's tables as ratios, and notes on how to read them."""
     found, notes = [], []
-    for table, predictor, what in zip(tables, fit._description.predictors, fit._ratios):
+    for table, predictor, what in zip(tables, (p._predictor for p in fit._parts), fit._ratios):
         if what is None:
             found.append(table)
             notes.append(
@@ -61,12 +61,12 @@ def as_ratios(fit: Fitted, tables: list[Table]) -> tuple[list[Table], list[str]]
         name, *_ = what.replace(",", "").split()
         notes.append(
             f"under {table.title!r} "
-            * (len(tables) > 1)
+            * (len({*fit._ratios}) > 1)
             + f"these are {name} ratios. Each multiplies the {what}, against the base level or "
             "for one unit more" + f"; the intercept is the baseline {name}" * predictor.intercept
         )
         notes += _cautions(predictor)
-    return found, notes
+    return found, list(dict.fromkeys(notes))
 
 
 def _without_dropped(fit: Fitted, table: Table) -> Table:

@@ -66,7 +66,7 @@ def _training(fit: Fitted) -> Sample:
     caption = "the training rows" + ", weighted" * _has_weights(fit)
     if data.chunk is None:
         return Sample(outlines(data), 0.0, space.zeros(0), caption, data)
-    readings = [_trained(fit, k) for k in range(len(fit._parts))]
+    readings = [_trained(fit, k) for k in range(len(fit._description.predictors))]
     offset = 0.0 if data.chunk.offset is None else data.chunk.offset
     return Sample(readings, offset, data.chunk.prior(), caption)
 
@@ -75,6 +75,7 @@ def _trained(fit: Fitted, k: int) -> Reading:
     """Only the frame of X is kept. It serves Z too if it gives Z's design."""
     data = fit._statistics.optimum.setup.data
     encoding, design = source_of(data.columns[k]).encoding, data.chunk.designs[k]
+    design = getattr(design, "uncentred", design)  # a Cox model has centred its own
     names = [name for f in encoding.factors for name in variables_of(f)] if encoding else []
     if names and data.frame is not None and all(name in data.frame for name in names):
         found = fit._reading(k, data.frame)

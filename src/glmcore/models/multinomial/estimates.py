@@ -1,0 +1,80 @@
+"""The covariance and the goodness of fit of a multinomial model."""
+
+import copy
+import math
+from functools import cached_property
+
+from ...backend import Array, arithmetic, namespace, scalar
+from ...backend.special import gammaln
+from ...families.multinomial import Softmax
+from ...operators.rows import Chunk
+from ...operators.shared import by_predictor
+from ...results.optimum import Optimum
+from ...results.statistics import Statistics
+from .posing import is_penalized
+
+
+class Symmetric(Optimum):
+    """An optimum with a predictor for every class, whose common shift the rows leave open."""
+
+    @cached_property
+    def _shiftable(self) -> Array:
+        """The parameters of the columns that are estimated in every class."""
+        xp, count = self.space.xp, len(self.setup.layouts)
+        return xp.concat([xp.all(by_predictor(self.estimated, count), axis=0)] * count, axis=-1)
+
+    @cached_property
+    def bread(self) -> Array:
+        """That of the estimates as they are reported: less their mean over the classes.
+
+        It is found with the first class held still in the unpenalized columns.
+        """
+        space, xp, width = self.space, self.space.xp, self.setup.problem.widths[0]
+        first = space.arange(0, self.theta.shape[-1]) < width
+        held = copy.copy(self)
+        held.index, held.information = self.index, self.information
+        held.estimated = self.estimated & ~(first & self._shiftable & self.penalty.weightless)
+        share = xp.astype(self.index < width, space.dtype)
+        share = xp.where(is_penalized(self.penalty), 1 / len(self.setup.layouts), share)
+        share = xp.where(xp.take(self._shiftable, self.index, axis=-1), share, 0.0)
+        alike = self.index[:, None] % width == self.index % width
+        change = space.eye(self.index.shape[0]) - xp.where(alike, share[..., None, :], 0.0)
+        return change @ Optimum.bread.func(held) @ change.mT
+
+    def _independent(self) -> Array:
+        first = self.space.arange(0, self.theta.shape[-1]) < self.setup.problem.widths[0]
+        return self.estimated & ~(first & self._shiftable)
+
+
+class ClassStatistics(Statistics):
+    """Counts have their multinomial coefficient in the likelihood, as a binomial's have theirs."""
+
+    overdispersion = math.nan
+
+    @cached_property
+    def _sums(self) -> list[Array]:
+        problem = self.setup.problem
+        with arithmetic(self.space):
+            self.optimum.check_unchanged()
+            sums = problem.rows.sum(_misfit, problem.loss, self.optimum.theta)
+            return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
+
+    log_likelihood = property(lambda self: self._sums[2])
+
+    @cached_property
+    def null_deviance(self) -> Array:
+        problem = self.setup.problem
+        with arithmetic(self.space):
+            deviance = problem.rows.sum(_misfit, problem.loss, self.setup.start)[1]
+            return scalar(deviance[..., 0] + 0 * self.optimum.theta[..., 0])
+
+
+def _misfit(chunk: Chunk, loss: Softmax, theta: Array) -> tuple[Array, ...]:
+    """The rows with positive weight, the deviance and the log-likelihood."""
+    xp, etas = namespace(theta), chunk.predictors(theta)
+    likelihood = -loss.evaluate(chunk.y, etas).loss
+    if chunk.counts is not None:
+        orders = gammaln(chunk.trials + 1) - xp.sum(gammaln(chunk.counts + 1), axis=0)
+        likelihood = likelihood + orders / chunk.trials
+    counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)
+    return counted, chunk.total(loss.deviance(chunk.y, etas)), chunk.total(likelihood)

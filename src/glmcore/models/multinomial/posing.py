@@ -1,0 +1,129 @@
+"""From the setup of one design to that of a predictor for each class."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...backend import Array, Space, anywhere, is_traced, namespace, side_by_side, to_numpy
+from ...backend.linalg import diagonal
+from ...data.dataset import Data
+from ...families.multinomial import Multinomial, Softmax
+from ...fitting.diagnosis import members
+from ...fitting.penalties import join_penalties
+from ...fitting.setup import Setup, set_up, share
+from ...operators.rows import Chunk
+from ...operators.shared import end_to_end, with_axes
+from ...solvers.groups import Groups
+from ...solvers.penalty import Penalty
+
+
+def set_up_classes(data: Data, *known: Penalty) -> Setup:
+    """Pose the multinomial model. With no penalty at all, the first class has no predictor."""
+    single = set_up(Softmax(False), data, data.options, known)
+    return for_classes(single, not anywhere(is_penalized(single.penalty)))
+
+
+def is_penalized(penalty: Penalty) -> Array:
+    """For each member of a batch, ``(..., 1)``."""
+    acts = ~penalty.weightless
+    acts = acts if penalty.matrix is None else acts | (diagonal(penalty.matrix) != 0)
+    return namespace(acts).any(acts, axis=-1, keepdims=True)
+
+
+def for_classes(single: Setup, reference: bool) -> Setup:
+    """``single``, whose y holds the classes' positions, with a copy of its design for each."""
+    data, problem, (layout,) = single.data, single.problem, single.layouts
+    family: Any = data.description.family
+    classes, width = len(family.classes), problem.size
+    count, space = classes - reference, problem.space
+
+    def repeated(values: Array) -> Array:
+        return side_by_side([values] * count)
+
+    problem = replace(
+        problem,
+        loss=Softmax(reference),
+        rows=problem.rows.map(_for_classes, classes, count),
+        widths=(width,) * count,
+        norms=repeated(problem.norms),
+        base_size=repeated(problem.base_size),
+    )
+    (totals,) = data.rows.sum(_totals, classes)
+    _check_present(totals, family.classes)
+    logs = space.xp.log(totals)  # the null model's intercepts, up to a shift
+    logs = logs[1:, ...] - logs[:1, ...] if reference else logs - space.xp.mean(logs, axis=0)
+    start = space.zeros(count, *single.batch, layout.p)
+    if layout.center is not None:
+        start = side_by_side([with_axes(logs, start.ndim), start])
+    chunk = data.chunk and _for_classes(data.chunk, classes, count)
+    penalty = _for_each_class(single, family, count)
+    return replace(
+        single,
+        data=replace(data, rows=data.rows.map(_for_classes, classes, count), chunk=chunk),
+        problem=problem,
+        penalty=penalty if reference else _with_references(penalty, count),
+        layouts=tuple(layout._replace(start=k * width) for k in range(count)),
+        moments=single.moments * count,
+        empty=repeated(single.empty),
+        scale=repeated(single.scale),
+        dropped=None if single.dropped is None else repeated(single.dropped),
+        start=end_to_end(start),
+        single=single,
+    )
+
+
+def shares_of(chunk: Chunk, classes: int) -> Array:
+    """The share of each class in each row, ``(K, ..., n)``."""
+    space, xp = chunk.leading.space, chunk.leading.space.xp
+    if chunk.counts is not None:
+        trials = xp.sum(chunk.counts, axis=0)
+        return xp.where(trials > 0, chunk.counts / trials, 1 / classes)
+    positions = with_axes(xp.astype(space.arange(0, classes), space.dtype), chunk.y.ndim + 1)
+    return xp.astype(chunk.y == positions, space.dtype)
+
+
+def _for_classes(chunk: Chunk, classes: int, count: int) -> Chunk:
+    return share(chunk, count)._replace(y=shares_of(chunk, classes))
+
+
+def _totals(chunk: Chunk, classes: int) -> tuple[Array]:
+    return (chunk.total(with_axes(shares_of(chunk, classes), chunk.prior().ndim + 1)),)
+
+
+def _check_present(totals: Array, classes: tuple[Any, ...]) -> None:
+    """No finite intercept gives a class the probability zero, whatever the penalty."""
+    if is_traced(totals) or not anywhere(totals == 0):
+        return
+    absent = to_numpy(totals == 0)[..., 0]
+    k = int(np.argwhere(absent)[0, 0])
+    raise ValueError(
+        f"class {classes[k]!r} has no row with positive weight to fit{members(absent[k])}, so its "
+        "intercept would be minus infinity; drop that class or merge it with another. In "
+        "cross-validation each class needs rows in at least two folds"
+    )
+
+
+def _for_each_class(single: Setup, family: Multinomial, count: int) -> Penalty:
+    """Every class has the same penalty, and a group holds its columns in all of them."""
+    own, space = single.penalty, single.problem.space
+    groups = own.groups and own.groups.scaled(count**0.5)  # the root of its size
+    if family.grouped and anywhere(own.l1 > 0):
+        groups = Groups(own.l1, space.arange(0, single.problem.size), single.problem.size)
+        # A path keeps the factors in l1, since they also weigh its ridge.
+        own = own if single.data.options[0].path else replace(own, l1=0 * own.l1)
+    penalty = join_penalties(space, [replace(own, groups=None)] * count)
+    if groups is None:
+        return penalty
+    weights, codes = side_by_side([groups.weights] * count), side_by_side([groups.codes] * count)
+    return replace(penalty, groups=Groups(weights, codes, groups.count))
+
+
+def _with_references(penalty: Penalty, count: int) -> Penalty:
+    """Bounds are on differences from the first class in those members that have no penalty."""
+    if penalty.lower is None:
+        return penalty
+    xp, size = namespace(penalty.l1), penalty.l1.shape[-1]
+    held = ~is_penalized(penalty) & (Space.of(penalty.l1).arange(0, size) < size // count)
+    lower, upper = (xp.where(held, 0.0, bound) for bound in penalty.bounds)
+    return replace(penalty, lower=lower, upper=upper)

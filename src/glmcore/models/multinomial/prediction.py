@@ -1,0 +1,84 @@
+"""A multinomial model on new rows."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backend import Array, Space, arithmetic, namespace, to_numpy
+from ...data.checks import choice
+from ...data.findings import announce
+from ...families.multinomial import log_softmax
+from ...operators.shared import with_axes
+from ...results.part import Evaluated, Part
+from ...results.spans import Direction
+from ...tables.factors import Gaps
+
+
+def read_kind(kind: Any, *more: str) -> str:
+    words = {"response": "mean", "probability": "mean", "prob": "mean", "link": "linear"}
+    return choice(kind, "kind", ("mean", "linear", *more), **words)
+
+
+def value_of(kind: str, etas: Array, classes: Sequence[Any]) -> Array:
+    """A kind of prediction, from the predictors ``(K, ..., n)``."""
+    xp = namespace(etas)
+    if kind == "class":
+        return labels_at(xp.argmax(etas, axis=0), xp.isnan(etas[0, ...]), classes)
+    return xp.moveaxis(etas if kind == "linear" else xp.exp(log_softmax(etas)), 0, -1)
+
+
+def labels_at(chosen: Array, void: Array, classes: Sequence[Any]) -> Array:
+    """In the library of ``chosen`` if they are numbers; NaN where no class is likeliest."""
+    is_text, xp = any(isinstance(label, str) for label in classes), namespace(chosen)
+    labels = np.array(classes, object if is_text else None)
+    if is_text and all(isinstance(label, str) for label in classes):
+        labels = labels.astype(str)
+    space = Space.of(chosen)
+    if not space.is_traced and bool(xp.any(void)):
+        found = labels.astype(object if is_text else float)[to_numpy(chosen)]
+        return np.where(to_numpy(void), np.nan, found)
+    if is_text or isinstance(chosen, np.ndarray):
+        return labels[to_numpy(chosen)]
+    table = space.asarray(labels) if labels.dtype.kind == "f" else space.indices(labels)
+    found = xp.reshape(xp.take(table, xp.reshape(chosen, (-1,))), chosen.shape)
+    return found != 0 if labels.dtype.kind == "b" else found
+
+
+class Classifier(NamedTuple):
+    """As much of a fit as new rows need, which is little enough to send to a worker."""
+
+    part: Part  # with the classes along a first axis
+    aliased: Direction | None
+    classes: tuple[Any, ...]
+    gaps: Gaps
+
+    def evaluate(self, X: Any) -> Evaluated:
+        part, axes = self.part, len(getattr(X, "shape", ()))
+        coef, intercept = with_axes(part.coef, axes), with_axes(part.intercept, axes - 1)
+        found = Part(coef, intercept, part._predictor)._evaluate(X, "X", self.gaps, self.aliased)
+        announce([], found.doubts)
+        return found
+
+    def predict(self, kind: str, X: Any) -> Array:
+        design, etas, _ = self.evaluate(X)
+        with arithmetic(design.space):
+            return value_of(kind, etas, self.classes)
+
+    def predict_chunked(self, kind: str, X: Any) -> Any:
+        """`predict` for a Dask X, as a lazy array."""
+        from ...data.chunked_prediction import predict_chunked  # which imports Dask
+
+        own = "linear" if kind == "class" else kind
+        found = predict_chunked(partial(_rows_last, self, own), X, kind)
+        if kind != "class":
+            return found.swapaxes(-1, -2)
+        if found.ndim > 2:
+            raise NotImplementedError("a batch predicts no classes for Dask rows; use kind='mean'")
+        choose = partial(value_of, kind, classes=self.classes)
+        return found.map_blocks(choose, drop_axis=0, meta=choose(found._meta.reshape(1, 0)))
+
+
+def _rows_last(model: Classifier, kind: str, X: Any) -> Array:
+    return model.predict(kind, X).mT

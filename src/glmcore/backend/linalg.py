@@ -47,11 +47,17 @@ def add_diagonal(matrix: Array, values: Array) -> Array:
         result = matrix.copy()
         result.ravel()[:: len(result) + 1] += values
         return result
+    if type(matrix) is np.ndarray and values.shape == matrix.shape[:-1]:
+        result = matrix.copy()
+        np.einsum("...ii->...i", result)[...] += values
+        return result
     return matrix + values[..., None] * Space.of(matrix).eye(matrix.shape[-1])
 
 
 def times(matrix: Array, v: Array) -> Array:
     """``matrix (..., m, k)`` times ``v (..., k)``, with broadcasting."""
+    if type(v) is np.ndarray and v.ndim > 1 and type(matrix) is np.ndarray and matrix.ndim == 2:
+        return v @ matrix.T  # one product for the whole batch
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 

@@ -93,6 +93,10 @@ class Family:
         return type(self.link) in self.distribution.convex_links
 
     @property
+    def quadratic(self) -> bool:
+        return type(self.distribution) is Gaussian and type(self.link) is Identity
+
+    @property
     def walls(self) -> tuple[Wall, ...]:
         """The values of eta at which the domain ends although a row's loss may still be falling."""
         distribution, link = self.distribution, type(self.link)

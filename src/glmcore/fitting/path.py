@@ -8,13 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Space, to_numpy
+from ..backend import Array, Space, side_by_side, to_numpy
+from ..backend.linalg import diagonal
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
+from ..solvers.condensed import Condensed
+from ..solvers.costs import CAP, is_worth_condensing
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import certify
-from ..solvers.path import solve_path
+from ..solvers.path import by_the_rows, solve_path
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
+from ..solvers.rank import plain_gram
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
 from .focus import refocus
@@ -23,6 +27,7 @@ from .steps import MAX_ITER, begin, solve_model
 from .ties import untie
 
 FLATTENING = 100  # a ridge of this many times a coefficient's curvature all but removes it
+CANCELLING = 10  # a fold's sum of squares may be this much less than the whole that it comes from
 LEEWAY = 10  # a default grid is lengthened if its last ridge is this many times too strong
 
 
@@ -85,10 +90,38 @@ class Stop(NamedTuple):
     solution: Solution
 
 
-def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]) -> list[Stop]:
-    """The solution at each value of the grid, in its order. They are found from the top down."""
+@dataclass(frozen=True)
+class Guide:
+    """What the path on all rows can tell a fold."""
+
+    setup: Setup
+    estimates: list[tuple[Array, Array]]  # see `estimates_of`
+    gram: Array | None  # of a quadratic loss, in the setup's parameters
+    left_out: np.ndarray | None = None  # the rows that the fold lacks, if that is all that differs
+
+
+def walk(
+    whole: Setup,
+    plan: PathPlan,
+    control: Control,
+    tick: Callable[[], Any],
+    guide: Guide | None = None,
+    keep: Callable[[Array], Any] | None = None,
+) -> list[Stop]:
+    """The solution at each value of the grid, in its order. They are found from the top down.
+
+    A fold has a ``guide``. To ``keep`` is handed the Gram matrix for one, if there is any.
+    """
     family = whole.data.description.family
     setup, curvature, point = begin(whole, family)
+    count = plan.n_penalties if plan.grid is None else len(plan.grid)
+    if getattr(setup.problem.loss, "quadratic", False) and is_worth_condensing(
+        setup.problem, count
+    ):
+        point = point._replace(gram=_gram_of(setup, curvature, point, guide))
+        curvature = Curvature(Condensed.at(setup.problem, point))
+        if keep is not None and not setup.has_basis:
+            keep(point.gram)
     null, largest = _null_fit(setup, curvature, point, control, plan)
     grid = plan.grid or _default_grid(setup, null.point, largest, plan)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
@@ -96,9 +129,13 @@ def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]
     is_null = plan.l1_share and bool(setup.problem.space.xp.all(null.converged))
     above = [t for t in positive if is_null and t >= largest]
     below, at = positive[len(above) :], partial(penalty_at, setup, plan)
+    guesses = guide and partial(_guesses, setup, guide, order[len(above) : len(positive)])
     solved = [*_ticking([null] * len(above), tick)]
-    found = [*_ticking(solve_path(curvature, below, at, null.point, control), tick)]
-    if found and plan.share == 1:  # a fold is only scored, and ties do not change a score
+    found = [*_ticking(solve_path(curvature, below, at, null.point, control, guesses), tick)]
+    if isinstance(curvature.problem, Condensed):
+        both = by_the_rows(curvature.problem, setup.problem, positive, at, solved + found, control)
+        solved, found = both[: len(above)], both[len(above) :]
+    if found and guide is None:  # a fold is only scored, and ties do not change a score
         found = untie(curvature, lambda k: at(below[k]), found, control.tol)
     stops = [
         Stop(t, *refocus(setup, solution, control, partial(at, t)))
@@ -110,6 +147,48 @@ def walk(whole: Setup, plan: PathPlan, control: Control, tick: Callable[[], Any]
         stops.append(Stop(0.0, *solve_model(bare, family, control, start)))
         tick()
     return [stops[k] for k in np.argsort(order)]
+
+
+def estimates_of(stops: list[Stop]) -> list[tuple[Array, Array]]:
+    """Each predictor's coef and intercept, with the stops along a first axis."""
+    first, xp = stops[0].setup, stops[0].setup.problem.space.xp
+    if all(stop.setup is first for stop in stops):
+        thetas = xp.stack([stop.solution.point.theta for stop in stops])
+        return [layout.split(thetas) for layout in first.layouts]
+    each = zip(*(estimates_of([stop]) for stop in stops))
+    return [(xp.concat([b for b, _ in own]), xp.concat([a for _, a in own])) for own in each]
+
+
+def _guesses(setup: Setup, guide: Guide, places: list[int]) -> Array:
+    space, axes = setup.problem.space, (slice(None), *[None] * len(setup.batch), ...)
+    taken = [
+        [space.xp.take(v, space.indices(places), axis=0)[axes] for v in own]
+        for own in guide.estimates
+    ]
+    return side_by_side([layout.join(*own) for layout, own in zip(setup.layouts, taken)])
+
+
+def _gram_of(setup: Setup, curvature: Curvature, point: Point, guide: Guide | None) -> Array:
+    """A quadratic loss's matrix. A fold's is the whole less its part, unless that would cancel."""
+    problem, xp = setup.problem, setup.problem.space.xp
+    if curvature.stride == 1 and point.gram is not None:
+        return point.gram
+    if guide and guide.gram is not None and guide.left_out is not None and not setup.has_basis:
+        chunk, gram = guide.setup.centred_rows("cross_validate"), guide.gram
+        if chunk.can_pick:
+            for rows in np.array_split(
+                guide.left_out, 1 + len(guide.left_out) * problem.size // CAP
+            ):
+                gram = gram - plain_gram(chunk.rows(problem.space.indices(rows)))[0]
+            if setup.layouts[0].center is not None:  # the fold has its own means
+                means = xp.where(problem.space.arange(0, problem.size) > 0, gram[0, :], 0.0)
+                edge = gram[0, :] - means / 2
+                change = edge[:, None] * (means / gram[0, 0])
+                gram = gram - change - change.mT
+            kept = diagonal(gram) * CANCELLING > diagonal(guide.gram)
+            if bool(xp.all(kept | setup.empty)):
+                return xp.where(setup.empty[:, None] | setup.empty, 0.0, gram)
+    return problem.gram(point.theta)
 
 
 def _theta_of(setup: Setup, solution: Solution, _: Point) -> Any:
@@ -169,7 +248,9 @@ def curvatures(setup: Setup, point: Point) -> np.ndarray:
 
 def penalty_at(setup: Setup, plan: PathPlan, t: float) -> Penalty:
     base = setup.penalty
-    l2, matrix = (None if part is None else plan.share * part for part in (base.l2, base.matrix))
+    l2, matrix = base.l2, base.matrix
+    if plan.share != 1:
+        l2, matrix = (None if part is None else plan.share * part for part in (l2, matrix))
     if plan.l2_share:
         l2 = (0.0 if l2 is None else l2) + t * plan.share * plan.l2_share * base.l1 * setup.scale
     amount, groups = t * plan.share * plan.l1_share, base.groups

@@ -1,6 +1,5 @@
 """`glmcore.cross_validate`: choosing a penalty by held-out deviance."""
 
-import math
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,23 +10,19 @@ import numpy as np
 from ..backend import Array, arithmetic, settled, to_numpy
 from ..data.checks import whole_number
 from ..data.dataset import Data
-from ..data.description import estimates_shape
 from ..data.findings import announce
 from ..data.options import Options
-from ..families import Family, Poisson
 from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
-from ..operators.rows import Chunk, LocalRows
 from ..results.fit import Fit
 from ..results.plots import drawing
 from ..results.storage.files import Saveable
 from ..results.storage.records import stored
-from .chunked_folds import Folds, chunked_folds, score_folds
+from .chunked_folds import chunked_folds
+from .folds import Folds, Split, Splits, score_folds
 from .grid_doubts import doubt_grid
 from .kinds import model_for
 from .path import Path, path_of, progress_bar
-
-Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
 
 
 @stored("cross_validation")
@@ -160,8 +155,7 @@ def cross_validate(
     reserved = [folds] if isinstance(folds, str) else []
     data = model_for(family, link).read(X, y, options, **rows, missing=missing, reserved=reserved)
     splits = chunked_folds(data, folds, seed) if data.chunked else make_splits(data, folds, seed)
-    paths = len(splits.batches if isinstance(splits, Folds) else splits) + 1
-    with progress_bar(progress, plan, paths) as tick:
+    with progress_bar(progress, plan, int(np.count_nonzero(splits.sizes)) + 1) as tick:
         found, findings = validate(data, plan, splits, tick)
     remedy = "a smaller min_ratio; a grid that is given as l1 is taken as meant"
     found, doubts = (found, ()) if l1 is not None else with_doubts(found, remedy)
@@ -178,7 +172,11 @@ def with_doubts(found: CrossValidation, remedy: str) -> tuple[CrossValidation, t
     return found, doubts
 
 
-def make_splits(data: Data, folds: Any, seed: int | None) -> list[Split]:
+def make_splits(data: Data, folds: Any, seed: int | None) -> Folds:
+    return Splits(data, _counts(data, folds, seed))
+
+
+def _counts(data: Data, folds: Any, seed: int | None) -> list[Split]:
     """The folds, as counts over the rows."""
     chunk, n = data.in_memory("cross_validate"), data.n
     if data.batch:
@@ -223,18 +221,17 @@ def _from_pairs(pairs: Any, data: Data) -> list[Split]:
 
 
 def validate(
-    data: Data, plan: PathPlan, splits: list[Split] | Folds, tick: Callable[[], Any]
+    data: Data, plan: PathPlan, folds: Folds, tick: Callable[[], Any]
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate` for data that has been read and split, and what is amiss."""
-    space, xp = data.space, data.space.xp
-    path, findings = path_of(data, plan, tick)
-    if path.coef.ndim > 2:
-        raise ValueError("the penalties or bounds make a batch; cross-validate one member")
-    grid = plan.grid or to_numpy(path.l1).tolist()
-    score: Any = score_folds if isinstance(splits, Folds) else _score_splits
-    scores, sizes, more = score(data, replace(plan, grid=grid), splits, tick)
+    space, xp, sizes = data.space, data.space.xp, folds.sizes[folds.sizes > 0].tolist()
     if not sizes:
         raise ValueError("no fold has a row with positive weight to test on")
+    path, findings, guide = path_of(data, plan, tick)
+    if path[0].converged.ndim:
+        raise ValueError("the penalties or bounds make a batch; cross-validate one member")
+    grid = plan.grid or to_numpy(path.l1).tolist()
+    scores, more = score_folds(folds, replace(plan, grid=grid), guide(), tick)
 
     with arithmetic(space):
         shares, by_fold = space.asarray(sizes)[:, None] / sum(sizes), xp.stack(scores)
@@ -246,46 +243,3 @@ def validate(
     best = int(order[np.argmin(means[order])])
     one_se = int(order[np.argmax(means[order] <= means[best] + float(error[best]))])
     return CrossValidation(path, mean, error, best, one_se), findings + more
-
-
-def _score_splits(
-    data: Data, plan: PathPlan, splits: list[Split], tick: Callable[[], Any]
-) -> tuple[list[Array], list[float], list[Warning]]:
-    """Each fold's held-out deviance for a unit of weight, that weight, and what is amiss."""
-    space, xp, chunk = data.space, data.space.xp, data.in_memory("cross_validate")
-    total, scores, sizes, findings = float(xp.sum(chunk.prior())), [], [], []
-    for k, split in enumerate(splits):
-        train, test = (chunk.weighted(chunk.prior() * space.asarray(rows)) for rows in split)
-        share, size = float(xp.sum(train.weights)) / total, float(xp.sum(test.weights))
-        if share == 0:
-            raise ValueError(f"fold {k} leaves no row with positive weight to train on")
-        if size > 0:
-            fits, own = path_of(data.with_chunk(train), replace(plan, share=share), tick)
-            findings += [type(finding)(f"in fold {k}, {finding}") for finding in own]
-            with arithmetic(space):
-                scores.append(_deviances(test, fits, data.description.family) / size)
-            sizes.append(size)
-    return scores, sizes, findings
-
-
-def _deviances(test: Chunk, path: Path, family: Family) -> Array:
-    """Each fit's deviance on the test rows; infinite if a mean leaves the domain."""
-    space, totals = test.designs[0].space, []
-    rows = LocalRows.split(test)
-    for start in range(0, len(path), 16):
-        fits = [path[i] for i in range(start, min(start + 16, len(path)))]
-        totals.append(rows.sum(_held_out, fits, estimates_shape(family))[0])
-    total = space.xp.concat(totals)
-    return space.xp.where(space.xp.isnan(total), math.inf, total)
-
-
-def _held_out(chunk: Chunk, fits: list[Fit], own_shape: bool) -> tuple[Array]:
-    xp = chunk.designs[0].space.xp
-    etas = chunk.predictors(xp.stack([fit.coef for fit in fits]))[0]
-    etas = etas + xp.stack([fit.intercept for fit in fits])[:, None]
-    if not own_shape:
-        return (chunk.total(fits[0].family.deviance(chunk.y, etas))[:, 0],)
-    # Deviances at different shapes are not comparable, so all are measured from the Poisson's best.
-    best = Poisson().saturated(chunk.y, xp.ones_like(chunk.y))
-    logs = xp.stack([fit.family.log_prob(chunk.y, etas[k, :]) for k, fit in enumerate(fits)])
-    return (2 * chunk.total(best - logs)[:, 0],)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Model:
     """A generalized linear model. Other models override the parts in which they differ."""
 
     family: Any
+    rows_apart: ClassVar[bool] = True  # whether `held_out` needs no rows but the tested
 
     def read(self, X: Any, y: Any, options: Options, **more: Any) -> Data:
         """``more`` are the keywords of the door's `read`."""
@@ -61,6 +62,10 @@ class Model:
     def kinds_of_row(self, chunk: Chunk) -> np.ndarray | None:
         """A value for each row, if random folds should each get their share of every value."""
         return to_numpy(chunk.y) if isinstance(self.family.distribution, Binomial) else None
+
+    def units(self, chunk: Chunk) -> Array:
+        """What each row adds to the size of a fold, by which its deviance is divided."""
+        return chunk.prior()
 
     def held_out(self, train: Chunk, test: Chunk, estimates: Estimates) -> Array:
         """The deviance ``(..., 1)`` that estimates from ``train`` have on ``test``.

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..backend import Array, Space, arithmetic, require, settled, to_numpy
 from ..data.dataset import Data
 from ..data.description import Description
 from ..data.findings import announce
 from ..data.options import Options
-from ..fitting.path import PathPlan, penalty_at, plan_path, walk
+from ..fitting.path import Guide, PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
 from ..fitting.steps import MAX_ITER, read_control
 from ..results.fit import Fit
 from ..results.plots import drawing
@@ -158,7 +158,7 @@ def fit_path(
     }
     data = model_for(family, link).read(X, y, options, **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
-        path, findings = path_of(data, plan, tick)
+        path, findings, _ = path_of(data, plan, tick)
     announce(findings, data.doubts)
     return path
 
@@ -174,25 +174,40 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
         yield bar.update
 
 
-def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> tuple[Path, list[Warning]]:
-    """`fit_path` for data that has been read, and one warning for each kind of trouble."""
+class Walked(NamedTuple):
+    path: Path
+    findings: list[Warning]
+    guide: Callable[[], Guide]
+
+
+def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> Walked:
+    """`fit_path` for data that has been read."""
     model = model_for(data.description.family)
     with arithmetic(data.space):
-        whole = model.set_up(data)
+        whole, grams, fits = model.set_up(data), [None], []
         control = read_control(whole, plan.tol, plan.max_iter)
-        stops, fits = walk(whole, plan, control, tick), []
-        troubles: dict[type, list[tuple[float, Warning]]] = {}
-        for t, setup, solution in stops:
-            findings = model.diagnose(setup, solution, control)
+        stops = walk(whole, plan, control, tick, keep=grams.append)
+        findings = [model.diagnose(stop.setup, stop.solution, control) for stop in stops]
+        for (t, setup, solution), own in zip(stops, findings):
             penalty, meant = partial(penalty_at, setup, plan, t), _described(data, plan, t)
-            fits.append(model.result(setup, solution, tuple(map(str, findings)), penalty, meant))
-            for finding in findings:
-                troubles.setdefault(type(finding), []).append((t, finding))
+            fits.append(model.result(setup, solution, tuple(map(str, own)), penalty, meant))
+    path = Path(data.space.asarray([stop.t for stop in stops]), tuple(fits))
+    return Walked(
+        path, summarized(stops, findings), lambda: Guide(whole, estimates_of(stops), grams[-1])
+    )
+
+
+def summarized(stops: list[Stop], findings: list[list[Warning]]) -> list[Warning]:
+    """One warning for each kind of trouble along a path."""
+    troubles: dict[type, list[tuple[float, Warning]]] = {}
+    for stop, own in zip(stops, findings):
+        for finding in own:
+            troubles.setdefault(type(finding), []).append((stop.t, finding))
     summaries: list[Warning] = []
     for kind, at in troubles.items():
         t, first = max(at, key=lambda pair: pair[0])
-        summaries.append(kind(f"at {len(at)} of {len(fits)} penalties, from l1={t:.4g}: {first}"))
-    return Path(data.space.asarray([stop.t for stop in stops]), tuple(fits)), summaries
+        summaries.append(kind(f"at {len(at)} of {len(stops)} penalties, from l1={t:.4g}: {first}"))
+    return summaries
 
 
 def _described(data: Data, plan: PathPlan, t: float) -> Description:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Protocol, runtime_checkable
 
 from ..backend import Array, Space, batch_shape, scatter, side_by_side
+from ..backend.members import Members
 
 BLOCK = 2**18  # entries in a temporary block: small enough to stay in the cache
 GRAM_LIMIT = 4096  # no fit forms a Gram matrix wider than this
@@ -51,6 +52,7 @@ class Operator(ABC):
     space: Space
     gram_width = 512  # up to this many columns, a Gram matrix beats repeated products
     sliceable = False  # whether `rows` is cheap, and a sample of rows speaks for them all
+    can_pick = False  # whether `rows` takes sorted positions too, and copies those rows
 
     @abstractmethod
     def matvec(self, v: Array) -> Array:
@@ -63,6 +65,15 @@ class Operator(ABC):
     def rows(self, part: slice) -> "Operator":
         """The operator of some rows. Only sliceable operators have it."""
         raise NotImplementedError
+
+    @property
+    def divisible(self) -> bool:
+        """Whether it has `members`, as it does if they all share it."""
+        return len(self.shape) == 2
+
+    def members(self, some: Members) -> "Operator":
+        """The operator of some members of the batch."""
+        return self
 
     def columns(self, index: Array) -> "Operator":
         """The operator of the columns at the sorted positions ``index``."""

@@ -24,6 +24,8 @@ class Categorical(Operator):
     def rmatvec(self, u: Array) -> Array:
         return bincount(self.codes, self._scaled(u), self.width + 1)[..., : self.width]
 
+    can_pick = property(lambda self: self.space.has_cheap_views)
+
     def rows(self, part: slice) -> Operator:
         entries = None if self.entries is None else self.entries[part]
         return Categorical(self.codes[part], self.width, self.space, entries)

@@ -29,6 +29,11 @@ class Compressed(Operator):
     def rmatvec(self, u: Array) -> Array:
         return self._apply(self.transposed, u)
 
+    can_pick = property(lambda self: self.space.has_cheap_views and self.matrix.format == "csr")
+
+    def rows(self, part: slice) -> Operator:
+        return Compressed(self.matrix[part], self.space)
+
     def columns(self, index: Array) -> Operator:
         if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
             return Dense(self.space.zeros(self.shape[0], 0), self.space)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ..backend import Array, Space, batch_shape, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
 from ..backend.linalg import times
+from ..backend.members import Members
 from .base import BLOCK, GRAM_LIMIT, Operator
 
 
@@ -19,6 +20,8 @@ class Dense(Operator):
         self.array, self.shape, self.space = array, tuple(array.shape), space
         self.sliceable = not space.is_sharded
 
+    can_pick = divisible = property(lambda self: self.space.has_cheap_views)
+
     def matvec(self, v: Array) -> Array:
         return _product(self.array, v)
 
@@ -27,9 +30,12 @@ class Dense(Operator):
 
     def rows(self, part: slice) -> Operator:
         rows = self.array[..., part, :]
-        if (part.step or 1) > 1 and getattr(rows, "strides", (0,))[-1] > 8:
+        if (getattr(part, "step", 1) or 1) > 1 and getattr(rows, "strides", (0,))[-1] > 8:
             rows = 1.0 * rows  # strided along both axes, which BLAS cannot read
         return Dense(rows, self.space)
+
+    def members(self, some: Members) -> Operator:
+        return self if self.array.ndim == 2 else Dense(some(self.array, 2), self.space)
 
     def columns(self, index: Array) -> Operator:
         return Dense(self.values(index), self.space)
@@ -103,6 +109,9 @@ class ShiftedDense(Dense):
 
     def rows(self, part: slice) -> Operator:
         return ShiftedDense(self.array[..., part, :], self.shift, self.space)
+
+    def members(self, some: Members) -> Operator:
+        return ShiftedDense(some(self.array, 2), some(self.shift), self.space)
 
     def values(self, index: Array) -> Array:
         return super().values(index) - self.space.xp.take(self.shift, index, axis=-1)[..., None, :]

@@ -13,6 +13,7 @@ from ..backend import (
     true_indices,
 )
 from ..backend.linalg import dot
+from ..backend.members import Members
 from .base import Operator
 from .dense import Dense, ShiftedDense
 
@@ -41,6 +42,14 @@ class WithIntercept(Operator):
 
     def rows(self, part: slice) -> Operator:
         return WithIntercept(self.X.rows(part), self.center)
+
+    can_pick = property(lambda self: self.X.can_pick)
+    divisible = property(lambda self: self.X.divisible)
+
+    def members(self, some: Members) -> Operator:
+        if len(self.shape) == 2:
+            return self
+        return WithIntercept(self.X.members(some), some(self.center))
 
     def columns(self, index: Array) -> Operator:
         if index.shape[0]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, anywhere, namespace, side_by_side, take_block, transparent
 from ..backend.linalg import total
+from ..backend.members import Members
 from .base import BLOCK, Operator
 from .shared import Shared, Stacked, stacked
 
@@ -36,17 +37,38 @@ class Chunk(NamedTuple):
 
     @property
     def sliceable(self) -> bool:
-        designs = [self.leading] if isinstance(self.designs, Shared) else self.designs
-        return all(X.sliceable for X in designs)
+        return all(X.sliceable for X in self._distinct)
+
+    @property
+    def can_pick(self) -> bool:
+        """See `Operator`."""
+        return self.spells is None and all(X.can_pick for X in self._distinct)
+
+    @property
+    def divisible(self) -> bool:
+        return self.spells is None and all(X.divisible for X in self._distinct)
+
+    @property
+    def _distinct(self) -> Sequence[Operator]:
+        return [self.leading] if isinstance(self.designs, Shared) else self.designs
+
+    def _each_design(self, function: Callable[[Operator], Operator]) -> Sequence[Operator]:
+        if isinstance(self.designs, Shared):
+            return self.designs.map(function)
+        return tuple(map(function, self.designs))
+
+    def members(self, some: Members) -> "Chunk":
+        """The rows as some members of the batch have them."""
+        names = "y", "weights", "offset", "live", "copies", "trials"
+        vectors = {name: some(getattr(self, name)) for name in names}
+        designs = self._each_design(lambda X: X.members(some))
+        return self._replace(designs=designs, whole=(), **vectors)
 
     def rows(self, part: slice) -> "Chunk":
         vectors: tuple[Any, ...] = (self.y, self.weights, self.offset, self.live)
         vectors += (self.copies, self.trials, self.groups, self.counts)
         y, weights, offset, live, *more = (None if v is None else v[..., part] for v in vectors)
-        if isinstance(self.designs, Shared):
-            designs: Sequence[Operator] = self.designs.map(lambda X: X.rows(part))
-        else:
-            designs = tuple(X.rows(part) for X in self.designs)
+        designs = self._each_design(lambda X: X.rows(part))
         return Chunk(designs, y, weights, offset, live, (), *more)
 
     def weighted(self, weights: Array | None) -> "Chunk":

@@ -26,6 +26,8 @@ class Stack(Operator):
     def rmatvec(self, u: Array) -> Array:
         return side_by_side([block.rmatvec(u) for block in self.blocks])
 
+    can_pick = property(lambda self: all(block.can_pick for block in self.blocks))
+
     def rows(self, part: slice) -> Operator:
         return Stack([block.rows(part) for block in self.blocks])
 

@@ -33,6 +33,7 @@ class Curvature:
         is_jax = library(problem.space.xp) == "jax" and not self.traced
         self.compiles = is_jax and n * size**2 <= COMPILED_WORK and not problem.rows.remote
         self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
+        self.cheap = self.cheap or not problem.reads_rows
         self.by_products = size > problem.gram_width and not self.cheap
         self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
         self.sifts = not self.traced  # whether a wide problem may be solved on working sets
@@ -82,7 +83,7 @@ class Curvature:
             self.fresh = True
             return self.kept[1]
         gram = self.matrix(point, observed)
-        if self.traced or self.kept is None or self.kept[0] is not penalty:
+        if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
             self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
         return self.kept[1]
 
@@ -120,6 +121,8 @@ class Curvature:
             affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
             return
+        if not problem.reads_rows:  # its matrix is the same everywhere
+            return
         gram, self.gram = self.gram, None
         if self.every_pass and self.stride == 1:
             return
@@ -138,6 +141,10 @@ class Curvature:
         else:
             self.gram = gram
         self.fresh = False
+
+
+def _same_ridge(old: Penalty, new: Penalty) -> bool:
+    return old.l2 is new.l2 and old.matrix is new.matrix
 
 
 def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..backend import Array, maybe, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
+from ..backend.members import Members
 from .groups import Bend, Groups, ratio
 
 
@@ -175,3 +176,9 @@ class Penalty:
         l1, l2, lower, upper = take_each(index, self.l1, self.l2, self.lower, self.upper)
         matrix = None if self.matrix is None else take_block(self.matrix, index)
         return Penalty(l1, l2, matrix, lower, upper, self.groups and self.groups.restrict(index))
+
+    def members(self, some: Members) -> "Penalty":
+        """The penalty of some members of the batch."""
+        l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
+        groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
+        return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups)

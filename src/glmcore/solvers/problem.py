@@ -21,10 +21,12 @@ from ..backend import (
     take_each,
     transparent,
 )
+from ..backend.fusion import is_constant
 from ..backend.linalg import dot
+from ..backend.members import Members
 from ..families.base import Coupled, Loss, Terms, Wall
 from ..operators.base import GRAM_LIMIT, Operator
-from ..operators.rows import Chunk, Rows
+from ..operators.rows import Chunk, LocalRows, Rows
 from ..operators.shared import Shared, Stacked, by_predictor, end_to_end
 
 GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
@@ -59,6 +61,9 @@ class Point(NamedTuple):
     def restrict(self, index: Array) -> "Point":
         theta, gradient = take_each(index, self.theta, self.gradient)
         return self._replace(theta=theta, gradient=gradient, gram=None)
+
+    def members(self, some: Members) -> "Point":
+        return Point._make([*map(some, self[:5]), some(self.gram, 2), some(self.edge_rows)])
 
 
 class Walls(NamedTuple):
@@ -98,6 +103,7 @@ class Problem:
     walls: Walls | None = None
     yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
     by_rows: ClassVar[bool] = True  # whether the objective is that sum and no more
+    reads_rows: ClassVar[bool] = True  # whether `evaluate` makes a pass
 
     @classmethod
     def of(
@@ -195,6 +201,27 @@ class Problem:
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
             yardsticks=own and Yardsticks(*take_each(index, *own)),
+        )
+
+    @remembered
+    def divisible(self) -> bool:
+        """Whether it has `members`. They are taken by index, on the host's word."""
+        if not (self.by_rows and self.space.has_cheap_views and isinstance(self.rows, LocalRows)):
+            return False
+        chunk = self.rows.chunks[0]
+        return is_constant(self.loss) and type(chunk) is Chunk and chunk.divisible
+
+    def members(self, some: Members) -> "Problem":
+        """The problem of some members of the batch."""
+        walls, own = self.walls, self.yardsticks
+        return replace(
+            self,
+            rows=self.rows.map(Chunk.members, some),
+            norms=some(self.norms),
+            root_weight=some(self.root_weight),
+            base_size=some(self.base_size),
+            walls=walls and Walls(walls.at, *map(some, walls[1:])),
+            yardsticks=own and Yardsticks(*map(some, own)),
         )
 
     def split(self, index: Array) -> list[Array]:

@@ -1,7 +1,7 @@
 """The two forms of the quadratic model's matrix H = X' W X + 2 L2: stored, or known by products."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..backend import (
     Array,
@@ -17,6 +17,7 @@ from ..backend import (
     true_indices,
 )
 from ..backend.factor import Factor
+from ..backend.crowds import crowd_solver, is_crowd
 from ..backend.linalg import (
     add_diagonal,
     cholesky,
@@ -27,6 +28,7 @@ from ..backend.linalg import (
     solve,
     times,
 )
+from ..backend.members import Members
 from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
 from .groups import Bend
@@ -138,6 +140,9 @@ class Gram:
         index = true_indices(
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
+        if index.shape[0] == size and free.ndim > 1:
+            matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
+            return factorize(matrix, scales, self.definite, self.problem.n)
         matrix, scales = _free_block(self.matrix, self.scales, free, index, bend)
         solver = factorize(matrix, scales, self.definite, self.problem.n)
         return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
@@ -175,15 +180,28 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[
     """
     space, size = Space.of(matrix), matrix.shape[-1]
     # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
-    xp, ridge = space.xp, 4 * space.eps * (size if size > n else 1)
+    ridge = 4 * space.eps * (size if size > n else 1)
     if tried := matrix.ndim == 2 and not is_blind(matrix):
         factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:
             return cholesky_solver(factor)
+    elif is_crowd(matrix):
+        solver, failed = crowd_solver(add_diagonal(matrix, ridge * scales))
+        if not anywhere(failed):
+            return solver
+        some = Members.where(failed)
+        rest = _raised(some(matrix, 2), some(scales), False, ridge)
+        return lambda b: some.put(rest(some(b)), solver(b))
+    return _raised(matrix, scales, definite and not tried, ridge)
+
+
+def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Callable[[Array], Array]:
+    space = Space.of(matrix)
+    xp = space.xp
     scale, identity = 1 / xp.sqrt(scales), space.eye(matrix.shape[-1])
     scaled = matrix * scale[..., None] * scale[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
-    if tried or not definite:
+    if not definite:
         lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure

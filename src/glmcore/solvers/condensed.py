@@ -1,0 +1,54 @@
+"""A quadratic loss needs its rows only once: its expansion at any one point is exact at all."""
+
+from dataclasses import dataclass, fields, replace
+
+from ..backend import Array, fused, namespace, transparent
+from ..backend.linalg import dot, times
+from ..backend.members import Members
+from .optimality import Certificate
+from .problem import VISIBLE, Point, Problem
+from .rank import ARITHMETIC
+
+
+@transparent(*VISIBLE, "anchor")
+@dataclass(frozen=True, kw_only=True)
+class Condensed(Problem):
+    """The same problem, evaluated without a pass."""
+
+    anchor: Point  # with its Gram matrix
+    reads_rows = False
+
+    @classmethod
+    def at(cls, problem: Problem, anchor: Point) -> "Condensed":
+        own = {field.name: getattr(problem, field.name) for field in fields(problem)}
+        return cls(**own | {"gram_width": problem.size, "sliceable": False}, anchor=anchor)
+
+    def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
+        return _expanded(theta, self.anchor)
+
+    def gram(self, theta: Array, observed: Array | None = None, model: bool = False) -> Array:
+        return self.anchor.gram
+
+    def members(self, some: Members) -> "Condensed":
+        return replace(super().members(some), anchor=self.anchor.members(some))  # type: ignore[call-arg, return-value]
+
+    def blurred(self, point: Point, certificate: Certificate, tol: Array | float) -> Array:
+        """Who may owe the certificate to rounding in the Gram matrix, and needs the rows' word.
+
+        An entry of that matrix is off by a few eps of its two columns' norms, and in a nearly exact
+        fit the terms of the gradient cancel down to that.
+        """
+        xp, move = self.space.xp, abs(point.theta - self.anchor.theta)
+        terms = xp.sqrt(dot(move * self.norms, move * self.norms)) + self.anchor.score
+        error = ARITHMETIC * self.space.eps * terms
+        hidden = xp.any(error * self.norms > 0.3 * tol * certificate.scale, axis=-1, keepdims=True)
+        return hidden | ~(error * terms < self.space.eps ** (2 / 3) * point.loss)
+
+
+@fused
+def _expanded(theta: Array, anchor: Point) -> Point:
+    xp, move = namespace(theta), theta - anchor.theta
+    change = times(anchor.gram, move)
+    loss = anchor.loss + dot(move, anchor.gradient + change / 2)
+    score, stiffness = xp.sqrt(abs(2 * loss)), anchor.stiffness + xp.zeros_like(loss)
+    return Point(theta, loss, score, stiffness, anchor.gradient + change, anchor.gram)

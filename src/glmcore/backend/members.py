@@ -1,6 +1,7 @@
 """Some members of a batch, taken out of arrays whose leading axes broadcast, and put back."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -55,3 +56,11 @@ class Members:
                 places = np.ravel_multi_index(at, leading, mode="clip")
             self._indices[leading] = self.space.indices(places)
         return self._indices[leading]
+
+
+def gathered(blocks: Sequence[Array | None], batch: tuple[int, ...]) -> Array | None:
+    """One array from those of `Members.in_blocks`."""
+    if (first := blocks[0]) is None:
+        return None
+    xp = namespace(first)
+    return xp.reshape(xp.concat(blocks), (*batch, *first.shape[1:]))

@@ -9,6 +9,7 @@ from ..backend import Array, Space, batch_shape, scatter, side_by_side
 from ..backend.members import Members
 
 BLOCK = 2**18  # entries in a temporary block: small enough to stay in the cache
+CACHE = 2**15  # entries in each of a loss's many temporaries, if all are to stay there
 GRAM_LIMIT = 4096  # no fit forms a Gram matrix wider than this
 
 

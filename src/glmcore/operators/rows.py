@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..backend import Array, anywhere, namespace, side_by_side, take_block, transparent
+from ..backend import Array, anywhere, batch_shape, namespace, side_by_side, take_block, transparent
 from ..backend.linalg import total
 from ..backend.members import Members
 from .base import BLOCK, Operator
@@ -43,6 +43,11 @@ class Chunk(NamedTuple):
     def can_pick(self) -> bool:
         """See `Operator`."""
         return self.spells is None and all(X.can_pick for X in self._distinct)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        vectors = [v.shape[:-1] for v in (self.y, self.weights, self.offset) if v is not None]
+        return batch_shape(*vectors, *(X.shape[:-2] for X in self._distinct))
 
     @property
     def divisible(self) -> bool:

@@ -12,7 +12,6 @@ ROW = 20  # a loss and its derivatives in one row
 READ = 0.5  # one entry of an array, in an operation that does little with it
 MULTIPLY = 0.04  # one multiplication in a product of matrices
 PASSES = 4  # for each penalty of a path
-CACHE = 2**15  # entries of each of a pass's temporaries, if they are all to stay in the cache
 CAP = 2**20  # entries of all the Gram matrices of a batch that the solver itself has made up
 
 

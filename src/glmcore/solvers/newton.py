@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..backend import Array, repeat
+from ..backend.members import Members
 from .compiling import can_compile, run_compiled
 from .curvature import Curvature
 from .line_search import line_search
@@ -10,6 +11,7 @@ from .optimality import Certificate, certify
 from .penalty import Penalty
 from .pivoting import minimize_model
 from .problem import Point
+from .shedding import of_members, quorum, rejoined
 from .stopping import Control, Solution, Stopping, Tally
 
 
@@ -19,6 +21,9 @@ class Iterate(NamedTuple):
     length: Array  # of the step that led here, as a share of the whole
     observed: Array | None  # see Curvature.trust
     tally: Tally
+
+
+Proposal = tuple[Iterate, Array]  # with the target of the next step
 
 
 def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
@@ -33,20 +38,23 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     return _iterate(curvature, penalty, point, control)
 
 
-def _iterate(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
+def _iterate(
+    curvature: Curvature, penalty: Penalty, start: Point | Proposal, control: Control, done: int = 0
+) -> Solution:
     problem, xp = curvature.problem, curvature.problem.space.xp
     stopping = Stopping(curvature, penalty, control)
 
-    def propose(k: Any, now: Iterate) -> tuple[tuple[Iterate, Array], Array]:
+    def propose(k: Any, now: Iterate) -> tuple[Proposal, Array]:
         point, certificate, length, observed, tally = now
         model = curvature.model(point, penalty, observed)
         slack = model.forcing * xp.minimum(certificate.optimality, 1e3) + 0.01 * control.tol
         slack = slack * certificate.scale
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
-        tally = stopping.update(k, tally, point, certificate, target)
-        return (Iterate(point, certificate, length, observed, tally), target), tally.running
+        tally = stopping.update(done + k, tally, point, certificate, target)
+        going = tally.running & (xp.count_nonzero(tally.running) > few) if few else tally.running
+        return (Iterate(point, certificate, length, observed, tally), target), going
 
-    def step(_: Any, proposal: tuple[Iterate, Array]) -> Iterate:
+    def step(_: Any, proposal: Proposal) -> Iterate:
         (old, before, length, observed, tally), target = proposal
         best, patient = curvature.is_best(observed), before.optimality > control.tol
         target = xp.where(tally.running, target, old.theta)
@@ -60,9 +68,23 @@ def _iterate(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
             control.callback(point.theta, point.loss + penalty.value(point.theta), after.optimality)
         return Iterate(point, after, length, observed, tally)
 
-    point, unknown = curvature.completed(point), xp.full_like(point.loss, 0.5)
-    certificate = certify(problem, penalty, point)
-    first = Iterate(point, certificate, unknown, curvature.distrust(point), Tally.at(point))
-    (point, certificate, _, observed, tally), _ = repeat(propose, step, first)
+    first = _at(curvature, penalty, start) if isinstance(start, Point) else step(None, start)
+    few = quorum(curvature, control, first.point.loss.shape[:-1])
+    (point, certificate, _, observed, tally), _ = last = repeat(propose, step, first)
     softness = curvature.last_model(point, penalty, observed).softness(point)
-    return stopping.solution(tally, point, certificate, softness)
+    found = stopping.solution(tally, point, certificate, softness)
+    if not few or not xp.any(tally.running):
+        return found
+    some, done = Members.where(tally.running), int(xp.max(tally.n_iter)) + 1
+    fewer = Curvature(problem.members(some), curvature.bold)
+    rest = _iterate(fewer, penalty.members(some), *of_members((last, control), some), done=done)
+    return rejoined(rest, found, some)
+
+
+def _at(curvature: Curvature, penalty: Penalty, point: Point) -> Iterate:
+    point, problem = curvature.completed(point), curvature.problem
+    unknown, certificate = (
+        problem.space.xp.full_like(point.loss, 0.5),
+        certify(problem, penalty, point),
+    )
+    return Iterate(point, certificate, unknown, curvature.distrust(point), Tally.at(point))

@@ -28,6 +28,7 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     A gradient entry is the inner product of a column with the rows' derivatives, so it is
     measured against the product of their norms: the ratio is a cosine. Under an L1 penalty
     the natural yardstick is the penalty, so ``500 * l1`` takes that product's place, within limits.
+    A parameter that it spares, such as the intercept, is held to the largest ``l1`` there is.
     Last comes the rounding error of the gradient, without which an exact fit, whose derivatives
     are pure rounding, could never be certified.
     """
@@ -49,8 +50,8 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:
-        by_l1 = xp.minimum(xp.maximum(500 * penalty.strength, 1e-3 * scale), 10 * scale)
-        scale = xp.where(penalty.kinked, by_l1, scale)
+        most = xp.where(penalty.kinked, 10 * scale, scale)
+        scale = xp.minimum(xp.maximum(penalty.yardstick, 1e-3 * scale), most)
     scale = scale + 8 * space.eps / default_tol(space) * noise + space.tiny
 
     worst = xp.max(xp.maximum(violation, 0.0) / scale + 0 * scale, axis=-1, keepdims=True)

@@ -51,6 +51,13 @@ class Penalty:
         return self.l1 > 0 if self.groups is None else self.strength > 0
 
     @remembered
+    def yardstick(self) -> Array:
+        """See `certify`. At the default tolerance, it allows a violation of 5e-6 of ``l1``."""
+        xp, strength = namespace(self.l1), self.strength
+        largest = xp.max(strength, axis=-1, keepdims=True)
+        return 500 * xp.where(self.kinked, strength, xp.where(largest > 0, largest / 2, math.inf))
+
+    @remembered
     def smooth(self) -> bool:
         """Whether there is known to be neither a corner nor a bound."""
         return self.lower is None and not maybe(self.kinked)

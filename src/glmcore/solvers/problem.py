@@ -4,6 +4,7 @@ All parameters sit in one vector ``theta (..., P)``, one design's after another.
 belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadcasts against theta.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -13,6 +14,7 @@ from ..backend import (
     Array,
     Space,
     anywhere,
+    batch_shape,
     fused,
     namespace,
     remembered,
@@ -23,9 +25,9 @@ from ..backend import (
 )
 from ..backend.fusion import is_constant
 from ..backend.linalg import dot
-from ..backend.members import Members
+from ..backend.members import Members, gathered
 from ..families.base import Coupled, Loss, Terms, Wall
-from ..operators.base import GRAM_LIMIT, Operator
+from ..operators.base import CACHE, GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, LocalRows, Rows
 from ..operators.shared import Shared, Stacked, by_predictor, end_to_end
 
@@ -176,7 +178,21 @@ class Problem:
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
         """One pass, with the Gram matrix of every ``gram``-th row. See `model_curvature`."""
+        if theta.ndim > 1 and (blocks := self._blocks(tuple(theta.shape[:-1]))):
+            each = (own.evaluate(some(theta), gram, some(observed)) for some, own in blocks)
+            return Point(theta, *(gathered(f, theta.shape[:-1]) for f in [*zip(*each)][1:]))
         return self._point(theta, self.rows.sum(_evaluate, self.loss, theta, False, gram, observed))
+
+    def _blocks(self, batch: tuple[int, ...]) -> list[tuple[Members, "Problem"]]:
+        """A large batch of small problems, in parts whose temporaries stay in the cache."""
+        size = CACHE // (self.n * len(self.widths))
+        if size < self.size or math.prod(batch) <= 2 * size or not self.divisible:
+            return []
+        if vars(self).get("_cut", ((),))[0] != batch:
+            own = batch_shape(batch, self.norms.shape[:-1], self.rows.chunks[0].batch)  # type: ignore[attr-defined]
+            parts = Members.in_blocks(batch, size, self.space) if own == batch else []
+            vars(self)["_cut"] = batch, [(some, self.members(some)) for some in parts]
+        return vars(self)["_cut"][1]  # type: ignore[no-any-return]
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""

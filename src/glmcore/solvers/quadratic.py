@@ -31,6 +31,7 @@ from ..backend.linalg import (
 from ..backend.members import Members
 from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
+from .bordering import bordered
 from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
@@ -102,8 +103,12 @@ class Gram:
         if bend is not None and (x := self._iterate(free, b, slack, bend)) is not None:
             return x
         stale = self.solver is None or bend is not self.bend
+        stale = stale or (free is None) != (self.free is None)
         if stale or (free is not None and bool(xp.any(free != self.free))):
-            self.free, self.bend, self.solver = free, bend, self._factorize(free, bend)
+            near = None
+            if not stale and bend is None and self.can_border:
+                near = bordered(self.solver, self.free, free, self.matrix, self.scales)  # type: ignore[arg-type]
+            self.free, self.bend, self.solver = free, bend, near or self._factorize(free, bend)
         assert self.solver is not None
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
@@ -119,6 +124,10 @@ class Gram:
         slack = slack * xp.minimum(0.1 * excess, 1.0)  # even a short step must be measured
         x, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
         return x if self.iterates else None
+
+    @property
+    def can_border(self) -> bool:
+        return self.scales.ndim == 1 and self.definite and self.space.has_cheap_views
 
     def softness(self, point: Point) -> Array:
         xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe

@@ -18,7 +18,7 @@ SHARE = 0.4  # a set larger than this share of the columns is not worth a copy o
 
 
 def is_wide(problem: Problem) -> bool:
-    return problem.by_rows and problem.size > min(256, max(problem.n, 32))
+    return problem.by_rows and problem.reads_rows and problem.size > min(256, max(problem.n, 32))
 
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:

@@ -120,7 +120,7 @@ class Splits:
     def _deviance(self, k: int, estimates: Estimates) -> Array:
         space, count = self.data.space, estimates[0][1].shape[0]
         train, test = map(self._counted, self.splits[k])
-        if self.model.rows_apart and test.can_pick:  # only the test rows are read, a few at a time
+        if test.can_pick:  # only the test rows are read, a few at a time
             index = np.flatnonzero(self.splits[k][1])
             blocks = runs(len(index), max(BLOCK // max(count, min(test.leading.shape[-1], 512)), 1))
             parts = (test.rows(space.indices(index[block])) for block in blocks)

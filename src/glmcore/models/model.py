@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +29,6 @@ class Model:
     """A generalized linear model. Other models override the parts in which they differ."""
 
     family: Any
-    rows_apart: ClassVar[bool] = True  # whether `held_out` needs no rows but the tested
 
     def read(self, X: Any, y: Any, options: Options, **more: Any) -> Data:
         """``more`` are the keywords of the door's `read`."""

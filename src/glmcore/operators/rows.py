@@ -41,7 +41,7 @@ class Chunk(NamedTuple):
 
     @property
     def can_pick(self) -> bool:
-        """See `Operator`."""
+        """See `Operator`. Rows of survival data mean nothing without the others."""
         return self.spells is None and all(X.can_pick for X in self._distinct)
 
     @property

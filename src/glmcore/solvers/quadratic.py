@@ -190,6 +190,8 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[
     space, size = Space.of(matrix), matrix.shape[-1]
     # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
     ridge = 4 * space.eps * (size if size > n else 1)
+    if scales.ndim >= matrix.ndim:  # a quadratic loss's matrix is shared by all penalties
+        matrix = space.xp.broadcast_to(matrix, (*scales.shape, size))
     if tried := matrix.ndim == 2 and not is_blind(matrix):
         factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:

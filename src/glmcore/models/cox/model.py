@@ -95,8 +95,8 @@ class CoxModel(Model):
     def kinds_of_row(self, chunk: Chunk) -> np.ndarray:
         return to_numpy(chunk.y)
 
-    def fold_size(self, test: Chunk) -> Array:
-        return test.total(test.y)
+    def units(self, chunk: Chunk) -> Array:
+        return chunk.weigh(chunk.y)
 
     def held_out(self, train: Chunk, test: Chunk, estimates: Estimates) -> Array:
         """What the test rows add to the deviance of the others (Verweij and van Houwelingen).

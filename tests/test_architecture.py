@@ -21,7 +21,8 @@ PUBLIC += [".compat.tfp", ".compat.statsmodels", ".compat.sklearn"]
 PUBLIC += [f".compat.statsmodels.{name}" for name in ("families", "families.links", "formula.api")]
 # What a family offers the solver. It is left out of the reference page, and may change.
 INTERNAL = {"convex", "convex_links", "escape", "evaluate", "least_loss", "log_terms", "mean"}
-INTERNAL |= {"mean_interval", "quadratic", "start", "symmetric", "walls", "weighted_saturated", "with_shape"}
+INTERNAL |= {"mean_interval", "start", "symmetric", "walls", "weighted_saturated", "with_shape"}
+INTERNAL |= {"quadratic"}
 PINNED = Path(__file__).with_name("public_interface.txt")
 
 

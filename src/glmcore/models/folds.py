@@ -54,8 +54,14 @@ def score_folds(
     for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(whole.problem))):
         # A batch shares its penalties, so each member's weights are scaled to one share instead.
         share = float(folds.shares[batch].mean())
+        where = f"in fold {batch[0]}"
+        if len(batch) > 1:
+            where = f"among the folds {batch.tolist()}, fitted as a batch"
         with arithmetic(space):
-            setup = model.set_up(folds.training(batch, share / folds.shares[batch]))
+            try:
+                setup = model.set_up(folds.training(batch, share / folds.shares[batch]))
+            except ValueError as error:
+                raise ValueError(f"{where}, {error}") from None
             # A score needs the certificate, but not the last digits of each coefficient.
             control = replace(read_control(setup, plan.tol, plan.max_iter), polish=False)
             led = replace(guide, left_out=folds.left_out(batch))
@@ -64,9 +70,6 @@ def score_folds(
             for k, total in zip(batch, folds.deviances(batch, _by_fold(stops, batch))):
                 total = space.xp.where(space.xp.isnan(total), math.inf, total)  # an invalid mean
                 scores.append(total / float(folds.sizes[k]))
-        where = f"in fold {batch[0]}"
-        if len(batch) > 1:
-            where = f"among the folds {batch.tolist()}, fitted as a batch"
         findings += [type(own)(f"{where}, {own}") for own in summarized(stops, found)]
     return scores, findings
 

@@ -51,9 +51,12 @@ class Path(Saveable):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient against the penalty, and return the axes."""
-        if self.coef.ndim > 2:
+        if self.converged.ndim > 1:
             raise ValueError("a batch cannot be plotted; fit the member that you want to see")
-        return drawing.path(to_numpy(self.l1), to_numpy(self.coef), self[0].names, self._axis, ax)
+        coef, names = to_numpy(self.coef), self[0].names
+        if coef.ndim == 3:  # a multinomial's
+            names = tuple(f"{k}: {name}" for k in self[0].classes or () for name in names)
+        return drawing.path(to_numpy(self.l1), coef.reshape(len(self), -1), names, self._axis, ax)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -225,7 +225,8 @@ class Problem:
         if not (self.by_rows and self.space.has_cheap_views and isinstance(self.rows, LocalRows)):
             return False
         chunk = self.rows.chunks[0]
-        return is_constant(self.loss) and type(chunk) is Chunk and chunk.divisible
+        is_plain = is_constant(self.loss) and not hasattr(self.loss, "margins")
+        return is_plain and type(chunk) is Chunk and chunk.divisible
 
     def members(self, some: Members) -> "Problem":
         """The problem of some members of the batch."""

@@ -16,8 +16,8 @@ from ..backend import (
     take_block,
     true_indices,
 )
-from ..backend.factor import Factor
 from ..backend.crowds import crowd_solver, is_crowd
+from ..backend.factor import Factor
 from ..backend.linalg import (
     add_diagonal,
     cholesky,

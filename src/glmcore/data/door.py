@@ -75,7 +75,7 @@ def read(
         data = read_in_memory(call)
     for _ in options[len(call.designs) :]:
         data = data.with_empty_design()
-    doubts = _offset_doubts(data) if data.description.offset else ()
+    doubts = _offset_doubts(data) if data.description.offset and not isinstance(family, Cox) else ()
     if exposure is not None and type(family.link) not in (Log, CLogLog):
         doubts += (
             f"exposure multiplies the mean only under the log link, and this is the "

@@ -91,6 +91,7 @@ class PartialLikelihood:
         self.events, self.own_moments = space.asarray(line.event), space.indices(self.own)
         self.slots, self.least = self._slots(_by_time(line, weights), counts, sizes)
         self.needed = self.slots.weights > 0
+        self.runaways: dict[tuple, np.ndarray] = {}  # what `with_runaways` has found out
 
     def _slots(
         self, mass: np.ndarray, counts: np.ndarray | None, sizes: np.ndarray

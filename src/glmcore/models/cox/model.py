@@ -25,6 +25,7 @@ from ...solvers.stopping import Control, Solution
 from ..model import Estimates, Model
 from .loss import PartialLikelihood
 from .result import CoxFit, result_of
+from .runaways import with_runaways
 from .solving import diagnose_cox, set_up_cox, solve_cox
 
 _NOT_HERE = {
@@ -80,7 +81,7 @@ class CoxModel(Model):
         return set_up_cox(data)
 
     def diagnose(self, setup: Setup, solution: Solution, control: Control) -> list[Warning]:
-        return diagnose_cox(setup, solution, control)
+        return diagnose_cox(setup, with_runaways(setup, solution), control)
 
     def result(
         self,
@@ -90,7 +91,7 @@ class CoxModel(Model):
         penalty: Callable[[], Penalty],
         description: Description,
     ) -> CoxFit:
-        return result_of(setup, solution, notes, penalty, description)
+        return result_of(setup, with_runaways(setup, solution), notes, penalty, description)
 
     def kinds_of_row(self, chunk: Chunk) -> np.ndarray:
         return to_numpy(chunk.y)

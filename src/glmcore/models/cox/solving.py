@@ -14,6 +14,7 @@ from ...solvers.problem import Point, Problem
 from ...solvers.stopping import Control, Solution
 from .centring import within
 from .loss import PartialLikelihood
+from .runaways import with_runaways
 
 _BASELINE = (
     ". Here the baseline hazard is the intercept, so a column is also collinear if it is constant "
@@ -50,6 +51,7 @@ def solve_cox(
 ) -> tuple[Setup, Solution, list[Warning]]:
     """`solve_model`, and what is amiss."""
     setup, solution = solve_model(setup, setup.data.description.family, control, start)
+    solution = with_runaways(setup, solution)
     return setup, solution, diagnose_cox(setup, solution, control)
 
 

@@ -150,7 +150,9 @@ class Judge:
     def gaps(self):
         """Each event's row less each row at risk then, with the columns at a typical size of 1."""
         pairs = [(self.X[rows[dead], None] - self.X[rows]) for rows, dead in self.sets]
-        gaps = np.unique(np.vstack([g.reshape(-1, g.shape[-1]) for g in pairs]).astype(float), axis=0)
+        gaps = np.unique(
+            np.vstack([g.reshape(-1, g.shape[-1]) for g in pairs]).astype(float), axis=0
+        )
         return gaps / [np.median(abs(g[g != 0])) if g.any() else 1 for g in gaps.T]
 
     def has_no_optimum(self, held):

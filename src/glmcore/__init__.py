@@ -15,6 +15,7 @@ from .models.additive.result import GAMFit
 from .models.cox.result import CoxFit
 from .models.cross_validation import CrossValidation, cross_validate
 from .models.glm import fit, fit_formula
+from .models.multinomial.result import MultinomialFit
 from .models.path import Path, fit_path
 from .models.zero_inflated.fitting import fit_zero_inflated
 from .models.zero_inflated.result import ZeroInflatedFit
@@ -43,6 +44,7 @@ __all__ = [
     "MatrixLike",
     "ModelWarning",
     "Multinomial",
+    "MultinomialFit",
     "NegativeBinomial",
     "Path",
     "RankWarning",

@@ -42,7 +42,9 @@ def with_runaways(setup: Setup, solution: Solution) -> Solution:
     live = np.broadcast_to(to_numpy(loss.weights) > 0, (*batch, problem.n))
     for at in np.ndindex(batch):
         index = np.flatnonzero(down[at] | up[at])
-        index = np.sort(index[np.argsort(-effects[at][index])][: min(MOST_COLUMNS, MOST_ENTRIES // problem.n)])
+        index = np.sort(
+            index[np.argsort(-effects[at][index])][: min(MOST_COLUMNS, MOST_ENTRIES // problem.n)]
+        )
         bounds = np.stack([-1.0 * down[at][index], 1.0 * up[at][index]], axis=-1)
         key = at, index.tobytes(), bounds.tobytes()  # along a path the question stays the same
         if len(index) and key not in loss.runaways:

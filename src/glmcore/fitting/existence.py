@@ -6,15 +6,16 @@ One Gram matrix usually proves that there is no such d. Where it cannot, a linea
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, namespace, to_numpy
+from ..backend import Array, anywhere, namespace, to_numpy
 from ..backend.linalg import diagonal
 from ..families.base import Loss
 from ..operators.rows import Chunk, Rows
-from ..solvers.influence import MOST_ENTRIES
+from ..solvers.influence import MOST_ENTRIES, only_for
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point, Problem
 from ..solvers.stopping import Solution
@@ -34,35 +35,43 @@ def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: A
     free = members & penalty.weightless & ((lower == -math.inf) | (upper == math.inf))
     if penalty.matrix is not None:
         free = free & (diagonal(penalty.matrix) == 0)
-    free, converged = to_numpy(free), to_numpy(found.converged).copy()
-    diverging, anyone = np.zeros_like(free), np.sum(free.reshape(-1, problem.size), axis=0)
+    loose, converged = to_numpy(free), to_numpy(found.converged).copy()
+    diverging, anyone = np.zeros_like(loose), np.sum(loose.reshape(-1, problem.size), 0)
     for k, layout in enumerate(setup.layouts):
         index = layout.start + np.flatnonzero(anyone[layout.start : layout.first + layout.p])
         # The steps always show an intercept that runs away alone.
-        if not (index >= layout.first).any() or not _has_escapes(problem, k):
+        if not (index >= layout.first).any() or not problem.by_rows:
             continue
-        unproven = free[..., index].any(axis=-1)
-        if len(index) <= WIDEST:
-            unproven &= ~_is_held(problem, penalty, found.point, k, index, layout.start, free)
+        violation = penalty.violation(found.point.theta, found.point.gradient)
+        test = partial(_may_escape, k, index, layout.start)
+        (mask,) = only_for(members, test, problem, found.point, free, violation)
+        unproven = to_numpy(mask)[..., 0] & loose[..., index].any(axis=-1)
         if not unproven.any():
             continue
         if not _is_affordable(setup, len(index)):
             # As many free parameters as rows can nearly always separate them.
-            converged &= ~(unproven & (free[..., index].sum(axis=-1) >= problem.n))[..., None]
+            converged &= ~(unproven & (loose[..., index].sum(axis=-1) >= problem.n))[..., None]
             continue
         rows = setup.data.rows.map(_on_host, problem.loss, k, index - layout.first)
-        limits = np.stack([free & np.isinf(to_numpy(bound)) for bound in (lower, upper)], axis=-1)
+        limits = np.stack([loose & np.isinf(to_numpy(bound)) for bound in (lower, upper)], axis=-1)
         for at in map(tuple, np.argwhere(unproven)):
             box = limits[at][index] * np.array([-1.0, 1.0])
             centred = index[0] < layout.first and box[0].all()
-            diverging[at][index] = _way_out(rows.map(_member, free.shape[:-1], at), box, centred)
+            diverging[at][index] = _way_out(rows.map(_member, loose.shape[:-1], at), box, centred)
     converged &= ~diverging.any(axis=-1, keepdims=True)
     converged, diverging = (space.asarray(1.0 * mask) != 0 for mask in (converged, diverging))
     return found._replace(converged=converged, diverging=found.diverging | diverging)
 
 
-def _has_escapes(problem: Problem, k: int) -> bool:
-    return problem.by_rows and bool(to_numpy(problem.rows.sum(_escapes, problem.loss, k)[0]).any())
+def _may_escape(
+    k: int, index: np.ndarray, start: int, problem: Problem, point: Point, *more: Array
+) -> tuple[Array]:
+    """Whether some rows have an escape, and nothing proves that they cannot take it."""
+    some = problem.rows.sum(_escapes, problem.loss, k)[0] + 0 * point.loss > 0
+    if len(index) > WIDEST or not anywhere(some):
+        return (some,)
+    held = _is_held(k, index, start, problem, point, *more)
+    return (some & (problem.space.asarray(1.0 * np.expand_dims(held, -1)) == 0),)
 
 
 def _escapes(chunk: Chunk, loss: Loss, k: int) -> tuple[Array]:
@@ -76,13 +85,13 @@ def _is_affordable(setup: Setup, width: int) -> bool:
 
 
 def _is_held(
-    problem: Problem,
-    penalty: Penalty,
-    point: Point,
     k: int,
     index: np.ndarray,
     start: int,
-    free: np.ndarray,
+    problem: Problem,
+    point: Point,
+    free: Array,
+    violation: Array,
 ) -> np.ndarray:
     """Whether the rows' pulls u prove that no d exists among the parameters ``index``.
 
@@ -92,8 +101,8 @@ def _is_held(
     space, unit = problem.space, (point.score * problem.root_weight / problem.n)[..., k : k + 1]
     own = space.indices(index - start)
     (gram,) = problem.rows.sum(_pulls, problem.loss, point.theta, unit, k, own)
-    violation = penalty.violation(point.theta, point.gradient) / unit / problem.spreads
-    scale = free[..., index] / to_numpy(problem.spreads)[..., index].astype(float)
+    violation = violation / unit / problem.spreads
+    scale = to_numpy(free)[..., index] / to_numpy(problem.spreads)[..., index].astype(float)
     gram = to_numpy(gram) * scale[..., None] * scale[..., None, :]
     violation = np.where(scale > 0, to_numpy(violation)[..., index], 0.0).astype(float).clip(min=0)
     largest = np.maximum(np.max(gram, axis=(-1, -2)), problem.n)[..., None]

@@ -13,10 +13,10 @@ from ..backend import Array, namespace, side_by_side
 from ..backend.linalg import dot
 from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
-from ..solvers.influence import Influence, solve_closely
+from ..solvers.influence import Influence, only_for, solve_closely
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
-from ..solvers.problem import UNEVEN, Problem, Walls, lopsided
+from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
 from .existence import unless_separated
@@ -28,6 +28,21 @@ MOVED = 0.1  # a parameter that changes by this share outdates the yardsticks
 BENDING, UNFADED = range(2)  # the two ways in which `_with_influence` weighs rows
 
 
+def suspects(setup: Setup, solution: Solution) -> Array:
+    """The members that `refocus` looks at, ``(..., 1)``. Finding them takes no pass of its own."""
+    edge_rows = solution.point.edge_rows
+    doubtful = _doubtful(setup, solution)
+    return doubtful if edge_rows is None else doubtful | (edge_rows > 0)
+
+
+def _doubtful(setup: Setup, solution: Solution) -> Array:
+    problem, theta, soft = setup.problem, solution.point.theta, lopsided(setup.problem.space)
+    doubtful = (solution.softness > soft) | problem.uneven | ~solution.converged
+    if problem.loss.unit:  # a far row's term would excuse any gradient as rounding
+        return doubtful | (problem.predictor_sizes(theta)[..., :1] > soft)
+    return doubtful | _intercept_cancels(setup, theta)
+
+
 def refocus(
     setup: Setup, solution: Solution, control: Control, penalty: Callable[[], Penalty] | None = None
 ) -> tuple[Setup, Solution]:
@@ -35,23 +50,28 @@ def refocus(
 
     ``penalty`` makes the penalty that was solved for, if that is not the setup's.
     """
-    xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
-    given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
-    doubtful = (solution.softness > soft) | setup.problem.uneven | cancels | ~solution.converged
-    if setup.problem.loss.unit:  # a far row's term would excuse any gradient as rounding
-        doubtful = doubtful | (setup.problem.predictor_sizes(solution.point.theta)[..., :1] > soft)
-    unfinished = checked = doubtful & False
-    edge_rows = solution.point.edge_rows
-    suspect = doubtful if edge_rows is None else doubtful | (edge_rows > 0)
+    xp, suspect = setup.problem.space.xp, suspects(setup, solution)
     if not bool(xp.any(suspect)):
         return setup, solution
     solved = setup.penalty if penalty is None else penalty()
+    setup, solution = _second_look(setup, solved, solution, control)
+    separated = xp.any(solution.diverging, axis=-1, keepdims=True)
+    faded = suspect & (solution.optimality <= control.tol**0.5) & ~separated
+    return setup, unless_separated(setup, solved, solution, faded)
+
+
+def _second_look(
+    setup: Setup, solved: Penalty, solution: Solution, control: Control
+) -> tuple[Setup, Solution]:
+    xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
+    given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
+    doubtful = _doubtful(setup, solution)
+    unfinished = checked = doubtful & False
     for _ in range(ROUNDS):
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
             break
-        influence = Influence.at(setup.problem, solution.point)
-        drowned, faded = influence.census(setup.problem, min(UNEVEN, soft))
+        drowned, faded = only_for(doubtful, _census, setup.problem, solution.point)
         fading = faded & (solution.optimality <= control.tol)
         spoilt = ~solution.converged & (unfinished | fading | (solution.softness > soft**2))
         separated = xp.any(solution.diverging, axis=-1, keepdims=True)
@@ -59,14 +79,12 @@ def refocus(
         if not bool(xp.any(doubtful & (hidden | faded))):
             break
         plain = setup.without_basis()
-        if setup.has_basis:  # it is given up only if far rows are what it was made for
-            influence = Influence.at(
-                plain.problem, solution.point._replace(theta=setup.to_plain(solution.point.theta))
-            )
+        theta = setup.to_plain(solution.point.theta)
+        influence = Influence.at(plain.problem, solution.point._replace(theta=theta))
         focused, theta, idle = _recentred(plain, influence, doubtful, cancels)
         shrunk = focused.problem.norms * SHRUNK < setup.problem.norms
         far = xp.any(shrunk, axis=-1)
-        if setup.has_basis and not bool(xp.any(far)):
+        if setup.has_basis and not bool(xp.any(far)):  # it is given up only for far rows
             focused, theta, idle = setup, solution.point.theta, idle & False
         lone = xp.any(idle & ~solved.weightless & (theta != 0), axis=-1, keepdims=True)
         doubtful = doubtful & (hidden | (lone & ~separated) | far[..., None])
@@ -90,9 +108,11 @@ def refocus(
         on_wall = found.point.edge_rows is not None and found.point.edge_rows > 0
         checked = found.converged & problem.uneven & on_wall
         doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
-    separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-    suspect = suspect & (solution.optimality <= control.tol**0.5) & ~separated
-    return setup, unless_separated(setup, solved, solution, suspect)
+    return setup, solution
+
+
+def _census(problem: Problem, point: Point) -> tuple[Array, Array]:
+    return Influence.at(problem, point).census(problem, min(UNEVEN, lopsided(problem.space)))
 
 
 def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Solution:

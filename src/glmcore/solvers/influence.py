@@ -1,11 +1,13 @@
 """Solving where rows differ hugely in influence, so that norms over all of them mislead."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backend import Array, anywhere, namespace, side_by_side
 from ..backend.linalg import cholesky, diagonal, times
+from ..backend.members import Members
 from ..families.base import Loss
 from ..operators.dense import Dense
 from ..operators.rows import Chunk
@@ -104,6 +106,17 @@ def _census(chunk: Chunk, influence: Influence, limit: Array) -> tuple[Array, Ar
     rows, live = influence.of(chunk), chunk.prior() > 0
     quiet = rows[0].counts & (rows[0].noise < limit[..., :1])
     return count(quiet, limit), sum(count(live & ~row.counts, limit) for row in rows)
+
+
+def only_for(
+    members: Array, test: Callable[..., Sequence[Array]], problem: Problem, point: Point, *more: Any
+) -> Sequence[Array]:
+    """The masks ``test(problem, point, *more)``, which need be right only for these ``members``."""
+    if members.ndim == 1 or not problem.divisible:
+        return test(problem, point, *more)
+    some = Members.where(members)
+    masks = test(problem.members(some), point.members(some), *map(some, more))
+    return [some.put(mask, members & False) for mask in masks]
 
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:

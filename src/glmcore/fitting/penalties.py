@@ -114,9 +114,7 @@ def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
             block = xpx.pad(penalty.matrix, [(0, 0)] * (penalty.matrix.ndim - 2) + [margins] * 2)
             matrix = block if matrix is None else matrix + block
     bounds = joined("lower", -math.inf), joined("upper", math.inf)
-    groups = None
-    for penalty in penalties:
-        groups = groups or (penalty.groups and _join_groups(space, penalties))
+    groups = _join_groups(space, penalties) if any(p.groups for p in penalties) else None
     return Penalty(joined("l1", 0.0), joined("l2", 0.0), matrix, *bounds, groups)
 
 
@@ -124,9 +122,8 @@ def _join_groups(space: Space, penalties: list[Penalty]) -> Groups:
     """No group spans two blocks."""
     weights, codes, count = [], [], 0
     for penalty in penalties:
-        size = penalty.l1.shape[-1]
-        own = penalty.groups or Groups(space.zeros(size), 0 * space.arange(0, size), 0)
-        weights.append(own.weights)
-        codes.append(own.codes + count * bool(own.count))
-        count += own.count
+        own, size = penalty.groups, penalty.l1.shape[-1]
+        weights.append(space.zeros(size) if own is None else own.weights)
+        codes.append(0 * space.arange(0, size) if own is None else own.codes + count)
+        count += 0 if own is None else own.count
     return Groups(side_by_side(weights), space.xp.concat(codes), count)

@@ -45,7 +45,7 @@ def minimize_with_groups(
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
         z, slope, free = _enter(model, now, penalty, groups)
-        face, bend = _curved_face(z, slope, free, penalty, groups)
+        face = _curved_face(z, slope, free, penalty, bend := groups.bend(z))
         excess = model.solve(face.free, face.tilted, slack, bend)
         step = _advance(model, z, slope, excess, face, bend, penalty)
         if glides and (k > 2 or not is_blind(z)) and anywhere(short := _is_short(step)):
@@ -114,12 +114,9 @@ def _way_out(
 
 
 @fused
-def _curved_face(
-    z: Array, slope: Array, free: Array, penalty: Penalty, groups: Groups
-) -> tuple[Face, Bend]:
-    bend = groups.bend(z)
-    free = free & ((bend.stiffness > 0) | ~groups.members)
-    return face_at(z, slope + groups.weights * bend.ray, free, penalty), bend
+def _curved_face(z: Array, slope: Array, free: Array, penalty: Penalty, bend: Bend) -> Face:
+    free = free & ((bend.stiffness > 0) | ~bend.groups.members)
+    return face_at(z, slope + bend.groups.weights * bend.ray, free, penalty)
 
 
 def _advance(

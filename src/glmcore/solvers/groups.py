@@ -1,10 +1,10 @@
 """The group lasso's term: a sum of Euclidean norms, with its derivatives and its proximal map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, namespace, remembered, repeat, take_each, transparent
+from ..backend import Array, fused, namespace, repeat, take_each, transparent
 from ..backend.linalg import add_diagonal, dot
 from ..backend.segments import group_totals
 
@@ -12,7 +12,7 @@ MOST_STEPS = 100  # of an iteration that takes about five
 SECULAR_STEPS = 3  # of Newton's method in `Groups.shrink`; one is exact if a group's rates are even
 
 
-@transparent("weights", "codes", "count")
+@transparent("weights", "codes", "count", "members", "level", "shares", "per_member")
 @dataclass(frozen=True)
 class Groups:
     """The sum over the groups g of ``norm((weights * theta)[codes == g])``.
@@ -24,25 +24,15 @@ class Groups:
     weights: Array  # (..., P)
     codes: Array  # integers below count, (P,); all members of a batch share them
     count: int
+    members: Array = field(init=False)
+    # The weights in two factors, so that no penalty is ever squared. A group's shares add up to 1.
+    level: Array = field(init=False)
+    shares: Array = field(init=False)
+    per_member: Array = field(init=False)  # the weights over the group's size
 
-    @remembered
-    def members(self) -> Array:
-        return self.weights > 0
-
-    @remembered
-    def level(self) -> Array:
-        """With `shares`, the weights in two factors, so that no penalty is ever squared."""
-        return self.total(self.weights) * namespace(self.weights).sign(self.weights)
-
-    @remembered
-    def shares(self) -> Array:
-        return ratio(self.weights, self.level)
-
-    @remembered
-    def per_member(self) -> Array:
-        """The weights over the group's size."""
-        marks = namespace(self.weights).sign(self.weights)
-        return ratio(self.weights, self.total(marks))
+    def __post_init__(self) -> None:
+        names = "members", "level", "shares", "per_member"
+        vars(self).update(zip(names, _derived(self.weights, self.codes, self.count)))
 
     def total(self, values: Array) -> Array:
         """Sums within the groups. ``values`` must be zero outside them."""
@@ -66,8 +56,7 @@ class Groups:
         return self.weights * ratio(self.shares * theta, self.radius(theta))
 
     def bend(self, theta: Array) -> "Bend":
-        radius = self.radius(theta)
-        return Bend(self, ratio(self.level, radius), ratio(self.shares * theta, radius))
+        return Bend(self, *_bend_at(theta, self))
 
     def change(self, old: Array, new: Array) -> Array:
         """From ``old`` to ``new``, as |a| - |b| = (a - b)'(a + b) / (|a| + |b|)."""
@@ -130,6 +119,19 @@ class Groups:
         return Groups(weights, codes, self.count)
 
 
+@fused
+def _derived(weights: Array, codes: Array, count: int) -> tuple[Array, ...]:
+    marks = namespace(weights).sign(weights)
+    level, sizes = marks * group_totals(codes, weights, count), group_totals(codes, marks, count)
+    return weights > 0, level, ratio(weights, level), ratio(weights, sizes)
+
+
+@fused
+def _bend_at(theta: Array, groups: Groups) -> tuple[Array, Array]:
+    radius = groups.radius(theta)
+    return ratio(groups.level, radius), ratio(groups.shares * theta, radius)
+
+
 class Bend(NamedTuple):
     """The term's Hessian, ``stiffness * S (I - e e') S`` for each group, with S its shares.
 
@@ -140,6 +142,7 @@ class Bend(NamedTuple):
     stiffness: Array
     ray: Array  # the unit vector e
 
+    @fused
     def times(self, v: Array) -> Array:
         shares = self.groups.shares
         along = self.ray * self.groups.total(self.ray * shares * v)

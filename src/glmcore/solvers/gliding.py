@@ -1,17 +1,35 @@
 """Accelerated proximal gradient on the subproblem: slow, but undisturbed by singular faces."""
 
-from ..backend import Array, namespace
+from collections.abc import Callable
+from typing import Any
+
+from ..backend import Array, anywhere, is_blind, is_traced, namespace, repeat, when
 from ..backend.linalg import dot
 from .penalty import Penalty
 from .quadratic import Quadratic
 
 SHORT = 0.125  # the least length that is tried before the step to the first edge
-GLIDES = (25, 50, 100, 200, 400)  # there are few, so the pivoting still ends
+GLIDES = (25, 50, 100, 200, 400)  # each twice the last; there are few, so the pivoting still ends
 WORTH_GLIDING = 100  # with no more parameters than this, a solve costs as little as a few products
 
 
+def unstuck(
+    k: Any, found: tuple[Any, Array], short: Array, glided: Callable[[Any], Any]
+) -> tuple[Any, Array]:
+    """The state and the running members after round k; or a glide's, if a step was ``short``.
+
+    A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
+    """
+    state = found[0]
+    if is_traced(state.z) or k > 2 or not is_blind(state.z):
+        short = short & (state.steps <= GLIDES[-1])
+        if anywhere(short):
+            return when(short, lambda: (glided(state), short), found)
+    return found
+
+
 def glide(
-    model: Quadratic, z: Array, slope: Array, penalty: Penalty, steps: int
+    model: Quadratic, z: Array, slope: Array, penalty: Penalty, steps: Any
 ) -> tuple[Array, Array]:
     """A point no worse than ``z``, and the model's slope there, for one product a step.
 
@@ -19,10 +37,9 @@ def glide(
     momentum is dropped, and the step is shortened if it was too long for the curvature it met.
     """
     xp = namespace(z)
-    ahead, ahead_slope = z, slope
-    age = xp.zeros_like(z[..., :1])
-    bound = age + 2  # on the scaled H's largest eigenvalue, as far as has been seen
-    for _ in range(steps):
+
+    def step(_: Any, now: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        z, slope, ahead, ahead_slope, age, bound = now
         rate = 1 / (bound * model.scales)
         new = penalty.shrink(ahead - rate * ahead_slope, rate)
         move = new - ahead
@@ -35,5 +52,9 @@ def glide(
         new, new_slope = xp.where(taken, new, z), xp.where(taken, new_slope, slope)
         momentum = age / (age + 3)
         ahead, ahead_slope = new + momentum * (new - z), new_slope + momentum * (new_slope - slope)
-        z, slope = new, new_slope
-    return z, slope
+        return (new, new_slope, ahead, ahead_slope, age, bound), always
+
+    age = xp.zeros_like(z[..., :1])
+    bound, always = age + 2, age == 0  # on the scaled H's largest eigenvalue, as far as was seen
+    first: tuple[Array, ...] = z, slope, z, slope, age, bound
+    return repeat(step, lambda _, found: found, first, steps - 1, light=True)[:2]  # type: ignore[return-value]

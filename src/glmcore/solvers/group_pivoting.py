@@ -7,10 +7,10 @@ there, as a coordinate is by the L1 term, until the KKT conditions free it.
 import math
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, maybe, namespace, repeat
+from ..backend import Array, Space, fused, maybe, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at
-from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide
+from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
 from .groups import Bend, Groups, ratio
 from .penalty import Penalty
 from .quadratic import Quadratic
@@ -24,6 +24,7 @@ class _Round(NamedTuple):
     z: Array
     slope: Array  # of the model at z
     free: Array
+    steps: float  # of the next glide
 
 
 class _Step(NamedTuple):
@@ -41,19 +42,23 @@ def minimize_with_groups(
     """See `minimize_model`. Every move lowers the objective."""
     groups = penalty.groups
     assert groups is not None
-    glides = list(GLIDES) if theta.shape[-1] > WORTH_GLIDING and not is_traced(theta) else []
+    glides = theta.shape[-1] > WORTH_GLIDING
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
-        z, slope, free = _enter(model, now, penalty, groups)
+        z, slope, free, steps = _enter(model, now, penalty, groups)
         face = _curved_face(z, slope, free, penalty, bend := groups.bend(z))
         excess = model.solve(face.free, face.tilted, slack, bend)
         step = _advance(model, z, slope, excess, face, bend, penalty)
-        if glides and (k > 2 or not is_blind(z)) and anywhere(short := _is_short(step)):
-            z, slope = glide(model, step.z, step.slope, penalty, glides.pop(0))
-            return _Round(z, slope, penalty.interior(z)), short
-        return _next_round(z, step, face.free, penalty, groups, slack)
+        free, changed = _next_free(z, step, face.free, penalty, groups, slack)
+        found = _Round(step.z, step.slope, free, steps), changed
+        return unstuck(k, found, step.length < SHORT, glided) if glides else found
 
-    first = _Round(theta, gradient, _first_free(theta, gradient, penalty, groups, slack))
+    def glided(now: _Round) -> _Round:
+        z, slope = glide(model, now.z, now.slope, penalty, now.steps)
+        return _Round(z, slope, penalty.interior(z), 2 * now.steps)
+
+    free = _first_free(theta, gradient, penalty, groups, slack)
+    first = _Round(theta, gradient, free, 1.0 * GLIDES[0])
     return repeat(pivot, lambda _, found: found, first, CURVED_ROUNDS * model.rounds - 1).z
 
 
@@ -69,9 +74,10 @@ def _violators(z: Array, violation: Array, groups: Groups, slack: Array) -> Arra
 
 
 @fused
-def _next_round(
+def _next_free(
     old: Array, step: _Step, free: Array, penalty: Penalty, groups: Groups, slack: Array
-) -> tuple[_Round, Array]:
+) -> tuple[Array, Array]:
+    """Who is free in the next round, and who asks for one."""
     xp, z = namespace(old), step.z
     violation = penalty.violation(z, step.slope)
     free = free & ~step.held & ~groups.at_zero(z)
@@ -80,7 +86,7 @@ def _next_round(
     # A Newton step leaves an error of the order of its square, in the groups' own units.
     curving = ratio(groups.radius(z - old), groups.radius(z)) ** 2 > Space.of(z).eps
     unfinished = xp.any(curving, axis=-1, keepdims=True) & free & (violation > slack)
-    return _Round(z, step.slope, free | freed), (step.held | freed | unfinished) & ~step.uphill
+    return free | freed, (step.held | freed | unfinished) & ~step.uphill
 
 
 def _enter(model: Quadratic, now: _Round, penalty: Penalty, groups: Groups) -> _Round:
@@ -88,7 +94,7 @@ def _enter(model: Quadratic, now: _Round, penalty: Penalty, groups: Groups) -> _
 
     Along a ray from the corner the norm is linear, so the best length has a formula.
     """
-    xp, (z, slope, free) = namespace(now.z), now
+    xp, (z, slope, free, steps) = namespace(now.z), now
     entering = free & groups.at_zero(z)
     if not maybe(entering):
         return now
@@ -96,7 +102,7 @@ def _enter(model: Quadratic, now: _Round, penalty: Penalty, groups: Groups) -> _
     image = model.times(ray)
     length = xp.where(gain < dot(ray, image), xp.maximum(gain, 0.0) / dot(ray, image), 1.0)
     length = xp.where(gain > 0, length, 0.0)
-    return _Round(xp.where(entering, length * ray + 0.0, z), slope + length * image, free)
+    return _Round(xp.where(entering, length * ray + 0.0, z), slope + length * image, free, steps)
 
 
 @fused
@@ -174,7 +180,3 @@ def _trial(z: Array, excess: Array, length: Array, face: Face, room: Array) -> t
 def _is_uphill(z: Array, moved: Array, mean_slope: Array, face: Face, penalty: Penalty) -> Array:
     change = dot(moved - z, mean_slope) + penalty.change_of_norms(z, moved)
     return ~(change <= SUFFICIENT * namespace(z).minimum(dot(moved - z, face.tilted), 0.0))
-
-
-def _is_short(step: _Step) -> Array:
-    return (step.length < SHORT) & (step.first_edge < SHORT)

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from ..backend import Array, anywhere, fused, is_blind, is_traced, namespace, repeat
+from ..backend import Array, fused, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at
-from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide
+from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
 from .group_pivoting import minimize_with_groups
 from .penalty import Penalty
 from .quadratic import Gram, Quadratic
@@ -15,6 +15,7 @@ class _Round(NamedTuple):
     z: Array
     slope: Array  # of the model at z
     face: Face
+    steps: float  # of the next glide
 
 
 def minimize_model(
@@ -31,22 +32,23 @@ def minimize_model(
         return theta - model.solve(None, gradient, slack)
     if penalty.groups is not None:
         return minimize_with_groups(model, gradient, theta, penalty, slack)
-    glides = list(GLIDES) if theta.shape[-1] > WORTH_GLIDING and not is_traced(theta) else []
+    glides = theta.shape[-1] > WORTH_GLIDING
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
-        z, slope, face = now
+        z, slope, face, steps = now
         z, change, held, length = _advance(
             model, z, model.solve(face.free, face.tilted, slack), face
         )
         slope = slope + change
-        # A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
-        if glides and (k > 2 or not is_blind(z)) and anywhere(short := length < SHORT):
-            z, slope = glide(model, z, slope, penalty, glides.pop(0))
-            return _Round(z, slope, face_at(z, slope, penalty.interior(z), penalty)), short
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
-        return _Round(z, slope, face), changed
+        found = _Round(z, slope, face, steps), changed
+        return unstuck(k, found, length < SHORT, glided) if glides else found
 
-    first = _Round(theta, gradient, _first_face(theta, gradient, penalty, slack))
+    def glided(now: _Round) -> _Round:
+        z, slope = glide(model, now.z, now.slope, penalty, now.steps)
+        return _Round(z, slope, face_at(z, slope, penalty.interior(z), penalty), 2 * now.steps)
+
+    first = _Round(theta, gradient, _first_face(theta, gradient, penalty, slack), 1.0 * GLIDES[0])
     return repeat(pivot, lambda _, found: found, first, model.rounds - 1).z
 
 

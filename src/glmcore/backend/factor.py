@@ -8,22 +8,22 @@ from .space import Array, Space
 
 
 class Factor(NamedTuple):
-    """A function that solves with the matrix ``upper' upper / (scale scale')``."""
+    """A function that solves with the matrix ``lower lower' / (scale scale')``."""
 
-    upper: Array  # its rows are the lower factor's columns, by which LAPACK reads
+    lower: Array
     scale: Array
 
     @classmethod
     def of(cls, scaled: Array, scale: Array) -> "Factor":
         """From a matrix of unit diagonal. If rounding left it indefinite, it gets a small ridge."""
         space, size = Space.of(scaled), scaled.shape[-1]
-        upper = cholesky_or_nan(scaled).mT
-        failed = space.xp.isnan(upper[..., -1:, -1:])
+        lower = cholesky_or_nan(scaled)
+        failed = space.xp.isnan(lower[..., -1:, -1:])
 
         def again() -> Array:
-            return cholesky_or_nan(scaled + failed * 8 * size * space.eps * space.eye(size)).mT
+            return cholesky_or_nan(scaled + failed * 8 * size * space.eps * space.eye(size))
 
-        return cls(when(failed, again, upper), scale)
+        return cls(when(failed, again, lower), scale)
 
     def __call__(self, b: Array) -> Array:
-        return self.scale * cholesky_solver(self.upper.mT)(self.scale * b)
+        return self.scale * cholesky_solver(self.lower)(self.scale * b)

@@ -16,7 +16,7 @@ from .space import Space, is_compiling, is_traced
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
-SMALL = 2**17  # entries: for smaller arrays, optimizing the code takes longer than it ever saves
+SMALL = 2**18  # entries: for smaller arrays, optimizing the code takes longer than it ever saves
 
 _ATTRIBUTES: dict[type, tuple[str, ...]] = {}
 _ARRAY_TYPES: set[type] = {float}
@@ -89,6 +89,7 @@ def _compiled(function: Callable[..., Any], form: Any, is_small: bool) -> Callab
     def flat(*arrays: Any) -> Any:
         return function(*with_arrays(form, arrays))
 
+    flat.__name__ = function.__name__  # for profiles
     return sys.modules["jax"].jit(flat, compiler_options=_quick_options(is_small))
 
 

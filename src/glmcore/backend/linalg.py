@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -12,6 +13,7 @@ from .loops import is_blind
 from .shapes import batch_shape
 from .space import Array, Space, is_traced, library, namespace
 
+_NARROW = 64  # columns, up to which a transposed copy costs more than it saves
 _ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wakes its own threads
 
 
@@ -61,6 +63,13 @@ def times(matrix: Array, v: Array) -> Array:
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 
+def inner_products(A: Array, B: Array) -> Array:
+    """``A' B``. On a CPU, JAX takes half the time if a wide ``A'`` is first stored by rows."""
+    if type(A) is not np.ndarray and library(namespace(A)) == "jax" and A.shape[-1] > _NARROW:
+        return sys.modules["jax"].lax.optimization_barrier(A.mT) @ B
+    return A.mT @ B
+
+
 def one_by_one(function: Callable[..., Array], matrix: Array, *more: Array) -> Array:
     """Under a trace, a LAPACK function of matrices that broadcast, for each member in turn.
 
@@ -80,7 +89,9 @@ def one_by_one(function: Callable[..., Array], matrix: Array, *more: Array) -> A
 
 def cholesky_or_nan(matrix: Array) -> Array:
     """For JAX: the lower Cholesky factors, with NaN for a matrix that is not positive definite."""
-    return one_by_one(namespace(matrix).linalg.cholesky, matrix)
+    return one_by_one(
+        partial(sys.modules["jax"].lax.linalg.cholesky, symmetrize_input=False), matrix
+    )
 
 
 def solve(matrix: Array, b: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .fusion import arrays_of, first_array, with_arrays
-from .space import Array, is_traced, library, namespace
+from .space import Array, anywhere, is_traced, library, namespace
 
 State = TypeVar("State")
 Found = TypeVar("Found")
@@ -36,7 +36,7 @@ def maybe(mask: Array) -> bool:
     """
     if type(mask) is np.ndarray:
         return bool(np.count_nonzero(mask))
-    return is_blind(mask) or bool(namespace(mask).any(mask))
+    return is_blind(mask) or anywhere(mask)
 
 
 def when(mask: Array, function: Callable[[], Found], otherwise: Found) -> Found:
@@ -104,6 +104,28 @@ def _like(value: Any, models: list[Array]) -> list[Array]:
     """The arrays of ``value``, with the shapes and dtypes that JAX was promised."""
     xp, pairs = sys.modules["jax"].numpy, zip(arrays_of(value)[0], models, strict=True)
     return [xp.broadcast_to(x, xp.shape(old)).astype(xp.result_type(old)) for x, old in pairs]
+
+
+class Cell:
+    """Under a trace, an array or a tuple of them that the bodies of loops and branches may set."""
+
+    def __init__(self, first: Any) -> None:
+        arrays, self.form = self._arrays(first)
+        self.refs = [sys.modules["jax"].new_ref(x) for x in arrays]
+
+    @property
+    def value(self) -> Any:
+        return with_arrays(self.form, [ref[...] for ref in self.refs])
+
+    @value.setter
+    def value(self, new: Any) -> None:
+        for ref, x in zip(self.refs, self._arrays(new)[0], strict=True):
+            ref[...] = namespace(x).broadcast_to(x, ref.shape)
+
+    @staticmethod
+    def _arrays(value: Any) -> tuple[list[Array], Any]:
+        jax = sys.modules["jax"]
+        return arrays_of(jax.tree.map(jax.numpy.asarray, value))
 
 
 class remembered:

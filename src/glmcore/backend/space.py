@@ -1,6 +1,7 @@
 """Where an array lives: its library, its device and its floating dtype."""
 
 import importlib
+import math
 import sys
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -14,6 +15,8 @@ from . import lean_numpy, torch_namespace
 from .sharding import everywhere, is_mesh, mesh_of, relabelled
 
 Array: TypeAlias = Any
+
+FEW = 2**15  # entries: eager JAX copies so many to or from the host sooner than it compiles a call
 
 _NAMESPACES: dict[type, Any] = {float: lean_numpy, int: lean_numpy}
 
@@ -66,7 +69,13 @@ def is_dask(x: Any) -> bool:
 
 def anywhere(mask: Array) -> bool:
     """Whether ``mask`` may hold a true entry: guards work that most inputs do not need."""
-    return is_traced(mask) or bool(namespace(mask).any(mask))
+    if type(mask) is np.ndarray:
+        return bool(np.count_nonzero(mask))
+    if is_traced(mask):
+        return True
+    xp = namespace(mask)
+    is_read = library(xp) == "jax" and mask.size <= FEW
+    return bool(np.asarray(mask).any() if is_read else xp.any(mask))
 
 
 def detach(x: Array) -> Array:
@@ -182,24 +191,28 @@ class Space:
         return compat.to_device(value, self.device)
 
     def zeros(self, *shape: int) -> Array:
-        return self._create(self.xp.zeros, shape, dtype=self.dtype)
+        return self._create("zeros", shape, dtype=self.dtype)
 
     def full(self, value: float, *shape: int) -> Array:
-        return self._create(self.xp.full, shape, value, dtype=self.dtype)
+        return self._create("full", shape, value, dtype=self.dtype)
 
     def eye(self, size: int) -> Array:
-        return self._create(self.xp.eye, size, dtype=self.dtype)
+        return self._create("eye", size, dtype=self.dtype)
 
     def indices(self, values: Any) -> Array:
         """Integers from the host, as indices on this device."""
-        return self._create(self.xp.asarray, np.array(values), dtype=self.arange(0, 0).dtype)
+        return self._create("asarray", np.array(values), dtype=self.arange(0, 0).dtype)
 
     def arange(self, start: int, stop: int) -> Array:
         """Integer indices on this device."""
-        return self._create(self.xp.arange, start, stop)
+        return self._create("arange", start, stop)
 
-    def _create(self, function: Any, *args: Any, **dtype: Any) -> Array:
-        if library(self.xp) == "cupy":  # it allocates on the current device, whatever is passed
+    def _create(self, name: str, *args: Any, **dtype: Any) -> Array:
+        function, owner = getattr(self.xp, name), library(self.xp)
+        is_fill = owner == "jax" and name in ("zeros", "full") and not self.is_traced
+        if is_fill and math.prod(args[0]) <= FEW:
+            return sys.modules["jax"].device_put(getattr(np, name)(*args, **dtype), self.device)
+        if owner == "cupy":  # it allocates on the current device, whatever is passed
             with self.device:
                 return function(*args, **dtype)
         return function(*args, **dtype, device=self.device)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..backend import Array, Space, batch_shape, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
-from ..backend.linalg import times
+from ..backend.linalg import inner_products, times
 from ..backend.members import Members
 from .base import BLOCK, GRAM_LIMIT, Operator
 
@@ -50,7 +50,7 @@ class Dense(Operator):
         if not isinstance(other, Dense):
             return other.cross(self, weights).mT
         return sum(
-            block.mT @ (other._block(part) * weights[..., part, None])
+            inner_products(block * weights[..., part, None], other._block(part))
             for part, block in self._blocks(
                 _members(weights) * max(self.shape[-1], other.shape[-1])
             )

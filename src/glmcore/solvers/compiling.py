@@ -1,51 +1,82 @@
 """The Newton loop as one compiled call, for eager JAX, on which each call from Python is dear."""
 
+import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from typing import Any
 
-from ..backend import Array, fused
+from ..backend import Array, Space, fused
 from ..backend.fusion import is_transparent
-from .curvature import Curvature
+from ..operators.rows import Chunk
+from .curvature import TALL, Curvature
+from .kept import KeptCurvature
 from .penalty import Penalty
 from .problem import Point, Problem
 from .stopping import Control, Solution
 
+WORK = 7e7  # multiplications that eager JAX does in the time of one step's calls from Python
+WIDEST = 1024  # parameters, beyond which those calls cost next to nothing beside a factorization
+
 Loop = Callable[[Curvature, Penalty, Point, Control], Solution]
 
 
-def can_compile(curvature: Curvature, control: Control) -> bool:
-    """Whether a Gram matrix in every pass is affordable, and JAX can see into all the rest."""
+def can_compile(curvature: Curvature, penalty: Penalty, control: Control) -> bool:
+    """Whether its Gram matrices are affordable, and JAX can see into all the rest."""
     problem = curvature.problem
     if not curvature.compiles or control.callback is not None or type(problem) is not Problem:
         return False
-    return is_transparent(_parts(problem))
+    affordable = _keeps(curvature, penalty) or problem.n * problem.size**2 <= WORK
+    return affordable and is_transparent(_parts(problem))
+
+
+def _keeps(curvature: Curvature, penalty: Penalty) -> bool:
+    """Whether a matrix and its factor should outlast a step. Groups would bend them anew."""
+    if curvature.cheap or curvature.by_products or penalty.groups is not None:
+        return False
+    return curvature.problem.n / TALL <= curvature.problem.size <= WIDEST
 
 
 def run_compiled(
     loop: Loop, curvature: Curvature, penalty: Penalty, point: Point, control: Control
 ) -> Solution:
-    # Numbers become arrays, so that one program serves every call with these shapes.
-    zero = curvature.problem.space.zeros(*point.loss.shape)
+    """The arguments are given one form, so that one program serves all calls with these shapes."""
+    problem, space, keeps = curvature.problem, curvature.problem.space, _keeps(curvature, penalty)
     given = control.tol, control.max_iter, control.polish
-    numbers = [zero + (float(value) if isinstance(value, int) else value) for value in given]
-    start = curvature.completed(point, always=True)
-    return _of_parts(loop)(start, _parts(curvature.problem), curvature.bold, penalty, *numbers)
+    numbers = [_for_each(space, point.loss.shape, value) for value in given]
+    if point.edge_rows is not None or (curvature.cheap and point.gram is None):
+        point = curvature.evaluate(point.theta)
+    if not curvature.cheap:
+        point = point._replace(gram=None)
+    if keeps and penalty.lower is None and not penalty.smooth:  # a path's first fit has bounds
+        lower, upper = (space.full(end, *penalty.l1.shape) for end in (-math.inf, math.inf))
+        penalty = replace(penalty, lower=lower, upper=upper)
+    return _of_parts(loop)(point, _parts(problem), penalty, curvature.bold, keeps, *numbers)
+
+
+def _for_each(space: Space, shape: tuple[int, ...], value: Array | float) -> Array:
+    if isinstance(value, int | float):
+        return space.full(float(value), *shape)
+    return space.xp.broadcast_to(space.asarray(value), shape)
 
 
 def _parts(problem: Problem) -> list[Any]:
-    return [getattr(problem, field.name) for field in fields(problem)]
+    parts = {field.name: getattr(problem, field.name) for field in fields(problem)}
+    return [*(parts | {"rows": problem.rows.map(_alone)}).values()]
+
+
+def _alone(chunk: Chunk) -> Chunk:
+    return chunk._replace(whole=())
 
 
 @cache
 def _of_parts(loop: Loop) -> Callable[..., Solution]:
     @fused
     def run(
-        point: Point, parts: list[Any], bold: bool, penalty: Penalty, *numbers: Array
+        point: Point, parts: list[Any], penalty: Penalty, bold: bool, keeps: bool, *numbers: Array
     ) -> Solution:
-        tol, max_iter, polish = numbers
-        control = Control(tol, max_iter, None, polish)
-        return loop(Curvature(Problem(*parts), bold), penalty, point, control)
+        problem, (tol, max_iter, polish) = Problem(*parts), numbers
+        curvature = KeptCurvature(problem, bold, point) if keeps else Curvature(problem, bold)
+        return loop(curvature, penalty, point, Control(tol, max_iter, None, polish))
 
     return run

@@ -16,7 +16,7 @@ from .quadratic import Gram, Products, Quadratic
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
-COMPILED_WORK = 7e7  # and that eager JAX does in the time of one step's calls from Python
+TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -30,8 +30,8 @@ class Curvature:
         # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
         work = DEVICE_WORK if is_blind(problem.norms) else 4e6
         self.traced = is_traced(problem.norms)  # where there is no memory from step to step either
-        is_jax = library(problem.space.xp) == "jax" and not self.traced
-        self.compiles = is_jax and n * size**2 <= COMPILED_WORK and not problem.rows.remote
+        is_jax = library(problem.space.xp) == "jax"
+        self.compiles = is_jax and not self.traced and not problem.rows.remote
         self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
         self.cheap = self.cheap or not problem.reads_rows
         self.by_products = size > problem.gram_width and not self.cheap
@@ -51,13 +51,12 @@ class Curvature:
         """A pass, which brings the Gram matrix along if that is cheap."""
         return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
 
-    def completed(self, point: Point, always: bool = False) -> Point:
+    def completed(self, point: Point) -> Point:
         """A start with the fields of every later point, as a trace needs."""
-        if not (self.traced or always):
+        if not self.traced:
             return point
-        if point.gram is None or self.stride > 1:
-            return self.problem.evaluate(point.theta, 1)
-        return point._replace(edge_rows=None)
+        gram = self.problem.gram(point.theta, None, True) if point.gram is None else point.gram
+        return point._replace(gram=gram, edge_rows=None)
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
@@ -126,8 +125,7 @@ class Curvature:
         gram, self.gram = self.gram, None
         if self.every_pass and self.stride == 1:
             return
-        scale = problem.norms * problem.per_parameter(old.score)
-        before, after = (xp.max(v / scale, axis=-1, keepdims=True) for v in (before, after))
+        before, after = self._largest(old, before, after)
         if self.every_pass:  # near the optimum, an exact matrix would gain over a digit a pass
             if bool(xp.any(running & ((before < 0.01) & (after > 0.1 * before) | (length < 1)))):
                 self.stride = 1
@@ -136,11 +134,17 @@ class Curvature:
             self.slow_steps += self.fresh
             if self.slow_steps > 2 or shortest < 0.1:  # the sample is to blame
                 self.stride, self.slow_steps = max(self.stride // 4, 1) if shortest else 1, 1
-        elif problem.n > 20 * problem.size:  # so that factorizing anew is cheap beside a pass
+        elif problem.n > TALL * problem.size:
             self.gram, self.kept, self.slow_steps = _corrected(gram, old, new, problem), None, 0
         else:
             self.gram = gram
         self.fresh = False
+
+    def _largest(self, point: Point, *violations: Array) -> list[Array]:
+        """The largest entry of each, as a cosine."""
+        problem = self.problem
+        scale = problem.norms * problem.per_parameter(point.score)
+        return [problem.space.xp.max(v / scale, axis=-1, keepdims=True) for v in violations]
 
 
 def _same_ridge(old: Penalty, new: Penalty) -> bool:

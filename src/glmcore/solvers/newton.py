@@ -33,7 +33,7 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     backtracks towards that target. With no penalty and the information as the model's curvature,
     this is Fisher scoring.
     """
-    if can_compile(curvature, control):
+    if can_compile(curvature, penalty, control):
         return run_compiled(_iterate, curvature, penalty, point, control)
     return _iterate(curvature, penalty, point, control)
 

@@ -30,7 +30,7 @@ from ..backend.linalg import (
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from .penalty import Penalty
-from .problem import Problem, gram_of
+from .problem import Problem
 
 ARITHMETIC = 128  # long sums and factorizations are off by less than this many eps of their terms
 
@@ -184,9 +184,7 @@ def _too_wide(count: int, n: int) -> MemoryError:
 @fused
 def plain_gram(chunk: Chunk) -> tuple[Array]:
     """X' diag(weights) X for each predictor; columns of different predictors are independent."""
-    ones = chunk.designs[0].space.xp.ones_like(chunk.y)
-    order = range(len(chunk.designs))
-    return (gram_of(chunk, [[ones * float(k == m) for m in order] for k in order]),)
+    return (chunk.block_gram(),)
 
 
 def _comparable(matrix: Array, gram: Array, space: Space) -> Array:

@@ -1,0 +1,61 @@
+"""Eager JAX: the compiled loop finds NumPy's optimum, and few programs are compiled."""
+
+import numpy as np
+import pytest
+
+import glmcore
+from glmcore.solvers import kept
+
+jax = pytest.importorskip("jax")
+
+
+@pytest.fixture(autouse=True)
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The Gram matrices and the factorizations that loops with a memory really compute."""
+    seen = []
+
+    def spy(owner, name):
+        function = getattr(owner, name)
+
+        def call(*args):
+            if isinstance(args[1], jax.core.Tracer):
+                jax.debug.callback(lambda: seen.append(name))
+            return function(*args)
+
+        monkeypatch.setattr(owner, name, call)
+
+    spy(kept.Problem, "gram")
+    spy(kept.Gram, "_factorize_masked")
+    return seen
+
+
+def test_a_warm_start_forms_one_matrix_and_factorizes_it_once(rng, calls):
+    X = rng.normal(size=(310, 120))
+    y = rng.poisson(np.exp(0.1 * X[:, :20].sum(axis=1))) * 1.0
+    expected = glmcore.fit(X, y, "poisson", l1=20.0)
+    start = np.r_[expected.intercept, 1.02 * expected.coef]
+    fit = glmcore.fit(*jax.device_put((X, y)), "poisson", l1=20.0, start=start)
+    jax.effects_barrier()
+    assert fit.converged and fit.n_iter >= 2
+    np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-7)
+    assert (calls.count("gram"), calls.count("_factorize_masked")) == (1, 1)
+
+    cold = glmcore.fit(*jax.device_put((X, y)), "poisson", l1=20.0)
+    jax.effects_barrier()
+    np.testing.assert_allclose(cold.coef, expected.coef, atol=1e-7)
+    assert 2 < calls.count("gram") <= cold.n_iter
+
+
+def test_a_kept_matrix_serves_a_batch_with_a_loss_that_is_not_convex(rng):
+    X = rng.normal(size=(400, 110))
+    y = rng.gamma(5, 1 + 0.1 * abs(X[:, :2].T))
+    expected = glmcore.fit(X, y, "gaussian", link="log", l2=5.0)
+    fit = glmcore.fit(*jax.device_put((X, y)), "gaussian", link="log", l2=5.0)
+    assert fit.converged.all()
+    np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-6)

@@ -55,7 +55,8 @@ class Influence(NamedTuple):
         touching = problem.walls and TOUCHING * safe_margin(problem, point.theta)
         resolution = default_tol(problem.space) / problem.space.eps
         light = math.inf + 0 * point.loss
-        if anywhere(problem.uneven):
+        # With walls, columns that only such rows have would get yardsticks far below the forces.
+        if problem.walls is None and anywhere(problem.uneven):
             harmonic = problem.n / problem.rows.sum(_total_inverse_weight)[0]
             light = problem.space.xp.where(problem.uneven, harmonic, light)
         ends = problem.walls, touching, resolution

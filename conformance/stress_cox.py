@@ -1,6 +1,7 @@
 """Random Cox problems, and a judge that lists every risk set and shares no code with glmcore."""
 
 import importlib
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -190,7 +191,8 @@ def run(seed):
     if noise := [w for w in caught if isinstance(w, RuntimeWarning)]:
         return "crashed", repr(noise[0])
     judge, kinds = Judge(case), {type(w) for w in caught}
-    held = (coef == 0) & (case.l1 == 0) & (case.lower < 0) & (glmcore.RankWarning in kinds)
+    named = " ".join(str(w) for w in caught if isinstance(w, glmcore.RankWarning))
+    held = np.isin(result.names, re.findall(r"x\d+", named))
     with np.errstate(all="ignore"):
         endless, residual = judge.has_no_optimum(held), judge.residual(coef, held)
         loss, spurious = judge.at(coef)[0], held.any() and not judge.is_collinear(held)

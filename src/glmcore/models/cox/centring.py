@@ -18,6 +18,7 @@ from ...backend import (
     bincount,
     namespace,
     scatter,
+    to_numpy,
     transparent,
     true_indices,
 )
@@ -29,6 +30,7 @@ from ...operators.dense import Dense
 from ...operators.design import Replaced
 
 MOST_COPIED = 2**27  # entries of a dense X; a larger one is centred anew in each product
+SAMPLE = 32  # rows are enough to see how far apart most values of a column are
 NARROW = 64  # up to this many sparse columns are as cheap when they are made dense
 
 
@@ -75,7 +77,8 @@ class Blocks(NamedTuple):
 def within(X: Operator, blocks: Blocks) -> tuple[Operator, Array]:
     """X centred in the blocks, and its columns' sums of squares."""
     if _is_worth_copying(X, blocks):
-        return _copied(X, blocks)
+        copy, squares = _copied(X, blocks)
+        return _about_typical_rows(copy, squares, blocks) or (copy, squares)
     xp, p = X.space.xp, X.shape[-1]
     plain = X.squares(blocks.weights)
     squares, near = plain - _between(X, blocks), X
@@ -122,7 +125,9 @@ class Within(Operator):
 class _Copy(Dense):
     """The centred columns as an array. Their rounding is still that of the ``uncentred`` ones."""
 
-    uncentred: Operator
+    def __init__(self, array: Array, uncentred: Operator) -> None:
+        super().__init__(array, uncentred.space)
+        self.uncentred = uncentred
 
 
 def column_blocks(X: Operator, batch: tuple[int, ...], height: int) -> Iterator[Array]:
@@ -150,12 +155,35 @@ def _is_worth_copying(X: Operator, blocks: Blocks) -> bool:
     return 0 < entries <= MOST_COPIED and (isinstance(X, Dense) or X.shape[-1] <= NARROW)
 
 
-def _copied(X: Operator, blocks: Blocks) -> tuple[Operator, Array]:
+def _copied(X: Operator, blocks: Blocks) -> tuple[_Copy, Array]:
     xp, pieces = X.space.xp, column_blocks(X, blocks.weights.shape[:-1], X.shape[-2])
     columns, squares = map(xp.concat, zip(*map(blocks.exactly_centred, pieces)))
-    copy = _Copy(xp.moveaxis(columns, 0, -1), X.space)
-    copy.uncentred = X
-    return copy, xp.moveaxis(squares, 0, -1)
+    return _Copy(xp.moveaxis(columns, 0, -1), X), xp.moveaxis(squares, 0, -1)
+
+
+def _about_typical_rows(X: _Copy, squares: Array, blocks: Blocks) -> tuple[_Copy, Array] | None:
+    """If far rows have dragged the means away from all others: less a row of each block instead."""
+    space, xp, n = X.space, X.space.xp, X.shape[-2]
+    spreads = to_numpy(xp.sqrt(squares / total(blocks.weights)))
+    sample = np.sort(to_numpy(X.array[..., :: math.ceil(n / SAMPLE), :]), axis=-2)
+    gaps = abs(sample - sample[..., [sample.shape[-2] // 2], :])
+    close = gaps * space.eps**-0.2 < spreads[..., None, :]  # so the Gram matrix loses eps^-0.4
+    if not (far := 2 * (close & (gaps > 0)).sum(axis=-2) > (gaps > 0).sum(axis=-2)).any():
+        return None
+    weights = space.asarray(np.where(far, 1 / spreads, 0.0))[..., None, :]
+    distances = to_numpy(xp.max(abs(X.array) * weights, axis=-1))
+    distances = np.where(to_numpy(blocks.weights) > 0, distances, math.inf)
+    codes = to_numpy(blocks.codes)
+    order = np.lexsort(np.broadcast_arrays(distances, codes))
+    chosen = np.zeros(distances.shape)
+    np.put_along_axis(
+        chosen, order[..., np.searchsorted(np.sort(codes), range(blocks.size))], 1, -1
+    )
+    typical = Blocks.of(blocks.codes, blocks.size, space.asarray(chosen))
+    pieces = column_blocks(X.uncentred, X.shape[:-2], n)
+    columns = xp.moveaxis(xp.concat([typical.centred(piece) for piece in pieces]), 0, -1)
+    copy = _Copy(xp.where(squares[..., None, :] > 0, columns, 0.0), X.uncentred)
+    return copy, copy.squares(blocks.weights)
 
 
 def _between(X: Operator, blocks: Blocks) -> Array:

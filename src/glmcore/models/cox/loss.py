@@ -127,17 +127,32 @@ class PartialLikelihood:
         return Terms(self.space.xp.broadcast_to(each, gradient.shape), [gradient], hazards, hazards)
 
     def escape(self, y: Array) -> Sequence[Array]:
-        return [0 * y]
+        return [self._escapes]
+
+    @cached_property
+    def _escapes(self) -> Array:
+        """Down for a row that only has to outlast others; up for one that only has to fail first."""
+        line = self.timeline
+        company = Risks.plain(self.host, np.where(line.at_risk, 0.0, -math.inf)).sums()
+        is_alone = np.r_[company, 0][self.own] == 1
+        is_untied = np.bincount(self.own)[self.own] == 1
+        is_first = line.event & is_untied & (line.leave - line.enter == 1)
+        return self.narrow.asarray(np.where(~line.event | is_alone, -1.0, is_first))
 
     def margins(self, y: Array, changes: Sequence[Array]) -> list[Array]:
-        """How far each event's row rises above the highest and the lowest of its risk set."""
+        """How far each event's row rises above the lowest of its risk set, if none is below the top.
+
+        The least harm counts, since beside a far row any harm is small. What this misses for that
+        reason, `with_runaways` finds.
+        """
         change, live = to_numpy(changes[0]).astype(float), to_numpy(self.weights) > 0
-        found = []
-        for sign in (1, -1):
-            _, ends = self.host.maxima(np.where(live, sign * change, -math.inf), -math.inf)
-            margin = np.where(live & self.timeline.event, change - sign * ends[..., self.own], 0.0)
-            found.append(self.narrow.asarray(margin))
-        return found
+        ends = (
+            self.host.maxima(np.where(live, v, -math.inf), -math.inf) for v in (change, -change)
+        )
+        top, bottom = (moments[..., self.own] for _, moments in ends)
+        events = live & self.timeline.event
+        harms = (events & (change < top)).any(axis=-1, keepdims=True)
+        return [self.narrow.asarray(np.where(events & ~harms, change + bottom, 0.0))]
 
 
 @dataclass(frozen=True)

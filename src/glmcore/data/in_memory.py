@@ -46,7 +46,7 @@ def read_in_memory(call: Call) -> Data:
         plain = Columns(operators[-1].shape[-1], prefix=option.prefix)
         columns.append(plain if encoding is None else Columns.of(encoding, option.prefix))
     X, table = operators[0], designs["X"] if isinstance(designs["X"], Table) else None
-    spells, notes = None, () if kept is None else (dropped_note(int(np.sum(~kept)), len(kept)),)
+    spells, notes = None, [] if kept is None else [dropped_note(int(np.sum(~kept)), len(kept))]
     if "time" in vectors:
         with _counting(kept):
             spells, strata, more = read_spells(vectors, learned, X.shape[-2])
@@ -55,7 +55,7 @@ def read_in_memory(call: Call) -> Data:
     chunk, response = read_rows(tuple(operators), vectors, distribution, call.success, kept)
     description = call.describe(columns, response.classes, learned)
     if spells is not None:
-        chunk, notes = chunk._replace(spells=spells), notes + more
+        chunk, notes = chunk._replace(spells=spells), [*notes, *more]
         description = replace(description, strata=strata)
     return Data(
         LocalRows.split(chunk),
@@ -65,7 +65,7 @@ def read_in_memory(call: Call) -> Data:
         description,
         call.options,
         chunk,
-        notes,
+        tuple(notes),
         (*dict.fromkeys(doubts), *response.doubts),
         kept,
         table.frame if table else None,

@@ -76,7 +76,7 @@ def read_spells(
         raise ValueError("X has no rows, so there is nothing to work with")
     stop = _vector(vectors["time"], called("time"), n)
     event = _events(vectors["event"], called("event"), n)
-    start, notes = None, ()
+    start = None
     if "start" in vectors:
         start = _vector(vectors["start"], called("start"), n, scalar=True)
         (start, stop), notes = _without_rounding(np.stack([start, stop]))
@@ -162,6 +162,8 @@ def _without_rounding(times: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     same = np.diff(values) <= SAME_TIME * np.minimum(abs(values[1:]), values[-1] - values[0])
     if not same.any():
         return times, ()
-    firsts = values[np.r_[True, ~same]]
+    firsts, moved = values[np.r_[True, ~same]], values[1:][same]
+    rows = moved.take(np.searchsorted(moved, times), mode="clip") == times
+    times[rows] = firsts[np.searchsorted(firsts, times[rows]) - 1]
     note = f"times that differ only by rounding count as equal, which changed {same.sum()} of them"
-    return firsts[np.searchsorted(firsts, times, side="right") - 1], (note,)
+    return times, (note,)

@@ -24,6 +24,7 @@ class Cover(NamedTuple):
     moments: Array  # of each cell
     shapes: tuple[tuple[int, int], ...]  # chains of like length are padded, and make a matrix
     size: int  # the number of moments
+    cells: Array | None  # of each moment, if none has more than one
 
     @classmethod
     def of(cls, first: np.ndarray, last: np.ndarray, origin: np.ndarray, size: int) -> "Cover":
@@ -38,21 +39,25 @@ class Cover(NamedTuple):
         for chain, reach in pieces:
             np.maximum.at(lengths, np.where(reach > 0, chain, 0), reach)
 
-        kinds, ends, moments, shapes = np.frexp(lengths)[1], np.zeros_like(lengths), [], []
+        kinds, ends, moments, shapes, cells = np.frexp(lengths)[1], 0 * lengths, [], [], 0
         for kind in np.unique(kinds[lengths > 0]):
             chains = np.flatnonzero(kinds == kind)[:, None]
             away = np.arange(lengths[chains].max())[::-1]
             at = np.where(chains < size, chains + away, chains - size - 1 - away)
-            ends[chains[:, 0]] = sum(map(len, moments)) + len(away) * (1 + np.arange(len(chains)))
+            ends[chains[:, 0]] = cells + len(away) * (1 + np.arange(len(chains)))
             moments.append(np.where(away < lengths[chains], at, size).ravel())
             shapes.append((len(chains), len(away)))
-        cells = sum(map(len, moments))
+            cells += at.size
         sides = (np.where(r > 0, ends.take(chain, mode="clip") - r, cells) for chain, r in pieces)
-        return cls(tuple(sides), np.concatenate(moments), tuple(shapes), size)
+        flat, inverse = np.concatenate(moments), np.full(size + 1, cells)
+        inverse[flat] = np.arange(cells)
+        only = inverse[:-1] if np.count_nonzero(inverse[:-1] < cells) == lengths.sum() else None
+        return cls(tuple(sides), flat, tuple(shapes), size, only)
 
     def moved(self, space: Space) -> "Cover":
         sides = tuple(map(space.indices, self.sides))
-        return self._replace(sides=sides, moments=space.indices(self.moments))
+        cells = None if self.cells is None else space.indices(self.cells)
+        return self._replace(sides=sides, moments=space.indices(self.moments), cells=cells)
 
     def chains(self, cells: Array) -> list[Array]:
         """One value a cell, as matrices that have a chain in each row."""
@@ -117,6 +122,8 @@ class Risks(NamedTuple):
         )
         cells = self._along(sum(rest, first), backwards=False)
         cells = cells if self.reads is None else cells * self.reads
+        if cover.cells is not None:
+            return namespace(cells).take(padded(cells), cover.cells, axis=-1)
         return bincount(cover.moments, cells, cover.size + 1)[..., :-1]
 
     @fused

@@ -34,7 +34,7 @@ class Slots(NamedTuple):
 
     weights: Array  # c, (..., slots)
     at: Array | None = None  # each slot's first moment; None if each moment is one slot
-    later: Array | None = None  # l / m, which is the second moment's share
+    later: Array = None  # l / m, which is the second moment's share
 
     def mix(self, sums: Array) -> Array:
         """From a value for each moment to one for each slot."""
@@ -66,7 +66,7 @@ class PartialLikelihood:
         self.given, self.narrow = chunk, chunk.designs[0].space
         self.space = space = self.narrow.widest
         weights = to_numpy(chunk.prior()).astype(float)
-        live = (weights > 0).reshape(-1, weights.shape[-1]).any(axis=0)
+        live = weights.reshape(-1, weights.shape[-1]).max(axis=0) > 0
         _check_events(chunk.spells, weights)
         self.timeline = line = Timeline.of(chunk.spells, live)
         counts = _tied_events(chunk, line) if family.ties == "efron" else None
@@ -131,7 +131,7 @@ class PartialLikelihood:
 
     @cached_property
     def _escapes(self) -> Array:
-        """Down for a row that only has to outlast others; up for one that only has to fail first."""
+        """Down for a row that need only outlast others; up for one that need only fail first."""
         line = self.timeline
         company = Risks.plain(self.host, np.where(line.at_risk, 0.0, -math.inf)).sums()
         is_alone = np.r_[company, 0][self.own] == 1
@@ -140,7 +140,7 @@ class PartialLikelihood:
         return self.narrow.asarray(np.where(~line.event | is_alone, -1.0, is_first))
 
     def margins(self, y: Array, changes: Sequence[Array]) -> list[Array]:
-        """How far each event's row rises above the lowest of its risk set, if none is below the top.
+        """How far each event rises above the lowest of its risk set, if none is below the top.
 
         The least harm counts, since beside a far row any harm is small. What this misses for that
         reason, `with_runaways` finds.

@@ -1,7 +1,7 @@
 """The parts in which Cox's model differs from a GLM."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,9 @@ def asked_for(family: Any, link: Any) -> Model | None:
 
 @dataclass(frozen=True)
 class CoxModel(Model):
+    # The fold that was scored last and its two losses, since it comes back for more penalties.
+    _scored: list[Any] = field(default_factory=list, compare=False, repr=False)
+
     def read(self, X: Any, y: Any, options: Options, **more: Any) -> Data:
         _check_arguments(X, y, more)
         # The baseline hazard does an intercept's work, so categoricals are coded as if beside one.
@@ -104,10 +107,14 @@ class CoxModel(Model):
 
         Alone, a small fold would have next to no risk sets.
         """
-        eta, both = test.predictors(estimates[0][0])[0], train.prior() + test.prior()
-        whole, part = (
-            PartialLikelihood(rows, self.family) for rows in (test.weighted(both), train)
-        )
+        if not self._scored or self._scored[0] is not train or self._scored[1] is not test:
+            both = test.weighted(train.prior() + test.prior())
+            self._scored[:] = (
+                train,
+                test,
+                *(PartialLikelihood(c, self.family) for c in (both, train)),
+            )
+        eta, (whole, part) = test.predictors(estimates[0][0])[0], self._scored[2:]
         return whole.narrow.asarray(whole.at(eta).deviance - part.at(eta).deviance)
 
 

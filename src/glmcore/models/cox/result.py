@@ -241,11 +241,11 @@ class CoxFit(Result):
         if isinstance(reduced, CoxFit):
             ours, theirs = self._statistics.baseline, reduced._statistics.baseline
             same = sorted(ours.times) == sorted(theirs.times)
-            nulls = (to_numpy(fit.null_deviance) for fit in (self, reduced))
+            a, b = (to_numpy(fit.null_deviance) for fit in (self, reduced))
             if not any(
                 f._description.offset for f in (self, reduced)
             ):  # they tell of the risk sets
-                same = same and np.allclose(*nulls, rtol=math.sqrt(self._space.eps), atol=0)
+                same = same and np.allclose(a, b, rtol=math.sqrt(self._space.eps), atol=0)
             if not same or self.strata != reduced.strata:
                 raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
         return super().lr_test(reduced)

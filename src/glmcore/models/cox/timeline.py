@@ -49,4 +49,7 @@ class Timeline(NamedTuple):
 
 
 def _passed(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.searchsorted(ordered, values, side="right").astype(np.int64)
+    """How many of ``ordered`` are at most each value. Searching in order keeps to the cache."""
+    order, found = np.argsort(values), np.empty(len(values), np.int64)
+    found[order] = np.searchsorted(ordered, values[order], side="right")
+    return found

@@ -116,6 +116,7 @@ def _way_out(
     if penalty.lower is not None:  # a whole group is shortened, so that it keeps its direction
         overshoot = groups.total(ratio(ray, xp.where(ray > 0, upper, lower)) ** 2)
         ray = ray / xp.maximum(xp.sqrt(overshoot), 1.0)
+        ray = xp.where(entering, penalty.project(ray), 0.0)  # rounding must not cross a bound
     return ray, dot(ray, pull - groups.gradient(ray))
 
 

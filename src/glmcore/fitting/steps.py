@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, to_numpy
+from ..backend import Array, anywhere, to_numpy
 from ..data.checks import positive_number, whole_number
 from ..data.dataset import Data
 from ..data.description import estimates_power, estimates_shape
@@ -113,9 +113,9 @@ def begin(
         point = null_start(setup, family, curvature)
     # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
     held = dropped
-    if setup.penalty.matrix is None:
+    if setup.penalty.matrix is None and anywhere(setup.empty):
         held = held | (setup.empty & (setup.penalty.l1 == 0))
-    if not bool(xp.any(held)):
+    if not anywhere(held):
         return setup, curvature, point
     dropped = dropped if bool(xp.any(dropped)) else None
     setup = replace(setup, penalty=setup.penalty.pin(held), dropped=dropped)

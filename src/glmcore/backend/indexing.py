@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 from .fusion import fused
 from .space import Array, Space, is_traced, library, namespace
+
+SHORT = 2048  # entries: counting a shorter row costs less than a call
 
 
 def padded_size(xp: Any, size: int, limit: int) -> int:
@@ -41,18 +45,28 @@ def true_indices(mask: Array) -> Array:
     xp = namespace(mask)
     if is_traced(mask):
         return xp.arange(mask.shape[0])
-    count = max(int(xp.count_nonzero(mask)), 1)
-    if library(xp) == "jax":
-        return _padded_nonzero(mask, padded_size(xp, count, mask.shape[0]))
+    if library(xp) == "jax":  # the count must be read anyway, and the host compiles nothing
+        marks = np.asarray(mask)
+        size = padded_size(xp, count := int(marks.sum()), len(marks))
+        index = np.flatnonzero(marks | (np.cumsum(~marks) <= size - count))
+        return sys.modules["jax"].device_put(index, Space.of(mask).device)
     (index,) = xp.nonzero(mask)
     return index if index.shape[0] else Space.of(mask).arange(0, 1)
 
 
 @fused
-def _padded_nonzero(mask: Array, size: int) -> Array:
-    xp = namespace(mask)
-    filler = xp.cumsum(~mask) <= size - xp.count_nonzero(mask)
-    return xp.nonzero(mask | filler, size=size)[0]
+def take_columns(array: Array, index: Array) -> Array:
+    """The entries ``index`` along the last axis."""
+    xp = namespace(array)
+    if library(xp) == "jax":  # by default it tests each entry's position
+        return xp.take(array, index, axis=-1, mode="clip")
+    return xp.take(array, index, axis=-1)
+
+
+@fused
+def unstack(array: Array) -> tuple[Array, ...]:
+    """The entries along the first axis."""
+    return tuple(namespace(array).unstack(array))
 
 
 def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
@@ -112,9 +126,15 @@ def bincount(codes: Array, values: Array, size: int) -> Array:
     if values.shape[-1] == 0 or 0 in shape:
         return space.zeros(*shape)
     if name in ("numpy", "cupy"):
-        rows = xp.reshape(values, (-1, values.shape[-1]))
-        sums = [sys.modules[name].bincount(codes, row, size) for row in rows]
-        return xp.astype(xp.reshape(xp.stack(sums), shape), values.dtype, copy=False)
+        count, rows = sys.modules[name].bincount, xp.reshape(values, (-1, values.shape[-1]))
+        if len(rows) == 1:
+            sums = count(codes, rows[0], size)
+        elif rows.shape[1] < SHORT:  # each row gets codes of its own
+            own = codes + size * space.arange(0, len(rows))[:, None]
+            sums = count(own.ravel(), rows.ravel(), size * len(rows))
+        else:
+            sums = xp.stack([count(codes, row, size) for row in rows])
+        return xp.astype(xp.reshape(sums, shape), values.dtype, copy=False)
     step = max(1, 2**22 // codes.shape[0])
     groups = (space.arange(start, min(start + step, size)) for start in range(0, size, step))
     return xp.concat(

@@ -30,10 +30,14 @@ def total(values: Array) -> Array:
     """Sums along the last axis, which is kept with length one."""
     if type(values) is np.ndarray:
         return np.add.reduce(values, -1, keepdims=True)
-    xp = namespace(values)
     if is_traced(values):
-        return dot(values, xp.ones(values.shape[-1], dtype=values.dtype))
-    return xp.sum(values, axis=-1, keepdims=True)
+        return dot(values, namespace(values).ones(values.shape[-1], dtype=values.dtype))
+    return _sum(values)
+
+
+@fused
+def _sum(values: Array) -> Array:
+    return namespace(values).sum(values, axis=-1, keepdims=True)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -110,12 +114,15 @@ def cholesky(matrix: Array) -> Array | None:
     Most libraries raise on failure, while JAX returns NaN.
     """
     xp = namespace(matrix)
+    if (name := library(xp)) == "jax":
+        factor, is_definite = _tried(matrix)
+        return factor if is_definite else None
     try:
-        if library(xp) == "numpy" and matrix.ndim == 2 and len(matrix) <= _ONE_THREAD:
+        if name == "numpy" and matrix.ndim == 2 and len(matrix) <= _ONE_THREAD:
             potrf = lapack.dpotrf if matrix.itemsize == 8 else lapack.spotrf
             upper, failed = potrf(matrix.T)
             return None if failed or not upper[-1, -1] > 0 else upper.T
-        if library(xp) == "cupy":  # by default it ignores the failure flag
+        if name == "cupy":  # by default it ignores the failure flag
             with importlib.import_module("cupyx").errstate(linalg="raise"):
                 factor = xp.linalg.cholesky(matrix)
         else:
@@ -134,6 +141,11 @@ def _says_not_definite(error: Exception) -> bool:
 
 
 @fused
+def _tried(matrix: Array) -> tuple[Array, Array]:
+    factor = cholesky_or_nan(matrix)
+    return factor, _has_positive_diagonal(factor)
+
+
 def _has_positive_diagonal(factor: Array) -> Array:
     return namespace(factor).all(diagonal(factor) > 0)
 

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, batch_shape, detach, is_traced, namespace, to_numpy
+from ..backend import (
+    Array,
+    Space,
+    anywhere,
+    batch_shape,
+    detach,
+    fused,
+    is_traced,
+    namespace,
+    to_numpy,
+)
 from ..backend.autodiff import refuse_gradient
 from ..operators.base import Operator
 from ..operators.host import as_array, as_real, place
@@ -22,14 +32,19 @@ def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> A
     """``value`` as an array of ``space``, with no NaN and, unless allowed, no infinity."""
     refuse_gradient(value, name)
     xp, array = space.xp, space.asarray(detach(as_real(value, name)))
-    good = ~xp.isnan(array) if infinite else xp.isfinite(array)
-    if not bool(xp.all(good)):
+    if anywhere(bad := _is_no_number(array, infinite)):
         remedy = "drop that row or fill it in" if name in _PER_ROW else "replace it"
         bits = xp.finfo(space.dtype).bits
         raise ValueError(
-            f"{first_where(~good, array, name)}, but must be a finite float{bits}; {remedy}"
+            f"{first_where(bad, array, name)}, but must be a finite float{bits}; {remedy}"
         )
     return array
+
+
+@fused
+def _is_no_number(array: Array, infinite: bool) -> Array:
+    xp = namespace(array)
+    return xp.isnan(array) if infinite else ~xp.isfinite(array)
 
 
 _PER_ROW = ("y", "weights", "freq_weights", "offset", "exposure")
@@ -37,7 +52,7 @@ _PER_ROW = ("y", "weights", "freq_weights", "offset", "exposure")
 
 def not_negative(array: Array, name: str) -> Array:
     negative = array < 0
-    if not is_traced(negative) and bool(namespace(array).any(negative)):
+    if not is_traced(negative) and anywhere(negative):
         raise ValueError(f"{first_where(negative, array, name)}, but {name} must be >= 0")
     return array
 

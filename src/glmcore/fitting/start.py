@@ -7,7 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, anywhere, is_traced, maybe, namespace, repeat, side_by_side, when
+from ..backend import (
+    Array,
+    Space,
+    anywhere,
+    fused,
+    is_traced,
+    maybe,
+    namespace,
+    repeat,
+    side_by_side,
+    when,
+)
 from ..backend.linalg import dot
 from ..data.checks import numbers_in
 from ..families import Family, Terms
@@ -70,16 +81,21 @@ def _has_no_edge(family: Family) -> bool:
 
 def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
     """The predictor of the average response, and the parameters that come nearest to it."""
-    space, xp = setup.problem.space, setup.problem.space.xp
     if setup.start is not None:
         return setup.start[..., :1], setup.penalty.project(setup.start)
-    eta = family.link(family.distribution.start(setup.average_y))
+    offset = None if setup.layouts[0].center is None else setup.average_offset
+    eta, theta = _level(setup.average_y, offset, family, *setup.batch, setup.problem.size)
+    return eta, setup.penalty.project(theta)
+
+
+@fused
+def _level(average: Array, offset: Array | None, family: Family, *shape: int) -> tuple[Array, ...]:
+    """See `null_theta`. ``offset`` is None if there is no intercept."""
+    space, eta = Space.of(average), family.link(family.distribution.start(average))
+    xp, theta = space.xp, space.zeros(*shape)
     if maybe(~xp.isfinite(eta)):  # such as the log of a Gaussian's negative average
         eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
-    theta = space.zeros(*setup.batch, setup.problem.size)
-    if setup.layouts[0].center is not None:
-        theta = side_by_side([eta - setup.average_offset, theta[..., 1:]])
-    return eta, setup.penalty.project(theta)
+    return eta, theta if offset is None else side_by_side([eta - offset, theta[..., 1:]])
 
 
 def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | None:

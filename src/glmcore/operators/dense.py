@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 
-from ..backend import Array, Space, batch_shape, library, maybe, namespace, transparent
+from ..backend import Array, Space, batch_shape, fused, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
+from ..backend.indexing import take_columns
 from ..backend.linalg import inner_products, times
 from ..backend.members import Members
 from .base import BLOCK, GRAM_LIMIT, Operator
@@ -44,7 +47,7 @@ class Dense(Operator):
         if library(self.space.xp) == "numpy":
             # Faster than take, and in column order, from which columns are cheap to take again.
             return self.array[..., index]
-        return self.space.xp.take(self.array, index, axis=-1)
+        return take_columns(self.array, index)
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if not isinstance(other, Dense):
@@ -77,7 +80,7 @@ class Dense(Operator):
 
     def squares(self, weights: Array) -> Array:
         blocks = self._blocks(4 * self.shape[-1])
-        return sum(_left_product(weights[..., part], block * block) for part, block in blocks)
+        return reduce(add, (_squares(weights[..., part], block) for part, block in blocks))
 
     def _block(self, part: slice) -> Array:
         return self.array[..., part, :]
@@ -118,6 +121,11 @@ class ShiftedDense(Dense):
 
     def _block(self, part: slice) -> Array:
         return self.array[..., part, :] - self.shift[..., None, :]
+
+
+@fused
+def _squares(weights: Array, block: Array) -> Array:
+    return _left_product(weights, block * block)
 
 
 def _members(weights: Array) -> int:

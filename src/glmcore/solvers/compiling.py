@@ -51,7 +51,9 @@ def run_compiled(
     if keeps and penalty.lower is None and not penalty.smooth:  # a path's first fit has bounds
         lower, upper = (space.full(end, *penalty.l1.shape) for end in (-math.inf, math.inf))
         penalty = replace(penalty, lower=lower, upper=upper)
-    return _of_parts(loop)(point, _parts(problem), penalty, curvature.bold, keeps, *numbers)
+    found = _of_parts(loop)(point, _parts(problem), penalty, curvature.bold, keeps, *numbers)
+    curvature.gram, curvature.kept = found.point.gram, None
+    return found
 
 
 def _for_each(space: Space, shape: tuple[int, ...], value: Array | float) -> Array:

@@ -9,7 +9,7 @@ model hints at either, the problem is posed again in terms of the rows that bend
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..backend import Array, namespace, side_by_side
+from ..backend import Array, fused, namespace, side_by_side
 from ..backend.linalg import dot
 from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
@@ -36,11 +36,18 @@ def suspects(setup: Setup, solution: Solution) -> Array:
 
 
 def _doubtful(setup: Setup, solution: Solution) -> Array:
-    problem, theta, soft = setup.problem, solution.point.theta, lopsided(setup.problem.space)
-    doubtful = (solution.softness > soft) | problem.uneven | ~solution.converged
-    if problem.loss.unit:  # a far row's term would excuse any gradient as rounding
-        return doubtful | (problem.predictor_sizes(theta)[..., :1] > soft)
-    return doubtful | _intercept_cancels(setup, theta)
+    problem, has_unit = setup.problem, bool(setup.problem.loss.unit)
+    doubtful = _is_lopsided(solution, problem, problem.uneven, has_unit)
+    return doubtful if has_unit else doubtful | _intercept_cancels(setup, solution.point.theta)
+
+
+@fused
+def _is_lopsided(solution: Solution, problem: Problem, uneven: Array, has_unit: bool) -> Array:
+    soft = lopsided(problem.space)
+    doubtful = (solution.softness > soft) | uneven | ~solution.converged
+    if has_unit:  # a far row's term would excuse any gradient as rounding
+        return doubtful | (problem.predictor_sizes(solution.point.theta)[..., :1] > soft)
+    return doubtful
 
 
 def refocus(

@@ -71,6 +71,16 @@ def test_two_smooths_each_find_their_deepest_valley():
     assert restricted(*model, np.log(gam.smoothing))[0] <= least
 
 
+def test_a_valley_that_two_smooths_reach_only_together():
+    random = np.random.RandomState(10)
+    Z = random.normal(size=(40, 1)) + 0.25 * random.normal(size=(40, 2))
+    X, y = np.exp(Z), random.normal(np.sin(9 * special.ndtr(Z[:, 1])), 0.5)
+    model = [smooth_of(x) for x in X.T], y, False
+    least = min(restricted(*model, rho)[0] for rho in product(range(-30, 8, 2), repeat=2))
+    found = np.log(fit_gam(X, y, smooth=[0, 1]).smoothing)
+    assert restricted(*model, found)[0] <= least + 0.01
+
+
 @pytest.mark.parametrize("far", [1e3, -1e5])
 def test_an_outlier_costs_no_library_or_dtype_its_digits(any_backend, far):
     x, y = sample(far, 1)

@@ -98,8 +98,8 @@ class Criterion:
         # A negative binomial's shape follows the coefficients, but is not integrated out.
         size = problem.widths[0]
         integrated = free & (np.arange(len(free)) < size)
-        inverse, log_determinant = _invert(gram, prior, integrated)
-        whole = inverse if exact is gram else _invert(exact, prior, free)[0]
+        inverse, log_determinant = invert(gram, prior, integrated)
+        whole = inverse if exact is gram else invert(exact, prior, free)[0]
         moves = -(parts * theta) @ whole  # the derivative of theta in each rho
         bread = self.space.asarray(np.nan_to_num(inverse[:size, :size]))  # NaN shows in `solved`
         (drift,) = problem.rows.sum(_drift, problem.loss, point.theta, bread)
@@ -177,7 +177,7 @@ def _host(array: Array) -> np.ndarray:
     return to_numpy(array).astype(float)
 
 
-def _invert(gram: np.ndarray, prior: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
+def invert(gram: np.ndarray, prior: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
     """Of the free block of X'WX + D: the inverse, padded with zeros, and the log determinant."""
     matrix = gram + np.diag(prior)
     block, inverse = np.ix_(free, free), np.zeros_like(matrix)

@@ -17,7 +17,7 @@ from ...solvers.problem import Point
 from ...solvers.stopping import Control
 from ...solvers.working_set import solve
 from .criterion import Criterion, State, with_ridge
-from .valleys import LEVEL, valleys
+from .valleys import BENT, LEVEL, valleys
 
 ROUNDS = 100  # the most outer steps
 STRIDE = 3.0  # the longest step in a log smoothing parameter
@@ -124,7 +124,7 @@ def _newton_step(state: State, hessian: np.ndarray, moving: np.ndarray) -> np.nd
     slopes, step = state.gradient[moving] @ vectors, np.zeros_like(state.rho)
     step[moving] = -vectors @ (slopes / np.maximum(abs(values), abs(slopes) / STRIDE + 1e-300))
     # Towards a straight line R flattens as exp(-rho), where Newton's steps stay at 1 for ever.
-    return np.where((state.bending < 0.1) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
+    return np.where((state.bending < BENT) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
 
 
 def _secant(old: State, new: State) -> np.ndarray | float:

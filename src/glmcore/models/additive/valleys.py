@@ -3,16 +3,20 @@
 A smooth whose waves differ greatly in roughness, as an outlying or skewed column's do, gives R
 several valleys. With W held still and the other smoothing parameters fixed, R is a closed form in
 one smoothing parameter, so its whole range can be looked over without a pass over the rows.
+Other valleys need several smooths to move at once, as when one can stand in for another.
 """
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ...backend import to_numpy
-from .criterion import State
+from .criterion import State, invert
 
 SPACING = 0.25  # of the grid in rho. A wave takes about 4 to go from kept to suppressed.
+BENT = 0.1  # a curve with fewer degrees of freedom beyond a line's is straight
 LEVEL = 0.01  # R is minus a log-likelihood, so a smaller difference means nothing
 PROMISING = 5.0  # a valley that looks this much higher may be lower once W and the rest move too
 
@@ -20,12 +24,12 @@ PROMISING = 5.0  # a valley that looks this much higher may be lower once W and 
 def valleys(
     now: State, roughness: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> list[np.ndarray]:
-    """Values of rho that differ from ``now`` in one smooth, the most promising first."""
-    found = []
+    """Values of rho in other valleys than that of ``now``, the most promising first."""
+    found = [*_after_straightening(now, roughness, low, high)]
     for k, ends in enumerate(zip(low, high)):
         profile = _Profile(now, roughness[k], now.rho[k])
         for end in ends:
-            grid = np.linspace(now.rho[k], end, math.ceil(abs(end - now.rho[k]) / SPACING) + 1)
+            grid = _grid(now.rho[k], end)
             rise = profile(grid)
             beyond_a_ridge = rise < np.maximum.accumulate(rise) - LEVEL
             rise = np.where(beyond_a_ridge, rise, math.inf)
@@ -33,6 +37,53 @@ def valleys(
                 rho = np.where(np.arange(len(low)) == k, grid[rise.argmin()], now.rho)
                 found.append((rise.min(), rho))
     return [rho for _, rho in sorted(found, key=lambda pair: pair[0])]
+
+
+def _grid(start: float, end: float) -> np.ndarray:
+    return np.linspace(start, end, math.ceil(abs(end - start) / SPACING) + 1)
+
+
+def _after_straightening(
+    now: State, roughness: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Make one curve straight, and let each smooth in turn move to its best: the rise, and rho."""
+    order = np.arange(len(low))
+    for k in order[(now.bending > BENT) & (len(order) > 1)]:
+        state, rise = _moved(now, roughness, np.where(order == k, high, now.rho))
+        for j in np.roll(order, -k - 1) if math.isfinite(rise) else ():
+            grid = _grid(low[j], high[j])
+            best = grid[_Profile(state, roughness[j], state.rho[j])(grid).argmin()]
+            other, lower = _moved(now, roughness, np.where(order == j, best, state.rho))
+            if lower < rise:  # at the very least smoothing, the profile may be rounding
+                state, rise = other, lower
+        if rise < PROMISING:
+            way = np.linspace(now.rho, state.rho, 6)[1:-1]
+            ridge = max(_moved(now, roughness, rho)[1] for rho in way)
+            if rise < -LEVEL or ridge > max(rise, 0) + LEVEL:
+                yield rise, state.rho
+
+
+def _moved(now: State, roughness: np.ndarray, rho: np.ndarray) -> tuple[State, float]:
+    """For the quadratic model of the loss: what a `_Profile` needs at ``rho``, and R's rise."""
+    prior, old = 2 * np.exp(rho) @ roughness + now.ridge, to_numpy(now.point.theta).astype(float)
+    inverse, log_determinant = invert(now.gram, prior, now.integrated)
+    theta = np.where(
+        now.integrated, inverse @ (now.gram @ (old * now.integrated) + now.prior * old), old
+    )
+    misfit = (prior - now.prior) @ (theta * old) / 2 / now.dispersion
+    determinants = (log_determinant - np.log(prior[roughness.any(axis=0)]).sum()) / 2
+    growth = max(1 + 2 * misfit / now.freedom, np.finfo(float).eps)
+    point, dispersion = now.point._replace(theta=theta), now.dispersion * growth
+    state = now._replace(rho=rho, point=point, prior=prior, dispersion=dispersion)
+    return state, _with_dispersion(misfit, now) + determinants - now.determinants
+
+
+def _with_dispersion(misfit: Any, now: State) -> Any:
+    """A rise in objective / dispersion, once an estimated dispersion has followed it."""
+    half = now.freedom / 2
+    if math.isinf(half):
+        return misfit
+    return half * np.log(np.maximum(1 + misfit / half, np.finfo(float).eps))
 
 
 class _Profile:
@@ -58,10 +109,7 @@ class _Profile:
         objective = np.sum(self.scores**2 * (new - old) / (before * after), axis=1) / 2
         priors = (self.fixed + new * self.unit) / (self.fixed + old * self.unit)
         determinants = np.sum(np.log(after / before / priors), axis=1) / 2
-        misfit, half = objective / self.now.dispersion, self.now.freedom / 2
-        if math.isfinite(half):  # the dispersion follows the objective
-            misfit = half * np.log(np.maximum(1 + misfit / half, np.finfo(float).eps))
-        return misfit + determinants
+        return _with_dispersion(objective / self.now.dispersion, self.now) + determinants
 
 
 def _left_for(waves: np.ndarray, now: State) -> np.ndarray:

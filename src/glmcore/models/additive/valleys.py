@@ -59,7 +59,8 @@ def _after_straightening(
         if rise < PROMISING:
             way = np.linspace(now.rho, state.rho, 6)[1:-1]
             ridge = max(_moved(now, roughness, rho)[1] for rho in way)
-            if rise < -LEVEL or ridge > max(rise, 0) + LEVEL:
+            on_floor = abs(now.gradient).max() < LEVEL  # so that what is lower is another valley
+            if (on_floor and rise < -LEVEL) or ridge > max(rise, 0) + LEVEL:
                 yield rise, state.rho
 
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend import Array, Space
+from ..backend.linalg import diagonal
 from ..backend.tracing import Arrays, declare_pytree, is_staged
 from ..data.description import Description, Predictor
 from ..families import Family
+from ..fitting.layout import Layout
 from ..results.errors.covariance import Covariance
 from ..results.fit import Fit
 from ..results.statistics import Figures
@@ -54,6 +56,14 @@ class Carried:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce("figures", self.frozen())
+
+
+def unflattened(flat: Array, size: int) -> Covariance:
+    """What the job ``covariance`` gave."""
+    xp = Space.of(flat).xp
+    matrix = xp.reshape(flat, (*flat.shape[:-1], size, size))
+    known, plain = ~xp.isnan(diagonal(matrix)), (Layout(0, size, None),)
+    return Covariance(tuple(range(size)), xp.where(xp.isnan(matrix), 0.0, matrix), known, plain)
 
 
 def figures_of(statistics: Any, like: Array, names: Sequence[str]) -> Arrays:

@@ -20,6 +20,7 @@ from ..operators.triangle import Triangle
 from ..solvers.curvature import Curvature
 from ..solvers.newton import minimize
 from ..solvers.penalty import Penalty
+from ..solvers.problem import evenly_weighted
 from ..solvers.rank import ARITHMETIC, judge_by_gram, least_eigenvalue, unrestrained
 from ..solvers.stopping import Control, Solution
 from .setup import Setup
@@ -38,12 +39,24 @@ def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[
     ``setup`` has no basis yet, and comes back itself if it needs none. ``gram`` gives a Gram matrix
     of all its parameters that costs nothing.
     """
-    problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
     if setup.single is not None:
         return _conditioned_once(setup, setup.single)
-    dependent, sure = judge_by_gram(problem, penalty, setup.empty, gram)
-    if sure:
-        return setup, dependent
+    problem, xp = setup.problem, setup.problem.space.xp
+    dependent, sure = judge_by_gram(problem, setup.penalty, setup.empty, gram)
+    turned, dependent = (setup, dependent) if sure else _by_columns(setup, dependent)
+    if not (bool(xp.any(dependent)) and bool(xp.any(problem.uneven))):
+        return turned, dependent
+    # Rank does not depend on the weights, but what sets a column apart may be in light rows alone.
+    data = replace(setup.data, rows=setup.data.rows.map(evenly_weighted))
+    even, truly = _by_columns(replace(setup, data=data, problem=problem.evened()), dependent)
+    if bool(xp.all(truly == dependent)):
+        return turned, dependent
+    return setup.with_bases([layout.basis for layout in even.layouts]), truly
+
+
+def _by_columns(setup: Setup, dependent: Array) -> tuple[Setup, Array]:
+    """`conditioned`, where the Gram matrix only suggests which parameters are ``dependent``."""
+    penalty, xp = setup.penalty, setup.problem.space.xp
     # Mixing columns leaves the penalty as it is only where there is none.
     free = unrestrained(penalty) & ~setup.empty
     if penalty.matrix is not None:

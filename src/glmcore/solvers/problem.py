@@ -18,6 +18,7 @@ from ..backend import (
     fused,
     namespace,
     remembered,
+    scatter,
     side_by_side,
     split_index,
     take_each,
@@ -104,6 +105,7 @@ class Problem:
     sliceable: bool
     walls: Walls | None = None
     yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
+    alike: Array | None = None  # (K, F): the positions of columns whose common shift moves no row
     by_rows: ClassVar[bool] = True  # whether the objective is that sum and no more
     reads_rows: ClassVar[bool] = True  # whether `evaluate` makes a pass
 
@@ -162,10 +164,10 @@ class Problem:
     @remembered
     def uneven(self) -> Array:
         """Whether the mean of the positive weights is far above their harmonic mean."""
-        total = self.root_weight**2
-        if not anywhere(abs(total - self.n) > 4 * self.space.eps * self.n):
-            return total < 0  # there are no weights, so save the pass
-        count, inverses = self.rows.sum(_inverse_weights)
+        weighted = _differs(self.root_weight, float(self.n), self.space.eps)
+        if not anywhere(weighted):
+            return weighted  # there are no weights, so save the pass
+        total, (count, inverses) = self.root_weight**2, self.rows.sum(_inverse_weights)
         return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
 
     def evened(self) -> "Problem":
@@ -173,7 +175,7 @@ class Problem:
         if not anywhere(self.uneven):
             return self
         root = self.n**0.5 + 0 * self.root_weight
-        rows = self.rows.map(_evenly_weighted)
+        rows = self.rows.map(evenly_weighted)
         return replace(self, rows=rows, norms=self.spreads * root, root_weight=root)
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
@@ -217,7 +219,17 @@ class Problem:
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
             yardsticks=own and Yardsticks(*take_each(index, *own)),
+            alike=None if self.alike is None else self._alike_among(index),
         )
+
+    def _alike_among(self, index: Array) -> Array | None:
+        """Only a column that is left in every predictor can still be shifted."""
+        xp, space, whole = self.space.xp, self.space, self.space.xp.reshape(self.alike, (-1,))
+        kept = scatter(space.full(1.0, index.shape[0]), index, self.size)
+        kept = xp.reshape(xp.take(kept, whole), self.alike.shape)
+        (full,) = xp.nonzero(xp.all(kept > 0, axis=0))
+        places = xp.reshape(xp.searchsorted(index, whole), self.alike.shape)
+        return xp.take(places, full, axis=1) if full.shape[0] else None
 
     @remembered
     def divisible(self) -> bool:
@@ -277,6 +289,11 @@ class Problem:
 def _roots(weight: Array, *squares: Array) -> tuple[Array, Array]:
     xp, square = namespace(weight), side_by_side(squares)
     return xp.sqrt(weight * xp.where(square > 0, square, 1.0)), xp.sqrt(weight)
+
+
+@fused
+def _differs(root_weight: Array, n: float, eps: float) -> Array:
+    return abs(root_weight**2 - n) > 4 * eps * n
 
 
 def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
@@ -342,7 +359,7 @@ def _stacked_sums(chunk: Chunk, terms: Terms) -> tuple[Array, ...]:
     return chunk.total(terms.loss), end_to_end(score), end_to_end(bend), gradient
 
 
-def _evenly_weighted(chunk: Chunk) -> Chunk:
+def evenly_weighted(chunk: Chunk) -> Chunk:
     return chunk._replace(weights=namespace(chunk.y).sign(chunk.prior()))
 
 

@@ -23,10 +23,11 @@ from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control, Solution
 from ..model import Estimates, Model
 from .diagnosis import diagnose_classes
+from .parameters import estimates_of, given_start
 from .posing import is_penalized, set_up_classes, shares_of
 from .reading import read_classes
 from .result import MultinomialFit, result_of, unpenalized
-from .shifts import estimates_of, given_start
+from .traced import fit_traced
 
 
 def asked_for(family: Any, link: Any) -> Model | None:
@@ -61,7 +62,7 @@ class MultinomialModel(Model):
             return result_of(setup, solution, notes)
 
     def fit_carried(self, request: Request, arrays: dict[str, Any]) -> MultinomialFit:
-        raise NotImplementedError("a multinomial fit has no gradient and cannot be traced")
+        return fit_traced(request, arrays)
 
     def set_up(self, data: Data) -> Setup:
         return set_up_classes(data)

@@ -13,14 +13,19 @@ from ...fitting.diagnosis import members
 from ...fitting.penalties import join_penalties
 from ...fitting.setup import Setup, set_up, share
 from ...operators.rows import Chunk
-from ...operators.shared import end_to_end, with_axes
+from ...operators.shared import by_predictor, end_to_end, with_axes
 from ...solvers.groups import Groups
 from ...solvers.penalty import Penalty
 
 
-def set_up_classes(data: Data, *known: Penalty) -> Setup:
+def single_design(data: Data) -> Setup:
+    """The columns' centres and norms and one class's penalty. It is no problem to solve."""
+    return set_up(Softmax(False), data, data.options)
+
+
+def set_up_classes(data: Data) -> Setup:
     """Pose the multinomial model. With no penalty at all, the first class has no predictor."""
-    single = set_up(Softmax(False), data, data.options, known)
+    single = single_design(data)
     return for_classes(single, not anywhere(is_penalized(single.penalty)))
 
 
@@ -48,6 +53,7 @@ def for_classes(single: Setup, reference: bool) -> Setup:
         widths=(width,) * count,
         norms=repeated(problem.norms),
         base_size=repeated(problem.base_size),
+        alike=None if reference else by_predictor(space.arange(0, count * width), count),
     )
     (totals,) = data.rows.sum(_totals, classes)
     _check_present(totals, family.classes)
@@ -65,12 +71,20 @@ def for_classes(single: Setup, reference: bool) -> Setup:
         penalty=penalty if reference else _with_references(penalty, count),
         layouts=tuple(layout._replace(start=k * width) for k in range(count)),
         moments=single.moments * count,
-        empty=repeated(single.empty),
+        empty=repeated(single.empty & ~_at_rest(single)),
         scale=repeated(single.scale),
         dropped=None if single.dropped is None else repeated(single.dropped),
         start=end_to_end(start),
         single=single,
     )
+
+
+def _at_rest(single: Setup) -> Array:
+    """Under a ridge a column of zeros stays at zero without the bounds that slow a fit."""
+    penalty, (own,) = single.penalty, single.moments
+    if penalty.l2 is None or own is None or single.data.options[0].path:
+        return single.empty & False
+    return (penalty.l2 > 0) & side_by_side([single.empty[..., :1], own.square == 0])
 
 
 def shares_of(chunk: Chunk, classes: int) -> Array:

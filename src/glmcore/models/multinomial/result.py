@@ -38,11 +38,11 @@ from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from .diagnosis import diagnose_classes
-from .estimates import ClassStatistics, Symmetric
 from .held_out import deviance_of
+from .parameters import estimates_of, join
 from .posing import for_classes
 from .prediction import Classifier, read_kind, value_of
-from .shifts import estimates_of, join
+from .statistics import ClassStatistics, Symmetric
 
 stored("multinomial")(Multinomial)
 

@@ -1,18 +1,15 @@
-"""Adding the same number to one column's coefficient in every class changes no probability.
+"""Between the solver's parameters and the estimates of each class."""
 
-A ridge or a group settles that number. Where the penalty leaves it open, these rules do.
-"""
-
-import math
 from typing import Any
 
-from ...backend import Array, is_traced, maybe, namespace, side_by_side
-from ...backend.linalg import diagonal
+from ...backend import Array, Space, is_traced, namespace, side_by_side
 from ...data.checks import numbers_in
+from ...fitting.layout import Layout
 from ...fitting.setup import Setup
 from ...operators.shared import by_predictor, end_to_end, with_axes
 from ...solvers.penalty import Penalty
 from ...solvers.problem import Point
+from ...solvers.shifts import best_shifts
 from ...tables.frames import listed
 from .posing import is_penalized
 
@@ -39,27 +36,10 @@ def settled(setup: Setup, penalty: Penalty, coef: Array, intercept: Array) -> tu
     between the two middle values, of which the midpoint is taken, as glmnet does.
     """
     xp, count, layout = namespace(coef), coef.shape[0], setup.layouts[0]
-    width = layout.first + layout.p
-    own = penalty.restrict(setup.problem.space.arange((count - 1) * width, count * width))
     values = side_by_side([intercept[..., None]] * layout.first + [coef])
-    lower, upper = own.bounds
-    # A ridge or a group is least where the mean is zero, unless a matrix ties it to other columns.
-    even, level = own.l1 == 0, own.l1 > 0
-    level = level if own.l2 is None else level & (own.l2 == 0)
-    level = level if own.groups is None else level & ~own.groups.members
-    if own.matrix is not None:
-        limited = xp.any(own.kinked | (lower > -math.inf) | (upper < math.inf), axis=-1)
-        loose = (diagonal(own.matrix) == 0) | ~limited[..., None]
-        even, level = even & loose, level & loose
-    shift = xp.where(even, xp.mean(values, axis=0), 0.0)
-    if count % 2 == 0 and maybe(level):
-        middle = xp.sort(values, axis=0)[count // 2 - 1 : count // 2 + 1, ...]
-        shift = xp.where(level, xp.mean(middle, axis=0), shift)
-    if own.lower is not None:
-        shift = xp.maximum(shift, xp.max(values, axis=0) - upper)
-        shift = xp.minimum(shift, xp.min(values, axis=0) - lower)
-    values = values - xp.where(is_penalized(own), shift, values[0, ...])
-    values = xp.where(is_penalized(own), own.project(values), values)  # against rounding
+    shift = best_shifts(end_to_end(values), penalty, setup.problem.alike, True)
+    moved = penalty.project(end_to_end(values - shift))  # against rounding
+    values = xp.where(is_penalized(penalty), by_predictor(moved, count), values - values[0, ...])
     return values[..., layout.first :], values[..., 0] if layout.first else intercept
 
 
@@ -73,22 +53,34 @@ def estimates_of(setup: Setup, penalty: Penalty, theta: Array) -> tuple[Array, A
     return xp.moveaxis(coef, 0, -2) + 0.0, xp.moveaxis(intercept, 0, -1) + 0.0
 
 
-def given_start(setup: Setup, start: Any, point: Point) -> Array:
-    """theta from the ``start`` argument: a fit, its coef, or its intercept beside its coef."""
-    space, layout, count = setup.problem.space, setup.layouts[0], len(setup.layouts)
-    xp, classes = space.xp, setup.data.description.family.classes  # type: ignore[attr-defined]
+def start_of(
+    start: Any, classes: tuple[Any, ...], layout: Layout, space: Space, batch: tuple[int, ...]
+) -> Array:
+    """The ``start`` argument as coef, or as that after a column of intercepts."""
     if hasattr(start, "coef"):
         if getattr(start, "classes", None) != classes:
             raise ValueError(f"start is no multinomial fit of the classes {listed(classes)}")
         start = side_by_side([start.intercept[..., None]] * layout.first + [start.coef])
-    given = start if is_traced(start) else numbers_in(space, start, "start")
+    if not is_traced(start):
+        start = numbers_in(Space() if space.is_traced else space, start, "start")
     shapes = [(len(classes), layout.p), (len(classes), layout.first + layout.p)]
-    if tuple(given.shape[-2:]) not in shapes or tuple(given.shape[:-2]) not in ((), setup.batch):
+    fits = len(start.shape[:-2]) <= len(batch) and all(
+        own in (1, size) for own, size in zip(start.shape[-3::-1], batch[::-1])
+    )
+    if tuple(start.shape[-2:]) not in shapes or not fits:
         raise ValueError(
-            f"start has shape {tuple(given.shape)}, but the coefficients are "
-            f"{(*setup.batch, *shapes[0])}; pass those, or those after a column of intercepts, or "
-            "an earlier fit"
+            f"start has shape {tuple(start.shape)}, but the coefficients are "
+            f"{(*batch, *shapes[0])}; pass those, or those after a column of intercepts, or an "
+            "earlier fit"
         )
+    return space.asarray(start)
+
+
+def given_start(setup: Setup, start: Any, point: Point) -> Array:
+    """theta from the ``start`` argument."""
+    space, layout, count = setup.problem.space, setup.layouts[0], len(setup.layouts)
+    xp, classes = space.xp, setup.data.description.family.classes  # type: ignore[attr-defined]
+    given = start_of(start, classes, layout, space, setup.batch)
     given = with_axes(xp.moveaxis(given, -2, 0), len(setup.batch) + 2)
     given = given[1:, ...] - given[:1, ...] if count < len(classes) else given
     coef = given[..., given.shape[-1] - layout.p :]

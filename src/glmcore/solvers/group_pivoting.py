@@ -45,11 +45,15 @@ def minimize_with_groups(
     glides = theta.shape[-1] > WORTH_GLIDING
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
-        z, slope, free, steps = _enter(model, now, penalty, groups)
-        face = _curved_face(z, slope, free, penalty, bend := groups.bend(z))
+        z, slope, free, steps = now
+        bend = groups.bend(z)
+        if maybe(entering := free & groups.members & (bend.radius == 0)):
+            z, slope = _enter(model, z, slope, entering, penalty, groups)
+            bend = groups.bend(z)
+        face = _curved_face(z, slope, free, penalty, bend)
         excess = model.solve(face.free, face.tilted, slack, bend)
         step = _advance(model, z, slope, excess, face, bend, penalty)
-        free, changed = _next_free(z, step, face.free, penalty, groups, slack)
+        free, changed = _next_free(z, step, face.free, penalty, bend, slack)
         found = _Round(step.z, step.slope, free, steps), changed
         return unstuck(k, found, step.length < SHORT, glided) if glides else found
 
@@ -64,45 +68,48 @@ def minimize_with_groups(
 
 @fused
 def _first_free(z: Array, slope: Array, penalty: Penalty, groups: Groups, slack: Array) -> Array:
-    return penalty.interior(z) | _violators(z, penalty.violation(z, slope), groups, slack)
+    free = penalty.interior(z)
+    return free | _freed(~free, penalty.violation(z, slope), groups, slack)
 
 
-def _violators(z: Array, violation: Array, groups: Groups, slack: Array) -> Array:
+def _freed(held: Array, violation: Array, groups: Groups, slack: Array) -> Array:
     """A group leaves zero with all members that are pulled, since fewer might not outweigh it."""
-    beyond = violation > slack
-    return beyond | (groups.any(beyond & groups.at_zero(z)) & (violation > 0))
+    beyond = held & (violation > slack)
+    return beyond | (held & groups.any(beyond) & (violation > 0))
 
 
 @fused
 def _next_free(
-    old: Array, step: _Step, free: Array, penalty: Penalty, groups: Groups, slack: Array
+    old: Array, step: _Step, free: Array, penalty: Penalty, bend: Bend, slack: Array
 ) -> tuple[Array, Array]:
     """Who is free in the next round, and who asks for one."""
-    xp, z = namespace(old), step.z
+    xp, z, groups = namespace(old), step.z, bend.groups
     violation = penalty.violation(z, step.slope)
-    free = free & ~step.held & ~groups.at_zero(z)
+    free = free & ~step.held
     unblocked = ~xp.any(step.held, axis=-1, keepdims=True)
-    freed = unblocked & ~free & _violators(z, violation, groups, slack)
+    freed = _freed(unblocked & ~free, violation, groups, slack)
     # A Newton step leaves an error of the order of its square, in the groups' own units.
-    curving = ratio(groups.radius(z - old), groups.radius(z)) ** 2 > Space.of(z).eps
+    curving = ratio(groups.radius(z - old), bend.radius) ** 2 > Space.of(z).eps
     unfinished = xp.any(curving, axis=-1, keepdims=True) & free & (violation > slack)
     return free | freed, (step.held | freed | unfinished) & ~step.uphill
 
 
-def _enter(model: Quadratic, now: _Round, penalty: Penalty, groups: Groups) -> _Round:
+def _enter(
+    model: Quadratic, z: Array, slope: Array, entering: Array, penalty: Penalty, groups: Groups
+) -> tuple[Array, Array]:
     """Move freed groups off their corner, where Newton's method has no Hessian.
 
     Along a ray from the corner the norm is linear, so the best length has a formula.
     """
-    xp, (z, slope, free, steps) = namespace(now.z), now
-    entering = free & groups.at_zero(z)
-    if not maybe(entering):
-        return now
     ray, gain = _way_out(slope, entering, model.scales, penalty, groups)
-    image = model.times(ray)
-    length = xp.where(gain < dot(ray, image), xp.maximum(gain, 0.0) / dot(ray, image), 1.0)
-    length = xp.where(gain > 0, length, 0.0)
-    return _Round(xp.where(entering, length * ray + 0.0, z), slope + length * image, free, steps)
+    return _along(z, slope, ray, model.times(ray), gain)
+
+
+@fused
+def _along(z: Array, slope: Array, ray: Array, image: Array, gain: Array) -> tuple[Array, Array]:
+    xp = namespace(z)
+    length = xp.where(gain > 0, gain / xp.maximum(dot(ray, image), gain), 0.0)  # at most 1
+    return z + length * ray, slope + length * image
 
 
 @fused
@@ -122,7 +129,7 @@ def _way_out(
 
 @fused
 def _curved_face(z: Array, slope: Array, free: Array, penalty: Penalty, bend: Bend) -> Face:
-    free = free & ((bend.stiffness > 0) | ~bend.groups.members)
+    free = free & ((bend.radius > 0) | ~bend.groups.members)
     return face_at(z, slope + bend.groups.weights * bend.ray, free, penalty)
 
 
@@ -167,7 +174,7 @@ def _room_to_zero(z: Array, excess: Array, bend: Bend, penalty: Penalty) -> Arra
     aimed = groups.members & (2**0.5 * inward > groups.radius(excess))
     if penalty.lower is not None:
         aimed = aimed & ~groups.any(penalty.project(0 * z) != 0)
-    return xp.where(aimed, ratio(groups.radius(z), inward), math.inf)
+    return xp.where(aimed, ratio(bend.radius, inward), math.inf)
 
 
 @fused

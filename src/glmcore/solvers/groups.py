@@ -51,9 +51,10 @@ class Groups:
         """The members of the groups that are zero, where the term has its corner."""
         return self.members & (self.radius(theta) == 0)
 
-    def gradient(self, theta: Array) -> Array:
+    def gradient(self, theta: Array, radius: Array | None = None) -> Array:
         """Zero at a corner."""
-        return self.weights * ratio(self.shares * theta, self.radius(theta))
+        radius = self.radius(theta) if radius is None else radius
+        return self.weights * ratio(self.shares * theta, radius)
 
     def bend(self, theta: Array) -> "Bend":
         return Bend(self, *_bend_at(theta, self))
@@ -83,7 +84,7 @@ class Groups:
 
         return repeat(step, lambda _, t: t, xp.zeros_like(pull), MOST_STEPS)
 
-    def violation(self, theta: Array, alone: Array) -> Array:
+    def violation(self, radius: Array, alone: Array) -> Array:
         """The KKT violations, from those that the parameters would have with no corner here.
 
         A corner absorbs the share ``level / threshold`` of each. If that is all of them, the
@@ -93,7 +94,7 @@ class Groups:
         threshold = self.threshold(pull)
         excess = threshold - self.level
         left = excess * xp.where(excess > 0, ratio(pull, threshold), self.shares)
-        return xp.where(self.at_zero(theta), left, alone)
+        return xp.where(self.members & (radius == 0), left, alone)
 
     def shrink(self, x: Array, rate: Array) -> Array:
         """The z that minimizes ``sum((z - x)**2 / rate) / 2`` plus the term, or a little short.
@@ -127,9 +128,9 @@ def _derived(weights: Array, codes: Array, count: int) -> tuple[Array, ...]:
 
 
 @fused
-def _bend_at(theta: Array, groups: Groups) -> tuple[Array, Array]:
+def _bend_at(theta: Array, groups: Groups) -> tuple[Array, ...]:
     radius = groups.radius(theta)
-    return ratio(groups.level, radius), ratio(groups.shares * theta, radius)
+    return radius, ratio(groups.level, radius), ratio(groups.shares * theta, radius)
 
 
 class Bend(NamedTuple):
@@ -139,6 +140,7 @@ class Bend(NamedTuple):
     """
 
     groups: Groups
+    radius: Array
     stiffness: Array
     ray: Array  # the unit vector e
 

@@ -110,7 +110,8 @@ class Penalty:
             return xp.abs(gradient)
         tilted = gradient + self.l1 * xp.sign(theta)
         if self.groups is not None:
-            tilted = tilted + self.groups.gradient(theta)
+            radius = self.groups.radius(theta)
+            tilted = tilted + self.groups.gradient(theta, radius)
         corner = xp.where(theta == 0, self.l1, 0.0)
         if self.lower is None:
             alone = xp.abs(tilted) - corner
@@ -118,7 +119,7 @@ class Penalty:
             going_up = xp.where(theta < self.upper, -tilted, -math.inf)
             going_down = xp.where(theta > self.lower, tilted, -math.inf)
             alone = xp.maximum(going_up, going_down) - corner
-        return alone if self.groups is None else self.groups.violation(theta, alone)
+        return alone if self.groups is None else self.groups.violation(radius, alone)
 
     def interior(self, theta: Array) -> Array:
         """Where ``theta`` is on neither a corner nor a bound."""

@@ -115,9 +115,7 @@ def walk(
     family = whole.data.description.family
     setup, curvature, point = begin(whole, family)
     count = plan.n_penalties if plan.grid is None else len(plan.grid)
-    if getattr(setup.problem.loss, "quadratic", False) and is_worth_condensing(
-        setup.problem, count
-    ):
+    if is_worth_condensing(setup.problem, count):
         point = point._replace(gram=_gram_of(setup, curvature, point, guide))
         curvature = Curvature(Condensed.at(setup.problem, point))
         if keep is not None and not setup.has_basis:

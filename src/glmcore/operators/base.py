@@ -68,6 +68,11 @@ class Operator(ABC):
         raise NotImplementedError
 
     @property
+    def reads(self) -> tuple[float, float]:
+        """The entries that a product reads in an average row: in order, and through an index."""
+        return self.shape[-1], 0.0
+
+    @property
     def divisible(self) -> bool:
         """Whether it has `members`, as it does if they all share it."""
         return len(self.shape) == 2

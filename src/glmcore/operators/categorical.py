@@ -12,6 +12,7 @@ class Categorical(Operator):
     """
 
     gram_width = GRAM_LIMIT
+    reads = 0.0, 1.0
 
     def __init__(self, codes: Array, width: int, space: Space, entries: Array = None) -> None:
         self.codes, self.width, self.space, self.entries = codes, width, space, entries
@@ -70,6 +71,7 @@ class Contrasts(Operator):
     """``onehot @ coding``: each level stands for its row of ``coding (levels, p)``."""
 
     gram_width = GRAM_LIMIT
+    reads = 0.0, 1.0
 
     def __init__(self, onehot: Categorical, coding: Array) -> None:
         self.onehot, self.coding, self.space = onehot, coding, onehot.space

@@ -1,6 +1,7 @@
 """scipy.sparse and cupyx.scipy.sparse, which share an interface."""
 
 import importlib
+import math
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,9 @@ from ..backend import Array, Space
 from .base import Operator
 from .batched import for_each
 from .dense import Dense
+
+FEW_CUTS = 3
+SMALL = 2**16  # entries that a dense product reads in the time of a sparse one's calls
 
 
 class Compressed(Operator):
@@ -19,7 +23,7 @@ class Compressed(Operator):
 
     def __init__(self, matrix: Any, space: Space) -> None:
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
-        self.shape = tuple(matrix.shape)
+        self.shape, self.cuts = tuple(matrix.shape), 0
         # A row with k entries costs k^2 in a Gram matrix, and k in a product.
         self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
 
@@ -31,13 +35,22 @@ class Compressed(Operator):
 
     can_pick = property(lambda self: self.space.has_cheap_views and self.matrix.format == "csr")
 
+    reads = property(lambda self: (0.0, self.matrix.data.shape[0] / max(self.shape[0], 1)))
+
     def rows(self, part: slice) -> Operator:
         return Compressed(self.matrix[part], self.space)
 
     def columns(self, index: Array) -> Operator:
         if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
             return Dense(self.space.zeros(self.shape[0], 0), self.space)
-        return Compressed(self.matrix[:, index], self.space)
+        if not self.space.has_cheap_views:
+            return Compressed(self.matrix[:, index], self.space)
+        # Cutting columns out of CSR reads all of it, and turning it into CSC costs three such cuts.
+        self.cuts += 1
+        part = (self._by_columns if self.cuts > FEW_CUTS else self.matrix)[:, index]
+        if math.prod(part.shape) <= SMALL + 2 * part.nnz:
+            return Dense(self._cast(part.toarray()), self.space)
+        return Compressed(part, self.space)
 
     def values(self, index: Array) -> Array:
         return self._cast(self.matrix[:, index].toarray())

@@ -44,6 +44,7 @@ class WithIntercept(Operator):
         return WithIntercept(self.X.rows(part), self.center)
 
     can_pick = property(lambda self: self.X.can_pick)
+    reads = property(lambda self: self.X.reads)
     divisible = property(lambda self: self.X.divisible)
 
     def members(self, some: Members) -> Operator:

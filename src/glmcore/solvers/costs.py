@@ -10,6 +10,7 @@ from .problem import Problem
 STEP = 300_000  # the calls from Python in one Newton step
 ROW = 20  # a loss and its derivatives in one row
 READ = 0.5  # one entry of an array, in an operation that does little with it
+LOOK_UP = 1.2  # one entry that is reached through an index, as in a sparse matrix
 MULTIPLY = 0.04  # one multiplication in a product of matrices
 PASSES = 4  # for each penalty of a path
 CAP = 2**20  # entries of all the Gram matrices of a batch that the solver itself has made up
@@ -17,11 +18,15 @@ CAP = 2**20  # entries of all the Gram matrices of a batch that the solver itsel
 
 def pass_cost(problem: Problem) -> float:
     """Two products with X, and the loss."""
-    return ROW * problem.n * len(problem.widths) + 2 * READ * problem.n * problem.size
+    dense, indexed = problem.reads
+    return problem.n * (ROW * len(problem.widths) + 2 * (READ * dense + LOOK_UP * indexed))
 
 
 def gram_cost(problem: Problem) -> float:
-    return problem.n * problem.size * (2 * READ + MULTIPLY * problem.size / 2)
+    dense, indexed = problem.reads
+    scattered = 3 * LOOK_UP * indexed * (indexed + dense)
+    overhead = STEP + 10 * READ * problem.size**2 if indexed else 0.0
+    return problem.n * (dense * (4 * READ + MULTIPLY * dense / 2) + scattered) + overhead
 
 
 def factor_cost(size: int) -> float:
@@ -41,7 +46,24 @@ def goes_abreast(problem: Problem) -> bool:
 
 
 def is_worth_condensing(problem: Problem, penalties: int) -> bool:
-    """Whether the whole Gram matrix of a quadratic loss costs less than a path's passes."""
-    passes = PASSES * penalties * (pass_cost(problem) + STEP)
-    fits = problem.size <= min(GRAM_LIMIT, max(problem.n, 256))
-    return fits and (problem.rows.remote or gram_cost(problem) < passes)
+    """Whether the loss is quadratic, and its whole Gram matrix costs less than a path's passes."""
+    if not getattr(problem.loss, "quadratic", False):
+        return False
+    if problem.size > min(GRAM_LIMIT, max(1.5 * problem.n, 256)):  # it would be larger than X
+        return False
+    on_rows = PASSES * penalties * (pass_cost(problem) + STEP)
+    condensed = gram_cost(problem) + 3 * penalties * READ * problem.size**2
+    return problem.rows.remote or condensed < on_rows
+
+
+def is_worth_screening(problem: Problem, count: int) -> bool:
+    """Whether ``count`` columns are few enough to pay for their copy, and for its memory."""
+    dense, indexed = problem.reads
+    share = count / problem.size
+    if (
+        indexed
+        and problem.size <= problem.gram_width
+        and factor_cost(problem.size) < pass_cost(problem)
+    ):
+        return False  # the columns in use hold most of the entries, and the rest cost nothing
+    return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)

@@ -9,6 +9,7 @@ import math
 from ..backend import Array, Space, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
+from .costs import STEP, factor_cost, gram_cost, pass_cost
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -17,6 +18,8 @@ ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
 TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
+
+FAST = 1e-3  # the share of the KKT violation that a step with a new matrix leaves, along a path
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
@@ -45,7 +48,21 @@ class Curvature:
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.fresh = False  # whether the matrix belongs to the current point
+        self.on_path = False
         self.slow, self.slow_steps = SLOW, 0
+        self.price, self.lost = math.inf, 0.0  # of a new matrix, and by the old one; in steps
+
+    def for_a_path(self, penalties: int) -> None:
+        """A matrix that serves many penalties is worth all rows, and is renewed when it has lost
+        as much time as a new one costs.
+        """
+        problem, self.on_path = self.problem, True
+        self.sifts = self.sifts and not problem.space.has_cheap_views  # there it was screened
+        if self.every_pass or self.by_products or not problem.space.has_cheap_views:
+            return
+        self.price = (gram_cost(problem) + factor_cost(problem.size)) / (pass_cost(problem) + STEP)
+        if self.stride > 1 and self.price < 2 * penalties:
+            self.stride, self.gram = 1, None
 
     def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
@@ -129,6 +146,8 @@ class Curvature:
         if self.every_pass:  # near the optimum, an exact matrix would gain over a digit a pass
             if bool(xp.any(running & ((before < 0.01) & (after > 0.1 * before) | (length < 1)))):
                 self.stride = 1
+        elif self._has_lost_its_price(after / before, running):
+            self.lost = 0.0
         elif bool(xp.any(running & ((after > self.slow * before) | (length < 1)))):
             shortest = float(xp.min(xp.where(running, length, 1.0)))
             self.slow_steps += self.fresh
@@ -145,6 +164,17 @@ class Curvature:
         problem = self.problem
         scale = problem.norms * problem.per_parameter(point.score)
         return [problem.space.xp.max(v / scale, axis=-1, keepdims=True) for v in violations]
+
+    def _has_lost_its_price(self, left: Array, running: Array) -> bool:
+        """``left`` is the share of the KKT violation that the last step left."""
+        if self.price == math.inf or self.stride > 1:
+            return False
+        xp = self.problem.space.xp
+        worst = float(xp.max(xp.where(running & (left < 1), left, 0.0)))
+        self.lost = (
+            0.0 if self.fresh else self.lost + 1 - math.log(max(worst, FAST)) / math.log(FAST)
+        )
+        return self.lost > self.price
 
 
 def _same_ridge(old: Penalty, new: Penalty) -> bool:

@@ -1,34 +1,26 @@
-"""A sequence of penalties, by the cheapest of three routes.
-
-Small problems solve all their penalties abreast, as one batch. Others solve them in turn, each
-from a prediction. Wide ones do that on the columns that are likely to enter, a run at a time.
-"""
+"""A sequence of penalties, by the cheapest route: screened, abreast, exactly or in turn."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from itertools import starmap
+from functools import partial
 from typing import Any
 
-from ..backend import Array, anywhere, fused, is_blind, namespace, scatter, to_numpy
+from ..backend import Array, anywhere, fused, is_blind, namespace, to_numpy
 from ..operators.base import BLOCK
+from .abreast import abreast
 from .condensed import Condensed
-from .costs import CAP, STEP, goes_abreast, member_cost
+from .costs import goes_abreast, is_worth_condensing
 from .curvature import Curvature
 from .line_search import better_of
 from .optimality import certify
-from .penalty import Penalty
+from .penalty import Penalty, PenaltyAt
 from .pivoting import minimize_model
 from .problem import Point, Problem
+from .screening import on_all_columns, screen
 from .stopping import Control, Solution
-from .working_set import SHARE, best_ranked, is_wide, rank_parameters, solve, spread_mask
+from .working_set import solve
 
-ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
-RUN = 17  # the penalties that are screened, and then certified, together
-COARSE = 6  # abreast, one penalty in this many is solved first, to give the others their starts
-ROUGH = 1e-3  # the tolerance of those
-
-PenaltyAt = Callable[[Any], Penalty]  # of a number, or of an array of them along a first axis
+Past = Sequence[tuple[float, Array]]  # the last two grid values, with their solutions' theta
 
 
 def solve_path(
@@ -47,65 +39,96 @@ def solve_path(
             point = solution.point
             yield solution
     elif len(grid) > 2 and goes_abreast(problem):
-        yield from _abreast(problem, grid, penalty_at, point, control, guesses and guesses())
+        yield from abreast(problem, grid, penalty_at, point, control, guesses and guesses())
     elif isinstance(problem, Condensed):
         yield from _exactly(curvature, map(penalty_at, grid), point, control)
     else:
-        yield from _in_runs(curvature, grid, penalty_at, point, control)
+        yield from _in_runs(curvature, grid, penalty_at, point, control, ())
 
 
-def _abreast(
-    problem: Problem,
+def _in_runs(
+    curvature: Curvature,
     grid: Sequence[float],
     penalty_at: PenaltyAt,
-    null: Point,
+    point: Point,
     control: Control,
-    guesses: Array | None,
+    past: Past,
 ) -> Iterator[Solution]:
-    """A step's calls then serve all the penalties, and its products are those of matrices."""
-    space, xp, members = problem.space, problem.space.xp, math.prod(null.loss.shape)
-
-    def together(values: Sequence[float], starts: Array, control: Control) -> Solution:
-        curvature = Curvature(problem)
-        penalty = penalty_at(xp.reshape(space.asarray(values), (-1, *[1] * null.loss.ndim)))
-        starts = xp.broadcast_to(starts, (len(values), *null.theta.shape))
-        start = better_of(curvature.evaluate(penalty.project(starts)), null, penalty)
-        return solve(curvature, penalty, start, control)
-
-    length = max(CAP // (members * max(problem.size**2, problem.n // 8)), 1)
-    for first in range(0, len(grid), length):
-        run = grid[first : first + length]
-        starts = null.theta if guesses is None else guesses[first : first + len(run), ...]
-        is_dear = len(run) * members * member_cost(problem) > 2 * STEP and space.has_cheap_views
-        if guesses is None and is_dear and len(run) > 2 * COARSE:
-            knots = [*range(0, len(run) - 1, COARSE), len(run) - 1]
-            roughly = replace(control, tol=max(ROUGH, control.tol), polish=False)
-            found = together([run[k] for k in knots], starts, roughly).point.theta
-            shares = space.asarray([_between(k, knots) for k in range(len(run))])
-            flat = shares @ xp.reshape(found, (len(knots), -1))
-            starts = xp.reshape(flat, (len(run), *null.theta.shape))
-        solutions = list(_apart(together(run, starts, control)))
-        null = solutions[-1].point
-        yield from solutions
+    """Screen for as long as that pays. A run ends at the first solution that lacks a column."""
+    problem, xp = curvature.problem, curvature.problem.space.xp
+    while grid and (found := screen(problem, penalty_at(grid[0]), point, grid)):
+        index, part, run = found
+        own = [(t, xp.take(theta, index, axis=-1)) for t, theta in past]
+        at = partial(_restricted, penalty_at, index)
+        solutions = _on_part(part, run, at, point.restrict(index), control, own)
+        checked = on_all_columns(problem, part, index, map(penalty_at, run), solutions, control.tol)
+        for k, (solution, holds) in enumerate(checked):
+            point = solution.point
+            if not holds and k > 0:
+                break
+            if not holds:
+                finished = solve(curvature, penalty_at(grid[0]), point, control)
+                solution = finished._replace(n_iter=finished.n_iter + solution.n_iter)
+            point, past, grid = (
+                solution.point,
+                [*past[-1:], (grid[0], solution.point.theta)],
+                grid[1:],
+            )
+            yield solution
+    yield from _in_turn(curvature, grid, penalty_at, point, control, past)
 
 
-def _between(k: int, knots: list[int]) -> list[float]:
-    """Each knot's share in the straight line through the two on either side of k."""
-    shares, j = [0.0] * len(knots), min(k // COARSE, len(knots) - 2)
-    shares[j + 1] = (k - knots[j]) / (knots[j + 1] - knots[j])
-    shares[j] = 1 - shares[j + 1]
-    return shares
+def _restricted(penalty_at: PenaltyAt, index: Array, t: Any) -> Penalty:
+    return penalty_at(t).restrict(index)
 
 
-def _apart(found: Solution) -> Iterator[Solution]:
-    """One solution for each entry of the first axis."""
-    xp, count = namespace(found.n_iter), found.n_iter.shape[0]
+def _on_part(
+    part: Problem,
+    grid: Sequence[float],
+    penalty_at: PenaltyAt,
+    point: Point,
+    control: Control,
+    past: Past,
+) -> list[Solution]:
+    if not part.space.has_cheap_views:
+        curvature = Curvature(part)
+        curvature.sifts = not is_blind(point.theta)  # a GPU would sooner work than wait
+        return list(_in_turn(curvature, grid, penalty_at, point, control, past))
+    if not is_worth_condensing(part, len(grid)):
+        return list(_in_runs(Curvature(part), grid, penalty_at, point, control, past))
+    condensed = Condensed.at(part, point._replace(gram=part.gram(point.theta)))
+    found = _exactly(Curvature(condensed), map(penalty_at, grid), condensed.anchor, control)
+    return by_the_rows(condensed, part, grid, penalty_at, list(found), control)
 
-    def each(field: Array) -> Sequence[Array]:
-        return xp.unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
 
-    points = starmap(Point, zip(*map(each, found.point[:5])))
-    return starmap(Solution, zip(points, *map(each, found[1:])))
+def _in_turn(
+    curvature: Curvature,
+    grid: Sequence[float],
+    penalty_at: PenaltyAt,
+    point: Point,
+    control: Control,
+    past: Past,
+) -> Iterator[Solution]:
+    """Solve one after another, each time from the straight line through the last two solutions.
+
+    That guess has nearly the right signs, which halves the number of factorizations.
+    """
+    curvature.for_a_path(len(grid))
+    for t in grid:
+        penalty, start = penalty_at(t), point
+        if len(past) == 2 and 0 < past[1][0] - t < 2 * (past[0][0] - past[1][0]):
+            (before, earlier), (last, theta) = past
+            guess = _extrapolate(theta, earlier, (last - t) / (before - last), penalty)
+            start = better_of(curvature.evaluate(guess), point, penalty)
+        solution = solve(curvature, penalty, start, control)
+        point, past = solution.point, [*past[-1:], (t, solution.point.theta)]
+        yield solution
+
+
+@fused
+def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) -> Array:
+    guess = theta + pace * (theta - earlier)
+    return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))
 
 
 def _exactly(
@@ -155,103 +178,3 @@ def by_the_rows(
             )
             found[k] = new._replace(point=new.point._replace(gram=None))
     return found
-
-
-def _in_runs(
-    curvature: Curvature,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-) -> Iterator[Solution]:
-    """On wide data most of the time would go to reading all of X for each certificate.
-
-    So a run of penalties is solved on the columns that are likely to enter, and one matrix product
-    then certifies the whole run. A solution that fails is finished on all columns.
-    """
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    if not is_wide(problem):
-        for t in grid:
-            solution = solve(curvature, penalty_at(t), point, control)
-            point = solution.point
-            yield solution
-        return
-
-    gaps = [a - b for a, b in zip(grid, grid[1:])]
-    paces = [0.0, 0.0] + [b / a if 0 < b < 2 * a else 0.0 for a, b in zip(gaps, gaps[1:])]
-    earlier = point.theta
-    for first in range(0, len(grid), RUN):
-        penalties = [penalty_at(t) for t in grid[first : first + RUN]]
-        index = _screen(problem, penalties[0], point) if len(penalties) > 1 else None
-        if index is None:
-            found = _follow(curvature, penalties, paces[first:], earlier, point, control)
-        else:
-            part, parts = problem.restrict(index), [p.restrict(index) for p in penalties]
-            start = xp.take(earlier, index, axis=-1), point.restrict(index)
-            screened = Curvature(part)
-            screened.sifts = not is_blind(point.theta)  # a GPU would sooner work than wait
-            inner = list(_follow(screened, parts, paces[first:], *start, control))
-            found = _certified(curvature, part, index, penalties, inner, control)
-        for solution in found:
-            earlier, point = point.theta, solution.point
-            yield solution
-
-
-def _screen(problem: Problem, penalty: Penalty, point: Point) -> Array | None:
-    """The candidates for a run of penalties, or None if they are too many to be worth it."""
-    certificate = certify(problem, penalty, point)
-    rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-    index = best_ranked(rank, 4 * kept + 2 * violators + 400, penalty)
-    most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
-    return index if index.shape[0] <= most else None
-
-
-def _follow(
-    curvature: Curvature,
-    penalties: list[Penalty],
-    paces: list[float],
-    earlier: Array,
-    point: Point,
-    control: Control,
-) -> Iterator[Solution]:
-    """Solve in turn, each time from the straight line through the last two solutions.
-
-    That guess has nearly the right signs, which halves the number of factorizations.
-    """
-    for penalty, pace in zip(penalties, paces):
-        start, theta = point, point.theta
-        if pace:
-            guess = _extrapolate(theta, earlier, pace, penalty)
-            start = better_of(curvature.evaluate(guess), point, penalty)
-        solution = solve(curvature, penalty, start, control)
-        earlier, point = theta, solution.point
-        yield solution
-
-
-@fused
-def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) -> Array:
-    guess = theta + pace * (theta - earlier)
-    return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))
-
-
-def _certified(
-    curvature: Curvature,
-    part: Problem,
-    index: Array,
-    penalties: list[Penalty],
-    solutions: list[Solution],
-    control: Control,
-) -> Iterator[Solution]:
-    """Solutions on the columns ``index``, checked against all columns in one pass."""
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    thetas = xp.stack([solution.point.theta for solution in solutions])
-    points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-    each = zip(*(xp.unstack(field) for field in points[:5]))
-    for penalty, inner, point in zip(penalties, solutions, starmap(Point, each)):
-        optimality = certify(problem, penalty, point).optimality
-        if bool(xp.any(inner.converged & (optimality > control.tol))):
-            finished = solve(curvature, penalty, point, control)
-            yield finished._replace(n_iter=finished.n_iter + inner.n_iter)
-        else:
-            diverging = spread_mask(inner.diverging, index, problem)
-            yield inner._replace(point=point, optimality=optimality, diverging=diverging)

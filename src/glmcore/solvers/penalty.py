@@ -1,7 +1,9 @@
 """The penalty: L1, L2, groups and bounds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..backend import Array, maybe, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
@@ -190,3 +192,6 @@ class Penalty:
         l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
         groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
         return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups)
+
+
+PenaltyAt = Callable[[Any], Penalty]  # of a path's grid value, or of several along a first axis

@@ -146,6 +146,15 @@ class Problem:
         return self.space.xp.searchsorted(self.space.indices(ends), places, side="right")
 
     @remembered
+    def reads(self) -> tuple[float, float]:
+        """See `Operator`. Remote rows count as dense."""
+        chunk = self.rows.chunks[0] if isinstance(self.rows, LocalRows) else None
+        if not isinstance(chunk, Chunk):
+            return self.size, 0.0
+        copies = self.size / max(chunk.leading.shape[-1], 1)
+        return copies * chunk.leading.reads[0], copies * chunk.leading.reads[1]
+
+    @remembered
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
         return self.norms / self.root_weight

@@ -85,7 +85,9 @@ class Stopping:
         # The last step is found but not taken, so it is the coefficients' error. Further digits
         # are bought where they are cheap: exact Newton steps double them, and products cost little.
         factor = 1.0 if curvature.by_products or self.problem.space.eps > 1e-10 else 10.0
-        self.step_tol = control.tol * (0.03 if curvature.cheap and factor == 10 else factor)
+        self.step_tol = control.tol * (
+            0.03 if curvature.cheap and factor == 10 and not curvature.on_path else factor
+        )
 
     def update(
         self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array

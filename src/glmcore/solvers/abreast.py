@@ -1,0 +1,72 @@
+"""A small problem's penalties, as one batch: a step's calls from Python then serve them all."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import starmap
+
+from ..backend import Array, namespace
+from .costs import CAP, STEP, member_cost
+from .curvature import Curvature
+from .line_search import better_of
+from .penalty import PenaltyAt
+from .problem import Point, Problem
+from .stopping import Control, Solution
+from .working_set import solve
+
+COARSE = 6  # one penalty in this many is solved first, to give the others their starts
+ROUGH = 1e-3  # the tolerance of those
+
+
+def abreast(
+    problem: Problem,
+    grid: Sequence[float],
+    penalty_at: PenaltyAt,
+    null: Point,
+    control: Control,
+    guesses: Array | None,
+) -> Iterator[Solution]:
+    """See `solve_path`."""
+    space, xp, members = problem.space, problem.space.xp, math.prod(null.loss.shape)
+
+    def together(values: Sequence[float], starts: Array, control: Control) -> Solution:
+        curvature = Curvature(problem)
+        penalty = penalty_at(xp.reshape(space.asarray(values), (-1, *[1] * null.loss.ndim)))
+        starts = xp.broadcast_to(starts, (len(values), *null.theta.shape))
+        start = better_of(curvature.evaluate(penalty.project(starts)), null, penalty)
+        return solve(curvature, penalty, start, control)
+
+    length = max(CAP // (members * max(problem.size**2, problem.n // 8)), 1)
+    for first in range(0, len(grid), length):
+        run = grid[first : first + length]
+        starts = null.theta if guesses is None else guesses[first : first + len(run), ...]
+        is_dear = len(run) * members * member_cost(problem) > 2 * STEP and space.has_cheap_views
+        if guesses is None and is_dear and len(run) > 2 * COARSE:
+            knots = [*range(0, len(run) - 1, COARSE), len(run) - 1]
+            roughly = replace(control, tol=max(ROUGH, control.tol), polish=False)
+            found = together([run[k] for k in knots], starts, roughly).point.theta
+            shares = space.asarray([_between(k, knots) for k in range(len(run))])
+            flat = shares @ xp.reshape(found, (len(knots), -1))
+            starts = xp.reshape(flat, (len(run), *null.theta.shape))
+        solutions = list(_apart(together(run, starts, control)))
+        null = solutions[-1].point
+        yield from solutions
+
+
+def _between(k: int, knots: list[int]) -> list[float]:
+    """Each knot's share in the straight line through the two on either side of k."""
+    shares, j = [0.0] * len(knots), min(k // COARSE, len(knots) - 2)
+    shares[j + 1] = (k - knots[j]) / (knots[j + 1] - knots[j])
+    shares[j] = 1 - shares[j + 1]
+    return shares
+
+
+def _apart(found: Solution) -> Iterator[Solution]:
+    """One solution for each entry of the first axis."""
+    xp, count = namespace(found.n_iter), found.n_iter.shape[0]
+
+    def each(field: Array) -> Sequence[Array]:
+        return xp.unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
+
+    points = starmap(Point, zip(*map(each, found.point[:5])))
+    return starmap(Solution, zip(points, *map(each, found[1:])))

@@ -1,0 +1,76 @@
+"""Screening: a run of penalties is solved on the columns that are likely to enter.
+
+On wide data most of the time would go to reading all of X for each certificate. This way one
+product of matrices certifies a whole run.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap, takewhile
+
+from ..backend import Array, fused, is_blind, namespace, scatter
+from .costs import is_worth_screening
+from .optimality import certify
+from .penalty import Penalty
+from .problem import Point, Problem
+from .stopping import Solution
+from .working_set import SHARE, best_ranked, is_wide, rank_parameters, spread_mask
+
+RUN = 17  # the most penalties that are certified together
+SIEVE = 16  # a screen keeps one column in this many, or more; it may then be screened in its turn
+OVERRUN = 0.9  # a run goes a little beyond what is safe, since a failure costs only its end
+ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
+
+
+def screen(
+    problem: Problem, penalty: Penalty, point: Point, grid: Sequence[float]
+) -> tuple[Array, Problem, Sequence[float]] | None:
+    """The candidates, their problem, and the run of the grid that they should serve for.
+
+    ``penalty`` is that of ``grid[0]``. None if the candidates are too many to be worth it.
+    """
+    if not is_wide(problem):
+        return None
+    certificate = certify(problem, penalty, point)
+    rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
+    if not problem.space.has_cheap_views:  # each shape costs a compilation, or each run a wait
+        index = best_ranked(rank, 4 * kept + 2 * violators + 400, penalty)
+        most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
+        return (index, problem.restrict(index), grid[:RUN]) if index.shape[0] <= most else None
+    entering = min(violators, max(kept, problem.n // 8)) + kept // 2 + 30
+    index = best_ranked(rank, kept + max(entering, problem.size // SIEVE), penalty)
+    if not is_worth_screening(problem, index.shape[0]):
+        return None
+    # Gradients tend to shrink with the penalty, so those left out are safe down to their own size.
+    xp, inside = problem.space.xp, spread_mask(index >= 0, index, problem)
+    pulls = 1 + certificate.violation / penalty.strength
+    safe = grid[0] * float(xp.max(xp.where(penalty.kinked & ~inside, pulls, 0.0)))
+    length = len([*takewhile(lambda t: t > OVERRUN * safe, grid[:RUN])])
+    return index, problem.restrict(index), grid[: max(length, 1)]
+
+
+def on_all_columns(
+    problem: Problem,
+    part: Problem,
+    index: Array,
+    penalties: Iterable[Penalty],
+    solutions: Sequence[Solution],
+    tol: Array | float,
+) -> Iterator[tuple[Solution, bool]]:
+    """The solutions of ``part`` as those of the problem, and whether each still holds there."""
+    xp = problem.space.xp
+    thetas = xp.stack([solution.point.theta for solution in solutions])
+    points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
+    each = starmap(Point, zip(*(xp.unstack(field) for field in points[:5])))
+    outside = ~spread_mask(index >= 0, index, problem)
+    for penalty, inner, point in zip(penalties, solutions, each):
+        found = inner._replace(point=point, diverging=spread_mask(inner.diverging, index, problem))
+        holds = not _is_pulled(point, penalty, outside)
+        if not holds:
+            found = found._replace(optimality=certify(problem, penalty, point).optimality)
+        yield found, holds or not xp.any(inner.converged & (found.optimality > tol))
+
+
+@fused
+def _is_pulled(point: Point, penalty: Penalty, outside: Array) -> Array:
+    violation = penalty.violation(point.theta, penalty.add_ridge(point.gradient, point.theta))
+    return namespace(violation).any(outside & ~(violation <= 0))

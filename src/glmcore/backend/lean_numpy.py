@@ -54,5 +54,19 @@ def reshape(x: Any, shape: Any) -> Any:
     return x.reshape(shape)
 
 
+def stack(arrays: Any, axis: int = 0) -> Any:
+    return np.array(arrays) if axis == 0 and len(arrays) else np.stack(arrays, axis)
+
+
+def ones_like(x: Any, dtype: Any = None) -> Any:
+    return full_like(x, 1, dtype)
+
+
+def full_like(x: Any, value: Any, dtype: Any = None) -> Any:
+    result = np.empty(x.shape, dtype or x.dtype)
+    result[...] = value
+    return result
+
+
 def zeros_like(x: Any, dtype: Any = None) -> Any:
     return np.zeros(x.shape, dtype or x.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import Array, Space, side_by_side, to_numpy
 from ..backend.linalg import diagonal
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
+from ..operators.base import BLOCK
 from ..solvers.condensed import Condensed
 from ..solvers.costs import CAP, is_worth_condensing
 from ..solvers.curvature import Curvature
@@ -19,9 +20,9 @@ from ..solvers.path import by_the_rows, solve_path
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.rank import plain_gram
-from ..solvers.stopping import Control, Solution
+from ..solvers.stopping import Control, Solution, stacked
 from ..solvers.working_set import solve
-from .focus import refocus
+from .focus import refocus, suspects
 from .setup import Setup
 from .steps import MAX_ITER, begin, solve_model
 from .ties import untie
@@ -120,7 +121,9 @@ def walk(
         curvature = Curvature(Condensed.at(setup.problem, point))
         if keep is not None and not setup.has_basis:
             keep(point.gram)
-    null, largest = _null_fit(setup, curvature, point, control, plan)
+    null, largest = _null_fit(setup, curvature, point, replace(control, polish=True), plan)
+    if not bool(setup.problem.space.xp.all(null.converged)):
+        control = replace(control, polish=True)  # only the steps show a way out to infinity
     grid = plan.grid or _default_grid(setup, null.point, largest, plan)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
     positive = [grid[i] for i in order if grid[i] > 0]
@@ -135,16 +138,32 @@ def walk(
         solved, found = both[: len(above)], both[len(above) :]
     if found and guide is None:  # a fold is only scored, and ties do not change a score
         found = untie(curvature, lambda k: at(below[k]), found, control.tol)
-    stops = [
-        Stop(t, *refocus(setup, solution, control, partial(at, t)))
-        for t, solution in zip(positive, solved + found)
-    ]
+    stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
+    for k in _doubtful(setup, solved + found):
+        t, _, solution = stops[k]
+        stops[k] = Stop(t, *refocus(setup, solution, replace(control, polish=True), partial(at, t)))
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
         start = partial(_theta_of, setup, last)
-        stops.append(Stop(0.0, *solve_model(bare, family, control, start)))
+        stops.append(Stop(0.0, *solve_model(bare, family, replace(control, polish=True), start)))
         tick()
     return [stops[k] for k in np.argsort(order)]
+
+
+def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
+    """The positions of those that need a second look. Many small ones are asked at once."""
+    xp, size = setup.problem.space.xp, math.prod((*setup.batch, setup.problem.size))
+    if (
+        setup.problem.walls is not None
+        or size > BLOCK // 64
+        or not setup.problem.space.has_cheap_views
+    ):
+        yield from range(len(solutions))
+        return
+    for first in range(0, len(solutions), length := BLOCK // size):
+        marks = suspects(setup, stacked(solutions[first : first + length]))
+        marks = xp.any(xp.reshape(marks, (marks.shape[0], -1)), axis=-1)
+        yield from (first + np.flatnonzero(to_numpy(marks))).tolist()
 
 
 def estimates_of(stops: list[Stop]) -> list[tuple[Array, Array]]:

@@ -38,8 +38,21 @@ def untie(
     lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= most else []
     if not lines:
         return list(solutions)
+    xp, count = problem.space.xp, range(len(solutions))
+    l1s = (xp.broadcast_to(penalty_of(k).l1, solutions[k].point.theta.shape) for k in count)
+    before, l1 = (
+        to_numpy(xp.stack([xp.take(v, index, axis=-1) for v in vectors])).astype(float)
+        for vectors in ((solution.point.theta for solution in solutions), l1s)
+    )
+    after = before.copy()
+    for line in lines * 2:  # twice, since lines may share columns
+        at = np.flatnonzero(line)
+        after[..., at] = _to_median(after[..., at], l1[..., at], line[at], problem.space.eps)
     return [
-        _moved(problem, penalty_of(k), old, index, lines, tol) for k, old in enumerate(solutions)
+        old
+        if np.array_equal(after[k], before[k])
+        else _moved(problem, penalty_of(k), old, index, after[k], tol)
+        for k, old in enumerate(solutions)
     ]
 
 
@@ -98,19 +111,10 @@ def _moved(
     penalty: Penalty,
     solution: Solution,
     index: Array,
-    lines: list[np.ndarray],
+    after: np.ndarray,
     tol: float,
 ) -> Solution:
     space, xp, old = problem.space, problem.space.xp, solution.point
-    before, l1 = (
-        to_numpy(xp.take(v, index, axis=-1)).astype(float) for v in (old.theta, penalty.l1)
-    )
-    after = before.copy()
-    for line in lines * 2:  # twice, since lines may share columns
-        at = np.flatnonzero(line)
-        after[..., at] = _to_median(after[..., at], l1[..., at], line[at], space.eps)
-    if np.array_equal(after, before):
-        return solution
     inside = scatter(space.full(1.0, index.shape[0]), index, problem.size) > 0
     theta = xp.where(inside, scatter(space.asarray(after), index, problem.size), old.theta)
     new = problem.evaluate(theta)  # a line that is only nearly flat does move the rows

@@ -10,7 +10,7 @@ from .base import Operator
 from .batched import for_each
 from .dense import Dense
 
-FEW_CUTS = 3
+LONG = 4  # entries in an average row, from which products are faster by rows than by columns
 SMALL = 2**16  # entries that a dense product reads in the time of a sparse one's calls
 
 
@@ -23,7 +23,7 @@ class Compressed(Operator):
 
     def __init__(self, matrix: Any, space: Space) -> None:
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
-        self.shape, self.cuts = tuple(matrix.shape), 0
+        self.shape = tuple(matrix.shape)
         # A row with k entries costs k^2 in a Gram matrix, and k in a product.
         self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
 
@@ -43,14 +43,14 @@ class Compressed(Operator):
     def columns(self, index: Array) -> Operator:
         if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
             return Dense(self.space.zeros(self.shape[0], 0), self.space)
+        part = self.matrix[:, index]
         if not self.space.has_cheap_views:
-            return Compressed(self.matrix[:, index], self.space)
-        # Cutting columns out of CSR reads all of it, and turning it into CSC costs three such cuts.
-        self.cuts += 1
-        part = (self._by_columns if self.cuts > FEW_CUTS else self.matrix)[:, index]
+            return Compressed(part, self.space)
         if math.prod(part.shape) <= SMALL + 2 * part.nnz:
             return Dense(self._cast(part.toarray()), self.space)
-        return Compressed(part, self.space)
+        return Compressed(
+            part.asformat("csr" if part.nnz > LONG * part.shape[0] else "csc"), self.space
+        )
 
     def values(self, index: Array) -> Array:
         return self._cast(self.matrix[:, index].toarray())

@@ -6,7 +6,7 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 
 import math
 
-from ..backend import Array, Space, fused, is_blind, is_traced, library
+from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .costs import STEP, factor_cost, gram_cost, pass_cost
@@ -77,7 +77,7 @@ class Curvature:
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
-        self.gram = None
+        self.gram = self.kept = None
 
     def matrix(self, point: Point, observed: Array | None = None) -> Array:
         """The Gram matrix that the next model will use."""
@@ -95,8 +95,9 @@ class Curvature:
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
         if self.by_products:
-            self.kept = penalty, Products(self.problem, penalty, point, observed)
-            self.fresh = True
+            if self.kept is None or not _same_ridge(self.kept[0], penalty):
+                self.kept = penalty, Products(self.problem, penalty, point, observed)
+                self.fresh = True
             return self.kept[1]
         gram = self.matrix(point, observed)
         if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
@@ -105,7 +106,8 @@ class Curvature:
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
         """The model at the point where the steps ended."""
-        return self.model(point, penalty, observed) if self.traced else self.kept[1]  # type: ignore[index]
+        is_known = self.kept is not None and not self.traced
+        return self.kept[1] if is_known else self.model(point, penalty, observed)  # type: ignore[index]
 
     def distrust(self, point: Point) -> Array | None:
         """`trust` before any step: no member, or None if the exact Hessian is always safe."""
@@ -136,6 +138,12 @@ class Curvature:
         if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
             affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
+            scale = problem.norms * problem.per_parameter(old.score)
+            before, after = (xp.max(v / scale, axis=-1, keepdims=True) for v in (before, after))
+            slow = (after > 2 * Products.forcing * before) | (length < 1)
+            if not self.by_products or not problem.loss.convex or anywhere(running & slow):
+                self.kept = None
+            self.fresh = False
             return
         if not problem.reads_rows:  # its matrix is the same everywhere
             return

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..backend import Array, repeat
+from ..backend import Array, maybe, repeat
 from ..backend.members import Members
 from .compiling import can_compile, run_compiled
 from .curvature import Curvature
@@ -46,9 +46,11 @@ def _iterate(
 
     def propose(k: Any, now: Iterate) -> tuple[Proposal, Array]:
         point, certificate, length, observed, tally = now
+        if control.polish is False and not maybe(certificate.optimality > control.tol):
+            return (now._replace(tally=tally.stopped()), point.theta), tally.running & False
         model = curvature.model(point, penalty, observed)
-        slack = model.forcing * xp.minimum(certificate.optimality, 1e3) + 0.01 * control.tol
-        slack = slack * certificate.scale
+        slack = model.forcing * xp.minimum(certificate.optimality, 1e3)
+        slack = (slack + stopping.finest) * certificate.scale
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
         tally = stopping.update(done + k, tally, point, certificate, target)
         going = tally.running & (xp.count_nonzero(tally.running) > few) if few else tally.running

@@ -17,7 +17,7 @@ from .penalty import Penalty, PenaltyAt
 from .pivoting import minimize_model
 from .problem import Point, Problem
 from .screening import on_all_columns, screen
-from .stopping import Control, Solution
+from .stopping import Control, Solution, stacked
 from .working_set import solve
 
 Past = Sequence[tuple[float, Array]]  # the last two grid values, with their solutions' theta
@@ -56,8 +56,8 @@ def _in_runs(
 ) -> Iterator[Solution]:
     """Screen for as long as that pays. A run ends at the first solution that lacks a column."""
     problem, xp = curvature.problem, curvature.problem.space.xp
-    while grid and (found := screen(problem, penalty_at(grid[0]), point, grid)):
-        index, part, run = found
+    while grid and (found := screen(problem, penalty_at, point, grid)):
+        (index, run), part = found, problem.restrict(found[0])
         own = [(t, xp.take(theta, index, axis=-1)) for t, theta in past]
         at = partial(_restricted, penalty_at, index)
         solutions = _on_part(part, run, at, point.restrict(index), control, own)
@@ -166,7 +166,7 @@ def by_the_rows(
     space, xp, found = problem.space, problem.space.xp, list(solutions)
     curvature, length = Curvature(problem), max(BLOCK // math.prod(condensed.anchor.theta.shape), 1)
     for first in range(0, len(grid), length):
-        points = Point(*map(xp.stack, zip(*(own.point[:5] for own in found[first:][:length]))))
+        points = stacked(found[first:][:length]).point
         values = space.asarray(grid[first:][:length])
         penalty = penalty_at(xp.reshape(values, (-1, *[1] * (points.loss.ndim - 1))))
         blurred = condensed.blurred(points, certify(problem, penalty, points), control.tol)

@@ -76,9 +76,10 @@ def _advance(model: Quadratic, z: Array, excess: Array, face: Face) -> tuple[Arr
     """
     xp = namespace(z)
 
-    def attempt(_: Any, length: Array) -> tuple[tuple[Array, ...], Array]:
+    def attempt(k: Any, length: Array) -> tuple[tuple[Array, ...], Array]:
         moved, held, first_edge = clipped_step(z, excess, length, face)
-        change = model.times(moved - z)
+        is_whole = model.image is not None and k == 0 and not anywhere(held)
+        change = -model.image if is_whole else model.times(moved - z)  # type: ignore[operator]
         uphill = _is_uphill(moved - z, change, face, length, first_edge)
         return (moved, change, held, length, first_edge, uphill), uphill
 

@@ -1,6 +1,7 @@
 """The two forms of the quadratic model's matrix H = X' W X + 2 L2: stored, or known by products."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import (
@@ -44,6 +45,7 @@ class Quadratic(Protocol):
     rounds: int  # the most solves that one step is worth
     scales: Array  # H's diagonal, made positive
     struggled: bool  # whether a solve ran out of iterations
+    image: Array | None  # H times the last solve's x, if that came with it
 
     def times(self, v: Array) -> Array:
         """``H @ v``."""
@@ -77,6 +79,7 @@ class Gram:
 
     forcing = 1e-3
     struggled = False
+    image = None
 
     def __init__(
         self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool
@@ -122,7 +125,7 @@ class Gram:
             return None
         excess = xp.max(xp.where(free, abs(b) / slack, 0.0), axis=-1, keepdims=True)
         slack = slack * xp.minimum(0.1 * excess, 1.0)  # even a short step must be measured
-        x, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
+        x, _, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
         return x if self.iterates else None
 
     @property
@@ -240,51 +243,56 @@ class Products:
             entries = entries + 2 * diagonal(penalty.matrix)
         self.scales = _scales(entries, problem, point)
         self.struggled = False
+        self.image: Array | None = None
 
     def times(self, v: Array) -> Array:
         return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
 
     def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
-        x, solved = conjugate_gradients(self, free, b, slack, bend, self.limit)
+        x, self.image, solved = conjugate_gradients(self, free, b, slack, bend, self.limit)
         self.struggled = self.struggled or not solved
         return x
 
     def softness(self, point: Point) -> Array:
-        # A solve is dear, so each column is only compared with the first, the intercept's.
+        xp, each = self.space.xp, _even_roots(self.problem, point) ** 2 / self._own_scales
+        inside = self.penalty.interior(point.theta)
+        return xp.max(xp.where(inside, each, 0.0), axis=-1, keepdims=True)
+
+    @cached_property
+    def _own_scales(self) -> Array:
+        """A solve is dear, so each column is only compared with the first, the intercept's."""
         xp, first = self.space.xp, self.space.arange(0, self.problem.size) == 0
         shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
         own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
-        own = xp.maximum(own, self.space.eps * self.scales)
-        each = _even_roots(self.problem, point) ** 2 / own
-        return xp.max(
-            xp.where(self.penalty.interior(point.theta), each, 0.0), axis=-1, keepdims=True
-        )
+        return xp.maximum(own, self.space.eps * self.scales)
 
 
 def conjugate_gradients(
     model: Quadratic, free: Array | None, b: Array, slack: Array, bend: Bend | None, limit: int
-) -> tuple[Array, bool]:
-    """`Quadratic.solve` by at most ``limit`` products, and whether those were enough."""
+) -> tuple[Array, Array, bool]:
+    """`Quadratic.solve` by at most ``limit`` products: x, H x, and whether those were enough."""
     space, scales = Space.of(b), model.scales
     xp, ridge = space.xp, 32 * space.eps * scales
     mask = 1.0 if free is None else xp.astype(free, b.dtype)
     rough_inverse = None if bend is None else bend.inverse_beside(scales, free)
-    x, direction, residual, old = xp.zeros_like(b), xp.zeros_like(b), b * mask, 1.0
+    x = whole = direction = xp.zeros_like(b)
+    residual, old = b * mask, 1.0
     for _ in range(limit):
         active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
         if not bool(xp.any(active)):
-            return x, True
+            return x, whole, True
         scaled = residual / scales if rough_inverse is None else rough_inverse(residual)
         new = dot(residual, scaled)
-        direction = xp.where(active, scaled + new / old * direction, 0.0)
-        image = model.times(direction)
-        image = image if bend is None else image + bend.times(direction)
+        direction = scaled + new / old * direction
+        direction = direction if b.ndim == 1 else xp.where(active, direction, 0.0)
+        product = model.times(direction)
+        image = product if bend is None else product + bend.times(direction)
         image = image * mask + ridge * direction
         curve = dot(direction, image)
         length = xp.where(curve > 0, new / curve, 0.0)
-        x, old = x + length * direction, new
+        x, whole, old = x + length * direction, whole + length * product, new
         residual = xp.where(curve > 0, residual - length * image, 0.0)
-    return x, False
+    return x, whole, False
 
 
 class _Curved(NamedTuple):

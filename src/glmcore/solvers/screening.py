@@ -4,48 +4,54 @@ On wide data most of the time would go to reading all of X for each certificate.
 product of matrices certifies a whole run.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap, takewhile
 
-from ..backend import Array, fused, is_blind, namespace, scatter
+from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
 from .costs import is_worth_screening
 from .optimality import certify
-from .penalty import Penalty
+from .penalty import Penalty, PenaltyAt
 from .problem import Point, Problem
 from .stopping import Solution
 from .working_set import SHARE, best_ranked, is_wide, rank_parameters, spread_mask
 
 RUN = 17  # the most penalties that are certified together
-SIEVE = 16  # a screen keeps one column in this many, or more; it may then be screened in its turn
+FEWEST = 40  # new columns that a screen has room for
+SIEVE = 16  # or one column in this many, and then it is screened in its turn
 OVERRUN = 0.9  # a run goes a little beyond what is safe, since a failure costs only its end
 ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
 
 
 def screen(
-    problem: Problem, penalty: Penalty, point: Point, grid: Sequence[float]
-) -> tuple[Array, Problem, Sequence[float]] | None:
-    """The candidates, their problem, and the run of the grid that they should serve for.
+    problem: Problem, penalty_at: PenaltyAt, point: Point, grid: Sequence[float]
+) -> tuple[Array, Sequence[float]] | None:
+    """The candidates, and the first part of the grid, which they should serve for.
 
-    ``penalty`` is that of ``grid[0]``. None if the candidates are too many to be worth it.
+    None if they are too many to be worth it.
     """
     if not is_wide(problem):
         return None
+    penalty = penalty_at(grid[0])
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
     if not problem.space.has_cheap_views:  # each shape costs a compilation, or each run a wait
         index = best_ranked(rank, 4 * kept + 2 * violators + 400, penalty)
         most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
-        return (index, problem.restrict(index), grid[:RUN]) if index.shape[0] <= most else None
-    entering = min(violators, max(kept, problem.n // 8)) + kept // 2 + 30
-    index = best_ranked(rank, kept + max(entering, problem.size // SIEVE), penalty)
-    if not is_worth_screening(problem, index.shape[0]):
-        return None
-    # Gradients tend to shrink with the penalty, so those left out are safe down to their own size.
-    xp, inside = problem.space.xp, spread_mask(index >= 0, index, problem)
-    pulls = 1 + certificate.violation / penalty.strength
-    safe = grid[0] * float(xp.max(xp.where(penalty.kinked & ~inside, pulls, 0.0)))
-    length = len([*takewhile(lambda t: t > OVERRUN * safe, grid[:RUN])])
-    return index, problem.restrict(index), grid[: max(length, 1)]
+        return (index, grid[:RUN]) if index.shape[0] <= most else None
+
+    # Gradients tend to shrink with the penalty, so a column seldom enters above its present pull.
+    xp, room = problem.space.xp, max(kept // 2 + FEWEST, problem.size // SIEVE)
+    pulls = xp.where(penalty.kinked, 1 + certificate.violation / penalty.strength, 0.0)
+    pulls = xp.where(rank < math.inf, xp.max(xp.reshape(pulls, (-1, problem.size)), axis=0), 0.0)
+    lowest = grid[0] * float(xp.min(xp.take(pulls, top_indices(pulls, room))))
+    run = [grid[0], *takewhile(lambda t: t > OVERRUN * lowest, grid[1:RUN])]
+    penalty = penalty_at(run[-1])
+    rank, _, violators = rank_parameters(problem, penalty, point, certify(problem, penalty, point))
+    index = best_ranked(
+        rank, kept + min(violators, 3 * room // 2) + kept // 8 + FEWEST // 2, penalty
+    )
+    return (index, run) if is_worth_screening(problem, index.shape[0]) else None
 
 
 def on_all_columns(

@@ -1,6 +1,6 @@
 """When each member of a batch stops, and what it has found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,6 +50,13 @@ class Solution(NamedTuple):
         return tuple(scalar(field[..., 0]) for field in fields)
 
 
+def stacked(solutions: Sequence[Solution]) -> Solution:
+    """Solutions of one problem, along a first axis. Their Gram matrices are left behind."""
+    xp, (points, *fields) = namespace(solutions[0].n_iter), zip(*solutions)
+    point = Point(*map(xp.stack, [*zip(*points)][:5]))
+    return Solution(point, *map(xp.stack, fields))
+
+
 class Tally(NamedTuple):
     """What each member has done so far. The figures are those of its last proposal."""
 
@@ -65,6 +72,11 @@ class Tally(NamedTuple):
     def at(cls, point: Point) -> "Tally":
         zero = namespace(point.loss).zeros_like(point.loss)
         return cls(zero == 0, zero, zero, zero, zero, point.loss, Escape.none(point.theta))
+
+    def stopped(self) -> "Tally":
+        """Without a look at the next step, for those who were running."""
+        step = namespace(self.step).where(self.running, 0.0, self.step)
+        return self._replace(running=self.running & False, step=step)
 
     def stepped(self, stuck: Array) -> "Tally":
         n_iter = self.n_iter + namespace(stuck).astype(self.running, self.n_iter.dtype)
@@ -83,11 +95,12 @@ class Stopping:
         self.problem, self.control = curvature.problem, control
         self.watch = SeparationWatch(self.problem, penalty)
         # The last step is found but not taken, so it is the coefficients' error. Further digits
-        # are bought where they are cheap: exact Newton steps double them, and products cost little.
-        factor = 1.0 if curvature.by_products or self.problem.space.eps > 1e-10 else 10.0
-        self.step_tol = control.tol * (
-            0.03 if curvature.cheap and factor == 10 and not curvature.on_path else factor
-        )
+        # are bought where they are cheap, which along a path they are not.
+        self.step_tol = control.tol * (10 if curvature.on_path else _last_step(curvature))
+        if self.problem.space.eps > 1e-10:  # single precision has no digits to spare, or to buy
+            self.step_tol = control.tol
+        # No subproblem is solved more exactly than this.
+        self.finest = control.tol * (0.3 if curvature.on_path and curvature.by_products else 0.01)
 
     def update(
         self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array
@@ -136,6 +149,11 @@ class Stopping:
         stalled = stalled & (old.polished > 0) & (step < 200 * LONG)
         stalled = stalled & ~(gaining & (step > 10 * LONG))
         return negligible | stalled | (old.polished >= POLISH * self.control.polish)
+
+
+def _last_step(curvature: Curvature) -> float:
+    """In units of the tolerance. Exact Newton steps double the digits, and products cost little."""
+    return 1.0 if curvature.by_products else 0.03 if curvature.cheap else 10.0
 
 
 @fused

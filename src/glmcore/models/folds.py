@@ -105,7 +105,9 @@ class Splits:
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 
     def at_once(self, problem: Problem) -> int:
-        return max(min(AT_ONCE, CAP // (4 * problem.n)), 1) if goes_abreast(problem) else 1
+        if problem.space.is_sharded or not goes_abreast(problem):
+            return 1
+        return max(min(AT_ONCE, CAP // (4 * problem.n)), 1)
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
         counts = np.stack([scale * self.splits[k][0] for k, scale in zip(batch, scales)])

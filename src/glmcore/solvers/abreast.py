@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import starmap
 
 from ..backend import Array, namespace
+from ..backend.indexing import unstack
 from .costs import CAP, STEP, member_cost
 from .curvature import Curvature
 from .line_search import better_of
@@ -63,10 +64,10 @@ def _between(k: int, knots: list[int]) -> list[float]:
 
 def _apart(found: Solution) -> Iterator[Solution]:
     """One solution for each entry of the first axis."""
-    xp, count = namespace(found.n_iter), found.n_iter.shape[0]
+    count = found.n_iter.shape[0]
 
     def each(field: Array) -> Sequence[Array]:
-        return xp.unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
+        return unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
 
     points = starmap(Point, zip(*map(each, found.point[:5])))
     return starmap(Solution, zip(points, *map(each, found[1:])))

@@ -67,3 +67,9 @@ def is_worth_screening(problem: Problem, count: int) -> bool:
     ):
         return False  # the columns in use hold most of the entries, and the rest cost nothing
     return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)
+
+
+def price_of_a_matrix(problem: Problem) -> float:
+    """A new Gram matrix and its factor, counted in steps that keep the old ones."""
+    step = STEP + pass_cost(problem) + 2 * READ * problem.size**2
+    return (gram_cost(problem) + factor_cost(2 * problem.size // 3)) / step

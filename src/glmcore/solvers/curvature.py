@@ -9,7 +9,7 @@ import math
 from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
-from .costs import STEP, factor_cost, gram_cost, pass_cost
+from .costs import price_of_a_matrix
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -60,7 +60,7 @@ class Curvature:
         self.sifts = self.sifts and not problem.space.has_cheap_views  # there it was screened
         if self.every_pass or self.by_products or not problem.space.has_cheap_views:
             return
-        self.price = (gram_cost(problem) + factor_cost(problem.size)) / (pass_cost(problem) + STEP)
+        self.price = price_of_a_matrix(problem)
         if self.stride > 1 and self.price < 2 * penalties:
             self.stride, self.gram = 1, None
 
@@ -102,6 +102,7 @@ class Curvature:
         gram = self.matrix(point, observed)
         if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
             self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
+        self.kept[1].penalty = penalty
         return self.kept[1]
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
@@ -138,8 +139,7 @@ class Curvature:
         if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
             affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
-            scale = problem.norms * problem.per_parameter(old.score)
-            before, after = (xp.max(v / scale, axis=-1, keepdims=True) for v in (before, after))
+            before, after = self._largest(old, before, after)
             slow = (after > 2 * Products.forcing * before) | (length < 1)
             if not self.by_products or not problem.loss.convex or anywhere(running & slow):
                 self.kept = None

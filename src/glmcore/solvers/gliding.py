@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..backend import Array, anywhere, is_blind, is_traced, namespace, repeat, when
+from ..backend import Array, anywhere, is_traced, namespace, repeat, when
 from ..backend.linalg import dot
 from .penalty import Penalty
 from .quadratic import Quadratic
 
 SHORT = 0.125  # the least length that is tried before the step to the first edge
 GLIDES = (25, 50, 100, 200, 400)  # each twice the last; there are few, so the pivoting still ends
+PATIENCE = 3  # rounds, which are enough for the few flat lines that a frame's categoricals make
 WORTH_GLIDING = 100  # with no more parameters than this, a solve costs as little as a few products
 
 
@@ -21,7 +22,7 @@ def unstuck(
     A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
     """
     state = found[0]
-    if is_traced(state.z) or k > 2 or not is_blind(state.z):
+    if is_traced(state.z) or k >= PATIENCE:
         short = short & (state.steps <= GLIDES[-1])
         if anywhere(short):
             return when(short, lambda: (glided(state), short), found)

@@ -9,7 +9,7 @@ from .curvature import Curvature
 from .line_search import line_search
 from .optimality import Certificate, certify
 from .penalty import Penalty
-from .pivoting import minimize_model
+from .pivoting import leeway, minimize_model
 from .problem import Point
 from .shedding import of_members, quorum, rejoined
 from .stopping import Control, Solution, Stopping, Tally
@@ -49,8 +49,7 @@ def _iterate(
         if control.polish is False and not maybe(certificate.optimality > control.tol):
             return (now._replace(tally=tally.stopped()), point.theta), tally.running & False
         model = curvature.model(point, penalty, observed)
-        slack = model.forcing * xp.minimum(certificate.optimality, 1e3)
-        slack = (slack + stopping.finest) * certificate.scale
+        slack = leeway(model, certificate, penalty) + stopping.finest * certificate.scale
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
         tally = stopping.update(done + k, tally, point, certificate, target)
         going = tally.running & (xp.count_nonzero(tally.running) > few) if few else tally.running

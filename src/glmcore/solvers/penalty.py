@@ -57,7 +57,7 @@ class Penalty:
         """See `certify`. At the default tolerance, it allows a violation of 5e-6 of ``l1``."""
         xp, strength = namespace(self.l1), self.strength
         largest = xp.max(strength, axis=-1, keepdims=True)
-        return 500 * xp.where(self.kinked, strength, xp.where(largest > 0, largest / 2, math.inf))
+        return 500 * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
 
     @remembered
     def smooth(self) -> bool:

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace, repeat
+from ..backend import Array, anywhere, fused, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
 from .group_pivoting import minimize_with_groups
+from .optimality import Certificate
 from .penalty import Penalty
 from .quadratic import Gram, Quadratic
 
@@ -16,6 +17,19 @@ class _Round(NamedTuple):
     slope: Array  # of the model at z
     face: Face
     steps: float  # of the next glide
+
+
+def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty) -> Array:
+    """The part of each KKT violation that a step may leave unsolved."""
+    xp = namespace(certificate.scale)
+    left = xp.minimum(certificate.optimality, 1e3) * certificate.scale
+    if (
+        not penalty.smooth
+    ):  # one strict yardstick, such as the intercept's, must not excuse the rest
+        roots = xp.sqrt(model.scales)
+        worst = xp.max(certificate.violation / roots, axis=-1, keepdims=True)
+        left = xp.minimum(left, xp.maximum(worst, 0.0) * roots)
+    return model.forcing * left
 
 
 def minimize_model(

@@ -1,8 +1,7 @@
 """The two forms of the quadratic model's matrix H = X' W X + 2 L2: stored, or known by products."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 from ..backend import (
     Array,
@@ -10,29 +9,22 @@ from ..backend import (
     anywhere,
     fused,
     is_blind,
-    is_traced,
+    maybe,
     namespace,
     scatter,
     side_by_side,
-    take_block,
     true_indices,
 )
-from ..backend.crowds import crowd_solver, is_crowd
-from ..backend.factor import Factor
 from ..backend.linalg import (
     add_diagonal,
-    cholesky,
-    cholesky_solver,
     diagonal,
     dot,
-    one_by_one,
-    solve,
     times,
 )
-from ..backend.members import Members
 from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
 from .bordering import bordered
+from .factorizing import Solver, among_ties, factorize, free_block
 from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
@@ -41,6 +33,7 @@ FEW_FREE = 120  # fewer parameters than this are factorized in the time of ten p
 
 
 class Quadratic(Protocol):
+    penalty: Penalty
     forcing: float  # the share of the KKT violation that a step may leave unsolved
     rounds: int  # the most solves that one step is worth
     scales: Array  # H's diagonal, made positive
@@ -80,6 +73,7 @@ class Gram:
     forcing = 1e-3
     struggled = False
     image = None
+    firm: Solver | None = None  # see `among_ties`
 
     def __init__(
         self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool
@@ -90,11 +84,11 @@ class Gram:
             gram = gram + 2 * penalty.matrix
         self.matrix, self.definite, self.rounds = gram, definite, 20 + 2 * problem.size
         self.space, self.scales = problem.space, _scales(diagonal(gram), problem, point)
-        self.problem, self.penalty = problem, penalty
+        self.problem, self.penalty, self.score = problem, penalty, point.score
         self.free: Array | None = None
         self.bend: Bend | None = None
         self.iterates = definite  # whether conjugate gradients may be tried
-        self.solver: Callable[[Array], Array] | None = None
+        self.solver: Solver | None = None
 
     def times(self, v: Array) -> Array:
         return times(self.matrix, v)
@@ -138,14 +132,16 @@ class Gram:
             x = self.solve(self.penalty.interior(point.theta), b, b, self.penalty.bend(point.theta))
         else:
             x = self.solver(b if self.free is None else xp.where(self.free, b, 0.0))
+        if self.firm and not self.problem.rows.remote and self._moves_no_row(x):
+            x = self.firm(b)
         return xp.max(b * x, axis=-1, keepdims=True)
 
-    def _factorize_masked(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
-        matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
+    def _factorize_masked(self, free: Array | None, bend: Bend | None) -> Solver:
+        matrix, scales = free_block(self.matrix, self.scales, free, None, bend)
         return factorize(matrix, scales, self.definite, self.problem.n)
 
-    def _factorize(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
-        xp, size = self.space.xp, self.matrix.shape[-1]
+    def _factorize(self, free: Array | None, bend: Bend | None) -> Solver:
+        xp, size, self.firm = self.space.xp, self.matrix.shape[-1], None
         if free is None:
             return factorize(self.matrix, self.scales, self.definite, self.problem.n)
         # Keep the coordinates that any member frees. The rest of those are masked.
@@ -153,75 +149,35 @@ class Gram:
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
         if index.shape[0] == size and free.ndim > 1:
-            matrix, scales = _free_block(self.matrix, self.scales, free, None, bend)
+            matrix, scales = free_block(self.matrix, self.scales, free, None, bend)
             return factorize(matrix, scales, self.definite, self.problem.n)
-        matrix, scales = _free_block(self.matrix, self.scales, free, index, bend)
-        solver = factorize(matrix, scales, self.definite, self.problem.n)
-        return lambda b: scatter(solver(xp.take(b, index, axis=-1)), index, size)
+        matrix, scales = free_block(self.matrix, self.scales, free, index, bend)
+        ties = self.can_border and bend is None and self._selects()
+        solver, firm = (ties and among_ties(matrix, scales)) or (None, None)
+        self.firm = firm and partial(_on, index, size, firm)
+        solver = solver or factorize(matrix, scales, self.definite, self.problem.n)
+        return partial(_on, index, size, solver)
+
+    def _selects(self) -> bool:
+        """Whether the L1 term is strong enough to rule where the loss is all but flat."""
+        pull = self.problem.norms * self.problem.per_parameter(self.score)
+        return maybe(self.penalty.l1 > 100 * self.space.eps**0.5 * pull)
+
+    def _moves_no_row(self, direction: Array) -> bool:
+        """Whether the columns themselves are collinear along it, and not just under H's weights."""
+        (square,), terms = (
+            self.problem.rows.sum(_squared, direction),
+            direction * self.problem.norms,
+        )
+        return not anywhere(square > self.space.eps**0.75 * dot(terms, terms))
 
 
-@fused
-def _free_block(
-    matrix: Array, scales: Array, free: Array | None, index: Array | None, bend: Bend | None
-) -> tuple[Array, Array]:
-    """The matrix to factorize and its scales: at ``index``, or everywhere."""
-    xp = namespace(matrix)
-    scales = scales if bend is None else scales + bend.across()
-    if index is not None:
-        scales, free = xp.take(scales, index, axis=-1), xp.take(free, index, axis=-1)
-        matrix = take_block(matrix, index)
-    matrix = matrix if bend is None else matrix + bend.matrix(index)
-    if free is None or (index is not None and not anywhere(~free)):
-        return matrix, scales
-    return _masked(matrix, scales, free), scales
+def _on(index: Array, size: int, solver: Solver, b: Array) -> Array:
+    return scatter(solver(namespace(b).take(b, index, axis=-1)), index, size)
 
 
-def _masked(matrix: Array, scales: Array, free: Array) -> Array:
-    """Only a diagonal entry is left of what is not free, so that the shape stays the same."""
-    xp = namespace(matrix)
-    matrix = xp.where(free[..., None] & free[..., None, :], matrix, 0.0)
-    return add_diagonal(matrix, xp.where(free, 0.0, scales))
-
-
-def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Callable[[Array], Array]:
-    """A solver for a positive definite matrix near ``matrix``, so that every step goes downhill.
-
-    A ridge at the level of rounding deals with singular matrices. One that is indefinite has its
-    spectrum raised by twice the most negative eigenvalue. Neither moves the optimum, because the
-    gradient stays exact. ``n`` is the number of rows that it was made of.
-    """
-    space, size = Space.of(matrix), matrix.shape[-1]
-    # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
-    ridge = 4 * space.eps * (size if size > n else 1)
-    if scales.ndim >= matrix.ndim:  # a quadratic loss's matrix is shared by all penalties
-        matrix = space.xp.broadcast_to(matrix, (*scales.shape, size))
-    if tried := matrix.ndim == 2 and not is_blind(matrix):
-        factor = cholesky(add_diagonal(matrix, ridge * scales))
-        if factor is not None:
-            return cholesky_solver(factor)
-    elif is_crowd(matrix):
-        solver, failed = crowd_solver(add_diagonal(matrix, ridge * scales))
-        if not anywhere(failed):
-            return solver
-        some = Members.where(failed)
-        rest = _raised(some(matrix, 2), some(scales), False, ridge)
-        return lambda b: some.put(rest(some(b)), solver(b))
-    return _raised(matrix, scales, definite and not tried, ridge)
-
-
-def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Callable[[Array], Array]:
-    space = Space.of(matrix)
-    xp = space.xp
-    scale, identity = 1 / xp.sqrt(scales), space.eye(matrix.shape[-1])
-    scaled = matrix * scale[..., None] * scale[..., None, :]
-    scaled = xp.where(xp.isfinite(scaled), scaled, identity)
-    if not definite:
-        lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
-        ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
-    scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
-    if is_traced(scaled):  # JAX's LU brings a loop to compile
-        return Factor.of(scaled, scale)
-    return lambda b: scale * solve(scaled, scale * b)
+def _squared(chunk: Chunk, theta: Array) -> tuple[Array]:
+    return (sum(chunk.total(eta * eta) for eta in chunk.predictors(theta, with_offset=False)),)
 
 
 class Products:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap, takewhile
 
 from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
+from ..backend.indexing import unstack
 from .costs import is_worth_screening
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
@@ -66,7 +67,7 @@ def on_all_columns(
     xp = problem.space.xp
     thetas = xp.stack([solution.point.theta for solution in solutions])
     points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-    each = starmap(Point, zip(*(xp.unstack(field) for field in points[:5])))
+    each = starmap(Point, zip(*(unstack(field) for field in points[:5])))
     outside = ~spread_mask(index >= 0, index, problem)
     for penalty, inner, point in zip(penalties, solutions, each):
         found = inner._replace(point=point, diverging=spread_mask(inner.diverging, index, problem))

@@ -15,10 +15,10 @@ from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
 from ..curvature import Curvature, well_conditioned
+from ..factorizing import factorize
 from ..optimality import default_tol
 from ..penalty import Penalty
 from ..problem import Problem
-from ..quadratic import factorize
 from ..stopping import Control
 from ..working_set import solve
 

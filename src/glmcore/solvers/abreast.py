@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import starmap
 
-from ..backend import Array, namespace
+from ..backend import Array
 from ..backend.indexing import unstack
 from .costs import CAP, STEP, member_cost
 from .curvature import Curvature

@@ -13,7 +13,6 @@ from array_api_compat import is_array_api_obj
 
 from ..backend import Array, Space, is_dask, library, side_by_side, to_numpy
 from ..backend.autodiff import carrier, carries_gradient, refuse_gradient, stop_gradient
-from ..backend.linalg import diagonal
 from ..backend.tracing import Arrays, is_abstract, is_jax, stand_in
 from ..data.call import Formula
 from ..data.columns import Columns
@@ -22,7 +21,6 @@ from ..data.grouping import Grouping
 from ..data.new_rows import shift_of
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian
-from ..fitting.layout import Layout
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
 from ..fitting.steps import read_control
@@ -38,7 +36,7 @@ from .implicit import Conditions, attach, fit_with_torch, shaped
 from .jobs import VERDICT, Jobs
 from .on_device import WIDEST, OnDevice, can_trace
 from .on_host import OnHost
-from .pytree import Carried
+from .pytree import Carried, unflattened
 from .request import PENALTIES, ROWS, Request
 
 _INPUTS = ("X", *ROWS, *PENALTIES, "shape")
@@ -145,10 +143,7 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         return {name: found[name][..., 0] for name in names}
 
     def covariance(kind: str) -> Covariance:
-        matrix = jobs.run("covariance", values, {kind: size * size})[kind]
-        matrix = xp.reshape(matrix, (*matrix.shape[:-1], size, size))
-        known, plain = ~xp.isnan(diagonal(matrix)), (Layout(0, size, None),)
-        return Covariance(tuple(range(size)), xp.where(xp.isnan(matrix), 0.0, matrix), known, plain)
+        return unflattened(jobs.run("covariance", values, {kind: size * size})[kind], size)
 
     bare = Fit(
         coef=None,

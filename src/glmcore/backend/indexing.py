@@ -1,7 +1,7 @@
 """Gathering and scattering along the last axis."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -140,3 +140,24 @@ def bincount(codes: Array, values: Array, size: int) -> Array:
     return xp.concat(
         [values @ xp.astype(codes[:, None] == group, values.dtype) for group in groups], axis=-1
     )
+
+
+def sparing(
+    mask: Array, function: Callable[[Array], Sequence[Array]], x: Array, others: Sequence[Array]
+) -> list[Array]:
+    """``function(x)`` within ``mask`` and ``others`` elsewhere, for a dear elementwise function.
+
+    NumPy computes it only within the mask. Other libraries give it 1 in place of the rest of x.
+    """
+    xp = namespace(x)
+    if type(x) is not np.ndarray or x.size < 1024:
+        return [xp.where(mask, *pair) for pair in zip(function(xp.where(mask, x, 1.0)), others)]
+    index, results = np.flatnonzero(mask), [np.array(other, order="C") for other in others]
+    for result, values in zip(results, function(x.take(index))):
+        result.put(index, values)
+    return results
+
+
+def compact(x: Array) -> Array:
+    """``x``, or its first column if it is a NumPy view that only repeats that."""
+    return x[..., :1] if type(x) is np.ndarray and x.ndim and x.strides[-1] == 0 else x

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Sequence
 from functools import wraps
 
+import numpy as np
+
 from .space import Array, Space, library, namespace
 
 _MODULES = {
@@ -22,8 +24,12 @@ STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """``sum_k coefficients[k] * x**k``, by Horner's rule."""
     total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    for k, coefficient in enumerate(coefficients[-2::-1]):
+        if k and type(total) is np.ndarray:  # in place, which halves the time
+            total *= x
+            total += coefficient
+        else:
+            total = total * x + coefficient
     return total
 
 

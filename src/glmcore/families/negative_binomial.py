@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..backend import Array, Space, anywhere, namespace
 from ..backend.autodiff import refuse_gradient
+from ..backend.indexing import compact, sparing
 from ..backend.special import gammaln, polynomial
 from .base import PositiveMean, Terms
 from .calculus import Jet, _stirling
@@ -127,34 +129,38 @@ def _log1p_remainder(u: Array, total: Array) -> tuple[Array, Array]:
 def _widening(y: Array, a: Array) -> Jet:
     """How far log p(y) is below the Poisson's when both have the mean y, as a function of a."""
     xp, q = namespace(y), 1 / (1 + a * y)
-    with_y, without, yq = _stirling_error(a * q), _stirling_error(a), y * q
+    with_y, without, yq = _stirling_error(a * q), _stirling_error(compact(a)), y * q
     return Jet(
         xp.log1p(a * y) / 2 + (without.value - with_y.value),
         yq / 2 + (without.first - q**2 * with_y.first),
-        (without.second - q**4 * with_y.second) + yq * (2 * q**2 * with_y.first - yq / 2),
+        (without.second - (q**2) ** 2 * with_y.second) + yq * (2 * q**2 * with_y.first - yq / 2),
     )
 
 
 def _stirling_error(u: Array) -> Jet:
     """log Gamma(x) less Stirling's formula at x = 1 / u, as a function of u >= 0."""
-    xp, steps = namespace(u), 10 if Space.of(u).eps < 1e-10 else 3
+    steps = 10 if Space.of(u).eps < 1e-10 else 3
     large = u * steps > 1
     if not anywhere(large):
         return _stirling(u)
-    # Gamma(x + 1) = x Gamma(x) moves x up to where the series holds.
-    x = 1 / xp.where(large, u, 1.0)
+    series = _stirling(namespace(u).where(large, 0.0, u))
+    return Jet(*sparing(large, partial(_moved_up, steps), u, series))
+
+
+def _moved_up(steps: int, u: Array) -> Jet:
+    """Gamma(x + 1) = x Gamma(x) moves x up to where the series holds."""
+    xp, x = namespace(u), 1 / u
     v = 1 / (x + steps)
-    series, log_ratio = _stirling(xp.where(large, v, u)), xp.log1p(steps / x)
+    series, log_ratio = _stirling(v), xp.log1p(steps / x)
     product, sum1, sum2 = 1.0, 0.0, 0.0
     for k in range(steps):
         inverse = 1 / (x + k)
         product, sum1, sum2 = product * (inverse / v), sum1 + inverse, sum2 + inverse**2
     value = series.value + (x - 0.5) * log_ratio - steps + xp.log(product)
-    in_x = log_ratio + (1 / x - v) / 2 - sum1 - v**2 * series.first
-    in_xx = sum2 - (1 / x - v) * (1 + (1 / x + v) / 2)
-    in_xx = in_xx + v**3 * (2 * series.first + v * series.second)
-    shifted = (value, -(x**2) * in_x, x**3 * (2 * in_x + x * in_xx))
-    return Jet(*(xp.where(large, a, b) for a, b in zip(shifted, series)))
+    in_x = log_ratio + (u - v) / 2 - sum1 - v**2 * series.first
+    in_xx = sum2 - (u - v) * (1 + (u + v) / 2)
+    in_xx = in_xx + v**2 * v * (2 * series.first + v * series.second)
+    return Jet(value, -(x**2) * in_x, x**2 * x * (2 * in_x + x * in_xx))
 
 
 def _log_rising(y: Array, a: Array, widening: Jet | None = None) -> Array:

@@ -23,6 +23,7 @@ from ..backend.linalg import dot
 from ..data.checks import numbers_in
 from ..families import Family, Terms
 from ..operators.host import as_real
+from ..solvers.costs import is_wide
 from ..solvers.curvature import Curvature, well_conditioned
 from ..solvers.line_search import better_of
 from ..solvers.newton import minimize
@@ -30,7 +31,6 @@ from ..solvers.optimality import certify
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.stopping import Control
-from ..solvers.working_set import is_wide
 from .setup import Setup
 
 MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4, 0.5)  # of the attempts of `_enter_domain`

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
+
+import numpy as np
 
 from ..backend import Array, Space, batch_shape, fused, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
@@ -63,10 +65,19 @@ class Dense(Operator):
         xp, p = self.space.xp, self.shape[-1]
         if weights.ndim > 1 and len(self.shape) == 2 and _members(weights) > p:
             # Many weight vectors on one matrix: a single product with the rows' outer products.
-            flat = sum(
-                weights[..., part] @ xp.reshape(b[:, :, None] * b[:, None, :], (b.shape[0], p * p))
-                for part, b in self._blocks(p * p)
-            )
+            if (
+                self.space.has_cheap_views
+                and self.shape[0] * p * p <= 2 * BLOCK
+                and not carries_gradient(self.array)
+            ):
+                pairs, places = self._pairs
+                flat = xp.take(weights @ pairs, places, axis=-1)
+            else:
+                flat = sum(
+                    weights[..., part]
+                    @ xp.reshape(b[:, :, None] * b[:, None, :], (b.shape[0], p * p))
+                    for part, b in self._blocks(p * p)
+                )
             return xp.reshape(flat, (*weights.shape[:-1], p, p))
         if _members(weights) * self.shape[-2] * p < 2**14:
             block = self._block(slice(None))
@@ -74,9 +85,22 @@ class Dense(Operator):
         if maybe(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
+        if weights.ndim == 1 and not maybe(weights != 1):
+            blocks = self._blocks(1 if type(self) is Dense else min(p, 256))
+            return reduce(add, (B.mT @ B for _, B in blocks))
         roots = xp.sqrt(weights)
         blocks = self._blocks(_members(weights) * min(p, 256))
         return sum(B.mT @ B for B in (block * roots[..., part, None] for part, block in blocks))
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """The product of each pair of columns, once, and where each entry of a Gram matrix is."""
+        X, p = self._block(slice(None)), self.shape[-1]
+        first, second = np.triu_indices(p)
+        places = np.zeros((p, p), int)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        pairs = X[:, self.space.indices(first)] * X[:, self.space.indices(second)]
+        return pairs, self.space.indices(places.ravel())
 
     def squares(self, weights: Array) -> Array:
         blocks = self._blocks(4 * self.shape[-1])

@@ -35,6 +35,10 @@ class WithIntercept(Operator):
 
     def matvec(self, v: Array) -> Array:
         coef = v[..., 1:]
+        if coef.shape[-1] == 0 and library(self.space.xp) == "numpy":  # see `compact`
+            return self.space.xp.broadcast_to(
+                v, (*batch_shape(v.shape[:-1], self.shape[:-2]), self.shape[-2])
+            )
         return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
 
     def rmatvec(self, u: Array) -> Array:
@@ -110,7 +114,7 @@ class _Stored(WithIntercept):
 
 
 def with_intercept(X: Operator, center: Array) -> WithIntercept:
-    is_small = len(X.shape) == 2 and center.ndim == 1 and X.shape[0] * X.shape[1] <= STORED
+    is_small = len(X.shape) == 2 and center.ndim == 1 and 0 < X.shape[0] * X.shape[1] <= STORED
     if is_small and type(X) is Dense and library(X.space.xp) == "numpy":
         return _Stored(X, center)
     return WithIntercept(X, center)

@@ -40,6 +40,21 @@ def member_cost(problem: Problem) -> float:
     return rows + 6 * factor_cost(problem.size)
 
 
+def is_wide(problem: Problem) -> bool:
+    """Whether to look for a working set: in fewer columns, a step costs less than choosing one."""
+    return problem.by_rows and problem.reads_rows and problem.size > min(256, max(problem.n, 32))
+
+
+def is_exact_for_good(problem: Problem) -> bool:
+    """Whether the loss is quadratic, and its true matrix costs less than the steps it saves."""
+    if not getattr(problem.loss, "quadratic", False) or problem.rows.remote:
+        return False
+    is_small = problem.n < 300 * problem.size  # a sample would be most of the rows
+    return problem.space.has_cheap_views and (
+        is_small or gram_cost(problem) < 6 * pass_cost(problem)
+    )
+
+
 def goes_abreast(problem: Problem) -> bool:
     """Whether a step's calls from Python outweigh what a member of a batch must do for itself."""
     return not problem.rows.remote and problem.by_rows and member_cost(problem) < 2 * STEP

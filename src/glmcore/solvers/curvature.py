@@ -9,7 +9,8 @@ import math
 from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
-from .costs import price_of_a_matrix
+from .blocks import blocks_pay, by_products
+from .costs import is_exact_for_good, is_wide, price_of_a_matrix
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -41,13 +42,18 @@ class Curvature:
         self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
         self.sifts = not self.traced  # whether a wide problem may be solved on working sets
         self.stride = 1  # the matrix comes from every stride-th row
-        if problem.rows.remote and not self.cheap and size > 20:
+        self.exact = not self.by_products and is_exact_for_good(problem)
+        if self.exact:
+            self.every_pass = False
+        elif problem.rows.remote and not self.cheap and size > 20:
             self.stride = min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), 16)
         elif problem.sliceable and not self.every_pass:
             self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
+        self.may_block = len(problem.widths) > 2 and not self.cheap
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.fresh = False  # whether the matrix belongs to the current point
+        self.outdated = False  # whether a model of products has let a step down
         self.on_path = False
         self.slow, self.slow_steps = SLOW, 0
         self.price, self.lost = math.inf, 0.0  # of a new matrix, and by the old one; in steps
@@ -58,7 +64,7 @@ class Curvature:
         """
         problem, self.on_path = self.problem, True
         self.sifts = self.sifts and not problem.space.has_cheap_views  # there it was screened
-        if self.every_pass or self.by_products or not problem.space.has_cheap_views:
+        if self.every_pass or self.by_products or self.exact or not problem.space.has_cheap_views:
             return
         self.price = price_of_a_matrix(problem)
         if self.stride > 1 and self.price < 2 * penalties:
@@ -66,7 +72,10 @@ class Curvature:
 
     def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
+        is_wanted = self.every_pass or (
+            self.exact and self.gram is None and not is_wide(self.problem)
+        )
+        return self.problem.evaluate(theta, self.stride * is_wanted, observed)
 
     def completed(self, point: Point) -> Point:
         """A start with the fields of every later point, as a trace needs."""
@@ -77,7 +86,8 @@ class Curvature:
 
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
-        self.gram = self.kept = None
+        if not self.exact:
+            self.gram = self.kept = None
 
     def matrix(self, point: Point, observed: Array | None = None) -> Array:
         """The Gram matrix that the next model will use."""
@@ -94,10 +104,14 @@ class Curvature:
         return self.gram
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
+        if self.may_block and blocks_pay(self.problem, penalty, self.stride):
+            self.by_products, self.stride = True, 1
+        self.may_block = False  # the choice is not made again, since the products may struggle
         if self.by_products:
-            if self.kept is None or not _same_ridge(self.kept[0], penalty):
-                self.kept = penalty, Products(self.problem, penalty, point, observed)
-                self.fresh = True
+            if self.kept is None or self.outdated or not _same_ridge(self.kept[0], penalty):
+                last = self.kept and self.kept[1]
+                self.kept = penalty, by_products(self.problem, penalty, point, observed, last)
+                self.fresh, self.outdated = True, False
             return self.kept[1]
         gram = self.matrix(point, observed)
         if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
@@ -141,11 +155,10 @@ class Curvature:
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
             before, after = self._largest(old, before, after)
             slow = (after > 2 * Products.forcing * before) | (length < 1)
-            if not self.by_products or not problem.loss.convex or anywhere(running & slow):
-                self.kept = None
-            self.fresh = False
+            self.outdated, self.fresh = not problem.loss.convex or anywhere(running & slow), False
+            self.kept = self.kept if self.by_products else None
             return
-        if not problem.reads_rows:  # its matrix is the same everywhere
+        if self.exact or not problem.reads_rows:
             return
         gram, self.gram = self.gram, None
         if self.every_pass and self.stride == 1:
@@ -192,7 +205,10 @@ def _same_ridge(old: Penalty, new: Penalty) -> bool:
 def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
     """Rescale to the new total curvature, and then match the gradient's change (BFGS)."""
     xp, step, change = problem.space.xp, new.theta - old.theta, new.gradient - old.gradient
-    growth = xp.sqrt(problem.per_parameter(new.stiffness / old.stiffness))
+    growth = new.stiffness / old.stiffness
+    if problem.alike is not None:  # the predictors' common shift must stay flat
+        growth = xp.mean(growth, axis=-1, keepdims=True) + 0 * growth
+    growth = xp.sqrt(problem.per_parameter(growth))
     gram = gram * (growth[..., None] * growth[..., None, :])
     image = times(gram, step)
     modelled, measured = dot(step, image), dot(step, change)

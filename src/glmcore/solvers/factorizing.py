@@ -26,10 +26,10 @@ def free_block(
     matrix = matrix if bend is None else matrix + bend.matrix(index)
     if free is None or (index is not None and not anywhere(~free)):
         return matrix, scales
-    return _masked(matrix, scales, free), scales
+    return masked(matrix, scales, free), scales
 
 
-def _masked(matrix: Array, scales: Array, free: Array) -> Array:
+def masked(matrix: Array, scales: Array, free: Array) -> Array:
     """Only a diagonal entry is left of what is not free, so that the shape stays the same."""
     xp = namespace(matrix)
     matrix = xp.where(free[..., None] & free[..., None, :], matrix, 0.0)

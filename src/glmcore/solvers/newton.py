@@ -12,6 +12,7 @@ from .penalty import Penalty
 from .pivoting import leeway, minimize_model
 from .problem import Point
 from .shedding import of_members, quorum, rejoined
+from .shifts import shifted
 from .stopping import Control, Solution, Stopping, Tally
 
 
@@ -51,6 +52,8 @@ def _iterate(
         model = curvature.model(point, penalty, observed)
         slack = leeway(model, certificate, penalty) + stopping.finest * certificate.scale
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
+        if problem.alike is not None:
+            target = shifted(target, penalty, problem.alike)
         tally = stopping.update(done + k, tally, point, certificate, target)
         going = tally.running & (xp.count_nonzero(tally.running) > few) if few else tally.running
         return (Iterate(point, certificate, length, observed, tally), target), going

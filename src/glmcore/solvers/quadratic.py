@@ -12,7 +12,6 @@ from ..backend import (
     maybe,
     namespace,
     scatter,
-    side_by_side,
     true_indices,
 )
 from ..backend.linalg import (
@@ -192,7 +191,7 @@ class Products:
     ) -> None:
         self.problem, self.space, self.penalty = problem, problem.space, penalty
         self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)
-        (entries,) = self.rows.sum(_diagonal)
+        entries = self.diagonal()
         if penalty.l2 is not None:
             entries = entries + 2 * penalty.l2
         if penalty.matrix is not None:
@@ -200,6 +199,10 @@ class Products:
         self.scales = _scales(entries, problem, point)
         self.struggled = False
         self.image: Array | None = None
+
+    def diagonal(self) -> Array:
+        """That of X' W X."""
+        return self.rows.sum(_diagonal)[0]
 
     def times(self, v: Array) -> Array:
         return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
@@ -224,13 +227,20 @@ class Products:
 
 
 def conjugate_gradients(
-    model: Quadratic, free: Array | None, b: Array, slack: Array, bend: Bend | None, limit: int
+    model: Quadratic,
+    free: Array | None,
+    b: Array,
+    slack: Array,
+    bend: Bend | None,
+    limit: int,
+    rough_inverse: Solver | None = None,
 ) -> tuple[Array, Array, bool]:
     """`Quadratic.solve` by at most ``limit`` products: x, H x, and whether those were enough."""
     space, scales = Space.of(b), model.scales
     xp, ridge = space.xp, 32 * space.eps * scales
     mask = 1.0 if free is None else xp.astype(free, b.dtype)
-    rough_inverse = None if bend is None else bend.inverse_beside(scales, free)
+    if rough_inverse is None and bend is not None:
+        rough_inverse = bend.inverse_beside(scales, free)
     x = whole = direction = xp.zeros_like(b)
     residual, old = b * mask, 1.0
     for _ in range(limit):
@@ -251,28 +261,30 @@ def conjugate_gradients(
     return x, whole, False
 
 
-class _Curved(NamedTuple):
+class Curved(NamedTuple):
     chunk: Chunk
     weights: list[list[Array]] | Coupled  # a table has the rows' weights in it
 
 
-def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> _Curved:
+def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> Curved:
     curvature = model_curvature(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
     if isinstance(curvature, Coupled):
-        return _Curved(chunk, curvature)
-    return _Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
+        return Curved(chunk, curvature)
+    return Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
 
 
-def _diagonal(curved: _Curved) -> tuple[Array]:
+def _diagonal(curved: Curved) -> tuple[Array]:
     chunk, weights = curved
+    if hasattr(weights, "diagonal"):  # of all predictors at once
+        return (chunk.rough_squares(chunk.weigh_each(weights.diagonal())),)
     bends = [abs(weights[k][k]) for k in range(len(chunk.designs))]
     bends = list(map(chunk.weigh, bends)) if isinstance(weights, Coupled) else bends
-    return (side_by_side([X.rough_squares(bend) for X, bend in zip(chunk.designs, bends)]),)
+    return (chunk.rough_squares(bends),)
 
 
-def _product(curved: _Curved, v: Array) -> tuple[Array]:
+def _product(curved: Curved, v: Array) -> tuple[Array]:
     chunk, weights = curved
     changes = chunk.predictors(v, with_offset=False)
     if isinstance(weights, Coupled):
-        return (chunk.pull_back([chunk.weigh(u) for u in weights.times(changes)]),)
+        return (chunk.pull_back(chunk.weigh_each(weights.times(changes))),)
     return (chunk.pull_back([sum(w * c for w, c in zip(row, changes)) for row in weights]),)

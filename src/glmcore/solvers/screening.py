@@ -10,12 +10,12 @@ from itertools import starmap, takewhile
 
 from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
 from ..backend.indexing import unstack
-from .costs import is_worth_screening
+from .costs import is_wide, is_worth_screening
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
 from .problem import Point, Problem
 from .stopping import Solution
-from .working_set import SHARE, best_ranked, is_wide, rank_parameters, spread_mask
+from .working_set import SHARE, best_ranked, rank_parameters, spread_mask
 
 RUN = 17  # the most penalties that are certified together
 FEWEST = 40  # new columns that a screen has room for

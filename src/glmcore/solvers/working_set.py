@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ..backend import Array, fused, namespace, scatter, top_indices, true_indices
 from ..operators.base import GRAM_LIMIT
+from .costs import is_wide
 from .curvature import Curvature
 from .misfit import despite_misfit
 from .newton import minimize
@@ -15,10 +16,6 @@ from .stopping import Control, Solution
 from .walls import around_walls
 
 SHARE = 0.4  # a set larger than this share of the columns is not worth a copy of them
-
-
-def is_wide(problem: Problem) -> bool:
-    return problem.by_rows and problem.reads_rows and problem.size > min(256, max(problem.n, 32))
 
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:

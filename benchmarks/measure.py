@@ -40,32 +40,45 @@ def best_of(run, seconds, budget=4.0):
     return seconds
 
 
-def measure(problem, solver):
-    """The fastest setting that reaches the accuracy goal, or else the fastest of the tightest."""
+def measure(problem, solver, patience=math.inf, budget=4.0):
+    """The fastest setting that reaches the accuracy goal, or else the fastest of the tightest.
+
+    A setting that takes longer than ``patience`` ends its ladder, and is marked as stopped.
+    """
     prepare, ladders = REGISTRY[solver]
-    found = []
+    found, compiles = [], solver in ("glmcore-jax", "skglm", "tfp")
     for ladder in ladders:
         for setting in ladder:
             run = prepare(problem, **setting)
+            print("calling", flush=True)
             result, first, memory = timed(run)
+            seconds = first
+            if len(result) > 2:  # it has timed itself
+                first, seconds, memory = result[2], result[2], math.nan
+            elif compiles or 2 * first < budget:
+                _, seconds, memory = timed(run)
+            print("judging", flush=True)
             residual = accuracy.residual(problem, *result[:2], solver != "liblinear")
-            if residual <= accuracy.goal(problem):
+            if residual <= accuracy.goal(problem) or seconds > 1.5 * patience + 0.02:
                 break
-        seconds = first
-        if len(result) > 2:  # another program ran, and timed itself
-            first, seconds, memory = result[2], result[2], math.nan
-        elif first < 10 or solver in ("glmcore-jax", "skglm", "tfp"):  # these compile at first
-            _, seconds, memory = timed(run)
-        row = {"seconds": best_of(run, seconds), "first": first, "memory": memory}
-        found.append(row | {"residual": residual, "setting": setting})
+        stopped = residual > accuracy.goal(problem) and setting is not ladder[-1]
+        row = {"seconds": best_of(run, seconds, budget), "first": first, "memory": memory}
+        found.append(row | {"residual": residual, "setting": setting, "stopped": stopped})
     return min(found, key=lambda row: (row["residual"] > accuracy.goal(problem), row["seconds"]))
+
+
+def answer(name, solver, seed, *limits):
+    try:
+        row = measure(problems.make(name, int(seed)), solver, *limits)
+    except (ImportError, FileNotFoundError) as error:
+        row = {"skipped": f"not installed ({getattr(error, 'name', None) or 'R'})"}
+    print("\n" + json.dumps(row), flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, solver, seed = sys.argv[1:]
-    try:
-        row = measure(problems.make(name, int(seed)), solver)
-    except (ImportError, FileNotFoundError) as error:
-        row = {"skipped": f"not installed ({getattr(error, 'name', None) or 'R'})"}
-    print("\n" + json.dumps(row))
+    if sys.argv[1:]:
+        answer(*sys.argv[1:])
+    else:  # the sweep asks a line at a time
+        for *words, patience in map(str.split, sys.stdin):
+            answer(*words, float(patience), 0.4)

@@ -18,7 +18,7 @@ from ..families.base import Loss
 from ..operators.base import Operator
 from ..operators.basis import Basis, exact_product
 from ..operators.dense import Dense
-from ..operators.design import WithIntercept
+from ..operators.design import with_intercept
 from ..operators.rows import Chunk, LocalRows
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import certify, default_tol
@@ -54,7 +54,7 @@ def with_rank(setup: Setup) -> Setup:
 
     def posed(X: Array, T: Array) -> Problem:
         design: Operator = Dense(X, space)
-        design = design if own is None else WithIntercept(design, times(T.mT, own.mean))
+        design = design if own is None else with_intercept(design, times(T.mT, own.mean))
         return replace(
             problem, rows=LocalRows([chunk._replace(designs=(design, *chunk.designs[1:]))])
         )

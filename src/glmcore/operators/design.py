@@ -94,8 +94,9 @@ class WithIntercept(Operator):
         return side_by_side([ones, columns - ones * center])
 
 
+@transparent("X", "center", "whole", "shape", "space", "sliceable")
 class _Stored(WithIntercept):
-    """The same for a small NumPy array, whose copy costs less than the algebra's many calls."""
+    """The same with a copy, where that costs less than the algebra's many calls or kernels."""
 
     def __init__(self, X: Dense, center: Array) -> None:
         super().__init__(X, center)
@@ -114,9 +115,10 @@ class _Stored(WithIntercept):
 
 
 def with_intercept(X: Operator, center: Array) -> WithIntercept:
-    is_small = len(X.shape) == 2 and center.ndim == 1 and 0 < X.shape[0] * X.shape[1] <= STORED
-    if is_small and type(X) is Dense and library(X.space.xp) == "numpy":
-        return _Stored(X, center)
+    if type(X) is Dense and len(X.shape) == 2 and center.ndim == 1:
+        is_small = 0 < X.shape[0] * X.shape[1] <= STORED and library(X.space.xp) == "numpy"
+        if is_small or X.space.is_traced:
+            return _Stored(X, center)
     return WithIntercept(X, center)
 
 

@@ -70,4 +70,4 @@ class _KeptGram(Gram):
             kept.free.value, kept.factored.value = mask, True
 
         when((mask != kept.free.value) | ~kept.factored.value, renew, None)
-        return kept.factor.value  # type: ignore[no-any-return]
+        return kept.factor.value

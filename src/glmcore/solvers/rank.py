@@ -8,6 +8,7 @@ from typing import Any
 from ..backend import (
     Array,
     Space,
+    batch_shape,
     fused,
     namespace,
     repeat,
@@ -73,13 +74,11 @@ def judge_by_gram(
     index = true_indices(anywhere)
     index = index[: min(index.shape[0], GRAM_LIMIT)]
     part = problem.restrict(index)
-    (gram,) = part.rows.sum(plain_gram)
-    if penalty.matrix is not None:
-        gram = gram + _comparable(penalty.restrict(index).matrix, gram, space)
+    gram = _penalized_gram(part, penalty.restrict(index))
     examined = xp.take(suspects, index, axis=-1)
     if count <= GRAM_LIMIT and _is_clear(_only(gram, examined, space), space):
         return dependent, True
-    found = _eliminate(gram, examined, space)
+    found = _eliminate(_unit_diagonal(gram, space)[0], examined, space)
     dependent = dependent | (scatter(xp.astype(found, space.dtype), index, problem.size) != 0)
     if count > GRAM_LIMIT:
         rank = xp.min(xp.count_nonzero(examined & ~found, axis=-1))
@@ -103,38 +102,30 @@ def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
 
 
 def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Array, Array]:
-    """`judge_by_gram` under a trace, for each member. A factorization that fails is NaN there."""
-    space, xp, (dependent, examined, *_) = (
-        problem.space,
-        problem.space.xp,
-        _suspects(empty, penalty),
-    )
-    (gram,) = problem.rows.sum(plain_gram)
-    if penalty.matrix is not None:
-        gram = gram + _comparable(penalty.matrix, gram, space)
-    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
-    scaled = gram * scale[..., None] * scale[..., None, :]
-
-    def pivots(kept: Array, ridge: Array | float) -> Array:
-        added = ridge + xp.zeros_like(scale)
-        return diagonal(cholesky_or_nan(add_diagonal(_only(scaled, kept, space), added)))
-
-    def eliminate(_: Any, ridge: Array) -> tuple[tuple[Array, Array], Array]:
-        low, high = pivots(examined, ridge), pivots(examined, 9 * ridge)
-        failed = xp.any(xp.isnan(low), axis=-1, keepdims=True) & (ridge < 1)
-        return (examined & (high > 2 * low), xp.where(failed, 2 * ridge, ridge)), failed
-
-    least = _least_ridge(space) + xp.zeros_like((examined * scale)[..., :1])
-    found, _ = repeat(eliminate, lambda _, last: last[1], least)
+    """`judge_by_gram` under a trace: on all columns, with a verdict for each member."""
+    space, xp = problem.space, problem.space.xp
+    dependent, examined, *_ = _suspects(empty, penalty)
+    gram = _penalized_gram(problem, penalty)
+    scaled, _ = _unit_diagonal(gram, space)
+    found = _eliminate(scaled, examined, space)
     kept = examined & ~found
-    clear = xp.all(pivots(kept, -least_eigenvalue(space.eps)) > 0, axis=-1, keepdims=True)
-    confirmed = xp.ones_like(clear)
-    confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), confirmed)
+    pivots = _pivots(scaled, kept, -least_eigenvalue(space.eps), space)
+    clear = xp.all(pivots > 0, axis=-1, keepdims=True)
+    confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), xp.ones_like(clear))
     return dependent | found, clear & confirmed
 
 
-def _least_ridge(space: Space) -> float:
-    return (64 if space.eps < 1e-10 else 8) * space.eps
+def _penalized_gram(problem: Problem, penalty: Penalty) -> Array:
+    (gram,) = problem.rows.sum(plain_gram)
+    if penalty.matrix is None:
+        return gram
+    return gram + _comparable(penalty.matrix, gram, problem.space)
+
+
+def _unit_diagonal(gram: Array, space: Space) -> tuple[Array, Array]:
+    """The matrix so scaled, and the scale."""
+    scale = 1 / space.xp.sqrt(abs(diagonal(gram)) + space.tiny)
+    return gram * scale[..., None] * scale[..., None, :], scale
 
 
 def _is_clear(gram: Array, space: Space) -> bool:
@@ -154,8 +145,7 @@ def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> A
     large sparse matrix with redundant dummies its QR decomposition.
     """
     space, xp = problem.space, problem.space.xp
-    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
-    gram = gram * scale[..., None] * scale[..., None, :]
+    gram, scale = _unit_diagonal(gram, space)
     inner = _only(gram, kept, space)
     unrelated = 2 + xp.sin(xp.astype(space.arange(0, problem.size), space.dtype))
     blend = xp.where(found, unrelated, 0.0)
@@ -196,28 +186,40 @@ def _comparable(matrix: Array, gram: Array, space: Space) -> Array:
     return matrix / xp.where(largest > 0, largest, 1.0)
 
 
-def _eliminate(gram: Array, examined: Array, space: Space) -> Array:
-    """Mark the columns that are combinations of earlier ones.
+def _eliminate(scaled: Array, examined: Array, space: Space) -> Array:
+    """Mark the columns that are combinations of earlier ones, given a Gram matrix of unit diagonal.
 
     A squared Cholesky pivot is the part of a column that the earlier ones cannot explain. With a
     small ridge added, the pivot of a dependent column consists of the ridge alone. So it grows in
     step with the ridge, while that of an independent column hardly moves.
     """
-    xp, size = space.xp, gram.shape[-1]
-    scale = 1 / xp.sqrt(xp.abs(diagonal(gram)) + space.tiny)
-    scaled, identity = gram * scale[..., None] * scale[..., None, :], space.eye(size)
-    ridge = least = _least_ridge(space)
-    early = examined[..., :0]
-    while ridge < 1:
-        kept = examined & ~side_by_side([early, examined[..., early.shape[-1] :] & False])
-        matrix = _only(scaled, kept, space)
-        low, high = (cholesky(matrix + factor * ridge * identity) for factor in (1, 9))
-        if low is not None and high is not None:
-            late = examined & (diagonal(high) > 2 * diagonal(low))
-            return side_by_side([early, late[..., early.shape[-1] :]])
-        if ridge == least and size > 8:
+    xp, half = space.xp, scaled.shape[-1] // 2
+
+    def attempt(_: Any, now: tuple[Array, Array | None]) -> tuple[tuple[Any, ...], Array]:
+        ridge, early = now
+        kept = examined if early is None else examined & ~with_first(early, examined & False)
+        low, high = (_pivots(scaled, kept, factor * ridge, space) for factor in (1, 9))
+        failed = xp.any(xp.isnan(low + high), axis=-1, keepdims=True) & (ridge < 1)
+        return (examined & (high > 2 * low), xp.where(failed, 2 * ridge, ridge), early), failed
+
+    def retry(k: Any, last: tuple[Any, ...]) -> tuple[Array, Array | None]:
+        _, ridge, early = last
+        if not space.is_traced and k == 0 and scaled.shape[-1] > 8:
             # Rounding outweighs the ridge. It is less in fewer columns, so judge those first.
-            half = slice(0, size // 2)
-            early = _eliminate(gram[..., half, half], examined[..., half], space)
-        ridge *= 2
-    return examined & False
+            early = _eliminate(scaled[..., :half, :half], examined[..., :half], space)
+        return ridge, early
+
+    def with_first(early: Array, marks: Array) -> Array:
+        return side_by_side([early, marks[..., half:]])
+
+    least = (64 if space.eps < 1e-10 else 8) * space.eps
+    batch = batch_shape(scaled.shape[:-2], examined.shape[:-1])
+    found, _, early = repeat(attempt, retry, (space.full(least, *batch, 1), None))
+    return found if early is None else with_first(early, found)
+
+
+def _pivots(scaled: Array, kept: Array, ridge: Array | float, space: Space) -> Array:
+    """Those of the ``kept`` columns with a ridge added, or NaN if that is not positive definite."""
+    matrix = add_diagonal(_only(scaled, kept, space), ridge + space.zeros(scaled.shape[-1]))
+    factor = cholesky_or_nan(matrix) if space.is_traced else cholesky(matrix)
+    return math.nan * diagonal(matrix) if factor is None else diagonal(factor)

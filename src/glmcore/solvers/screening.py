@@ -43,7 +43,8 @@ def screen(
 
     # Gradients tend to shrink with the penalty, so a column seldom enters above its present pull.
     xp, room = problem.space.xp, max(kept // 2 + FEWEST, problem.size // SIEVE)
-    pulls = xp.where(penalty.kinked, 1 + certificate.violation / penalty.strength, 0.0)
+    bare = penalty.without_norms().violation(point.theta, certificate.gradient)
+    pulls = penalty.least_multiple(xp.maximum(bare, 0.0))
     pulls = xp.where(rank < math.inf, xp.max(xp.reshape(pulls, (-1, problem.size)), axis=0), 0.0)
     lowest = grid[0] * float(xp.min(xp.take(pulls, top_indices(pulls, room))))
     run = [grid[0], *takewhile(lambda t: t > OVERRUN * lowest, grid[1:RUN])]

@@ -44,7 +44,7 @@ def _matrix(case, xp):
     return sp.csr_array(X)
 
 
-def fit(case, **more):
+def fit(case, by=glmcore.fit, **more):
     xp = importlib.import_module("jax.numpy" if case.backend == "jax" else case.backend)
     nb = case.family == "negative_binomial"
     bounded = np.isfinite([case.lower, case.upper]).any()
@@ -53,7 +53,7 @@ def fit(case, **more):
             stack.enter_context(importlib.import_module("jax").enable_x64(case.dtype == "float64"))
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
-        result = glmcore.fit(
+        result = by(
             _matrix(case, xp),
             case.y,
             glmcore.NegativeBinomial(case.shape) if nb else case.family,

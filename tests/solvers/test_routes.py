@@ -1,0 +1,169 @@
+"""The routes that the cost model chooses among all give the optimum."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+import glmcore
+from glmcore.backend import Space
+from glmcore.operators.categorical import Categorical
+from glmcore.operators.dense import Dense
+from glmcore.operators.stack import Stack
+from glmcore.solvers import newton, path
+from glmcore.solvers.bordering import bordered
+from glmcore.solvers.problem import Problem
+
+from ..oracle import kkt, parameters, slopes
+
+
+def draw(rng, family, n, p, density=1.0):
+    X = (rng.normal(size=(n, p)) + 0.5 * rng.normal(size=(n, 1))) * (rng.random((n, p)) < density)
+    eta = X[:, :5] @ rng.normal(0, 0.4, 5)
+    means = {"gaussian": eta, "binomial": special.expit(2 * eta), "poisson": np.exp(eta)}
+    kinds = {
+        "gaussian": rng.normal,
+        "binomial": lambda m: rng.binomial(1, m),
+        "poisson": rng.poisson,
+    }
+    return X, 1.0 * kinds[family](means[family])
+
+
+def counted(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("route", "family", "n", "p", "density"),
+    [
+        ("abreast", "gaussian", 200, 8, 1),
+        ("abreast", "binomial", 200, 8, 1),
+        ("abreast", "poisson", 300, 30, 0.2),
+        ("_exactly", "gaussian", 700, 300, 1),
+        ("_exactly", "gaussian", 60, 900, 1),
+        ("_exactly", "gaussian", 900, 400, 0.03),
+        ("_in_turn", "poisson", 12_000, 40, 1),
+        ("on_all_columns", "binomial", 150, 1500, 1),
+        ("on_all_columns", "poisson", 1500, 2500, 0.02),
+    ],
+)
+def test_each_route_meets_the_kkt_conditions_to_a_share_of_l1(
+    monkeypatch, rng, route, family, n, p, density
+):
+    (X, y), calls = draw(rng, family, n, p, density), counted(monkeypatch, path, route)
+    weights, offset = rng.integers(0, 3, n), rng.normal(0, 0.2, n)
+    matrix = X if density == 1 else sp.csr_array(X)
+    fits = glmcore.fit_path(matrix, y, family, weights=weights, offset=offset, n_penalties=25)
+    assert calls and fits.converged.all()
+    for t, fit in zip(fits.l1, fits):
+        r = weights * slopes(y, X @ fit.coef + fit.intercept + offset, family)
+        violation = np.abs(r @ X + t * np.sign(fit.coef)) - t * (fit.coef == 0)
+        assert max(violation.max(), abs(r.sum())) <= 1e-5 * t
+
+
+@pytest.mark.parametrize("p", [6, 120])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("options", [{}, {"standardize": True, "l1_ratio": 0.5, "lower": -0.1}])
+def test_folds_score_as_separate_fits_do(rng, family, p, options):
+    X, y = draw(rng, family, 400, p)
+    X[:, 1] += 1e6
+    X[:, 2] *= np.arange(400) % 4 == 1  # one fold lacks this column
+    X[3, 3] = 1e4 if family == "gaussian" else 1  # and nearly all of this one's sum of squares
+    folds, grid, total = np.arange(400) % 4, np.geomspace(40, 4, 6), 0
+    cv = glmcore.cross_validate(X, y, family, folds=folds, l1=grid, **options)
+    ratio, options = options.get("l1_ratio", 1), {k: options[k] for k in options if k != "l1_ratio"}
+    for k in range(4):
+        rows, held = (X[folds != k], y[folds != k], family), (X[folds == k], y[folds == k])
+        penalties = ({"l1": t, "l2": t * (1 - ratio) / (2 * ratio)} for t in 0.75 * grid)
+        total += np.array(
+            [glmcore.fit(*rows, **p, **options).deviance_of(*held) for p in penalties]
+        )
+    assert_allclose(cv.mean_deviance, total / 400, rtol=1e-6)
+
+
+@pytest.mark.parametrize("p", [5, 150])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_nearly_exact_fit_is_not_certified_by_its_gram_matrix_alone(rng, p, dtype):
+    X = rng.normal(size=(600, p)).astype(dtype)
+    noise = 1e-7 if dtype is np.float64 else 1e-2
+    y = (X @ rng.normal(size=p) + noise * rng.normal(size=600)).astype(dtype)
+    fits = glmcore.fit_path(X, y, l1=np.geomspace(100, noise, 12))
+    A, signs = np.c_[np.ones(600), X], np.r_[0, np.sign(fits[-1].coef)]
+    exact = np.linalg.lstsq(A, y.astype(float))[0] - np.linalg.solve(A.T @ A, noise * signs)
+    assert fits.converged.all()
+    assert_allclose(parameters(fits[-1]), exact, atol=1e-3 * noise)
+    assert_allclose(fits[-1].deviance, np.sum((y - A @ exact) ** 2), rtol=1e-3)
+
+
+def test_a_gaussian_path_reads_its_rows_once(monkeypatch, rng):
+    (X, y), passes = draw(rng, "gaussian", 3000, 100), counted(monkeypatch, Problem, "evaluate")
+    assert kkt((fits := glmcore.fit_path(X, y))[-1], X, y, "gaussian", l1=fits.l1[-1]) < 1e-9
+    assert len(passes) == 1
+
+
+def test_a_fold_that_is_separated_says_so(rng):
+    X, y = draw(rng, "binomial", 90, 5)
+    X[:, 0], y[:6] = np.arange(90) < 6, [0, 1, 1, 1, 1, 1]  # only row 0 stands in the way
+    options = {"penalty_factor": [0, 1, 1, 1, 1], "l1": [5, 3, 2, 1], "folds": np.arange(90) % 3}
+    with pytest.warns(glmcore.SeparationWarning, match=r"folds \[0, 1, 2\].*1 of 3 .*\(0\)"):
+        assert glmcore.cross_validate(X, y, "binomial", **options).path.converged.all()
+
+
+@pytest.mark.parametrize("shape", [(900,), (30, 30)])
+@pytest.mark.parametrize("name", ["numpy", "torch"])
+def test_a_batch_that_sheds_members_gives_each_its_own_fit(monkeypatch, rng, shape, name):
+    xp, X = pytest.importorskip(name), np.c_[np.arange(100) < 8, rng.normal(size=(100, 2))]
+    y = 1.0 * rng.poisson(np.exp(rng.normal(0, 1.5, (*shape, 1)) + 0.3 * X[:, 1]))
+    weights, l1 = rng.uniform(1, 2, (shape[-1], 100)), np.array([0, 1.0, 2.0])
+    shed = counted(monkeypatch, newton, "rejoined")
+    with pytest.warns(glmcore.SeparationWarning):
+        batch = glmcore.fit(xp.asarray(X), y, "poisson", weights=weights, l1=l1)
+    assert shed
+    assert_array_equal(batch.converged, y[..., :8].any(axis=-1) & y[..., 8:].any(axis=-1))
+    for at in map(tuple, np.argwhere(np.asarray(batch.converged))[::60]):
+        alone = glmcore.fit(X, y[at], "poisson", weights=weights[at[-1]], l1=l1)
+        assert_allclose(parameters(batch)[at], parameters(alone), atol=1e-8)
+
+
+def test_a_bordered_factor_solves_as_a_new_one_does(rng):
+    root = rng.normal(size=(900, 600))
+    H, b, free = root.T @ root, rng.normal(size=600), np.arange(600) < 500
+    inverse = np.pad(np.linalg.inv(H[:500, :500]), (0, 100))
+    solver = inverse.__matmul__
+    for flips in ([3, 520], [520, 3, 7], [599]):
+        old, free = free, free ^ np.isin(np.arange(600), flips)
+        solver = bordered(solver, old, free, H, H.diagonal())
+        x = solver(b * free)
+        assert not x[~free].any()
+        assert_allclose(x[free], np.linalg.solve(H[free][:, free], b[free]), atol=1e-12)
+    H[:, 598] = H[598] = np.where(np.arange(600) == 598, H[0, 0], H[0])  # a copy of column 0
+    assert bordered(solver, free, free | (np.arange(600) == 598), H, H.diagonal()) is None
+
+
+def test_categoricals_that_are_read_as_one_give_the_same_products(rng):
+    n, space = 4000, Space()
+    blocks = [Categorical(rng.integers(0, k + 1, n), k, space) for k in (9, 3, 40, 4, 2)]
+    blocks.insert(2, Dense(rng.normal(size=(n, 3)), space))
+    X, A = Stack(blocks), np.hstack([b.values(np.arange(b.shape[1])) for b in blocks])
+    v, u = rng.normal(size=(2, A.shape[1])), rng.random((2, n))
+    assert len(X._packed.stack.blocks) == 3
+    assert_allclose(X.matvec(v), v @ A.T, atol=1e-12)
+    assert_allclose(X.rmatvec(u), u @ A, atol=1e-10)
+    assert_allclose(X.gram(u), A.T @ (u[..., None] * A), atol=1e-10)
+
+
+def test_a_lasso_does_not_wander_along_its_ties(rng):
+    frame = pd.DataFrame(
+        {k: pd.Categorical(rng.integers(0, m, 9000)) for k, m in zip("ab", (60, 4))}
+    )
+    y = rng.poisson(np.exp(0.4 * frame.b.cat.codes + rng.normal(0, 0.2, 60)[frame.a.cat.codes]))
+    fits, X = (
+        glmcore.fit_path(frame, y, "poisson", n_penalties=30),
+        pd.get_dummies(frame).to_numpy(),
+    )
+    assert max(kkt(fit, X, y, "poisson", l1=t) for t, fit in zip(fits.l1, fits)) < 1e-6
+    assert fits.n_iter.max() <= 7

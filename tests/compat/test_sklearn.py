@@ -226,7 +226,7 @@ def test_a_pickle_has_no_rows_and_outlives_X():
         (GLMRegressor("poisson"), REAL, r"y\[\d+\] is -"),
         (GLMRegressorCV(alphas=[1, -1]), REAL, "alphas is -1"),
         (GLMRegressorCV(eps=2), REAL, "eps is 2"),
-        (GLMClassifier(), COUNTS, "OneVsRestClassifier"),
+        (GLMClassifier(link="probit"), COUNTS, "OneVsRestClassifier"),
         (GLMClassifier(class_weight={2: 1}), CLASSES, "class_weight"),
         (GLMClassifier(), pd.Series(CLASSES)[::-1], "the index of y differs from that of X"),
     ],
@@ -234,3 +234,28 @@ def test_a_pickle_has_no_rows_and_outlives_X():
 def test_bad_input(model, y, message):
     with pytest.raises(ValueError, match=message):
         model.fit(pd.DataFrame(X), y)
+
+
+@pytest.mark.parametrize("options", [{}, {"class_weight": "balanced"}, {"l1_ratio": 0.6}])
+def test_more_than_two_classes_are_a_multinomial(options):
+    labels, weights = np.array(list("bca"))[np.minimum(COUNTS, 2)], WEIGHTS + 1.0
+    solver = "saga" if "l1_ratio" in options else "newton-cg"
+    theirs = linear_model.LogisticRegression(C=0.2, solver=solver, **TIGHT, **options)
+    ours = GLMClassifier(alpha=5 / weights.sum(), warm_start=True, **options)
+    same(ours.fit(X, labels, weights), theirs.fit(X, labels, weights), 1e-5)
+    assert ours.result_.classes == ("a", "b", "c") and ours.fit(X, labels, weights).n_iter_ == 0
+    assert np.array_equal(pickle.loads(pickle.dumps(ours)).predict(X), theirs.predict(X))
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-5)
+    with pytest.raises(ValueError, match="offset does not apply"):
+        ours.predict(X, offset=REAL)
+
+
+def test_the_penalty_of_more_classes_is_chosen_by_held_out_log_loss():
+    three, alphas, folds = np.minimum(COUNTS, 2), [1, 0.05, 1e-4], KFold(3)
+    model = GLMClassifierCV(alphas=alphas, cv=folds).fit(X, three)
+    each = (GLMClassifier(alpha=alpha, l1_ratio=1) for alpha in alphas)
+    held_out = (cross_val_predict(m, X, three, cv=folds, method="predict_proba") for m in each)
+    np.testing.assert_allclose(
+        model.mean_deviance_, [2 * log_loss(three, p) for p in held_out], 1e-6
+    )
+    assert model.coef_.shape == (3, 4)

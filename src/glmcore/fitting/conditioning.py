@@ -16,6 +16,7 @@ from ..backend import Array, Space, repeat, side_by_side, to_numpy
 from ..backend.linalg import diagonal, dot, times
 from ..operators.basis import Basis
 from ..operators.rows import Chunk
+from ..operators.shared import by_predictor
 from ..operators.triangle import Triangle
 from ..solvers.curvature import Curvature
 from ..solvers.newton import minimize
@@ -76,7 +77,9 @@ def _conditioned_once(setup: Setup, single: Setup) -> tuple[Setup, Array]:
     """Predictors that share a design share its basis, and lose the same columns."""
     count, size = len(setup.layouts), single.problem.size
     last = setup.problem.space.arange((count - 1) * size, count * size)
-    turned, dependent = conditioned(replace(single, penalty=setup.penalty.restrict(last)))
+    l1 = setup.problem.space.xp.max(by_predictor(setup.penalty.l1, count), axis=0)
+    penalty = replace(setup.penalty.restrict(last), l1=l1)  # only the L1 term may differ by class
+    turned, dependent = conditioned(replace(single, penalty=penalty))
     if turned.has_basis:  # which goes with that setup's centres
         setup = setup.centred_as(single).with_bases([turned.layouts[0].basis] * count)
     return setup, side_by_side([dependent] * count)

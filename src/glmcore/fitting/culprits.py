@@ -104,7 +104,7 @@ def _level_reader(
 
 def _tally(chunk: Chunk, loss: Loss, k: int, readers: list, shape: tuple) -> tuple[Array, ...]:
     """For each cell, its rows, and those that escape downwards and upwards."""
-    X, levels = chunk.designs[k], []
+    X, levels = getattr(chunk.designs[k], "uncentred", chunk.designs[k]), []  # as the caller's
     for v, values in readers:
         order = np.argsort(values)
         between = (values[order][1:] + values[order][:-1]) / 2

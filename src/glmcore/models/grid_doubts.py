@@ -25,15 +25,18 @@ def doubt_grid(last: Fit, grid: np.ndarray, deviance: np.ndarray, remedy: str) -
     with arithmetic(optimum.space):
         point, given = problem.evaluate(optimum.theta), setup.penalty
         fixed = given.without_norms()
-        pull = certify(problem, fixed, point).violation / problem.norms / point.score[..., :1]
+        score = problem.per_parameter(point.score)
+        pull = certify(problem, fixed, point).violation / problem.norms / score
         part = slice(own.first, own.first + own.p)
         spreads, kinked = to_numpy(problem.norms / setup.scale)[part], to_numpy(given.kinked)[part]
-        shares = np.where(kinked, np.nan_to_num(to_numpy(pull)[part]).clip(0), 0.0) ** 2
+        # Where classes share the columns, each column counts for the class that it helps most.
+        pulls = [to_numpy(pull)[at.first :][: at.p] for at in setup.layouts if at.p == own.p]
+        shares = np.where(kinked, np.nan_to_num(np.max(pulls, axis=0)).clip(0), 0.0) ** 2
     # The greatest share among p columns of noise is about 2 log(p) / n; three times that is none.
     evident = shares > max(MATERIAL, 6 * math.log(own.p + 10) / setup.data.n)
     largest = spreads[kinked & ~to_numpy(setup.empty)[part]].max(initial=0.0)
     small = evident & (SMALLER * spreads < largest)
-    shut_out = small & (to_numpy(last.coef) == 0)
+    shut_out = small & ~to_numpy(last.coef).reshape(-1, own.p).any(axis=0)
     if shut_out.any():
         names = listed([last.names[j] for j in np.flatnonzero(shut_out)])
         return (

@@ -79,12 +79,15 @@ class GLMRegressor(Regressor, GivenPenalty):
 
 @pickled("sklearn:GLMClassifier")
 class GLMClassifier(Classifier, GivenPenalty):
-    """A binomial model for two classes. Other parameters are as in `GLMRegressor`.
+    """A binomial model for two classes, and a multinomial one for more.
+
+    Other parameters are as in `GLMRegressor`.
 
     Parameters
     ----------
     link
-        ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"`` or a `glmcore.Link`.
+        ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"`` or a `glmcore.Link`. More than two
+        classes have only the logit, and take no ``offset``.
     alpha
         The penalty on the mean log loss. The default is that of scikit-learn's ``SGDClassifier``;
         ``LogisticRegression`` has ``C = 1 / (n * alpha)``.
@@ -93,10 +96,10 @@ class GLMClassifier(Classifier, GivenPenalty):
 
     Attributes
     ----------
-    classes_ : (2,)
-        The model is for the probability of the second.
-    coef_ : (1, p)
-    intercept_ : (1,)
+    classes_ : (K,)
+        Of two, the model is for the probability of the second.
+    coef_ : (K, p), or (1, p) for two classes
+    intercept_ : (K,) or (1,)
 
     Examples
     --------

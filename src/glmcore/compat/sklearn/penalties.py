@@ -17,11 +17,12 @@ from ...data.checks import positive_number, whole_number
 from ...data.dataset import Data
 from ...data.findings import announce
 from ...data.options import Options
+from ...families import Multinomial
 from ...fitting.path import FLATTENING, PathPlan, curvatures
-from ...fitting.steps import begin, set_up_glm
+from ...fitting.steps import begin
 from ...models.cross_validation import make_splits, validate, with_doubts
+from ...models.kinds import model_for
 from ...operators.rows import Chunk
-from ...results.fit import fit_data
 from .tasks import Estimator
 
 
@@ -69,12 +70,16 @@ class GivenPenalty(_Penalized):
         data = self._read(X, y, sample_weight, offset, self._options(0.0, alpha))
         size = alpha * self._total_weight(data)
         start = getattr(self, "result_", None) if self.warm_start else None
-        if start is not None and start.coef.shape[0] != data.columns[0].width:
+        family = data.description.family
+        rows = (len(family.classes),) if isinstance(family, Multinomial) else ()
+        if start is not None and tuple(start.coef.shape) != (*rows, data.columns[0].width):
             start = None
+        elif start is not None and rows:  # whose classes have other labels than these positions
+            start = replace(start, family=family)
         options = self._options(size * ratio, size * (1 - ratio) / 2)
         model = data.description.with_predictor(0, penalty=options.settings())
         data = replace(data, description=model, options=(options,))
-        self._keep(fit_data(data, start, self.tol, self.max_iter))
+        self._keep(model_for(family).fit(data, start, self.tol, self.max_iter, None))
         return self
 
 
@@ -128,7 +133,8 @@ class ChosenPenalty(_Penalized):
         if ratio > 0:
             return replace(plan, n_penalties=count, min_ratio=self.eps)
         with arithmetic(data.space):  # no ridge makes the coefficients zero
-            setup, _, point = begin(set_up_glm(data), data.description.family)
+            family = data.description.family
+            setup, _, point = begin(model_for(family).set_up(data), family)
             each = curvatures(setup, point)
         grid = np.geomspace(FLATTENING * each.max(), self.eps * each.min(), count)
         return replace(plan, grid=grid.tolist())

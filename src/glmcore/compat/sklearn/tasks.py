@@ -15,12 +15,14 @@ from ...backend import Array, Settled, Space, arithmetic, is_dask, namespace, to
 from ...data.alignment import as_vector, check_indexes, numbers
 from ...data.checks import flag, not_negative, per_row
 from ...data.dataset import Data
-from ...data.door import read
 from ...data.findings import announce
 from ...data.new_rows import read_gaps
 from ...data.options import Options
 from ...data.response import in_support, read_response
-from ...families import Family, as_family
+from ...families import Family, Logit, Multinomial, as_family
+from ...models.kinds import model_for
+from ...models.multinomial.prediction import likeliest
+from ...models.multinomial.reading import refuse_others
 from ...operators.host import as_array
 from ...results.fit import Fit
 from ...results.optimum import Overwritten
@@ -67,10 +69,10 @@ class Estimator(Settled, BaseEstimator):
 
     link: Any
     fit_intercept: bool
-    result_: Fit
+    result_: Any  # a `Fit`, or of more than two classes a `MultinomialFit`
     unseen = "raise"  # for a pickle that is older than this parameter
 
-    def _family(self) -> Family:
+    def _family(self) -> Any:
         raise NotImplementedError
 
     def _target(self, y: Any, weights: Any) -> tuple[Any, Any]:
@@ -109,7 +111,7 @@ class Estimator(Settled, BaseEstimator):
         if _on_host(y) or is_frame(y):
             y = column_or_1d(_plain(y, "y"), warn=True)
         y, weights = self._target(y, weights)
-        data = read(X, y, self._family(), [options], weights=weights, offset=offset)
+        data = model_for(self._family()).read(X, y, options, weights=weights, offset=offset)
         if data.batch:
             raise ValueError(
                 f"y, sample_weight and offset make a batch of shape {data.batch}, but an estimator "
@@ -125,6 +127,9 @@ class Estimator(Settled, BaseEstimator):
         check_is_fitted(self, "result_")
         check_indexes({"X": X, "offset": offset})
         X = self._matrix(X, reset=False)
+        if isinstance(self.result_.family, Multinomial):
+            refuse_others({"offset": offset})
+            return self.result_.predict(X, kind, unseen=self.unseen)
         if offset is None and (source := self.result_._description.offset) and not source.factor:
             announce([], [_FORGOTTEN])
             offset = 0.0
@@ -192,43 +197,58 @@ class Regressor(RegressorMixin, Estimator):
 
 
 class Classifier(ClassifierMixin, Estimator):
-    """Tells two classes apart with the binomial family."""
+    """Tells two classes apart with the binomial family, and more with the multinomial."""
 
     class_weight: Any
+    classes_: np.ndarray
 
-    def _family(self) -> Family:
-        return as_family("binomial", self.link)
+    def _family(self) -> Family | Multinomial:
+        binomial = as_family("binomial", self.link)
+        if len(self.classes_) == 2:
+            return binomial
+        if binomial.link != Logit():
+            raise ValueError(
+                f"Only binary classification is supported with link={self.link!r}, and y has "
+                f"{len(self.classes_)} classes; use link='logit', or OneVsRestClassifier"
+            )
+        return Multinomial(classes=range(len(self.classes_)))
 
     def _target(self, y: Any, weights: Any) -> tuple[Any, Any]:
+        """The position of each row's class, and the weights with those of the classes."""
         if isinstance(y, np.ndarray):
             check_classification_targets(y)
-            classes = np.unique(y)
+            classes, codes = np.unique(y, return_inverse=True)
         else:
-            classes = np.sort(to_numpy(namespace(y).unique_values(y)))
-        if len(classes) != 2:
-            raise ValueError(
-                f"Only binary classification is supported, and y has {len(classes)} "
-                f"class{'es' * (len(classes) != 1)}: {listed(classes.tolist(), 5)}"
-                + "; for more than two use OneVsRestClassifier"
-                * (len(classes) > 2)
+            xp, y = namespace(y), namespace(y).reshape(y, (-1,)) if y.shape[1:] == (1,) else y
+            classes = np.sort(to_numpy(xp.unique_values(y)))
+            codes = sum(
+                Space.of(y).asarray(y >= label) for label in [*classes.tolist(), math.inf][1:]
             )
-        success = y == classes.tolist()[1]
-        space, xp = Space.of(success), namespace(success)
-        success = xp.reshape(success, (-1,)) if success.shape[1:] == (1,) else success
+        if len(classes) < 2:
+            raise ValueError(
+                f"y has {len(classes)} class{'es' * (len(classes) != 1)}, "
+                f"{listed(classes.tolist())}, but a classifier needs at least two"
+            )
+        space, xp = Space.of(codes), namespace(codes)
         if weights is not None or self.class_weight is not None:
-            weights = _row_weights(space, weights, success.shape[-1])
-            totals = [float(xp.sum(xp.where(rows, weights, 0.0))) for rows in (~success, success)]
+            weights = _row_weights(space, weights, codes.shape[-1])
+            totals = [
+                float(xp.sum(xp.where(codes == k, weights, 0.0))) for k in range(len(classes))
+            ]
             if min(totals) == 0 < max(totals):
-                raise ValueError("sample_weight is zero for all of one class, but two are needed")
-            first, second = self._class_weights(classes.tolist(), totals)
-            weights = xp.where(success, second * weights, first * weights)
+                raise ValueError(
+                    "sample_weight is zero for all of one class, "
+                    f"{classes.tolist()[totals.index(0)]!r}, but each needs some; drop those rows"
+                )
+            for k, factor in enumerate(self._class_weights(classes.tolist(), totals)):
+                weights = xp.where(codes == k, factor * weights, weights)
         self.classes_ = classes
-        return success, weights
+        return codes, weights
 
     def _class_weights(self, classes: list[Any], totals: list[float]) -> list[float]:
         given = {} if self.class_weight is None else self.class_weight
         if given == "balanced":
-            return [sum(totals) / (2 * total) if total else 1.0 for total in totals]
+            return [sum(totals) / (len(totals) * total) if total else 1.0 for total in totals]
         if not isinstance(given, dict) or not set(given) <= set(classes):
             raise ValueError(
                 f"class_weight is {given!r}, but must be None, 'balanced', or a dictionary whose "
@@ -237,17 +257,27 @@ class Classifier(ClassifierMixin, Estimator):
         return [float(given.get(label, 1.0)) for label in classes]
 
     def _keep(self, result: Fit) -> None:
-        model = replace(result._description, classes=tuple(self.classes_.tolist()))
-        super()._keep(replace(result, _description=model))
+        labels = tuple(self.classes_.tolist())
+        if len(labels) > 2:
+            family: Any = Multinomial(classes=labels)
+            model = replace(result._description, family=family)
+            super()._keep(replace(result, family=family, _description=model))
+            return
+        super()._keep(replace(result, _description=replace(result._description, classes=labels)))
         self.coef_, self.intercept_ = result.coef[None, :], result.intercept[None]
 
     def decision_function(self, X: Any, offset: Any = None) -> Array:
-        """The linear predictor, less its value at even odds: positive for ``classes_[1]``."""
+        """Each class's linear predictor, ``(n, K)``.
+
+        For two classes it is the second's less its value at even odds, ``(n,)``.
+        """
         eta = self._predict(X, offset, "linear")
-        return eta - float(self.result_.family.link(np.array(0.5)))
+        return eta if eta.ndim > 1 else eta - float(self.result_.family.link(np.array(0.5)))
 
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
-        """The probability of each class, ``(n, 2)``, in the library, device and dtype of ``X``."""
+        """The probability of each class, ``(n, K)``, in the library, device and dtype of ``X``."""
+        if len(getattr(self, "classes_", ())) > 2:
+            return self._predict(X, offset, "mean")
         eta = self._predict(X, offset, "linear")
         xp, family = namespace(eta), self.result_.family
         with arithmetic(Space.of(eta)):  # not 1 - p, which loses a small probability
@@ -261,18 +291,11 @@ class Classifier(ClassifierMixin, Estimator):
             return namespace(probabilities).log(probabilities)
 
     def predict(self, X: Any, offset: Any = None) -> Array:
-        """The likelier class of each row: in the library of ``X``, unless the labels are text."""
+        """The likeliest class of each row: in the library of ``X``, unless the labels are text."""
         decision = self.decision_function(X, offset)
-        chosen, classes, space = decision > 0, self.classes_, Space.of(decision)
-        if (void := np.isnan(to_numpy(decision))).any():  # under unseen="nan" no class is likelier
-            labels = classes.astype(float if classes.dtype.kind in "iuf" else object)
-            return np.where(void, math.nan, labels[to_numpy(chosen).astype(int)])
-        if isinstance(chosen, np.ndarray) or classes.dtype.kind not in "biuf":
-            return classes[to_numpy(chosen).astype(int)]
-        if classes.dtype.kind == "b":
-            return chosen
-        labels = space.asarray(classes) if classes.dtype.kind == "f" else space.indices(classes)
-        return space.xp.where(chosen, labels[1], labels[0])
+        xp = namespace(decision)
+        scores = decision.mT if decision.ndim > 1 else xp.stack([xp.zeros_like(decision), decision])
+        return likeliest(scores, self.classes_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of rows whose class is predicted."""
@@ -285,5 +308,5 @@ class Classifier(ClassifierMixin, Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self.link in ("logit", None, Logit, Logit())
         return tags

@@ -8,6 +8,7 @@ from .arrays import add_constant
 from .discrete import Logit, NegativeBinomial, Poisson, Probit
 from .gam import LogitGam
 from .glm import GLM
+from .multinomial import MNLogit
 from .smoothers import BSplines, CyclicCubicSplines
 from .zero_inflated import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
 
@@ -17,6 +18,7 @@ __all__ = [
     "CyclicCubicSplines",
     "Logit",
     "LogitGam",
+    "MNLogit",
     "NegativeBinomial",
     "Poisson",
     "Probit",

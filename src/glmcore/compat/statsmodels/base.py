@@ -35,7 +35,7 @@ class Model(Likelihood):
 
     predict: Callable[..., Array]
     _formula: Any = None  # formulaic's description of exog, the caller's names in it, and types
-    _most_responses: ClassVar[int] = 1  # the columns that the left side of a formula may make
+    _most_responses: ClassVar[float] = 1  # the columns that the left side of a formula may make
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
@@ -61,9 +61,9 @@ class Model(Likelihood):
                 f"the left side of {formula!r} must be one column of numbers"
                 + ", or a binomial's successes + failures" * (cls._most_responses > 1)
             )
-        if cls._most_responses > 1 and is_boolean(endog, frame, scope):
+        if cls._most_responses == 2 and is_boolean(endog, frame, scope):
             doubts += (_BOOLEAN,)
-        if endog.shape[1] == 2 and is_labels(endog):
+        if cls._most_responses == endog.shape[1] == 2 and is_labels(endog):
             doubts += (_FIRST_LEVEL.format(endog.columns[0]),)
         rows = exog.index.to_numpy()
         for name in _BY_ROW & set(kwargs):
@@ -130,7 +130,7 @@ class Model(Likelihood):
         if not self._check_rank:
             return p
         with arithmetic(space):
-            setup = pose(self, np.zeros(len(self.exog_names)), None).setup
+            setup = pose(self, np.zeros(len(self._names)), None).setup
             _, dropped = conditioned(setup)
         return p - int(to_numpy(dropped)[:p].sum())
 

@@ -76,7 +76,7 @@ def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Pos
     data, held = model._data, l1 > 0
     if quadratic is not None:
         held = held | np.atleast_2d(quadratic).any(axis=0)
-    options = []
+    held, options = held.reshape(model._copies, -1).any(axis=0), []
     order: list[int] = []
     factor = np.ones(len(l1))
     for k, (places, constant) in enumerate(zip(model._places, model._constants)):
@@ -92,6 +92,9 @@ def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Pos
         names = tuple(str(model.exog_names[j]) for j in places)
         data = data.with_design(k, X, Columns(len(places), names))
         options.append(Options(intercept, l2=block if block is not None and block.any() else 0.0))
+    size = len(order)
+    order += [j + k * size for k in range(1, model._copies) for j in order]
+    factor[: len(order)] = np.tile(factor[:size], model._copies)
     order += range(len(order), len(l1))  # the shape comes last on both sides
     setup = model._set_up(replace(data, options=tuple(options)))
     penalty = replace(setup.penalty, l1=data.space.asarray(l1[order]))

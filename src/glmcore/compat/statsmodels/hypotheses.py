@@ -105,7 +105,7 @@ def wald(results: Estimates, r_matrix: Any, df: float | None) -> WaldTest:
 
 def _constraints(results: Estimates, r_matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     """R, for the solver's parameters, and q."""
-    names, values = [str(name) for name in results.model.exog_names], 0.0
+    names, values = [str(name) for name in results.model._names], 0.0
     texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         r_matrix = _parsed(", ".join(texts), names)
@@ -186,15 +186,18 @@ def score_of_columns(
     if extra.ndim != 2 or len(extra) != len(X):
         raise ValueError(f"exog_extra has shape {extra.shape}, but the fit has {len(X)} rows")
     X, m = np.c_[X, extra], extra.shape[1]
-    params = np.insert(params, [p] * m, 0.0)
+    starts = np.arange(model._copies) * (p + m)
+    added = np.repeat(np.arange(1, model._copies + 1) * p, m)
+    params = np.insert(params, added, 0.0)
     if constant := model._constants[0]:  # centred columns lose no digits in the Hessian
         center = X.mean(axis=0) * (np.arange(p + m) != constant[0])
-        params[constant[0]] += center @ params[: p + m] / constant[1]
+        for start in starts:
+            params[start + constant[0]] += center @ params[start:][: p + m] / constant[1]
         X -= center
     larger = model._with_exog(X)
     if larger._rank < model._rank + m:
         raise ValueError("exog_extra repeats itself or the columns of exog; keep independent ones")
-    return score_at(larger, params, np.insert(free, [p] * m, True), m, **options)
+    return score_at(larger, params, np.insert(free, added, True), len(added), **options)
 
 
 def score_at(

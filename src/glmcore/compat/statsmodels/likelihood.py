@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -23,6 +23,8 @@ from ...fitting.setup import Setup
 from ...fitting.steps import set_up_glm, solve_glm
 from ...operators.base import Operator
 from ...operators.rows import Chunk
+from ...results.fitted import Mean
+from ...results.reports.averages import mean_of
 from ...solvers.problem import Problem
 from ...solvers.stopping import Control, Solution
 from . import arrays
@@ -135,6 +137,25 @@ class Likelihood(Settled):
         """log p(y) plus the loss, which depends on y alone."""
         return 0 * y
 
+    @property
+    def _copies(self) -> int:
+        """How many predictors use each design, one after another in ``params``."""
+        return 1
+
+    @property
+    def _names(self) -> list[Any]:
+        """One for each parameter."""
+        return self.exog_names
+
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        """One number a parameter, from the shape in which a result shows them."""
+        return values
+
+    def _means(self, logarithm: bool) -> dict[str, Mean]:
+        """What has marginal effects: the mean or its logarithm, by name if there are several."""
+        link = self._family.link
+        return {"": partial(mean_of, link.log_mean if logarithm else link.mean)}
+
     def _read(self, X: Any, y: Any, options: list[Options], **more: Any) -> Data:
         return read(X, y, self._family, options, **more)
 
@@ -246,7 +267,7 @@ class Likelihood(Settled):
 
     def _read_params(self, params: Any, name: str = "params") -> np.ndarray:
         self._check_order(params, name)
-        params = self._one_each(numbers_in(Space(), params, name), name)
+        params = self._one_each(self._flat(numbers_in(Space(), params, name)), name)
         if estimates_shape(self._family) and params[-1] < 0:
             raise ValueError(f"{name}[-1] is {params[-1]:g}, but the shape alpha must be >= 0")
         return params
@@ -261,10 +282,10 @@ class Likelihood(Settled):
             )
 
     def _one_each(self, values: np.ndarray, name: str) -> np.ndarray:
-        if values.shape != (len(self.exog_names),):
+        if values.shape != (len(self._names),):
             raise ValueError(
                 f"{name} has shape {values.shape}, but needs one number for each of the "
-                f"{len(self.exog_names)} parameters, in the order of exog_names"
+                f"{len(self._names)} parameters, in the order of exog_names"
             )
         return values
 

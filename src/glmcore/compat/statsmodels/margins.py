@@ -1,6 +1,6 @@
 """Marginal effects, with standard errors by the delta method."""
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from ...backend import Space, require
 from ...data.checks import one_of
 from ...operators.dense import Dense
+from ...results.fitted import Mean
 from ...results.inference import two_sided
-from ...results.reports.averages import Averages, mean_of
+from ...results.reports.averages import Averages
 from ...results.reports.variables import Block
 from ...results.storage.records import pickled
 from ...results.summary import coefficient_table
@@ -39,7 +40,10 @@ class Margins:
     Attributes
     ----------
     margeff, margeff_se, margeff_cov, tvalues, pvalues
+        For `MNLogit` they have a last axis for the classes, and the covariance runs class by class.
     """
+
+    _classes: Sequence[str] = ()  # of a multinomial
 
     def __init__(
         self,
@@ -69,38 +73,57 @@ class Margins:
         binary = np.isin(X, (0, 1)).all(axis=0)
         whole = (X % 1 == 0).all(axis=0) & ~binary
         kinds = np.where(binary & dummy, "dummy", np.where(whole & count, "count", "slope"))
-        X, self._coef = _rows_at(X, at, atexog, varying), results._params[:p]
-        effects, gradients = zip(*(self._effect(X, j, kinds[j]) for j in varying.tolist()))
+        X, self._coefs = _rows_at(X, at, atexog, varying), results._params[: p * model._copies]
+        means = model._means(method.startswith("ey"))
+        pairs = [(name, j) for name in means for j in varying.tolist()]
+        effects, gradients = zip(*(self._effect(X, j, kinds[j], means[name]) for name, j in pairs))
 
-        self._names = [str(model.exog_names[j]) for j in varying]
-        self.margeff = np.transpose(effects) if at == "all" else np.mean(effects, axis=1)
+        self._classes = [name for name in means if name]
+        self._names = [f"{name} ".lstrip() + str(model.exog_names[j]) for name, j in pairs]
+        self.margeff = self._shaped(np.transpose(effects) if at == "all" else np.mean(effects, 1))
         if at != "all":
-            rows, known = results._rows(np.array(gradients)), results._errors[varying] > 0
+            errors = results._errors[: len(self._coefs)].reshape(-1, p)
+            known = np.tile((errors[:, varying] > 0).any(axis=0), len(means))
+            rows = results._rows(np.array(gradients))
             self.margeff_cov = results._inference.covariance.of_combinations(rows)
-            self.margeff_se = np.where(known, np.sqrt(self.margeff_cov.diagonal()), np.nan)
+            self.margeff_se = self._shaped(
+                np.where(known, np.sqrt(self.margeff_cov.diagonal()), np.nan)
+            )
             with np.errstate(invalid="ignore"):  # an elasticity at x = 0 is exactly zero
                 self.tvalues = self.margeff / self.margeff_se
             self.pvalues = two_sided(self.tvalues, None)
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Intervals at the level ``1 - alpha``, ``(k, 2)``."""
-        return interval(self.margeff, self._errors, alpha, None)
+        """Intervals at the level ``1 - alpha``, ``(k, 2)``; with classes ``(k, 2, J)``."""
+        return np.moveaxis(interval(self.margeff, self._errors, alpha, None), -1, 1)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """A report to print."""
         model, level = self.results.model, confidence(alpha)
-        table = coefficient_table(self._names, self.margeff, self._errors, None, level)
+        table = coefficient_table(
+            self._names, self.margeff.T.ravel(), self._errors.T.ravel(), None, level
+        )
         facts = {"Dep. Variable": str(model.endog_names), "Method": self.method, "At": self.at}
         notes = self.results._cautions
         return report(f"{type(model).__name__} Marginal Effects", facts, table, notes)
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """The effects and their tests as a pandas frame."""
-        low, high = self.conf_int(alpha).T
+        low, high = np.moveaxis(self.conf_int(alpha), 1, 0)
         columns = {_TITLES[self.method]: self.margeff, "Std. Err.": self.margeff_se}
         columns |= {"z": self.tvalues, "Pr(>|z|)": self.pvalues}
         columns |= {"Conf. Int. Low": low, "Cont. Int. Hi.": high}  # statsmodels' spelling
-        return require("pandas", "frames").DataFrame(columns, index=self._names)
+        pandas, index = require("pandas", "frames"), self._names
+        if self._classes:
+            own = [name[len(self._classes[0]) + 1 :] for name in index[: len(self.margeff)]]
+            index = pandas.MultiIndex.from_product([self._classes, own], names=["endog", "exog"])
+        return pandas.DataFrame({k: v.T.ravel() for k, v in columns.items()}, index=index)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        """With a last axis for the classes, if there are any."""
+        if not self._classes:
+            return values
+        return values.reshape(*values.shape[:-1], len(self._classes), -1).swapaxes(-1, -2)
 
     @property
     def _errors(self) -> np.ndarray:
@@ -108,23 +131,23 @@ class Margins:
             raise ValueError("at='all' gives no standard errors; use at='overall'")
         return self.margeff_se
 
-    def _effect(self, X: np.ndarray, j: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    def _effect(self, X: np.ndarray, j: int, kind: str, mean: Mean) -> tuple[np.ndarray, ...]:
         """Column j's effect in each row, and the gradient of their mean in the coefficients."""
-        link, space, n = self.results.model._family.link, Space(), len(X)
-        mean = partial(mean_of, link.log_mean if self.method.startswith("ey") else link.mean)
-        rows = Averages([Dense(X, space)], [self._coef], [X @ self._coef], mean, np.full(n, 1 / n))
+        space, n, coefs = Space(), len(X), list(self._coefs.reshape(-1, X.shape[1]))
+        designs, etas = [Dense(X, space)] * len(coefs), [X @ coef for coef in coefs]
+        rows = Averages(designs, coefs, etas, mean, np.full(n, 1 / n))
 
         def column(values: np.ndarray) -> list[list[Block]]:
-            return [[Block(np.array([j]), Dense(values[:, None], space))]]
+            return [[Block(np.array([j]), Dense(values[:, None], space))]] * len(coefs)
 
         if kind == "slope":
             unit = X[:, j] if self.method.endswith("ex") else np.ones(n)
-            effect, (gradient,) = rows.slope(column(unit))
-            return effect, gradient[1:]
+            effect, gradients = rows.slope(column(unit))
+            return effect, np.array(gradients)[:, 1:].ravel()
         low, span = (np.zeros(n), 1) if kind == "dummy" else (X[:, j] - 1, 2)
-        below, (first,) = rows.mean_with(column(X[:, j]), column(low))
-        above, (second,) = rows.mean_with(column(X[:, j]), column(low + span))
-        return (above - below) / span, (second - first)[1:] / span
+        below, first = rows.mean_with(column(X[:, j]), column(low))
+        above, second = rows.mean_with(column(X[:, j]), column(low + span))
+        return (above - below) / span, np.subtract(second, first)[:, 1:].ravel() / span
 
 
 def _rows_at(X: np.ndarray, at: str, atexog: Any, varying: np.ndarray) -> np.ndarray:

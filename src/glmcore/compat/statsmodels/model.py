@@ -110,9 +110,9 @@ class DiscreteModel(Model):
         self._check_order(alpha, "alpha")
         l1 = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha")
         if l1.size == 1:
-            l1 = np.full(len(self.exog_names), l1.item())
+            l1 = np.full(len(self._names), l1.item())
             l1[len(l1) - estimates_shape(self._family) :] = 0
-        return self._fit(settings, self._one_each(l1.ravel(), "alpha"))
+        return self._fit(settings, self._one_each(self._flat(l1).ravel(), "alpha"))
 
     def _fit(self, settings: Settings, l1: np.ndarray | None) -> DiscreteResults:
         try:
@@ -121,10 +121,10 @@ class DiscreteModel(Model):
             raise TypeError(
                 f"fargs is {settings['fargs']!r}, but this model's loglike takes no such arguments"
             ) from None
-        found = estimate(self, np.zeros(len(self.exog_names)) if l1 is None else l1, settings)
+        found = estimate(self, np.zeros(len(self._names)) if l1 is None else l1, settings)
         trimmed = None
         if l1 is not None:
-            trimmed, findings = trim(found, l1, self.exog_names, settings)
+            trimmed, findings = trim(found, l1, self._names, settings)
             found = replace(found, notes=found.notes + announce(findings))
         return self._results(self, found, settings.values, trimmed)
 

@@ -139,7 +139,7 @@ class Results(Estimates):
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
     ) -> Report:
         """A report to print, or to convert with ``to_frame``, ``as_latex``, ``as_csv``, ..."""
-        names = [str(name) for name in (self.model.exog_names if xname is None else xname)]
+        names = [str(name) for name in (self.model._names if xname is None else xname)]
         if len(names) != len(self._params):
             raise ValueError(f"xname has {len(names)} names for {len(self._params)} parameters")
         facts = {

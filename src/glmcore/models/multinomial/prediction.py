@@ -9,7 +9,8 @@ import numpy as np
 from ...backend import Array, Space, arithmetic, namespace, to_numpy
 from ...data.checks import choice
 from ...data.findings import announce
-from ...families.multinomial import log_softmax
+from ...families.calculus import Jet
+from ...families.multinomial import Softmax, log_softmax
 from ...operators.shared import with_axes
 from ...results.part import Evaluated, Part
 from ...results.spans import Direction
@@ -25,25 +26,40 @@ def value_of(kind: str, etas: Array, classes: Sequence[Any]) -> Array:
     """A kind of prediction, from the predictors ``(K, ..., n)``."""
     xp = namespace(etas)
     if kind == "class":
-        return labels_at(xp.argmax(etas, axis=0), xp.isnan(etas[0, ...]), classes)
+        mixed = len({isinstance(label, str) for label in classes}) > 1
+        labels = np.array(classes, object if mixed else None)
+        return likeliest(etas, labels)
     return xp.moveaxis(etas if kind == "linear" else xp.exp(log_softmax(etas)), 0, -1)
 
 
-def labels_at(chosen: Array, void: Array, classes: Sequence[Any]) -> Array:
-    """In the library of ``chosen`` if they are numbers; NaN where no class is likeliest."""
-    is_text, xp = any(isinstance(label, str) for label in classes), namespace(chosen)
-    labels = np.array(classes, object if is_text else None)
-    if is_text and all(isinstance(label, str) for label in classes):
-        labels = labels.astype(str)
-    space = Space.of(chosen)
+def likeliest(etas: Array, labels: np.ndarray) -> Array:
+    """The label of each row's largest predictor, or NaN. Numbers are in the library of etas."""
+    space, xp = Space.of(etas), namespace(etas)
+    chosen, void = xp.argmax(etas, axis=0), xp.isnan(etas[-1, ...])
     if not space.is_traced and bool(xp.any(void)):
-        found = labels.astype(object if is_text else float)[to_numpy(chosen)]
+        found = labels.astype(float if labels.dtype.kind in "iuf" else object)[to_numpy(chosen)]
         return np.where(to_numpy(void), np.nan, found)
-    if is_text or isinstance(chosen, np.ndarray):
+    if isinstance(chosen, np.ndarray) or labels.dtype.kind not in "biuf":
         return labels[to_numpy(chosen)]
     table = space.asarray(labels) if labels.dtype.kind == "f" else space.indices(labels)
     found = xp.reshape(xp.take(table, xp.reshape(chosen, (-1,))), chosen.shape)
     return found != 0 if labels.dtype.kind == "b" else found
+
+
+def probability(loss: Softmax, logarithm: bool, chosen: int, etas: Sequence[Array]) -> Jet:
+    """The `Mean` that is one class's probability, or its logarithm.
+
+    That has the slope ``(k is chosen) - p[k]`` in predictor k.
+    """
+    logs = log_softmax(loss.whole(etas))
+    p, order = namespace(logs).exp(logs), range(loss.reference, len(etas) + loss.reference)
+    first = [float(k == chosen) - p[k, ...] for k in order]
+    second = [[p[k, ...] * (p[m, ...] - float(k == m)) for m in order] for k in order]
+    if logarithm:
+        return Jet(logs[chosen, ...], first, second)
+    q = p[chosen, ...]
+    second = [[q * (a * b + c) for b, c in zip(first, row)] for a, row in zip(first, second)]
+    return Jet(q, [q * slope for slope in first], second)
 
 
 class Classifier(NamedTuple):

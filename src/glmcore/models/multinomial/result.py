@@ -16,7 +16,6 @@ from ...data.description import Description
 from ...data.findings import announce
 from ...data.new_rows import read_gaps
 from ...data.options import SELECTING
-from ...families.calculus import Jet
 from ...families.multinomial import Multinomial, Softmax, log_softmax
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, solve_model
@@ -41,7 +40,7 @@ from .diagnosis import diagnose_classes
 from .held_out import deviance_of
 from .parameters import estimates_of, join
 from .posing import for_classes
-from .prediction import Classifier, read_kind, value_of
+from .prediction import Classifier, probability, read_kind, value_of
 from .statistics import ClassStatistics, Symmetric
 
 stored("multinomial")(Multinomial)
@@ -390,23 +389,7 @@ class _OfClass(MultinomialFit):
 
     @property
     def _mean(self) -> Mean:
-        return partial(_probability, self._loss, self._class)
-
-
-def _probability(loss: Softmax, chosen: int, etas: Sequence[Array]) -> Jet:
-    """One class's probability q, whose slope in predictor k is ``q * ((k is chosen) - p[k])``."""
-    xp = namespace(etas[0])
-    p, order = (
-        xp.exp(log_softmax(loss.whole(etas))),
-        range(loss.reference, len(etas) + loss.reference),
-    )
-    q = p[chosen, ...]
-    gaps = {k: float(k == chosen) - p[k, ...] for k in order}
-    bends = (
-        (q * (gaps[k] * gaps[m] - p[k, ...] * (float(k == m) - p[m, ...])) for m in order)
-        for k in order
-    )
-    return Jet(q, [q * gaps[k] for k in order], [list(row) for row in bends])
+        return partial(probability, self._loss, False, self._class)
 
 
 def _merged(reports: dict[str, Summary]) -> Summary:

@@ -58,14 +58,18 @@ def stack(arrays: Any, axis: int = 0) -> Any:
     return np.array(arrays) if axis == 0 and len(arrays) else np.stack(arrays, axis)
 
 
+def full(shape: Any, value: Any, dtype: Any = None, device: Any = None) -> Any:
+    result = np.empty(shape, dtype or np.asarray(value).dtype)
+    result[...] = value
+    return result
+
+
 def ones_like(x: Any, dtype: Any = None) -> Any:
     return full_like(x, 1, dtype)
 
 
 def full_like(x: Any, value: Any, dtype: Any = None) -> Any:
-    result = np.empty(x.shape, dtype or x.dtype)
-    result[...] = value
-    return result
+    return full(x.shape, value, dtype or x.dtype)
 
 
 def zeros_like(x: Any, dtype: Any = None) -> Any:

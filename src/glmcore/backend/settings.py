@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache, cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -19,8 +19,7 @@ _WITH_SETTINGS = {"torch": "Tensor", "jax": "Array", "jax.core": "Tracer", "cupy
 _COMPUTING_DUNDERS = ("__init__", "__call__", "__repr__")
 
 
-@contextmanager
-def arithmetic(space: Space) -> Iterator[None]:
+def arithmetic(space: Space) -> AbstractContextManager[Any]:
     """Settings under which arithmetic in this space is right. The caller's come back afterwards.
 
     A trial step may overflow or leave the domain; the line search sees the result and rejects
@@ -28,6 +27,11 @@ def arithmetic(space: Space) -> Iterator[None]:
     refuses arrays that are not on its current mesh, and CuPy computes on the current device, not
     on that of its operands.
     """
+    return np.errstate(all="ignore") if library(space.xp) == "numpy" else _in_library(space)
+
+
+@contextmanager
+def _in_library(space: Space) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
         name = library(space.xp)

@@ -9,6 +9,8 @@ from .space import Array, namespace
 
 def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that ``shapes`` broadcast to. Raises ValueError if they do not."""
+    if not any(shapes):
+        return ()
     result: list[int] = []
     for axis in range(1, max(map(len, shapes)) + 1):
         sizes = {int(shape[-axis]) for shape in shapes if len(shape) >= axis} - {1}
@@ -22,6 +24,8 @@ def side_by_side(arrays: Sequence[Array]) -> Array:
     """Concatenate along the last axis, broadcasting the others."""
     if len(arrays) == 1:
         return arrays[0]
+    if type(arrays[0]) is np.ndarray and arrays[0].ndim == 1 == arrays[1].ndim == len(arrays) - 1:
+        return np.concatenate(arrays)
     xp, leading = namespace(arrays[0]), [array.shape[:-1] for array in arrays]
     if leading.count(leading[0]) < len(leading):
         batch = batch_shape(*leading)

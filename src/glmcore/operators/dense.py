@@ -63,6 +63,9 @@ class Dense(Operator):
 
     def gram(self, weights: Array) -> Array:
         xp, p = self.space.xp, self.shape[-1]
+        if _members(weights) * self.shape[-2] * p < 2**14:
+            block = self._block(slice(None))
+            return block.mT @ (block * weights[..., None])
         if weights.ndim > 1 and len(self.shape) == 2 and _members(weights) > p:
             # Many weight vectors on one matrix: a single product with the rows' outer products.
             if (
@@ -79,9 +82,6 @@ class Dense(Operator):
                     for part, b in self._blocks(p * p)
                 )
             return xp.reshape(flat, (*weights.shape[:-1], p, p))
-        if _members(weights) * self.shape[-2] * p < 2**14:
-            block = self._block(slice(None))
-            return block.mT @ (block * weights[..., None])
         if maybe(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
@@ -161,6 +161,8 @@ def _product(X: Array, v: Array) -> Array:
 
 
 def _left_product(u: Array, X: Array) -> Array:
+    if type(X) is np.ndarray and X.ndim == 2:
+        return u @ X
     # Never X.T @ u: JAX would copy X. PyTorch's vector @ X gives a batched tangent a stray axis.
     return (
         u @ X

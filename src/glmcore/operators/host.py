@@ -31,8 +31,8 @@ def as_array(value: Any, name: str) -> Array:
 def as_real(value: Any, name: str) -> Array:
     """`as_array`, for values that must be real numbers."""
     array = as_array(value, name)
-    if isinstance(array, np.ndarray) and array.dtype.kind not in "biufc":
-        return _from_objects(array, name)
+    if isinstance(array, np.ndarray) and array.dtype.kind != "c":
+        return array if array.dtype.kind in "biuf" else _from_objects(array, name)
     check_real(namespace(array).isdtype(array.dtype, "complex floating"), name)
     return array
 

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..backend import Space, detach, is_dask
 from ..backend.autodiff import refuse_gradient
 from .base import Operator
@@ -56,6 +58,8 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
         if kind in _ADAPTERS:
             X = _ADAPTERS[kind](X)
             break
+    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1:  # the usual case, at once
+        return Dense(Space.of(X).asarray(X), Space.of(X))
     if isinstance(X, Operator):
         return X
     refuse_gradient(X, name)

@@ -116,6 +116,12 @@ class Chunk(NamedTuple):
         """Each design times its share of the parameters ``theta``."""
         if type(self.designs) is Shared:  # such rows have no offset
             return self.designs.predictors(theta)  # type: ignore[return-value]
+        if (
+            len(self.designs) == 1
+            and self.offset is None
+            and theta.shape[-1] == self.designs[0].shape[-1]
+        ):
+            return [self.designs[0].matvec(theta)]
         etas, start = [], 0
         for X in self.designs:
             etas.append(X.matvec(theta[..., start : start + X.shape[-1]]))

@@ -50,7 +50,7 @@ def _iterate(
         if control.polish is False and not maybe(certificate.optimality > control.tol):
             return (now._replace(tally=tally.stopped()), point.theta), tally.running & False
         model = curvature.model(point, penalty, observed)
-        slack = leeway(model, certificate, penalty) + stopping.finest * certificate.scale
+        slack = leeway(model, certificate, penalty, stopping.finest)
         target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
         if problem.alike is not None:
             target = shifted(target, penalty, problem.alike)
@@ -61,7 +61,8 @@ def _iterate(
     def step(_: Any, proposal: Proposal) -> Iterate:
         (old, before, length, observed, tally), target = proposal
         best, patient = curvature.is_best(observed), before.optimality > control.tol
-        target = xp.where(tally.running, target, old.theta)
+        if target.ndim > 1 or curvature.traced:
+            target = xp.where(tally.running, target, old.theta)
         observed = curvature.trust(before.optimality, length)
         point, length = line_search(curvature, penalty, old, before, target, patient, observed)
         after = certify(problem, penalty, point)

@@ -19,17 +19,17 @@ class _Round(NamedTuple):
     steps: float  # of the next glide
 
 
-def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty) -> Array:
+def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest: Any) -> Array:
     """The part of each KKT violation that a step may leave unsolved."""
+    if penalty.smooth and isinstance(model, Gram):  # one exact solve leaves nothing
+        return certificate.scale
     xp = namespace(certificate.scale)
     left = xp.minimum(certificate.optimality, 1e3) * certificate.scale
-    if (
-        not penalty.smooth
-    ):  # one strict yardstick, such as the intercept's, must not excuse the rest
+    if not penalty.smooth:  # a strict yardstick, such as the intercept's, must not excuse the rest
         roots = xp.sqrt(model.scales)
         worst = xp.max(certificate.violation / roots, axis=-1, keepdims=True)
         left = xp.minimum(left, xp.maximum(worst, 0.0) * roots)
-    return model.forcing * left
+    return model.forcing * left + finest * certificate.scale
 
 
 def minimize_model(

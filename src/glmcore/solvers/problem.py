@@ -269,6 +269,8 @@ class Problem:
     def predictor_sizes(self, theta: Array) -> Array:
         """The root sum of squares of the terms in each predictor, ``(..., K)``."""
         effect, ends = theta * self.spreads, accumulate(self.widths)
+        if len(self.widths) == 1:
+            return self.space.xp.sqrt(dot(effect, effect)) + self.base_size
         if len(self.widths) > FEW and len(set(self.widths)) == 1:
             parts = by_predictor(effect, len(self.widths))
             return end_to_end(self.space.xp.sqrt(dot(parts, parts))) + self.base_size

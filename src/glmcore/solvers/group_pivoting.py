@@ -7,7 +7,7 @@ there, as a coordinate is by the L1 term, until the KKT conditions free it.
 import math
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space, fused, maybe, namespace, repeat
+from ..backend import Array, Space, anywhere, fused, maybe, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
@@ -145,9 +145,10 @@ def _advance(
     """Backtrack from ``z - excess``. The first edge is always among the lengths that are tried."""
     xp, room = namespace(z), _room_to_zero(z, excess, bend, penalty)
 
-    def attempt(_: Any, length: Array) -> tuple[_Step, Array]:
+    def attempt(k: Any, length: Array) -> tuple[_Step, Array]:
         moved, held, first_edge = _trial(z, excess, length, face, room)
-        change = model.times(moved - z)
+        is_whole = model.image is not None and k == 0 and not anywhere(held)
+        change = -model.image if is_whole else model.times(moved - z)  # type: ignore[operator]
         uphill = _is_uphill(z, moved, slope + change / 2, face, penalty)
         return _Step(moved, slope + change, held, length, first_edge, uphill), uphill
 

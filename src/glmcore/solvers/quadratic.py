@@ -29,6 +29,8 @@ from .penalty import Penalty
 from .problem import Point, Problem, model_curvature
 
 FEW_FREE = 120  # fewer parameters than this are factorized in the time of ten products
+MOST_GAIN = 1e-3  # on a curved face, a solve's further digits would be lost to the curve
+LEAST_GAIN = 0.1  # but even a step that is not needed must have about the right length
 
 
 class Quadratic(Protocol):
@@ -71,7 +73,7 @@ class Gram:
 
     forcing = 1e-3
     struggled = False
-    image = None
+    image: Array | None = None
     firm: Solver | None = None  # see `among_ties`
 
     def __init__(
@@ -88,6 +90,8 @@ class Gram:
         self.bend: Bend | None = None
         self.iterates = definite  # whether conjugate gradients may be tried
         self.solver: Solver | None = None
+        if penalty.groups is not None and problem.size >= FEW_FREE:  # each digit costs products
+            self.forcing = 0.01
 
     def times(self, v: Array) -> Array:
         return times(self.matrix, v)
@@ -96,6 +100,7 @@ class Gram:
         xp = self.space.xp
         if is_blind(b):  # it cannot be asked whether the free set is the same, or how large
             return self._factorize_masked(free, bend)(b if free is None else xp.where(free, b, 0.0))
+        self.image = None
         if bend is not None and (x := self._iterate(free, b, slack, bend)) is not None:
             return x
         stale = self.solver is None or bend is not self.bend
@@ -109,17 +114,21 @@ class Gram:
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
     def _iterate(self, free: Array, b: Array, slack: Array, bend: Bend) -> Array | None:
-        """Groups bend anew at each step, so no factorization lasts. But they also stiffen H, and
-        then a few products do. None if they would cost more than factorizing, or once did.
+        """Groups bend anew at each step, so no factorization stays exact. But they also stiffen H,
+        and then a few products do. None if those would cost more than factorizing.
         """
         xp = self.space.xp
         size = int(xp.max(xp.count_nonzero(free, axis=-1)))
         if size < FEW_FREE or not self.iterates:
             return None
         excess = xp.max(xp.where(free, abs(b) / slack, 0.0), axis=-1, keepdims=True)
-        slack = slack * xp.minimum(0.1 * excess, 1.0)  # even a short step must be measured
-        x, _, self.iterates = conjugate_gradients(self, free, b, slack, bend, 20 + size // 10)
-        return x if self.iterates else None
+        slack = slack * xp.minimum(xp.maximum(MOST_GAIN * excess, 1.0), LEAST_GAIN * excess)
+        scaling, limit = bend.inverse_beside(self.scales, free), 20 + size // 10
+        if self.solver is not None and self.free is not None and self.can_border:
+            scaling, limit = partial(_patched, self.solver, self.free, free, scaling), limit // 3
+        x, image, solved = conjugate_gradients(self, free, b, slack, bend, limit, scaling)
+        self.image, self.iterates = image if solved else None, solved or self.can_border
+        return x if solved else None
 
     @property
     def can_border(self) -> bool:
@@ -169,6 +178,12 @@ class Gram:
             direction * self.problem.norms,
         )
         return not anywhere(square > self.space.eps**0.75 * dot(terms, terms))
+
+
+def _patched(old: Solver, known: Array, free: Array, rest: Solver, b: Array) -> Array:
+    """An old factor for the free parameters that it knows, and a rougher inverse for the rest."""
+    xp = namespace(b)
+    return xp.where(known, old(b) * free, rest(xp.where(known, 0.0, b)))
 
 
 def _on(index: Array, size: int, solver: Solver, b: Array) -> Array:

@@ -93,6 +93,7 @@ def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) ->
         counts = groups.total(xp.astype(inside, claim.dtype))
         claim = xp.where(inside, groups.total(xp.where(inside, claim, 0.0)) / counts, claim)
         claim = xp.where(violation > 0, abs(claim), claim)
+        needed = needed | groups.any(needed)
     claim = xp.where(needed, math.inf, xp.where(xp.isnan(claim), -math.inf, claim))
     rank = xp.max(xp.reshape(claim, (-1, problem.size)), axis=0)
     kept = xp.count_nonzero(rank == math.inf)
@@ -108,6 +109,7 @@ def _on_part(control: Control, index: Array, size: int) -> Control:
     )
 
 
+@fused
 def spread_mask(mask: Array, index: Array, problem: Problem) -> Array:
     space = problem.space
     return scatter(space.xp.astype(mask, space.dtype), index, problem.size) != 0

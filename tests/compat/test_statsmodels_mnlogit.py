@@ -16,7 +16,7 @@ DATA = sm.datasets.anes96.load_pandas().data.iloc[::2]
 EXOG, ENDOG = sm.add_constant(DATA[["selfLR", "age", "vote"]], prepend=False), DATA["educ"] // 3
 X, Y = EXOG.to_numpy(), ENDOG.to_numpy()
 FIGURES = "params bse tvalues pvalues llf llnull llr aic bic df_model df_resid prsquared"
-FIGURES += " fittedvalues resid_misclassified"
+FIGURES += " resid_misclassified"
 
 
 @pytest.mark.parametrize("data", [(Y, X), (ENDOG, EXOG), (np.array(list("abc"))[Y.astype(int)], X)])
@@ -37,6 +37,7 @@ def test_results_have_its_values_and_shapes(data):
     )
     assert_allclose(pickle.loads(pickle.dumps(a)).bse, b.bse, 1e-6)
     assert_allclose(a.resid_response, b.model.wendog - b.predict(), atol=1e-8)
+    assert_allclose(a.fittedvalues, X @ np.asarray(b.params), atol=1e-7)
     assert len(a.summary().to_frame()) == 8
 
 

@@ -73,14 +73,15 @@ def read_chunked(call: Call) -> Data:
             named |= dict(zip(table.vectors, beside))
         spaces.append(as_operator(empty, name=name).space)
     labels = [distinct(named["y"][1], most)] if "y" in named else labels
+    classes: Any
+    more: tuple[str, ...]
     if isinstance(distribution, Multinomial):
         counted = [k.removeprefix(COUNT) for k in named if k.startswith(COUNT)]
         classes, more = distribution.classes or tuple(counted) or united(labels).present(), ()
         check_number(classes, n if most > 1 else None)
         distribution = replace(distribution, classes=classes) if len(classes) > 1 else distribution
     else:
-        found = classes_of(labels if most > 1 else [], distribution, call.success)
-        classes, more = found.classes, found.doubts
+        _, classes, more, _ = classes_of(labels if most > 1 else [], distribution, call.success)
     factors = {name: factor for name, (factor, _) in named.items()}
     description = call.describe(columns, classes, factors)
     if classes == (1, 2) and most == FEW and call.success is None and description.weights:

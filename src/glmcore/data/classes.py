@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend import Array, Space, to_numpy
 from ..operators.host import as_array, place
-from ..tables.frames import Labels, as_labels, gaps, listed, plain, read_array
+from ..tables.frames import Column, Labels, as_labels, gaps, listed, plain, read_array
 from .alignment import numbers
 from .checks import not_negative, per_row
 
@@ -33,6 +33,7 @@ def coded(y: Any, classes: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[An
 
 
 def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
+    column: Column
     if isinstance(y, Labels):
         column, shape = y, y.codes.shape
     else:

@@ -57,6 +57,9 @@ def by_products(
 class Blocked(Products):
     """Blocks are kept until the products that they have wasted cost as much as new ones."""
 
+    wasted: float
+    price: float
+
     def __init__(
         self,
         problem: Problem,

@@ -203,7 +203,7 @@ class Problem:
             own = batch_shape(batch, self.norms.shape[:-1], self.rows.chunks[0].batch)  # type: ignore[attr-defined]
             parts = Members.in_blocks(batch, size, self.space) if own == batch else []
             vars(self)["_cut"] = batch, [(some, self.members(some)) for some in parts]
-        return vars(self)["_cut"][1]  # type: ignore[no-any-return]
+        return vars(self)["_cut"][1]
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""
@@ -228,16 +228,16 @@ class Problem:
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
             yardsticks=own and Yardsticks(*take_each(index, *own)),
-            alike=None if self.alike is None else self._alike_among(index),
+            alike=None if self.alike is None else self._alike_among(self.alike, index),
         )
 
-    def _alike_among(self, index: Array) -> Array | None:
+    def _alike_among(self, alike: Array, index: Array) -> Array | None:
         """Only a column that is left in every predictor can still be shifted."""
-        xp, space, whole = self.space.xp, self.space, self.space.xp.reshape(self.alike, (-1,))
+        xp, space, whole = self.space.xp, self.space, self.space.xp.reshape(alike, (-1,))
         kept = scatter(space.full(1.0, index.shape[0]), index, self.size)
-        kept = xp.reshape(xp.take(kept, whole), self.alike.shape)
+        kept = xp.reshape(xp.take(kept, whole), alike.shape)
         (full,) = xp.nonzero(xp.all(kept > 0, axis=0))
-        places = xp.reshape(xp.searchsorted(index, whole), self.alike.shape)
+        places = xp.reshape(xp.searchsorted(index, whole), alike.shape)
         return xp.take(places, full, axis=1) if full.shape[0] else None
 
     @remembered
@@ -323,7 +323,7 @@ def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[li
     The loss may be flat out there, and then no gradient leads back.
     """
     if type(terms.gradient) is Stacked:  # whose Hessian may be singular
-        return terms.information  # type: ignore[no-any-return]
+        return terms.information
     if not loss.convex and len(terms.gradient) == 1:
         raised = namespace(terms.loss).maximum(
             terms.information[0][0], terms.hessian[0][0] / MISFIT

@@ -215,6 +215,7 @@ class Classifier(ClassifierMixin, Estimator):
 
     def _target(self, y: Any, weights: Any) -> tuple[Any, Any]:
         """The position of each row's class, and the weights with those of the classes."""
+        codes: Array
         if isinstance(y, np.ndarray):
             check_classification_targets(y)
             classes, codes = np.unique(y, return_inverse=True)

@@ -76,7 +76,7 @@ def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Pos
     data, held = model._data, l1 > 0
     if quadratic is not None:
         held = held | np.atleast_2d(quadratic).any(axis=0)
-    held, options = held.reshape(model._copies, -1).any(axis=0), []
+    held, options = np.atleast_1d(held.reshape(model._copies, -1).any(axis=0)), []
     order: list[int] = []
     factor = np.ones(len(l1))
     for k, (places, constant) in enumerate(zip(model._places, model._constants)):

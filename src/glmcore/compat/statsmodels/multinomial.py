@@ -183,7 +183,7 @@ class MNLogit(DiscreteModel):
         """The ``"mean"``, ``"linear"`` predictor or ``"var"`` of each class, ``(n, J)``."""
         return self._predict(params, exog, which)
 
-    def loglikeobs(self, params: Any) -> Array:  # type: ignore[override]
+    def loglikeobs(self, params: Any) -> Array:
         """Each row's share of `loglike`, in the column of its class, ``(n, J)``."""
         etas = self.predict(params, which="linear").mT
         with arithmetic(self._data.space):
@@ -192,7 +192,7 @@ class MNLogit(DiscreteModel):
     def loglike_and_score(self, params: Any) -> tuple[Array, Array]:
         return self.loglike(params), self.score(params)
 
-    def score_obs(self, params: Any) -> Array:  # type: ignore[override]
+    def score_obs(self, params: Any) -> Array:
         """Each row's share of `score`, ``(n, K (J - 1))``."""
         X, factor = self._data.space.asarray(self._dense_exog()), self.score_factor(params)
         return side_by_side([X * factor[:, k : k + 1] for k in range(self.J - 1)])
@@ -215,7 +215,7 @@ class MNLogit(DiscreteModel):
 
     @property
     def _classes(self) -> tuple[Any, ...]:
-        return self._data.description.family.classes  # type: ignore[attr-defined, no-any-return]
+        return self._data.description.family.classes  # type: ignore[attr-defined]
 
     @property
     def _copies(self) -> int:

@@ -79,7 +79,7 @@ def _columns(X: Any, y: Any) -> tuple[Sequence[Any], list[Any]]:
         frame = Frame(y, "y")
         if len(frame.names) < 2:
             return (), []
-        labels = frame.names if pandas_index(y) is None else list(map(plain, y.columns))
+        labels = list(frame.names) if pandas_index(y) is None else list(map(plain, y.columns))
         return labels, [numbers(frame.column(n), f"column {n!r} of y") for n in frame.names]
     if isinstance(y, list | tuple) and not (y and np.ndim(y[0])):
         return (), []
@@ -87,7 +87,7 @@ def _columns(X: Any, y: Any) -> tuple[Sequence[Any], list[Any]]:
     if not isinstance(array, list | tuple) and len(getattr(array, "shape", ())) != 2:
         return (), []
     shape = tuple((array := array if is_traced(array) else as_array(array, "y")).shape)
-    size = getattr(X, "shape", (len(X), 0) if isinstance(X, list | tuple) else ())
+    size: Any = getattr(X, "shape", (len(X), 0) if isinstance(X, list | tuple) else ())
     rows = size[-2] if len(size) > 1 and not is_dask(X) else None
     if len(shape) != 2 or shape[1] < 2 or shape[0] != rows == shape[1]:  # a batch of labels
         return (), []

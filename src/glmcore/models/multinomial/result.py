@@ -95,7 +95,7 @@ class MultinomialFit(Result):
     @property
     def classes(self) -> tuple[Any, ...]:
         """The labels, in the order of ``coef`` and of the predictions."""
-        return self.family.classes  # type: ignore[attr-defined, no-any-return]
+        return self.family.classes  # type: ignore[attr-defined]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -224,7 +224,7 @@ class MultinomialFit(Result):
         caution = ("the same data chose these columns, so the p-values are too small",)
         return replace(fit, notes=fit.notes + caution * self._statistics.has_l1)
 
-    def marginal_effects(
+    def marginal_effects(  # type: ignore[override]
         self,
         X: Any = None,
         *,

@@ -1,6 +1,5 @@
 """The covariance and the goodness of fit of a multinomial model."""
 
-import copy
 import math
 from functools import cached_property
 
@@ -31,7 +30,7 @@ class Symmetric(Optimum):
         """
         space, xp, width = self.space, self.space.xp, self.setup.problem.widths[0]
         first = space.arange(0, self.theta.shape[-1]) < width
-        held = copy.copy(self)
+        held = Optimum(self.setup, self.make_penalty, self.theta, self.loss)
         held.index, held.information = self.index, self.information
         held.estimated = self.estimated & ~(first & self._shiftable & self.penalty.weightless)
         share = xp.astype(self.index < width, space.dtype)
@@ -39,7 +38,7 @@ class Symmetric(Optimum):
         share = xp.where(xp.take(self._shiftable, self.index, axis=-1), share, 0.0)
         alike = self.index[:, None] % width == self.index % width
         change = space.eye(self.index.shape[0]) - xp.where(alike, share[..., None, :], 0.0)
-        return change @ Optimum.bread.func(held) @ change.mT
+        return change @ held.bread @ change.mT
 
     def _independent(self) -> Array:
         first = self.space.arange(0, self.theta.shape[-1]) < self.setup.problem.widths[0]
@@ -73,7 +72,7 @@ def _misfit(chunk: Chunk, loss: Softmax, theta: Array) -> tuple[Array, ...]:
     """The rows with positive weight, the deviance and the log-likelihood."""
     xp, etas = namespace(theta), chunk.predictors(theta)
     likelihood = -loss.evaluate(chunk.y, etas).loss
-    if chunk.counts is not None:
+    if chunk.counts is not None and chunk.trials is not None:
         orders = gammaln(chunk.trials + 1) - xp.sum(gammaln(chunk.counts + 1), axis=0)
         likelihood = likelihood + orders / chunk.trials
     counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)

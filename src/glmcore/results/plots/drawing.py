@@ -57,7 +57,7 @@ def path(l1: np.ndarray, coef: np.ndarray, labels: Sequence[str], axis: str, axe
     for place, j in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
         style = {"label": literal(labels[j])} if place < 8 else {"color": "0.8", "zorder": 1}
         lines += axes.plot(l1[order], coef[order, j], linewidth=1.2, **style)
-        names += [style["label"]] if place < 8 else []
+        names += [literal(labels[j])] if place < 8 else []
     axes.set_ylabel("coefficient")
     if sizes.any():
         legend(axes, lines[: len(names)], names)

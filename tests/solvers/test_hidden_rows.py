@@ -244,3 +244,25 @@ def test_a_second_look_does_not_certify_a_wide_sparse_way_out():
 @pytest.mark.parametrize("seed", [403606, 408106], ids=["probit", "cloglog"])
 def test_heavy_rows_far_in_a_tail_still_pull_as_hard_as_light_ones(seed):
     assert stress.verdict(replace(draw(seed), backend="numpy"))[0] == "converged"
+
+
+@pytest.mark.parametrize("seed", [304860, 573620])
+def test_a_column_that_only_light_rows_set_apart_is_not_collinear(seed):
+    case = draw(seed)
+    rank = np.linalg.matrix_rank(np.c_[np.ones(len(case.X)), case.X])
+    assert np.count_nonzero(stress.fit(case)[0]) == rank - 1
+    assert stress.verdict(case)[0] == "converged"
+
+
+def test_a_start_is_found_where_the_offset_reaches_below_the_domain():
+    assert stress.verdict(draw(425372))[0] not in stress.FAULTS
+
+
+def test_a_ridged_column_that_free_ones_explain_is_zero_beside_huge_means():
+    case = replace(draw(638567), backend="numpy")  # its free columns alone fit every row exactly
+    assert_allclose(stress.fit(case)[0][-1], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [626020, 635603], ids=["a faded column", "a far row that pulls"])
+def test_the_last_digits_of_a_column_that_few_rows_have_in_float32(seed):
+    assert stress.verdict(replace(draw(seed), backend="numpy"))[0] == "converged"

@@ -15,7 +15,7 @@ from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
 from ..solvers.influence import Influence, only_for, solve_closely
 from ..solvers.optimality import default_tol
-from ..solvers.penalty import Penalty
+from ..solvers.penalty import Penalty, soft_threshold
 from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
@@ -123,11 +123,17 @@ def _census(problem: Problem, point: Point) -> tuple[Array, Array]:
 
 
 def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Solution:
-    """A ridge alone wants a coefficient of zero, and each step leaves its rounding instead."""
+    """A coefficient too small to move any predictor is whatever its ridge makes of its gradient.
+
+    Each step leaves its own rounding there instead.
+    """
+    if penalty.l2 is None or penalty.matrix is not None:
+        return found
     xp, point = problem.space.xp, found.point
-    dust = abs(point.theta) * problem.spreads < problem.space.eps**1.5 * problem.loss.unit
-    dust = dust & (point.gradient == 0) & ~penalty.weightless & (penalty.matrix is None)
-    theta = penalty.project(xp.where(dust, 0.0, point.theta))
+    exact = soft_threshold(-point.gradient, penalty.strength) / (2 * penalty.l2)
+    size = xp.maximum(abs(point.theta), abs(exact)) * problem.spreads
+    dust = size < problem.space.eps**1.5 * problem.loss.unit
+    theta = penalty.project(xp.where(dust, exact, point.theta))
     return found._replace(point=point._replace(theta=theta))
 
 

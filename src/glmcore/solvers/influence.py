@@ -23,6 +23,7 @@ from .working_set import solve
 
 FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of the typical pull
 STALE = 3  # yardsticks that prove this much too lenient at the solution certify nothing
+SMALL = 2**20  # entries of X that are cheap to look at one by one
 MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
 
 
@@ -130,11 +131,12 @@ def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Con
         return _solve_by_own_terms(problem, penalty, point, control)
 
     # The free parameters' values move into the offset, so only their corrections are rounded.
-    settled = xp.where(free, theta, 0.0)
+    own = xp.where(free, 0.0, theta)
+    settled = xp.where(free, theta - times(basis, own), 0.0)
     rows = problem.rows.map(_in_basis, basis, settled)
     size = problem.predictor_sizes(settled)
     turned = replace(problem, rows=rows, base_size=size)
-    start = turned.evaluate(theta - settled)
+    start = turned.evaluate(own)
     (squares,) = rows.sum(_counted_squares, Influence.at(turned, start))
     norms = xp.where(squares > 0, xp.sqrt(squares / problem.n) * problem.root_weight, problem.norms)
     if (report := control.callback) is not None:
@@ -178,6 +180,10 @@ def _by_own_terms(problem: Problem, penalty: Penalty, point: Point) -> Problem:
     squares = problem.rows.sum(_squared_terms, influence, unit, spring)
     unit = math.sqrt(problem.n) * problem.per_parameter(unit)
     scale, noise = (unit * xp.sqrt(xp.maximum(total, 0.0)) for total in squares)
+    if problem.walls is None and problem.n * math.prod(point.theta.shape) <= SMALL:
+        # That bound is up to root n too high for a column that a few loud rows dominate.
+        exact = 2 * problem.rows.sum(_summed_noise, influence)[0]
+        noise = xp.where(exact > 0, xp.minimum(noise, exact), noise)
     # A column that only faded rows have is one that separates, and is measured as usual.
     usual = problem.norms * problem.per_parameter(point.score)
     if problem.walls is not None:  # the pull of a row at a wall may be as good as infinite
@@ -196,6 +202,11 @@ def _total_held(chunk: Chunk, influence: Influence) -> tuple[Array]:
     return (namespace(chunk.y).sum(influence.of(chunk)[0].held, axis=-1, keepdims=True),)
 
 
+def _summed_noise(chunk: Chunk, influence: Influence) -> tuple[Array]:
+    sizes = (abs(X.values(X.space.arange(0, X.shape[-1]))) for X in chunk.designs)
+    return (side_by_side([times(X.mT, row.noise) for X, row in zip(sizes, influence.of(chunk))]),)
+
+
 def _squared_terms(
     chunk: Chunk, influence: Influence, unit: Array, spring: Array | float
 ) -> tuple[Array, Array]:
@@ -212,7 +223,8 @@ def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
     """T such that the ``free`` columns of X T are orthogonal, with rows weighed by their noise.
 
     A small reference level has no column: it is the intercept less all the others, a difference in
-    which the large levels cancel. In X T it has one. None if no column is such a difference.
+    which the large levels cancel. In X T it has one. The other columns lose what the free ones can
+    explain, which leaves their coefficients as they are. None if no column is such a difference.
     """
     space, xp = problem.space, problem.space.xp
     height = max(problem.size, 1 if problem.rows.remote else problem.n)
@@ -222,6 +234,7 @@ def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
     (gram,) = problem.rows.sum(_noise_gram, Influence.at(problem, point))
     scale, identity = 1 / xp.sqrt(diagonal(gram)), space.eye(problem.size)
     gram = gram * scale[..., None] * scale[..., None, :]
+    cross = xp.where(free[..., None] & ~free[..., None, :] & xp.isfinite(gram), gram, 0.0)
     gram = xp.where(free[..., None] & free[..., None, :] & xp.isfinite(gram), gram, identity)
     for ridge in (8, 128, 2048):  # the least that outweighs the matrix's rounding
         factor = cholesky(gram + ridge * space.eps * identity)
@@ -231,6 +244,7 @@ def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
         return None
     scale = xp.where(xp.isfinite(scale), scale, 1.0)
     inverse = xp.linalg.inv((factor / diagonal(factor)[..., None, :]).mT)
+    inverse = inverse - inverse @ (inverse.mT @ cross / diagonal(factor)[..., None] ** 2)
     return xp.where(identity == 1, 1.0, inverse * scale[..., None] / scale[..., None, :])
 
 

@@ -97,8 +97,10 @@ class Stopping:
         # The last step is found but not taken, so it is the coefficients' error. Further digits
         # are bought where they are cheap, which along a path they are not.
         self.step_tol = control.tol * (10 if curvature.on_path else _last_step(curvature))
-        if self.problem.space.eps > 1e-10:  # single precision has no digits to spare, or to buy
-            self.step_tol = control.tol
+        if self.problem.space.eps > 1e-10:  # single precision has one digit to spare at most
+            # It is for a column with a far row, which a step moves root n times the typical one.
+            spare = curvature.cheap and not (curvature.on_path or curvature.traced)
+            self.step_tol = control.tol * (0.1 if spare else 1.0)
         # No subproblem is solved more exactly than this.
         self.finest = control.tol * (0.3 if curvature.on_path and curvature.by_products else 0.01)
 

@@ -1,5 +1,7 @@
 """Separation is decided from the data, whatever the solver's steps showed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -83,3 +85,7 @@ def test_in_chunks():
 def test_a_fit_says_so(seed):
     assert any(isinstance(w, glmcore.SeparationWarning) for w in stress.fit(draw(seed))[3])
     assert stress.verdict(draw(seed))[0] == "no optimum exists, and the fit says so"
+
+
+def test_light_rows_that_object_late_are_not_separation():
+    assert stress.verdict(replace(draw(638150), backend="numpy"))[0] == stress.ON_EDGE

@@ -19,6 +19,7 @@ from ..solvers.influence import MOST_ENTRIES, only_for
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point, Problem
 from ..solvers.stopping import Solution
+from .culprits import constant_response
 from .setup import Setup
 
 WIDEST = 1000  # more columns than this are not worth a Gram matrix
@@ -61,6 +62,22 @@ def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: A
     converged &= ~diverging.any(axis=-1, keepdims=True)
     converged, diverging = (space.asarray(1.0 * mask) != 0 for mask in (converged, diverging))
     return found._replace(converged=converged, diverging=found.diverging | diverging)
+
+
+def if_confirmed(setup: Setup, penalty: Penalty, found: Solution) -> Solution:
+    """``found``, less any separation that light rows would have stopped, later on."""
+    problem, space = setup.problem, setup.problem.space
+    members = space.xp.any(found.diverging, axis=-1, keepdims=True) & problem.uneven
+    plain = len(problem.widths) == 1 and penalty.matrix is None and not setup.has_basis
+    if not (plain and anywhere(members) and _is_affordable(setup, problem.size)):
+        return found
+    members = members & (problem.rows.sum(_escapes, problem.loss, 0)[0] > 0)
+    members = members & (space.asarray(1.0 * np.expand_dims(constant_response(setup), -1)) == 0)
+    again = unless_separated(
+        setup, penalty, found._replace(diverging=found.diverging & False), members
+    )
+    refuted = members & ~space.xp.any(again.diverging, axis=-1, keepdims=True)
+    return found._replace(diverging=found.diverging & ~refuted)
 
 
 def _may_escape(

@@ -19,7 +19,7 @@ from ..solvers.penalty import Penalty, soft_threshold
 from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
-from .existence import unless_separated
+from .existence import if_confirmed, unless_separated
 from .setup import FAR, Setup, _centre
 
 ROUNDS = 8  # each uncovers far rows of one order of magnitude, or more
@@ -61,7 +61,7 @@ def refocus(
     if not bool(xp.any(suspect)):
         return setup, solution
     solved = setup.penalty if penalty is None else penalty()
-    setup, solution = _second_look(setup, solved, solution, control)
+    setup, solution = _second_look(setup, solved, if_confirmed(setup, solved, solution), control)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
     faded = suspect & (solution.optimality <= control.tol**0.5) & ~separated
     return setup, unless_separated(setup, solved, solution, faded)

@@ -10,13 +10,19 @@ import numpy as np
 from .fusion import fused
 from .space import Array, Space, is_traced, library, namespace
 
+LARGE = 512  # to factorize twice a larger size, on a path, costs more than to compile another
 SHORT = 2048  # entries: counting a shorter row costs less than a call
 
 
-def padded_size(xp: Any, size: int, limit: int) -> int:
-    """Round a size up to one of a few values, where every new shape costs a compilation."""
+def padded_size(xp: Any, size: int, limit: int, coarse: bool = False) -> int:
+    """Round a size up to one of a few values, where every new shape costs a compilation.
+
+    They are powers of two and, unless ``coarse``, the values halfway between the large ones.
+    """
     if library(xp) == "jax":
-        size = max(128, 1 << (size - 1).bit_length())
+        power = max(128, 1 << (size - 1).bit_length())
+        halfway = 3 * power // 4
+        size = halfway if not coarse and LARGE < size <= halfway else power
     return min(size, limit)
 
 

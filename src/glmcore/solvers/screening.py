@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap, takewhile
 
-from ..backend import Array, fused, is_blind, namespace, scatter, top_indices
+from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, top_indices
 from ..backend.indexing import unstack
 from .costs import is_wide, is_worth_screening
 from .optimality import certify
@@ -37,7 +37,9 @@ def screen(
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
     if not problem.space.has_cheap_views:  # each shape costs a compilation, or each run a wait
-        index = best_ranked(rank, 4 * kept + 2 * violators + 400, penalty)
+        count = max(4 * kept + 2 * violators + 400, problem.size // (2 * SIEVE))
+        count = padded_size(problem.space.xp, count, problem.size, coarse=True)
+        index = best_ranked(rank, count, penalty)
         most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
         return (index, grid[:RUN]) if index.shape[0] <= most else None
 

@@ -2,7 +2,8 @@
 
     python -m benchmarks.compiled
 
-The gap is the largest difference from NumPy's coefficients.
+The programs are those that the first call compiles. The gap is the largest difference from
+NumPy's coefficients.
 """
 
 import time
@@ -47,16 +48,20 @@ def main():
             3,
         ),
     }
-    print(
-        "| | first call, s | later calls, s | as a share of NumPy's | gap |\n|---|---|---|---|---|"
-    )
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
+    print("| | programs | first call, s | later calls, s | as a share of NumPy's | gap |")
+    print("|---|---|---|---|---|---|")
     for name, (plain, ours, arguments, repeats) in cases.items():
         placed = jax.block_until_ready(jax.device_put(arguments))
+        events.clear()
         first, _ = timed(ours, *placed)
+        programs = sum(event.endswith("backend_compile_duration") for event in events)
         later, found = timed(ours, *placed, repeats=repeats)
         reference, expected = timed(plain, *arguments, repeats=repeats)
         gap = np.abs(found - expected).max()
-        print(f"| {name} | {first:.2g} | {later:.2g} | {later / reference:.2f} | {gap:.0e} |")
+        times = f"{first:.2g} | {later:.2g} | {later / reference:.2f}"
+        print(f"| {name} | {programs} | {times} | {gap:.0e} |")
 
 
 if __name__ == "__main__":

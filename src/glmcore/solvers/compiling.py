@@ -51,9 +51,18 @@ def run_compiled(
     if keeps and penalty.lower is None and not penalty.smooth:  # a path's first fit has bounds
         lower, upper = (space.full(end, *penalty.l1.shape) for end in (-math.inf, math.inf))
         penalty = replace(penalty, lower=lower, upper=upper)
-    found = _of_parts(loop)(point, _parts(problem), penalty, curvature.bold, keeps, *numbers)
-    curvature.gram, curvature.kept = found.point.gram, None
+    memory = _memory(curvature, point) if keeps else None
+    run, curvature.kept = _of_parts(loop), None
+    found, curvature.gram = run(point, _parts(problem), penalty, curvature.bold, memory, *numbers)
     return found
+
+
+def _memory(curvature: Curvature, point: Point) -> tuple[Array, float]:
+    """The matrix that the last solve left, if any, and whether there is none."""
+    shape, gram = (*point.theta.shape, curvature.problem.size), curvature.gram
+    if gram is None or gram.shape != shape:
+        return curvature.problem.space.zeros(*shape), 1.0
+    return gram, 0.0
 
 
 def _for_each(space: Space, shape: tuple[int, ...], value: Array | float) -> Array:
@@ -72,13 +81,17 @@ def _alone(chunk: Chunk) -> Chunk:
 
 
 @cache
-def _of_parts(loop: Loop) -> Callable[..., Solution]:
+def _of_parts(loop: Loop) -> Callable[..., tuple[Solution, Array]]:
     @fused
     def run(
-        point: Point, parts: list[Any], penalty: Penalty, bold: bool, keeps: bool, *numbers: Array
-    ) -> Solution:
+        point: Point, parts: list[Any], penalty: Penalty, bold: bool, memory: Any, *numbers: Array
+    ) -> tuple[Solution, Array]:
         problem, (tol, max_iter, polish) = Problem(*parts), numbers
-        curvature = KeptCurvature(problem, bold, point) if keeps else Curvature(problem, bold)
-        return loop(curvature, penalty, point, Control(tol, max_iter, None, polish))
+        control = Control(tol, max_iter, None, polish)
+        if memory is None:
+            found = loop(Curvature(problem, bold), penalty, point, control)
+            return found, found.point.gram
+        kept = KeptCurvature(problem, bold, point, memory[0], memory[1] != 0)
+        return loop(kept, penalty, point, control), kept.stored.value
 
     return run

@@ -52,6 +52,7 @@ class Curvature:
         self.may_block = len(problem.widths) > 2 and not self.cheap
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
+        self.sifted: tuple[Array, Curvature] | None = None  # the last working set, if it is kept
         self.fresh = False  # whether the matrix belongs to the current point
         self.outdated = False  # whether a model of products has let a step down
         self.on_path = False
@@ -87,7 +88,7 @@ class Curvature:
     def forget(self) -> None:
         """Discard the matrix, because the next point is far from the last."""
         if not self.exact:
-            self.gram = self.kept = None
+            self.gram = self.kept = self.sifted = None
 
     def matrix(self, point: Point, observed: Array | None = None) -> Array:
         """The Gram matrix that the next model will use."""

@@ -18,13 +18,13 @@ from .quadratic import Gram, Quadratic
 class KeptCurvature(Curvature):
     """A Gram matrix lasts until a step is slow, and its factor until the free set changes too."""
 
-    def __init__(self, problem: Problem, bold: bool, start: Point) -> None:
+    def __init__(self, problem: Problem, bold: bool, start: Point, gram: Array, due: Array) -> None:
+        """``gram`` is the matrix for the first model, unless a new one is ``due``."""
         super().__init__(problem, bold)
         self.cheap = self.every_pass = False
-        space, shape = problem.space, start.theta.shape
-        vector, matrix = space.zeros(*shape), space.zeros(*shape, problem.size)
-        self.stored, self.due = Cell(matrix), Cell(True)  # whether the next model needs a new one
-        self.factor = Cell(Factor(matrix, vector))
+        vector = problem.space.xp.zeros_like(start.theta)
+        self.stored, self.due = Cell(gram), Cell(due)
+        self.factor = Cell(Factor(problem.space.xp.zeros_like(gram), vector))
         self.free = Cell(vector != 0)  # the set that the factor is for
         self.factored = Cell(False)  # whether it is of the stored matrix
 

@@ -68,7 +68,32 @@ def _scales(entries: Array, problem: Problem, point: Point) -> Array:
     return abs(entries) + (floor + problem.space.tiny**0.5)
 
 
-class Gram:
+class _Iterative:
+    """What both forms can say of their softness if they have no factorization."""
+
+    problem: Problem
+    penalty: Penalty
+    space: Space
+    scales: Array
+
+    def times(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def softness(self, point: Point) -> Array:
+        xp, each = self.space.xp, _even_roots(self.problem, point) ** 2 / self._own_scales
+        inside = self.penalty.interior(point.theta)
+        return xp.max(xp.where(inside, each, 0.0), axis=-1, keepdims=True)
+
+    @cached_property
+    def _own_scales(self) -> Array:
+        """A solve is dear, so each column is only compared with the first, the intercept's."""
+        xp, first = self.space.xp, self.space.arange(0, self.problem.size) == 0
+        shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
+        own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
+        return xp.maximum(own, self.space.eps * self.scales)
+
+
+class Gram(_Iterative):
     """H as a matrix. A factorization lasts for as long as the free set stays the same."""
 
     forcing = 1e-3
@@ -135,6 +160,8 @@ class Gram:
         return self.scales.ndim == 1 and self.definite and self.space.has_cheap_views
 
     def softness(self, point: Point) -> Array:
+        if self.image is not None:
+            return super().softness(point)
         xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
         if self.solver is None:
             x = self.solve(self.penalty.interior(point.theta), b, b, self.penalty.bend(point.theta))
@@ -194,7 +221,7 @@ def _squared(chunk: Chunk, theta: Array) -> tuple[Array]:
     return (sum(chunk.total(eta * eta) for eta in chunk.predictors(theta, with_offset=False)),)
 
 
-class Products:
+class Products(_Iterative):
     """H by its products with vectors, solved by conjugate gradients with a diagonal scaling."""
 
     forcing = 0.03
@@ -226,19 +253,6 @@ class Products:
         x, self.image, solved = conjugate_gradients(self, free, b, slack, bend, self.limit)
         self.struggled = self.struggled or not solved
         return x
-
-    def softness(self, point: Point) -> Array:
-        xp, each = self.space.xp, _even_roots(self.problem, point) ** 2 / self._own_scales
-        inside = self.penalty.interior(point.theta)
-        return xp.max(xp.where(inside, each, 0.0), axis=-1, keepdims=True)
-
-    @cached_property
-    def _own_scales(self) -> Array:
-        """A solve is dear, so each column is only compared with the first, the intercept's."""
-        xp, first = self.space.xp, self.space.arange(0, self.problem.size) == 0
-        shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
-        own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
-        return xp.maximum(own, self.space.eps * self.scales)
 
 
 def conjugate_gradients(

@@ -8,27 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Space, side_by_side, to_numpy
-from ..backend.linalg import diagonal
+from ..backend import Array, Space, to_numpy
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
 from ..operators.base import BLOCK
 from ..solvers.condensed import Condensed
-from ..solvers.costs import CAP, is_worth_condensing
+from ..solvers.costs import is_worth_condensing
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import certify
 from ..solvers.path import by_the_rows, solve_path
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
-from ..solvers.rank import plain_gram
 from ..solvers.stopping import Control, Solution, stacked
 from ..solvers.working_set import solve
 from .focus import refocus, suspects
+from .guides import Guide
 from .setup import Setup
 from .steps import MAX_ITER, begin, solve_model
 from .ties import untie
 
 FLATTENING = 100  # a ridge of this many times a coefficient's curvature all but removes it
-CANCELLING = 10  # a fold's sum of squares may be this much less than the whole that it comes from
 LEEWAY = 10  # a default grid is lengthened if its last ridge is this many times too strong
 
 
@@ -91,16 +89,6 @@ class Stop(NamedTuple):
     solution: Solution
 
 
-@dataclass(frozen=True)
-class Guide:
-    """What the path on all rows can tell a fold."""
-
-    setup: Setup
-    estimates: list[tuple[Array, Array]]  # see `estimates_of`
-    gram: Array | None  # of a quadratic loss, in the setup's parameters
-    left_out: np.ndarray | None = None  # the rows that the fold lacks, if that is all that differs
-
-
 def walk(
     whole: Setup,
     plan: PathPlan,
@@ -115,22 +103,20 @@ def walk(
     """
     family = whole.data.description.family
     setup, curvature, point = begin(whole, family)
-    count = plan.n_penalties if plan.grid is None else len(plan.grid)
-    if is_worth_condensing(setup.problem, count):
-        point = point._replace(gram=_gram_of(setup, curvature, point, guide))
-        curvature = Curvature(Condensed.at(setup.problem, point))
+    if is_worth_condensing(setup.problem, len(plan.grid or range(plan.n_penalties))):
+        curvature, point = _condensed(setup, curvature, point, guide)
         if keep is not None and not setup.has_basis:
             keep(point.gram)
-    null, largest = _null_fit(setup, curvature, point, replace(control, polish=True), plan)
-    if not bool(setup.problem.space.xp.all(null.converged)):
-        control = replace(control, polish=True)  # only the steps show a way out to infinity
+    careful = replace(control, polish=True)
+    null, largest = _null_fit(setup, curvature, point, careful, plan)
+    has_null = bool(setup.problem.space.xp.all(null.converged))
+    control = control if has_null else careful  # only the last steps show a way out to infinity
     grid = plan.grid or _default_grid(setup, null.point, largest, plan)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
     positive = [grid[i] for i in order if grid[i] > 0]
-    is_null = plan.l1_share and bool(setup.problem.space.xp.all(null.converged))
-    above = [t for t in positive if is_null and t >= largest]
+    above = [t for t in positive if plan.l1_share and has_null and t >= largest]
     below, at = positive[len(above) :], partial(penalty_at, setup, plan)
-    guesses = guide and partial(_guesses, setup, guide, order[len(above) : len(positive)])
+    guesses = guide and partial(guide.guesses, setup, order[len(above) : len(positive)])
     solved = [*_ticking([null] * len(above), tick)]
     found = [*_ticking(solve_path(curvature, below, at, null.point, control, guesses), tick)]
     if isinstance(curvature.problem, Condensed):
@@ -141,23 +127,29 @@ def walk(
     stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
     for k in _doubtful(setup, solved + found):
         t, _, solution = stops[k]
-        stops[k] = Stop(t, *refocus(setup, solution, replace(control, polish=True), partial(at, t)))
+        stops[k] = Stop(t, *refocus(setup, solution, careful, partial(at, t)))
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
         bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
         start = partial(_theta_of, setup, last)
-        stops.append(Stop(0.0, *solve_model(bare, family, replace(control, polish=True), start)))
+        stops.append(Stop(0.0, *solve_model(bare, family, careful, start)))
         tick()
     return [stops[k] for k in np.argsort(order)]
+
+
+def _condensed(
+    setup: Setup, curvature: Curvature, point: Point, guide: Guide | None
+) -> tuple[Curvature, Point]:
+    gram = point.gram if curvature.stride == 1 else None
+    gram = guide.gram_of(setup) if guide and gram is None else gram
+    point = point._replace(gram=setup.problem.gram(point.theta) if gram is None else gram)
+    return Curvature(Condensed.at(setup.problem, point)), point
 
 
 def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
     """The positions of those that need a second look. Many small ones are asked at once."""
     xp, size = setup.problem.space.xp, math.prod((*setup.batch, setup.problem.size))
-    if (
-        setup.problem.walls is not None
-        or size > BLOCK // 64
-        or not setup.problem.space.has_cheap_views
-    ):
+    is_small = size <= BLOCK // 64 and setup.problem.space.has_cheap_views
+    if not is_small or setup.problem.walls is not None:
         yield from range(len(solutions))
         return
     for first in range(0, len(solutions), length := BLOCK // size):
@@ -174,38 +166,6 @@ def estimates_of(stops: list[Stop]) -> list[tuple[Array, Array]]:
         return [layout.split(thetas) for layout in first.layouts]
     each = zip(*(estimates_of([stop]) for stop in stops))
     return [(xp.concat([b for b, _ in own]), xp.concat([a for _, a in own])) for own in each]
-
-
-def _guesses(setup: Setup, guide: Guide, places: list[int]) -> Array:
-    space, axes = setup.problem.space, (slice(None), *[None] * len(setup.batch), ...)
-    taken = [
-        [space.xp.take(v, space.indices(places), axis=0)[axes] for v in own]
-        for own in guide.estimates
-    ]
-    return side_by_side([layout.join(*own) for layout, own in zip(setup.layouts, taken)])
-
-
-def _gram_of(setup: Setup, curvature: Curvature, point: Point, guide: Guide | None) -> Array:
-    """A quadratic loss's matrix. A fold's is the whole less its part, unless that would cancel."""
-    problem, xp = setup.problem, setup.problem.space.xp
-    if curvature.stride == 1 and point.gram is not None:
-        return point.gram
-    if guide and guide.gram is not None and guide.left_out is not None and not setup.has_basis:
-        chunk, gram = guide.setup.centred_rows("cross_validate"), guide.gram
-        if chunk.can_pick:
-            for rows in np.array_split(
-                guide.left_out, 1 + len(guide.left_out) * problem.size // CAP
-            ):
-                gram = gram - plain_gram(chunk.rows(problem.space.indices(rows)))[0]
-            if setup.layouts[0].center is not None:  # the fold has its own means
-                means = xp.where(problem.space.arange(0, problem.size) > 0, gram[0, :], 0.0)
-                edge = gram[0, :] - means / 2
-                change = edge[:, None] * (means / gram[0, 0])
-                gram = gram - change - change.mT
-            kept = diagonal(gram) * CANCELLING > diagonal(guide.gram)
-            if bool(xp.all(kept | setup.empty)):
-                return xp.where(setup.empty[:, None] | setup.empty, 0.0, gram)
-    return problem.gram(point.theta)
 
 
 def _theta_of(setup: Setup, solution: Solution, _: Point) -> Any:

@@ -225,9 +225,9 @@ def validate(
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate` for data that has been read and split, and what is amiss."""
     space, xp, sizes = data.space, data.space.xp, folds.sizes[folds.sizes > 0].tolist()
+    path, findings, guide = path_of(data, plan, tick)
     if not sizes:
         raise ValueError("no fold has a row with positive weight to test on")
-    path, findings, guide = path_of(data, plan, tick)
     if path[0].converged.ndim:
         raise ValueError("the penalties or bounds make a batch; cross-validate one member")
     grid = plan.grid or to_numpy(path.l1).tolist()

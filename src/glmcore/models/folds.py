@@ -13,7 +13,8 @@ import numpy as np
 
 from ..backend import Array, arithmetic, to_numpy
 from ..data.dataset import Data
-from ..fitting.path import Guide, PathPlan, Stop, estimates_of, walk
+from ..fitting.guides import Guide
+from ..fitting.path import PathPlan, Stop, estimates_of, walk
 from ..fitting.steps import read_control
 from ..operators.base import BLOCK
 from ..operators.rows import Chunk
@@ -98,9 +99,9 @@ class Splits:
         self.data, self.splits, self.chunk = data, splits, data.in_memory("cross_validate")
         self.model: Model = model_for(data.description.family)
         prior, units = (to_numpy(v) for v in (self.chunk.prior(), self.model.units(self.chunk)))
-        self.shares = np.array([prior @ train for train, _ in splits], float) / prior.sum()
+        self.shares = np.array([prior @ train for train, _ in splits], float) / (prior.sum() or 1)
         self.sizes = np.array([units @ test for _, test in splits], float)
-        if not self.shares.all():
+        if prior.any() and not self.shares.all():
             k = self.shares.argmin()
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 

@@ -11,7 +11,8 @@ from ..data.dataset import Data
 from ..data.description import Description
 from ..data.findings import announce
 from ..data.options import Options
-from ..fitting.path import Guide, PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
+from ..fitting.guides import Guide
+from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
 from ..fitting.steps import MAX_ITER, read_control
 from ..results.fit import Fit
 from ..results.plots import drawing

@@ -49,10 +49,9 @@ def is_exact_for_good(problem: Problem) -> bool:
     """Whether the loss is quadratic, and its true matrix costs less than the steps it saves."""
     if not getattr(problem.loss, "quadratic", False) or problem.rows.remote:
         return False
-    is_small = problem.n < 300 * problem.size  # a sample would be most of the rows
-    return problem.space.has_cheap_views and (
-        is_small or gram_cost(problem) < 6 * pass_cost(problem)
-    )
+    is_short = problem.n < 300 * problem.size  # a sample would be most of the rows
+    pays = is_short or gram_cost(problem) < 6 * pass_cost(problem)
+    return pays and problem.space.has_cheap_views
 
 
 def goes_abreast(problem: Problem) -> bool:
@@ -75,11 +74,8 @@ def is_worth_screening(problem: Problem, count: int) -> bool:
     """Whether ``count`` columns are few enough to pay for their copy, and for its memory."""
     dense, indexed = problem.reads
     share = count / problem.size
-    if (
-        indexed
-        and problem.size <= problem.gram_width
-        and factor_cost(problem.size) < pass_cost(problem)
-    ):
+    is_tall = problem.size <= problem.gram_width and factor_cost(problem.size) < pass_cost(problem)
+    if indexed and is_tall:
         return False  # the columns in use hold most of the entries, and the rest cost nothing
     return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)
 

@@ -10,7 +10,7 @@ from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, librar
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .blocks import blocks_pay, by_products
-from .costs import is_exact_for_good, is_wide, price_of_a_matrix
+from .costs import is_exact_for_good, price_of_a_matrix
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -73,10 +73,7 @@ class Curvature:
 
     def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        is_wanted = self.every_pass or (
-            self.exact and self.gram is None and not is_wide(self.problem)
-        )
-        return self.problem.evaluate(theta, self.stride * is_wanted, observed)
+        return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
 
     def completed(self, point: Point) -> Point:
         """A start with the fields of every later point, as a trace needs."""

@@ -18,6 +18,7 @@ from ..solvers.optimality import certify
 from ..solvers.path import by_the_rows, solve_path
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
+from ..solvers.rank import plain_gram
 from ..solvers.stopping import Control, Solution, stacked
 from ..solvers.working_set import solve
 from .focus import refocus, suspects
@@ -141,6 +142,8 @@ def _condensed(
 ) -> tuple[Curvature, Point]:
     gram = point.gram if curvature.stride == 1 else None
     gram = guide.gram_of(setup) if guide and gram is None else gram
+    if gram is None and setup.data.chunk is not None and not setup.has_basis:
+        (gram,) = plain_gram(setup.centred_rows("a path"))  # one large product beats many
     point = point._replace(gram=setup.problem.gram(point.theta) if gram is None else gram)
     return Curvature(Condensed.at(setup.problem, point)), point
 

@@ -40,8 +40,6 @@ def solve_path(
             yield solution
     elif len(grid) > 2 and goes_abreast(problem):
         yield from abreast(problem, grid, penalty_at, point, control, guesses and guesses())
-    elif isinstance(problem, Condensed):
-        yield from _exactly(curvature, map(penalty_at, grid), point, control)
     else:
         yield from _in_runs(curvature, grid, penalty_at, point, control, ())
 
@@ -97,7 +95,7 @@ def _on_part(
     if not is_worth_condensing(part, len(grid)):
         return list(_in_runs(Curvature(part), grid, penalty_at, point, control, past))
     condensed = Condensed.at(part, point._replace(gram=part.gram(point.theta)))
-    found = _exactly(Curvature(condensed), map(penalty_at, grid), condensed.anchor, control)
+    found = _in_turn(Curvature(condensed), grid, penalty_at, condensed.anchor, control, past)
     return by_the_rows(condensed, part, grid, penalty_at, list(found), control)
 
 
@@ -114,13 +112,15 @@ def _in_turn(
     That guess has nearly the right signs, which halves the number of factorizations.
     """
     curvature.for_a_path(len(grid))
+    solver = _exactly if isinstance(curvature.problem, Condensed) else solve
     for t in grid:
         penalty, start = penalty_at(t), point
         if len(past) == 2 and 0 < past[1][0] - t < 2 * (past[0][0] - past[1][0]):
             (before, earlier), (last, theta) = past
             guess = _extrapolate(theta, earlier, (last - t) / (before - last), penalty)
-            start = better_of(curvature.evaluate(guess), point, penalty)
-        solution = solve(curvature, penalty, start, control)
+            start = curvature.evaluate(guess)
+            start = start if solver is _exactly else better_of(start, point, penalty)
+        solution = solver(curvature, penalty, start, control)
         point, past = solution.point, [*past[-1:], (t, solution.point.theta)]
         yield solution
 
@@ -131,27 +131,17 @@ def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) ->
     return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))
 
 
-def _exactly(
-    curvature: Curvature, penalties: Iterator[Penalty], point: Point, control: Control
-) -> Iterator[Solution]:
-    """A quadratic loss is its own model, so one step of `minimize` is all, if it is certified."""
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    steps, nowhere, scale = xp.ones_like(point.loss), xp.zeros_like(point.theta) != 0, None
-    for penalty in penalties:
-        model, gradient = (
-            curvature.model(point, penalty),
-            penalty.add_ridge(point.gradient, point.theta),
-        )
-        scale = certify(problem, penalty, point).scale if scale is None else scale
-        target = minimize_model(model, gradient, point.theta, penalty, 0.01 * control.tol * scale)
-        new = problem.evaluate(target)
-        _, _, scale, optimality, _ = certify(problem, penalty, new)
-        converged = optimality <= 0.03 * control.tol
-        solution = Solution(new, optimality, steps, converged, nowhere, model.softness(new))
-        if anywhere(~converged) or control.max_iter == 0:
-            solution = solve(curvature, penalty, better_of(new, point, penalty), control)
-        point = solution.point
-        yield solution
+def _exactly(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
+    """A quadratic loss is its own model, so one step of `solve` is all, if it is certified."""
+    problem, model = curvature.problem, curvature.model(point, penalty)
+    gradient, _, scale, *_ = certify(problem, penalty, point)
+    target = minimize_model(model, gradient, point.theta, penalty, 0.01 * control.tol * scale)
+    new, xp = problem.evaluate(target), problem.space.xp
+    optimality = certify(problem, penalty, new).optimality
+    if anywhere(optimality > 0.03 * control.tol) or control.max_iter == 0:
+        return solve(curvature, penalty, point, control)
+    one, nowhere = xp.ones_like(new.loss), xp.zeros_like(target) != 0
+    return Solution(new, optimality, one, one > 0, nowhere, model.softness(new))
 
 
 def by_the_rows(

@@ -28,6 +28,7 @@ MAKERS = {
     "CrossValidation": "cross_validate",
     "GAMFit": "fit_gam",
     "ZeroInflatedFit": "fit_zero_inflated",
+    "CoxFit": "fit",
 }
 LEFT_OUT = {
     "glmcore.Distribution": "abstract",
@@ -41,6 +42,9 @@ LEFT_OUT = {
     "glmcore.compat.statsmodels.families.Tweedie.get_distribution": "SciPy has no such law",
     "glmcore.fit_formula": "a frame is on the host",
     "from_formula": "a frame is on the host",
+    "glmcore.CoxFit.marginal_effects": "it has no mean",
+    "glmcore.CoxFit.plot_effect": "it has no mean",
+    "glmcore.CoxFit.event_times": "times stay on the host",
     "glmcore.GAMFit.debias": "it refuses smooths",
     "glmcore.compat.statsmodels.ZeroInflatedPoisson.get_distribution": "SciPy has no such law",
     "glmcore.compat.statsmodels.ZeroInflatedNegativeBinomialP.get_distribution": "the same",
@@ -141,6 +145,7 @@ class Tour:
         if name.endswith("LogitGam"):
             smoothers = pkgutil.resolve_name("glmcore.compat.statsmodels.BSplines")
             values["smoother"] = smoothers(values["x"], [5], [3])
+        values |= {"time": self.y, "event": place(X[:, 2] < 0.5)}
         if name == "glmcore.load":
             glmcore.fit(self.X, self.y, "poisson").save(self.file)
         return values
@@ -157,6 +162,8 @@ class Tour:
             "check_family": {"like": self.X},
             "check_operator": {"X": Products(self.X), "like": self.X},
         }.get(target.__name__, {})
+        if name == "glmcore.CoxFit":
+            return self._survival(self.place)
         if name == "glmcore.compat.tfp.fit":
             return {"fast_unsafe_numerics": False}
         if name.endswith("statsmodels.families.NegativeBinomial"):
@@ -166,6 +173,10 @@ class Tour:
         if name.endswith("CV"):
             return {"alphas": [0.1, 0.01], "cv": 2}
         return options
+
+    def _survival(self, place):
+        y = glmcore.Survival(place(self.host[1]), place(np.arange(N) % 4 > 0))
+        return {"y": y, "family": "cox"}
 
     def _member_options(self, member, method):
         options = {
@@ -194,6 +205,8 @@ class Tour:
         X, y = self.X[:, :1], self.y
         if short == "ZeroInflatedFit":
             return full.lr_test(glmcore.fit_zero_inflated(X, y))
+        if short == "CoxFit":
+            return full.lr_test(glmcore.fit(X, **self._survival(self.place)))
         if short == "Fit":
             return full.lr_test(glmcore.fit(X, y, "poisson", weights=self.weights))
         unpenalized = [glmcore.fit_gam(A, y, **SMOOTH, smoothing=0) for A in (self.X, X)]
@@ -203,7 +216,10 @@ class Tour:
         """Only a frame has categoricals, so such a model reaches a device through a file."""
         frame = pd.DataFrame({"x": self.host[0][:, 0], "level": list("abc") * (N // 3)})
         options = SMOOTH if short == "GAMFit" else {}
-        function(frame, self.host[1], **options).save(self.file)
+        options = (
+            self._survival(np.asarray) if short == "CoxFit" else {"y": self.host[1], **options}
+        )
+        function(frame, **options).save(self.file)
         return glmcore.load(self.file, like=self.X)
 
     def _errors(self, result, kind):

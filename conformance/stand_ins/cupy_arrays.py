@@ -144,7 +144,7 @@ for _name in ("shape", "ndim", "dtype", "size", "strides", "itemsize"):
     setattr(ndarray, _name, property(operator.attrgetter(f"held.{_name}")))
 for _name in ("__bool__", "__int__", "__float__", "__format__", "item", "tolist"):
     setattr(ndarray, _name, _on_host(_name))
-for _name in ("all", "any", "copy", "max", "min", "reshape", "sum", "swapaxes"):
+for _name in ("all", "any", "copy", "max", "min", "ravel", "reshape", "sum", "swapaxes"):
     setattr(ndarray, _name, kernel(getattr(np.ndarray, _name)))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", kernel(getattr(operator, _name)))

@@ -94,6 +94,13 @@ def test_a_far_row_that_is_fitted_perfectly_changes_nothing(kind, far, is_first)
     close(found.std_errors(), plain.std_errors())
 
 
+def test_errors_that_rounding_has_spoilt_are_doubted():
+    y = Survival(np.r_[TIME, 0.25, 0.5], np.r_[EVENT, 1, 1])
+    found = fit(np.r_[X, [[3e7, 0, 0], [3e7, 1, 0]]], y, "cox")
+    with pytest.warns(ModelWarning, match="spoilt the standard errors of 'x0'"):
+        found.std_errors()
+
+
 @pytest.fixture(params=["copied", "by products"])
 def route(request, monkeypatch):
     if request.param == "by products":
@@ -173,14 +180,14 @@ def test_the_limit_and_the_start():
     with pytest.warns(glmcore.ConvergenceWarning, match="raise max_iter"):
         fit(X, FULL, "cox", max_iter=1)
     seen, plain = [], fit(X, FULL, "cox")
-    warm = fit(X, FULL, "cox", l1=6, start=plain, callback=seen.append)
-    close(warm.coef, fit(X, FULL, "cox", l1=6, start=[500.0, 0, 0]).coef)
+    warm = fit(X, FULL, "cox", l1=20, start=plain, callback=seen.append)
+    close(warm.coef, fit(X, FULL, "cox", l1=20, start=[500.0, 0, 0]).coef)
     close(seen[-1].coef, warm.coef)
-    close(warm.refit().coef[:2], fit(X[:, :2], FULL, "cox").coef)
+    close(warm.refit().coef, [*fit(X[:, :1], FULL, "cox").coef, 0, 0])
 
 
 def test_times_that_differ_by_rounding_are_tied():
-    found = fit(X, Survival((2000 + X[:, 2] + TIME / 365) - (2000 + X[:, 2]), EVENT), "cox")
+    found = fit(X, Survival((2048 + X[:, 2] + TIME / 365) - (2048 + X[:, 2]), EVENT), "cox")
     close(found.coef, fit(X, Y, "cox").coef)
     assert "differ only by rounding" in found.notes[0]
     single = fit(X.astype(np.float32), Survival(1.7e9 + TIME / 8, EVENT), "cox")
@@ -206,9 +213,9 @@ def test_groups_and_bounds_meet_their_conditions():
     def slope(found):
         return breslow(X @ found.coef, FULL, np.ones(N, bool))[1] @ X
 
-    found = fit(X, FULL, Cox("breslow"), groups=[0, 0, 1], l1_group=12)
+    found = fit(X, FULL, Cox("breslow"), groups=[0, 0, 1], l1_group={0: 12, 1: 30})
     close(slope(found)[:2], 12 * np.sqrt(2) * found.coef[:2] / np.linalg.norm(found.coef))
-    assert found.coef[2] == 0 and abs(slope(found)[2]) < 12
+    assert found.coef[2] == 0 and abs(slope(found)[2]) < 30
     found = fit(X, FULL, Cox("breslow"), lower=0, upper={"x0": 0.3}, l2=2)
     assert [*found.coef[:2]] == [0.3, 0] and slope(found)[0] > 1.2 and slope(found)[1] < 0
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Space, to_numpy
+from ..backend import Settled, Space, to_numpy
 from ..operators.host import as_array
 from ..tables.factors import Factor
 from ..tables.frames import Labels, as_labels, gaps, listed, read_array
@@ -19,7 +19,7 @@ SAME_TIME = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Survival:
+class Survival(Settled):
     """Times to an event, some of them censored: the ``y`` of a Cox model.
 
     Each argument has one value a row, or names a column if ``X`` is a data frame.
@@ -47,6 +47,10 @@ class Survival:
     event: Any
     start: Any = None
     strata: Any = None
+
+    @property
+    def _anchor(self) -> Any:
+        return self.event
 
 
 class Spells(NamedTuple):

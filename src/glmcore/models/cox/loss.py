@@ -8,7 +8,7 @@ of its events' weight, the loss is ``sum_slots c log(denominator) - sum_events w
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -117,17 +117,25 @@ class PartialLikelihood:
             shared = np.repeat(self.firsts, np.diff(self.firsts, append=self.size))
             risks = Risks.scaled(self.cover, self.host, u, shared)
             denominators = _denominators(risks, self.slots)
-        return Hazards(self, eta, risks, xp.where(self.needed, denominators, 1.0))
+        return Hazards(
+            self, eta, risks, xp.where(self.needed, denominators, 1.0), self.slots, self.events
+        )
 
     def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
         """No row has a loss of its own, so each gets the average."""
         hazards, narrow = self.at(etas[0]), self.narrow.asarray
         each = narrow(hazards.loss / total(self.weights))
-        gradient = narrow(hazards.expected - self.events)
+        hazards = hazards.without_certainties()
+        gradient = narrow(hazards.expected - hazards.events)
         return Terms(self.space.xp.broadcast_to(each, gradient.shape), [gradient], hazards, hazards)
 
     def escape(self, y: Array) -> Sequence[Array]:
         return [self._escapes]
+
+    @cached_property
+    def is_untied(self) -> np.ndarray:
+        """The rows that have the only event of their time."""
+        return self.timeline.event & (np.bincount(self.own)[self.own] == 1)
 
     @cached_property
     def _escapes(self) -> Array:
@@ -135,8 +143,7 @@ class PartialLikelihood:
         line = self.timeline
         company = Risks.plain(self.host, np.where(line.at_risk, 0.0, -math.inf)).sums()
         is_alone = np.r_[company, 0][self.own] == 1
-        is_untied = np.bincount(self.own)[self.own] == 1
-        is_first = line.event & is_untied & (line.leave - line.enter == 1)
+        is_first = self.is_untied & (line.leave - line.enter == 1)
         return self.narrow.asarray(np.where(~line.event | is_alone, -1.0, is_first))
 
     def margins(self, y: Array, changes: Sequence[Array]) -> list[Array]:
@@ -163,14 +170,16 @@ class Hazards(Coupled):
     eta: Array
     risks: Risks
     denominators: Array  # (..., slots), in the units of `Risks`
+    slots: Slots
+    events: Array
 
     @property
     def loss(self) -> Array:
         model, shift = self.model, self.risks.shift
         if self.risks.levels is not None:
             shift = model.space.xp.take(padded(shift), model.own_moments, axis=-1)
-        dead = model.weights * model.events
-        return _loss(model.slots.weights, self.denominators, dead, shift, self.eta)
+        dead = model.weights * self.events
+        return _loss(self.slots.weights, self.denominators, dead, shift, self.eta)
 
     @property
     def deviance(self) -> Array:
@@ -184,12 +193,30 @@ class Hazards(Coupled):
     @cached_property
     def expected(self) -> Array:
         """The events that each row should have had, for a unit of weight."""
-        return _expected(self.risks, self.model.slots, self.denominators, self.model.inverses)
+        return _expected(self.risks, self.slots, self.denominators, self.model.inverses)
+
+    def without_certainties(self) -> "Hazards":
+        """For derivatives: without the events whose row has all the risk, to the last digit.
+
+        They add nothing but rounding, which a far row would magnify by its square.
+        """
+        model, xp, own = self.model, self.model.space.xp, self.model.own_moments
+        if self.risks.levels is None:  # no row is that far
+            return self
+        u = self.eta if model.logs is None else self.eta + model.logs
+        sums, top = (
+            xp.take(padded(v), own, axis=-1) for v in (self.risks.sums(), self.risks.shift)
+        )
+        certain = xp.where((sums == 1) & (u == top), model.space.asarray(model.is_untied), 0.0)
+        gone = bincount(own, certain, model.size + 1)[..., :-1]
+        gone = gone if self.slots.at is None else xp.take(gone, self.slots.at, axis=-1)
+        slots = self.slots._replace(weights=self.slots.weights * (1 - gone))
+        return replace(self, slots=slots, events=self.events - certain)
 
     def log_jumps(self) -> Array:
         """At each event time, the logarithm of the hazard of a row whose predictor is zero."""
         model, xp = self.model, self.model.space.xp
-        jumps = model.slots.gather(model.slots.weights / self.denominators, model.size)
+        jumps = self.slots.gather(self.slots.weights / self.denominators, model.size)
         return xp.take(xp.log(jumps) - self.risks.shift, model.space.indices(model.firsts), axis=-1)
 
     def __getitem__(self, k: int) -> Sequence[Array]:
@@ -197,7 +224,7 @@ class Hazards(Coupled):
 
     def times(self, changes: Sequence[Array]) -> Sequence[Array]:
         model, change = self.model, self.model.space.asarray(changes[0])
-        shared = _shared(self.risks, model.slots, self.denominators, change)
+        shared = _shared(self.risks, self.slots, self.denominators, change)
         return [model.narrow.asarray(self.expected * change - model.inverses * shared)]
 
     def gram(self, chunk: Chunk) -> Array:
@@ -206,16 +233,16 @@ class Hazards(Coupled):
         sums = [self.risks.sums(model.space.asarray(block)) for block in blocks]
         sums = sums[0] if len(sums) == 1 else model.space.xp.concat(sums)
         squares = X.gram(X.space.asarray(model.weights * self.expected))
-        return squares - X.space.asarray(_squared_means(sums, model.slots, self.denominators))
+        return squares - X.space.asarray(_squared_means(sums, self.slots, self.denominators))
 
     def scores(self, values: Array) -> Array:
         """Each row's part in the log-likelihood's slope along ``values``, for a unit of weight."""
-        model, slots, xp = self.model, self.model.slots, self.model.space.xp
+        model, slots, xp = self.model, self.slots, self.model.space.xp
         values = model.space.asarray(values)
         means = slots.weights * slots.mix(self.risks.sums(values)) / self.denominators
         mass = slots.gather(slots.weights, model.size)
         means = slots.gather(means, model.size) / xp.where(mass > 0, mass, 1.0)
-        observed = model.events * (values - xp.take(padded(means), model.own_moments, axis=-1))
+        observed = self.events * (values - xp.take(padded(means), model.own_moments, axis=-1))
         return model.narrow.asarray(observed) - self.times([values])[0]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...autodiff.request import Request
 from ...backend import Array, arithmetic, is_dask, to_numpy
 from ...data.call import Formula
+from ...data.checks import flag
 from ...data.dataset import Data
 from ...data.description import Description
 from ...data.door import read
@@ -53,6 +54,7 @@ class CoxModel(Model):
 
     def read(self, X: Any, y: Any, options: Options, **more: Any) -> Data:
         _check_arguments(X, y, more)
+        flag(options.intercept, "intercept")
         # The baseline hazard does an intercept's work, so categoricals are coded as if beside one.
         data = read(X, y, self.family, [replace(options, intercept=True)], **more)
         if not data.columns[0].width:

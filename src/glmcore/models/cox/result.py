@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -311,13 +311,17 @@ class CoxFit(Result):
         self, kind: str = "model", clusters: Any = None, at: Sequence[int] | None = None
     ) -> Inference:
         if (kind := self._kind(kind, clusters)) == "model":
-            return super()._inference(kind, clusters, at)
-        if self._statistics.has_l1:
+            found, doubts = super()._inference(kind, clusters, at), tuple[str, ...]()
+        elif self._statistics.has_l1:
             raise ValueError(WHY_NO_ERRORS)
-        with arithmetic(self._space):
-            covariance, _, notes, doubts = self._live.robust(kind, clusters)
+        else:
+            with arithmetic(self._space):
+                covariance, _, notes, doubts = self._live.robust(kind, clusters)
+            found = Inference(self._estimates, covariance, None, False, notes)
+        if to_numpy(self.converged).all():  # if not, the fit has said so
+            doubts += self._statistics.doubts
         announce([], doubts)
-        return Inference(self._estimates, covariance, None, False, notes + doubts)
+        return replace(found, notes=found.notes + doubts)
 
     def _solved(self, setup: Setup) -> "CoxFit":
         setup, solution, findings = solve_cox(setup, read_control(setup, None, MAX_ITER))

@@ -6,17 +6,21 @@ from functools import cached_property
 from typing import Any
 
 from ...backend import Array, arithmetic, scalar, to_numpy
+from ...backend.linalg import diagonal
 from ...data.clusters import read_clusters
 from ...results.errors import sandwich
 from ...results.errors.kinds import Errors
 from ...results.optimum import Overwritten
 from ...results.statistics import Figures, Statistics
 from ...results.storage.records import reduce, stored
+from ...tables.frames import listed
 from ...tables.limits import check_room
 from .baseline import Baseline
 from .centring import column_blocks
 from .concordance import concordance
 from .loss import Hazards, PartialLikelihood
+
+MOST_LOST = 1e-3  # the share of a variance that may be rounding
 
 
 @stored("cox_figures")
@@ -28,6 +32,7 @@ class CoxFigures(Figures):
     concordance: Array
     baseline: Baseline
     has_start: bool
+    doubts: tuple[str, ...]
 
 
 class CoxStatistics(Statistics):
@@ -36,7 +41,7 @@ class CoxStatistics(Statistics):
     overdispersion = math.nan
 
     def frozen(self) -> CoxFigures:
-        own = ("n_events", "concordance", "baseline", "has_start")
+        own = ("n_events", "concordance", "baseline", "has_start", "doubts")
         return CoxFigures(**vars(super().frozen()), **{name: getattr(self, name) for name in own})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -119,12 +124,37 @@ class CoxStatistics(Statistics):
             jumps = to_numpy(self.loss.at(self.predictor()).log_jumps())
             return Baseline.of(line.times, line.strata, len(strata.levels) if strata else 1, jumps)
 
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """Whether the information, which is a difference, has lost the digits that errors need."""
+        optimum, space = self.optimum, self.space
+        if self.has_l1 or self.too_wide or optimum.is_wide:
+            return ()
+        with arithmetic(space):
+            chunk, _ = optimum.rows("standard errors")
+            squares = chunk.designs[0].squares(
+                chunk.weigh(self.hazards().without_certainties()[0][0])
+            )
+            lost = space.eps * squares * abs(diagonal(optimum.bread)) > MOST_LOST
+            lost = to_numpy(lost).reshape(-1, lost.shape[-1]).any(axis=0)
+        if not lost.any():
+            return ()
+        names = listed([self.setup.labels()[j] for j in to_numpy(optimum.index)[lost]])
+        return (
+            f"rounding may have spoilt the standard errors of {names}: the values differ far less "
+            "within a risk set than from one to the next. Check for far rows, or subtract the "
+            "trend in time" + ", or use float64" * (space.eps > 1e-10),
+        )
+
     def robust(self, kind: str, clusters: Any) -> Errors:
         """Lin and Wei's sandwich. As in coxph, it has no factor for a small sample."""
         optimum, space, xp = self.optimum, self.space, self.space.xp
         if optimum.is_wide:
             raise ValueError(f"kind is {kind!r}, but this fit is too wide for it; pass 'model'")
-        (chunk, theta), hazards = optimum.rows("robust errors"), self.hazards()
+        (chunk, theta), hazards = (
+            optimum.rows("robust errors"),
+            self.hazards().without_certainties(),
+        )
         check_room(self.setup.data.n, theta.shape[-1])
         blocks = column_blocks(chunk.designs[0], theta.shape[:-1], hazards.height)
         scores = xp.moveaxis(xp.concat([hazards.scores(block) for block in blocks]), 0, -2)

@@ -183,7 +183,7 @@ def test_the_limit_and_the_start():
     warm = fit(X, FULL, "cox", l1=20, start=plain, callback=seen.append)
     close(warm.coef, fit(X, FULL, "cox", l1=20, start=[500.0, 0, 0]).coef)
     close(seen[-1].coef, warm.coef)
-    close(warm.refit().coef, [*fit(X[:, :1], FULL, "cox").coef, 0, 0])
+    close(warm.refit().coef, np.insert(fit(X[:, ::2], FULL, "cox").coef, 1, 0))
 
 
 def test_times_that_differ_by_rounding_are_tied():
@@ -237,8 +237,9 @@ def test_a_wide_sparse_path_is_optimal(strata):
         close(slope[coef != 0], np.sign(coef[coef != 0]), 1e-5)
 
 
-def test_cross_validation_scores_what_a_fold_adds():
-    folds, grid, family = np.arange(N) % 3, np.array([15.0, 2.0]), Cox("breslow")
+@pytest.mark.parametrize("folds", [np.arange(N) % 3, EVENT * (1 + np.arange(N) % 2)])
+def test_cross_validation_scores_what_a_fold_adds(folds):
+    grid, family = np.array([15.0, 2.0]), Cox("breslow")
     cv = glmcore.cross_validate(X, FULL, family, l1=grid, folds=folds)
 
     def deviance(coef, live):
@@ -328,6 +329,26 @@ def test_tests_of_terms():
     for other in ("Surv(t, e) ~ a + strata(g)", "Surv(s, t, e) ~ a", "Surv(t + c * c, e) ~ a"):
         with pytest.raises(ValueError, match="same times, weights and strata"):
             full.lr_test(fit(other, FRAME, "cox"))
+
+
+def test_a_far_row_does_not_hide_that_fits_are_nested():
+    A, y = np.r_[X, [[-1e8, 0, 0]]], Survival(np.r_[TIME, 9], np.r_[EVENT, 0])
+    full, reduced = fit(A, y, "cox"), fit(A[:, 1:], y, "cox")
+    close(full.lr_test(reduced).statistic, reduced.deviance - full.deviance)
+
+
+def test_chosen_errors_of_a_wide_fit(monkeypatch):
+    expected = fit("Surv(s, t, e) ~ a + k + strata(g)", FRAME, "cox")
+    errors = expected.std_errors(terms="a")
+    monkeypatch.setattr(glmcore.results.optimum, "GRAM_LIMIT", 2)
+    found = fit("Surv(s, t, e) ~ a + k + strata(g)", FRAME, "cox")
+    close(found.std_errors(terms="a"), errors)
+    assert found.df_residual == N - 3
+
+
+def test_a_response_that_is_left_in_the_frame_is_doubted():
+    with pytest.warns(ModelWarning, match="column 't' of X is y itself"):
+        fit(FRAME[["a", "t"]], Survival(FRAME.t, FRAME.e), "cox", l2=1)
 
 
 def test_a_saved_fit_still_gives_curves(tmp_path):
@@ -430,6 +451,7 @@ def test_bad_new_rows():
     with pytest.raises(ValueError, match="row 1 is in the unseen stratum 'east'"):
         found.predict_survival(new)
     assert np.isnan(found.predict_survival(new, 3, unseen="nan")[:, 0]).tolist() == [False, True]
+    assert found.predict_survival(new[:0], [1, 2]).shape == (0, 2)
     with pytest.raises(ValueError, match="pass strata"):
         fit(X, FULL, "cox").predict_survival(X)
     with pytest.raises(ValueError, match="fitted without"):

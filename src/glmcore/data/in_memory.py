@@ -30,8 +30,10 @@ def read_in_memory(call: Call) -> Data:
     vectors = {name: loaded(value, name) for name, value in call.vectors.items()}
     designs, vectors, learned, kept = align(call.designs, vectors, call.drop)
     operators: list[Operator] = []
-    name = getattr(call.vectors["y"], "name", None) if is_series(call.vectors["y"]) else None
-    columns, doubts = [], list(response_in(designs, name, vectors["y"]))
+    columns, doubts = [], list[str]()
+    for key in ("y", "time", "event") if "time" in vectors else ("y",):
+        if is_series(series := call.vectors.get(key)):
+            doubts += response_in(designs, getattr(series, "name", None), vectors[key])
     for design, option in zip(designs.values(), call.options):
         encoding, first, y = None, operators[0] if operators else None, vectors["y"]
         y = vectors.get("event", y)

@@ -123,7 +123,9 @@ def _codes(column: Any, name: str, n: int) -> tuple[np.ndarray, tuple[Any, ...]]
         raise ValueError(f"{name}[{absent.argmax()}] is missing; drop that row or give it a label")
     labels = as_labels(column)
     position = {level: k for k, level in enumerate(labels.present())}
-    return np.array([position.get(v, -1) for v in labels.values])[labels.codes], tuple(position)
+    return np.array([position.get(v, -1) for v in labels.values], int)[labels.codes], tuple(
+        position
+    )
 
 
 def _vector(value: Any, name: str, n: int, scalar: bool = False) -> np.ndarray:

@@ -101,6 +101,9 @@ class Splits:
         prior, units = (to_numpy(v) for v in (self.chunk.prior(), self.model.units(self.chunk)))
         self.shares = np.array([prior @ train for train, _ in splits], float) / (prior.sum() or 1)
         self.sizes = np.array([units @ test for _, test in splits], float)
+        weights = np.array([prior @ test for _, test in splits], float)
+        if (weights[self.sizes == 0] > 0).any():  # a fold with no event must still be scored
+            self.sizes = weights * self.sizes.sum() / weights.sum()
         if prior.any() and not self.shares.all():
             k = self.shares.argmin()
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")

@@ -96,26 +96,26 @@ class Within(Operator):
 
     def __init__(self, uncentred: Operator, near: Operator, blocks: Blocks) -> None:
         """``near`` is ``uncentred``, but for the columns in which centring later would cancel."""
-        self.uncentred, self.near, self.blocks, self.space = uncentred, near, blocks, near.space
+        self.uncentred, self.near, self.centring, self.space = uncentred, near, blocks, near.space
         self.shape = (*batch_shape(near.shape[:-2], blocks.weights.shape[:-1]), *near.shape[-2:])
         self.gram_width = near.gram_width if isinstance(uncentred, Dense) else NARROW
 
     def matvec(self, v: Array) -> Array:
-        return self.blocks.centred(self.near.matvec(v))
+        return self.centring.centred(self.near.matvec(v))
 
     def rmatvec(self, u: Array) -> Array:
-        return self.near.rmatvec(u - self.blocks.weights * self.blocks.shares(u))
+        return self.near.rmatvec(u - self.centring.weights * self.centring.shares(u))
 
     def columns(self, index: Array) -> Operator:
         part = self.uncentred.columns(index)
-        if _is_worth_copying(part, self.blocks):
-            return _copied(part, self.blocks)[0]
+        if _is_worth_copying(part, self.centring):
+            return _copied(part, self.centring)[0]
         near = part if self.near is self.uncentred else self.near.columns(index)
-        return Within(part, near, self.blocks)
+        return Within(part, near, self.centring)
 
     def values(self, index: Array) -> Array:
         columns = _columns_first(self.uncentred.values(index), self.shape[:-2])
-        return self.space.xp.moveaxis(self.blocks.exactly_centred(columns)[0], 0, -1)
+        return self.space.xp.moveaxis(self.centring.exactly_centred(columns)[0], 0, -1)
 
     def rough_squares(self, weights: Array) -> Array:
         return self.near.rough_squares(weights)
@@ -125,9 +125,9 @@ class Within(Operator):
 class _Copy(Dense):
     """The centred columns as an array. Their rounding is still that of the ``uncentred`` ones."""
 
-    def __init__(self, array: Array, uncentred: Operator) -> None:
+    def __init__(self, array: Array, uncentred: Operator, centring: Blocks) -> None:
         super().__init__(array, uncentred.space)
-        self.uncentred = uncentred
+        self.uncentred, self.centring = uncentred, centring
 
 
 def column_blocks(X: Operator, batch: tuple[int, ...], height: int) -> Iterator[Array]:
@@ -158,7 +158,7 @@ def _is_worth_copying(X: Operator, blocks: Blocks) -> bool:
 def _copied(X: Operator, blocks: Blocks) -> tuple[_Copy, Array]:
     xp, pieces = X.space.xp, column_blocks(X, blocks.weights.shape[:-1], X.shape[-2])
     columns, squares = map(xp.concat, zip(*map(blocks.exactly_centred, pieces)))
-    return _Copy(xp.moveaxis(columns, 0, -1), X), xp.moveaxis(squares, 0, -1)
+    return _Copy(xp.moveaxis(columns, 0, -1), X, blocks), xp.moveaxis(squares, 0, -1)
 
 
 def _about_typical_rows(X: _Copy, squares: Array, blocks: Blocks) -> tuple[_Copy, Array] | None:
@@ -182,7 +182,7 @@ def _about_typical_rows(X: _Copy, squares: Array, blocks: Blocks) -> tuple[_Copy
     typical = Blocks.of(blocks.codes, blocks.size, space.asarray(chosen))
     pieces = column_blocks(X.uncentred, X.shape[:-2], n)
     columns = xp.moveaxis(xp.concat([typical.centred(piece) for piece in pieces]), 0, -1)
-    copy = _Copy(xp.where(squares[..., None, :] > 0, columns, 0.0), X.uncentred)
+    copy = _Copy(xp.where(squares[..., None, :] > 0, columns, 0.0), X.uncentred, typical)
     return copy, copy.squares(blocks.weights)
 
 

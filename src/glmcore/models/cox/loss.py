@@ -14,14 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, bincount, fused, namespace, side_by_side, to_numpy
-from ...backend.linalg import total
+from ...backend import Array, anywhere, bincount, fused, namespace, side_by_side, to_numpy
+from ...backend.linalg import diagonal, total
 from ...data.checks import first_where
 from ...data.survival import Spells
 from ...families import Cox
 from ...families.base import Coupled, Terms
 from ...fitting.diagnosis import members
+from ...operators.dense import Dense
 from ...operators.rows import Chunk
+from ...solvers.problem import lopsided
 from .centring import Blocks, column_blocks
 from .cover import Cover, Risks, padded, underflows
 from .timeline import Timeline
@@ -220,7 +222,9 @@ class Hazards(Coupled):
         return xp.take(xp.log(jumps) - self.risks.shift, model.space.indices(model.firsts), axis=-1)
 
     def __getitem__(self, k: int) -> Sequence[Array]:
-        return [[self.model.narrow.asarray(self.expected)]][k]
+        # With the certain events, or a loss that is flat everywhere would not seem soft.
+        certain = 0.0 if self.events is self.model.events else self.model.events - self.events
+        return [[self.model.narrow.asarray(self.expected + certain)]][k]
 
     def times(self, changes: Sequence[Array]) -> Sequence[Array]:
         model, change = self.model, self.model.space.asarray(changes[0])
@@ -232,8 +236,18 @@ class Hazards(Coupled):
         blocks = column_blocks(X, self.denominators.shape[:-1], self.height)
         sums = [self.risks.sums(model.space.asarray(block)) for block in blocks]
         sums = sums[0] if len(sums) == 1 else model.space.xp.concat(sums)
-        squares = X.gram(X.space.asarray(model.weights * self.expected))
-        return squares - X.space.asarray(_squared_means(sums, self.slots, self.denominators))
+        means, weights = (
+            _squared_means(sums, self.slots, self.denominators),
+            model.weights * self.expected,
+        )
+        gram = model.space.asarray(X.gram(X.space.asarray(weights))) - means
+        if X.space != model.space and anywhere(
+            diagonal(means) > lopsided(X.space) * diagonal(gram)
+        ):
+            # The columns differ far less within a risk set than between them: too little for float32.
+            columns = model.space.asarray(X.values(X.space.arange(0, X.shape[-1])))
+            gram = Dense(columns, model.space).gram(weights) - means
+        return X.space.asarray(gram)
 
     def scores(self, values: Array) -> Array:
         """Each row's part in the log-likelihood's slope along ``values``, for a unit of weight."""

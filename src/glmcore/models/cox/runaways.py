@@ -12,9 +12,8 @@ import math
 import numpy as np
 
 from ...backend import Array, anywhere, to_numpy
-from ...backend.linalg import diagonal
+from ...backend.linalg import diagonal, total
 from ...fitting.setup import Setup
-from ...solvers.curvature import Curvature
 from ...solvers.problem import lopsided
 from ...solvers.stopping import Solution
 from .cover import Risks
@@ -24,49 +23,71 @@ MOST_COLUMNS = 300  # of more free columns, those with the largest coefficients 
 MOST_ENTRIES = 2**26  # of their dense copy
 ROUNDS = 100  # each adds a few constraints for each column
 LEVEL = 1e-9  # two rows that differ by less than this share of their terms are level
+_TIGHT = {"primal_feasibility_tolerance": LEVEL / 10, "dual_feasibility_tolerance": LEVEL / 10}
 
 
 def with_runaways(setup: Setup, solution: Solution) -> Solution:
     """``solution``, which has not converged if any such direction exists."""
-    problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
+    problem, penalty, space, xp = (
+        setup.problem,
+        setup.penalty,
+        setup.problem.space,
+        setup.problem.space.xp,
+    )
     lower, upper = penalty.bounds
     free = penalty.weightless & ((lower == -math.inf) | (upper == math.inf)) & ~setup.empty
     free = free if penalty.matrix is None else free & (diagonal(penalty.matrix) == 0)
-    if not anywhere(free) or not anywhere(free := free & _doubtful(setup, solution)):
+    if not anywhere(free):
         return solution
     loss: PartialLikelihood = problem.loss  # type: ignore[assignment]
-    coef = setup.to_plain(solution.point.theta)
-    ways = (free & (lower == -math.inf), free & (upper == math.inf), abs(coef) * problem.spreads)
-    down, up, effects = np.broadcast_arrays(*map(to_numpy, ways))
-    batch, found = effects.shape[:-1], np.zeros(effects.shape)
-    live = np.broadcast_to(to_numpy(loss.weights) > 0, (*batch, problem.n))
-    for at in np.ndindex(batch):
-        index = np.flatnonzero(down[at] | up[at])
-        index = np.sort(
-            index[np.argsort(-effects[at][index])][: min(MOST_COLUMNS, MOST_ENTRIES // problem.n)]
-        )
-        bounds = np.stack([-1.0 * down[at][index], 1.0 * up[at][index]], axis=-1)
-        key = at, index.tobytes(), bounds.tobytes()  # along a path the question stays the same
-        if len(index) and key not in loss.runaways:
-            X = to_numpy(loss.given.designs[0].values(problem.space.indices(index)))
-            X = np.broadcast_to(X, (*batch, *X.shape[-2:]))[at].astype(float)
-            loss.runaways[key] = _way_out(loss, X, live[at], bounds) != 0
-        found[at][index] = loss.runaways.get(key, False)
-    diverging = solution.diverging | (problem.space.asarray(found) != 0)
+    theta, chunk = solution.point.theta, setup.centred_rows("a Cox fit")
+    (eta,) = chunk.predictors(theta)
+    if not anywhere(~solution.converged | _has_faded_rows(loss, eta)):
+        return solution
+
+    effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * problem.spreads, -1.0))
+    effects = effects.reshape(-1, problem.size).max(axis=0)
+    count = min(MOST_COLUMNS, max(MOST_ENTRIES // problem.n, 1), int(np.sum(effects >= 0)))
+    index = np.sort(np.argsort(-effects)[:count])
+    gram = loss.at(eta).gram(
+        chunk._replace(designs=(chunk.designs[0].columns(space.indices(index)),))
+    )
+    doubtful = ~to_numpy(solution.converged)[..., 0] | _is_soft(setup, gram, free, index)
+
+    found = np.zeros(theta.shape)
+    ends = [
+        to_numpy(free & xp.isinf(bound))[..., index] * s for bound, s in ((lower, -1), (upper, 1))
+    ]
+    bounds = np.broadcast_to(np.stack(ends, axis=-1), (*doubtful.shape, count, 2))
+    live = np.broadcast_to(to_numpy(loss.weights) > 0, (*doubtful.shape, problem.n))
+    for at in map(tuple, np.argwhere(doubtful)):
+        key = at, index.tobytes(), bounds[at].tobytes()  # along a path the question stays the same
+        if key not in loss.runaways:
+            X = to_numpy(loss.given.designs[0].values(space.indices(index)))
+            X = np.broadcast_to(X, (*doubtful.shape, *X.shape[-2:]))[at].astype(float)
+            loss.runaways[key] = _way_out(loss, X, live[at], bounds[at]) != 0
+        found[at][index] = loss.runaways[key]
+    diverging = solution.diverging | (space.asarray(found) != 0)
     converged = solution.converged & ~xp.any(diverging, axis=-1, keepdims=True)
     return solution._replace(converged=converged, diverging=diverging)
 
 
-def _doubtful(setup: Setup, solution: Solution) -> Array:
-    """The members that have not converged, or have a direction in which the loss hardly bends."""
-    problem, xp = setup.problem, setup.problem.space.xp
-    doubtful = ~solution.converged | (solution.softness > lopsided(problem.space))
-    if not Curvature(problem).by_products:
-        return doubtful
-    # Products know only a bound of the diagonal. But some row's risk must have faded.
-    (eta,) = setup.centred_rows("a Cox fit").predictors(solution.point.theta)
-    width = xp.max(eta, axis=-1, keepdims=True) - xp.min(eta, axis=-1, keepdims=True)
-    return doubtful | (width > math.log(lopsided(problem.space))) | problem.uneven
+def _has_faded_rows(loss: PartialLikelihood, eta: Array) -> Array:
+    """Whether some row's risk is next to nothing beside another's. If not, the steps see all."""
+    xp, u = loss.space.xp, loss.space.asarray(eta)
+    u = u if loss.logs is None else u + loss.logs
+    least = xp.min(xp.where(loss.weights > 0, u, math.inf), axis=-1, keepdims=True)
+    return xp.max(u, axis=-1, keepdims=True) - least > math.log(lopsided(loss.narrow))
+
+
+def _is_soft(setup: Setup, gram: Array, free: Array, index: np.ndarray) -> np.ndarray:
+    """Whether the ``free`` columns have a direction that bends far less than their size suggests."""
+    loss: PartialLikelihood = setup.problem.loss  # type: ignore[assignment]
+    free, events = to_numpy(free)[..., index], to_numpy(total(loss.weights * loss.events))
+    scale = free / to_numpy(setup.problem.spreads)[..., index] / np.sqrt(events)
+    scaled = to_numpy(gram) * scale[..., None] * scale[..., None, :]
+    scaled = np.nan_to_num(scaled, posinf=0, neginf=0) + np.eye(len(index)) * ~free[..., None]
+    return np.linalg.eigvalsh(scaled)[..., 0] * lopsided(loss.narrow) < 1
 
 
 def _way_out(
@@ -75,8 +96,13 @@ def _way_out(
     """Such a direction within ``bounds (k, 2)``, in units of typical gaps; or zeros."""
     from scipy.optimize import linprog  # which is slow to import
 
-    X = np.where(live[:, None], X - np.median(X[live], axis=0), 0.0)
-    X /= [np.median(abs(x[x != 0])) if x.any() else 1.0 for x in X.T]
+    # Within a block only differences count. Those of neighbours are not swayed by far rows.
+    codes, rows = to_numpy(loss.partition.codes), np.flatnonzero(live)
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    steps = abs(np.diff(X[rows], axis=0))[np.diff(codes[rows]) == 0]
+    middles = (np.searchsorted(codes[rows], codes, side=side) for side in ("left", "right"))
+    X = np.where(live[:, None], X - X[rows.take(sum(middles) // 2, mode="clip")], 0.0)
+    X /= [np.median(step[step > 0]) if step.any() else 1.0 for step in steps.T]
     events, none = np.flatnonzero(live & loss.timeline.event), np.zeros(len(bounds))
 
     # Each event less the mean of its risk set: if no pair is out of order, this gains with any.
@@ -95,9 +121,6 @@ def _way_out(
         new = np.unique(gaps[broken[:: math.ceil(len(broken) / (8 * len(bounds)))]], axis=0)
         cuts = np.vstack([cuts, new / abs(new).max(axis=1, keepdims=True)])
     return none
-
-
-_TIGHT = {"primal_feasibility_tolerance": LEVEL / 10, "dual_feasibility_tolerance": LEVEL / 10}
 
 
 def _gaps(

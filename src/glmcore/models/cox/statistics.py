@@ -132,10 +132,9 @@ class CoxStatistics(Statistics):
             return ()
         with arithmetic(space):
             chunk, _ = optimum.rows("standard errors")
-            squares = chunk.designs[0].squares(
-                chunk.weigh(self.hazards().without_certainties()[0][0])
-            )
-            lost = space.eps * squares * abs(diagonal(optimum.bread)) > MOST_LOST
+            expected = space.asarray(self.hazards().without_certainties().expected)
+            squares = chunk.designs[0].squares(chunk.weigh(expected))
+            lost = self.loss.space.eps * squares * abs(diagonal(optimum.bread)) > MOST_LOST
             lost = to_numpy(lost).reshape(-1, lost.shape[-1]).any(axis=0)
         if not lost.any():
             return ()
@@ -143,7 +142,7 @@ class CoxStatistics(Statistics):
         return (
             f"rounding may have spoilt the standard errors of {names}: the values differ far less "
             "within a risk set than from one to the next. Check for far rows, or subtract the "
-            "trend in time" + ", or use float64" * (space.eps > 1e-10),
+            "trend in time" + ", or use float64" * (self.loss.space.eps > 1e-10),
         )
 
     def robust(self, kind: str, clusters: Any) -> Errors:

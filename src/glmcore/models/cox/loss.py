@@ -244,7 +244,7 @@ class Hazards(Coupled):
         if X.space != model.space and anywhere(
             diagonal(means) > lopsided(X.space) * diagonal(gram)
         ):
-            # The columns differ far less within a risk set than between them: too little for float32.
+            # The columns differ too little within a risk set, beside their size, for float32.
             columns = model.space.asarray(X.values(X.space.arange(0, X.shape[-1])))
             gram = Dense(columns, model.space).gram(weights) - means
         return X.space.asarray(gram)

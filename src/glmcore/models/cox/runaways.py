@@ -81,7 +81,7 @@ def _has_faded_rows(loss: PartialLikelihood, eta: Array) -> Array:
 
 
 def _is_soft(setup: Setup, gram: Array, free: Array, index: np.ndarray) -> np.ndarray:
-    """Whether the ``free`` columns have a direction that bends far less than their size suggests."""
+    """Whether the ``free`` columns have a direction that hardly bends, for their size."""
     loss: PartialLikelihood = setup.problem.loss  # type: ignore[assignment]
     free, events = to_numpy(free)[..., index], to_numpy(total(loss.weights * loss.events))
     scale = free / to_numpy(setup.problem.spreads)[..., index] / np.sqrt(events)

@@ -10,7 +10,7 @@ from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, librar
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .blocks import blocks_pay, by_products
-from .costs import is_exact_for_good, price_of_a_matrix
+from .costs import is_exact_for_good, outgrows_x, price_of_a_matrix
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -49,7 +49,8 @@ class Curvature:
             self.stride = min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), 16)
         elif problem.sliceable and not self.every_pass:
             self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
-        self.may_block = len(problem.widths) > 2 and not self.cheap
+        self.may_block = (len(problem.widths) > 2 or size > n) and not self.cheap
+        self.spared = False  # whether products took the place of a matrix that could be had
         self.gram: Array | None = None
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.sifted: tuple[Array, Curvature] | None = None  # the last working set, if it is kept
@@ -102,7 +103,9 @@ class Curvature:
         return self.gram
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
-        if self.may_block and blocks_pay(self.problem, penalty, self.stride):
+        if self.may_block and (
+            blocks_pay(self.problem, penalty, self.stride) or self._is_spared(penalty)
+        ):
             self.by_products, self.stride = True, 1
         self.may_block = False  # the choice is not made again, since the products may struggle
         if self.by_products:
@@ -116,6 +119,13 @@ class Curvature:
             self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
         self.kept[1].penalty = penalty
         return self.kept[1]
+
+    def _is_spared(self, penalty: Penalty) -> bool:
+        """Groups use a matrix only for its products, so it must not be dearer to read than X."""
+        self.spared = (
+            penalty.groups is not None and not self.by_products and outgrows_x(self.problem)
+        )
+        return self.spared
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
         """The model at the point where the steps ended."""
@@ -149,7 +159,7 @@ class Curvature:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
         if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
-            affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
+            affordable = self.spared or problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
             self.by_products = not (affordable and self.kept and self.kept[1].struggled)
             before, after = self._largest(old, before, after)
             slow = (after > 2 * Products.forcing * before) | (length < 1)

@@ -58,4 +58,4 @@ def glide(
     age = xp.zeros_like(z[..., :1])
     bound, always = age + 2, age == 0  # on the scaled H's largest eigenvalue, as far as was seen
     first: tuple[Array, ...] = z, slope, z, slope, age, bound
-    return repeat(step, lambda _, found: found, first, steps - 1, light=True)[:2]  # type: ignore[return-value]
+    return repeat(step, lambda _, found: found, first, steps - 1, light=True)[:2]

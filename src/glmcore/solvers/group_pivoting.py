@@ -17,6 +17,7 @@ from .quadratic import Quadratic
 
 SUFFICIENT = 0.1  # the share of the predicted decrease that a step must deliver
 TRIALS = 30
+PATIENCE = 20  # after this many rounds, a violation that does not fall is taken for rounding
 CURVED_ROUNDS = 3  # a curved face takes about this many solves, where a flat one takes one
 
 
@@ -53,7 +54,7 @@ def minimize_with_groups(
         face = _curved_face(z, slope, free, penalty, bend)
         excess = model.solve(face.free, face.tilted, slack, bend)
         step = _advance(model, z, slope, excess, face, bend, penalty)
-        free, changed = _next_free(z, step, face.free, penalty, bend, slack)
+        free, changed = _next_free(z, step, face, penalty, bend, slack, k < PATIENCE)
         found = _Round(step.z, step.slope, free, steps), changed
         return unstuck(k, found, step.length < SHORT, glided) if glides else found
 
@@ -80,17 +81,21 @@ def _freed(held: Array, violation: Array, groups: Groups, slack: Array) -> Array
 
 @fused
 def _next_free(
-    old: Array, step: _Step, free: Array, penalty: Penalty, bend: Bend, slack: Array
+    old: Array, step: _Step, face: Face, penalty: Penalty, bend: Bend, slack: Array, early: Any
 ) -> tuple[Array, Array]:
     """Who is free in the next round, and who asks for one."""
     xp, z, groups = namespace(old), step.z, bend.groups
     violation = penalty.violation(z, step.slope)
-    free = free & ~step.held
+    free = face.free & ~step.held
     unblocked = ~xp.any(step.held, axis=-1, keepdims=True)
     freed = _freed(unblocked & ~free, violation, groups, slack)
     # A Newton step leaves an error of the order of its square, in the groups' own units.
     curving = ratio(groups.radius(z - old), bend.radius) ** 2 > Space.of(z).eps
-    unfinished = xp.any(curving, axis=-1, keepdims=True) & free & (violation > slack)
+    before, after = (
+        xp.max(xp.where(free, v / slack, 0.0), axis=-1, keepdims=True)
+        for v in (abs(face.tilted), violation)
+    )
+    unfinished = xp.any(curving, axis=-1, keepdims=True) & (after > 1) & ((after < before) | early)
     return free | freed, (step.held | freed | unfinished) & ~step.uphill
 
 

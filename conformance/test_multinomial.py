@@ -1,6 +1,7 @@
 """The claims about the multinomial model, from docs/derivations/, chapter 10."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -94,6 +95,28 @@ def test_agrees_with_r_on_every_backend(place, kind, affordable, within):
             place.assert_holds(path[1].predict(given["X"]), "the probabilities")
 
 
+@pytest.mark.parametrize("name", ["blocks", "working sets"])
+def test_the_routes_of_large_problems_reach_the_optimum(place, name, request, within):
+    """By the random problems' judge, which allows for the dtype's rounding."""
+    target = place.target
+    if target.library == "jax" and not request.config.getoption("full", False):
+        pytest.skip("run with --full")
+    if target.library == "array_api_strict" and target.device != "device1":
+        pytest.skip("one device stands for the others")
+    rng, (n, p) = np.random.default_rng(0), (1500, 12) if name == "blocks" else (120, 70)
+    X = (rng.normal(size=(n, p)) + rng.normal(size=(n, 1))).astype(target.dtype).astype(float)
+    y = np.argmax(X[:, :8] @ rng.normal(0, 0.4, (8, 8)) + rng.gumbel(size=(n, 8)), axis=1)
+    l1, l2 = (0.0, 1.0) if name == "blocks" else (6.0, 0.0)
+    with place.current():
+        fit = glmcore.fit(place(X), place(y), "multinomial", l1=l1, l2=l2)
+    case = SimpleNamespace(X=X, counts=np.eye(8)[y], weights=np.ones(n), dtype=target.dtype)
+    vars(case).update(l1=np.full(p, l1), l2=l2 * np.eye(p), lower=np.full(p, -np.inf), groups=None)
+    vars(case).update(intercept=True, standardize=False, penalty="net")
+    error = stress_multinomial.residual(case, to_numpy(fit.coef), to_numpy(fit.intercept))
+    assert bool(fit.converged)
+    within("the residual", error, stress_multinomial.ALLOWED[target.dtype])
+
+
 @pytest.mark.parametrize("source", SOURCES[:3])
 def test_unpenalized_fits_agree_with_nnet(source, within):
     given, expected = arguments(source), R[source]["nnet"]
@@ -169,6 +192,9 @@ def test_the_derivatives_are_those_of_autodiff(seed, reference, classes):
         assert relative_error(chunk.pull_back(chunk.weigh_each(terms.gradient)), gradient) < 1e-12
         assert relative_error(terms.hessian.gram(chunk), hessian) < 1e-12
         assert relative_error(product, hessian @ v) < 1e-12
+        assert relative_error(chunk.gram(list(terms.hessian)), hessian) < 1e-12
+        damped = terms.information
+        assert relative_error(damped.gram(chunk), chunk.gram(list(damped))) < 1e-12
 
 
 def test_the_tails_keep_their_digits():

@@ -6,11 +6,14 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any, ClassVar
 
-from ..backend import Array, Space, namespace, take_block
+from ..backend import Array, Space, namespace, side_by_side, take_block
+from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from ..operators.shared import Shared, Stacked, stacked, with_axes
 from .base import Coupled, Terms
 from .links import Link, Logit
+
+NARROW = 40  # for designs of fewer columns, a block for each pair costs more in calls than in work
 
 
 @dataclass(frozen=True)
@@ -175,9 +178,28 @@ class _Covariance(Coupled):
         return Stacked(image + self.added * self.xp.sum(stack, axis=0) if self.damping else image)
 
     def gram(self, chunk: Chunk) -> Array:
-        designs, xp, order = chunk.designs, self.xp, range(self.count)
-        if not isinstance(designs, Shared):
-            return chunk.gram([self[k] for k in order])
+        designs = chunk.designs
+        if isinstance(designs, Shared):
+            return self._of_one_design(chunk, designs)
+        if chunk.sliceable and sum(X.shape[-1] for X in designs) < NARROW * self.count:
+            return self._of_narrow_designs(chunk)
+        return chunk.gram([self[k] for k in range(self.count)])
+
+    def _of_narrow_designs(self, chunk: Chunk) -> Array:
+        """The blocks off the diagonal are one Gram matrix, of each design times its p."""
+        space, xp, p = chunk.leading.space, self.xp, self.p
+        arrays = [X.values(space.arange(0, X.shape[-1])) for X in chunk.designs if X.shape[-1]]
+        owners = [k for k, X in enumerate(chunk.designs) for _ in range(X.shape[-1])]
+        A, owner = side_by_side(arrays), space.indices(owners)
+        scaled = A * xp.moveaxis(xp.take(p, owner, axis=0), 0, -1)
+        scaled = scaled if chunk.live is None else xp.where(chunk.live[..., None], scaled, 0.0)
+        between = -Dense(scaled, space).gram(chunk.prior())
+        if self.damping:
+            between = between + Dense(A, space).gram(chunk.weigh(self.added))
+        return xp.where(owner[:, None] == owner, chunk.block_gram(self.diagonal()), between)
+
+    def _of_one_design(self, chunk: Chunk, designs: Shared) -> Array:
+        xp, order = self.xp, range(self.count)
         # Each block is a Gram matrix of the one design, or off the diagonal minus one.
         space, p = designs.X.space, self.p
         weights = xp.concat([self.variances, *(p[k, ...] * p[k + 1 :, ...] for k in order[:-1])])

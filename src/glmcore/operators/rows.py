@@ -159,13 +159,18 @@ class Chunk(NamedTuple):
         order = range(len(self.designs))
         return side_by_side([side_by_side([blocks[k, m] for m in order]).mT for k in order])
 
-    def block_gram(self) -> Array:
-        """X' diag(weights) X for each predictor, along the diagonal of one matrix."""
-        space, designs, rows, before = self.leading.space, self.designs, [], 0
-        if isinstance(designs, Shared):
+    def block_gram(self, values: Sequence[Array] | None = None) -> Array:
+        """X' diag(weights) X for each predictor, along the diagonal of one matrix.
+
+        The weights are multiplied by ``values``, one array a predictor, if there are any.
+        """
+        space, designs, rows, before, used = self.leading.space, self.designs, [], 0, None
+        if values is not None:
+            grams = [X.gram(self.weigh(own)) for X, own in zip(designs, values)]
+        elif isinstance(designs, Shared):
             grams, used = [designs.X.gram(self.prior())] * len(designs), designs.used
         else:
-            grams, used = [X.gram(self.prior()) for X in designs], None
+            grams = [X.gram(self.prior()) for X in designs]
         size = sum(gram.shape[-1] for gram in grams)
         for gram in grams:
             p = gram.shape[-1]

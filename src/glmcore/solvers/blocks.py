@@ -13,6 +13,7 @@ from ..backend import Array, anywhere, maybe, namespace, scatter
 from ..backend.linalg import add_diagonal, diagonal, dot, total
 from ..operators.rows import LocalRows
 from ..operators.shared import Shared, Stacked, by_predictor
+from .costs import MULTIPLY, ROW, factor_cost, gram_cost, pass_cost
 from .factorizing import Solver, factorize, masked
 from .groups import Bend
 from .penalty import Penalty
@@ -21,8 +22,8 @@ from .quadratic import Curved, Products, Quadratic, conjugate_gradients
 
 WIDEST = 1024  # beyond this, a block costs more than the hundred products that it saves
 FEWEST = 5  # with fewer predictors, the blocks are most of the Gram matrix
-WORK = 1500  # a Gram matrix pays while K^2 p^2 / stride is below this many times K + p / 10
-PIVOTING, GROUPING = 50, 10  # and so many times as long under an L1 term, or groups
+PRODUCTS = 2  # a Gram matrix pays while it costs no more than this many
+PIVOTING, GROUPING = 40, 8  # and so many times as long under an L1 term, or groups
 ROWS_PER_COLUMN = 30  # that a block's sample has, counting each by its share of the curvature
 USUAL = 2  # products in a solve with blocks that are up to date
 
@@ -37,12 +38,19 @@ def shared_design(problem: Problem) -> Shared | None:
     return designs if designs.X.shape[-1] <= min(WIDEST, designs.X.gram_width, problem.n) else None
 
 
+def product_cost(problem: Problem) -> float:
+    """All predictors read X together, and so pay only for their multiplications."""
+    count = len(problem.widths)
+    return pass_cost(problem) / count + problem.n * (ROW * count / 2 + 4 * MULTIPLY * problem.size)
+
+
 def blocks_pay(problem: Problem, penalty: Penalty, stride: int) -> bool:
     """Whether they beat a Gram matrix of every ``stride``-th row."""
-    if len(problem.widths) < FEWEST or (shared := shared_design(problem)) is None:
+    if len(problem.widths) < FEWEST or shared_design(problem) is None:
         return False
     faces = PIVOTING if maybe(penalty.l1 > 0) else 1 if penalty.groups is None else GROUPING
-    return problem.size**2 / stride > faces * WORK * (len(shared) + shared.X.shape[-1] / 10)
+    matrix = gram_cost(problem) / stride + factor_cost(problem.size)
+    return matrix > faces * PRODUCTS * product_cost(problem)
 
 
 def by_products(

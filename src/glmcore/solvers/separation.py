@@ -11,6 +11,8 @@ from .optimality import default_tol
 from .penalty import Penalty
 from .problem import Point, Problem
 
+LARGE = 0.3  # a move by this share of a predictor's unit is no mere rounding of the last steps
+
 
 class Escape(NamedTuple):
     """What the steps have shown of such a direction, for each parameter."""
@@ -105,8 +107,9 @@ def _gain_and_harm(
     xp, gain, harm = namespace(direction), 0.0, 0.0
     changes = chunk.predictors(direction, with_offset=False)
     if hasattr(loss, "margins"):
+        least = 0.0 if theta is None else LARGE * loss.unit
         for margin in loss.margins(chunk.y, changes):
-            gain = gain + chunk.total(xp.where(margin > 0, xp.minimum(margin**2, most), 0.0))
+            gain = gain + chunk.total(xp.where(margin > least, xp.minimum(margin**2, most), 0.0))
             harm = harm + chunk.total(xp.where(margin > 0, 0.0, margin**2))
         return gain, harm
     etas = [] if theta is None else chunk.predictors(theta)
@@ -115,7 +118,7 @@ def _gain_and_harm(
         helps = excused = change * way > 0
         if etas:
             excused = helps | ((way != 0) & (abs(gradients[k]) < faint[..., k : k + 1]))
-            helps = change * way > 0.3 * (loss.unit or abs(etas[k]))
+            helps = change * way > LARGE * (loss.unit or abs(etas[k]))
         gain = gain + chunk.total(xp.where(helps, xp.minimum(change**2, most), 0.0))
         harm = harm + chunk.total(xp.where(excused, 0.0, change**2))
     return gain, harm

@@ -4,9 +4,9 @@ A quadratic model is singular along such a shift, and is given some curvature th
 definite. Its steps would then crawl, so after each the penalty is minimized along all shifts.
 """
 
-from ..backend import Array, fused, namespace, scatter
+from ..backend import Array, Space, fused, namespace, scatter
 from ..backend.linalg import total
-from ..operators.shared import by_predictor, end_to_end
+from ..operators.shared import by_predictor, end_to_end, with_axes
 from .groups import ratio
 from .penalty import Penalty
 
@@ -17,7 +17,9 @@ def shifted(theta: Array, penalty: Penalty, alike: Array) -> Array:
     xp, count = namespace(theta), alike.shape[0]
     shift = best_shifts(theta, penalty, alike, False)
     moves = end_to_end(xp.broadcast_to(shift, (count, *shift.shape)))
-    return penalty.project(theta - scatter(moves, xp.reshape(alike, (-1,)), theta.shape[-1]))
+    if moves.shape[-1] < theta.shape[-1]:
+        moves = scatter(moves, xp.reshape(alike, (-1,)), theta.shape[-1])
+    return penalty.project(theta - moves)
 
 
 def best_shifts(theta: Array, penalty: Penalty, alike: Array, centred: bool) -> Array:
@@ -28,12 +30,14 @@ def best_shifts(theta: Array, penalty: Penalty, alike: Array, centred: bool) -> 
     those K + 1 points and the K values. Where it is not unique, s is the nearest to zero; or if
     ``centred`` the values' mean, or under the L1 term the midpoint of the middle two.
     """
-    xp, count, zeros = namespace(theta), alike.shape[0], 0 * theta
+    xp, count, places = namespace(theta), alike.shape[0], namespace(theta).reshape(alike, (-1,))
 
     def table(values: Array) -> Array:
-        return by_predictor(xp.take(values + zeros, xp.reshape(alike, (-1,)), axis=-1), count)
+        values = values if places.shape == values.shape[-1:] else xp.take(values, places, axis=-1)
+        return with_axes(by_predictor(values, count), theta.ndim + 1)
 
-    slope, bend = zeros, zeros if penalty.l2 is None else 2 * penalty.l2
+    slope = xp.zeros_like(theta)
+    bend = slope if penalty.l2 is None else 2 * penalty.l2
     if penalty.matrix is not None:  # Gershgorin's bound
         bend = bend + 2 * total(abs(penalty.matrix))[..., 0]
     if penalty.groups is not None:
@@ -44,15 +48,18 @@ def best_shifts(theta: Array, penalty: Penalty, alike: Array, centred: bool) -> 
         shift = xp.where(bend > 0, shift, xp.mean(values, axis=0))
     if penalty.smooth:
         return shift
-    l1, ranked = table(penalty.l1)[0, ...], xp.sort(values, axis=0)
+    l1 = table(penalty.l1)[0, ...]
     if centred:
+        ranked = xp.sort(values, axis=0)
         middle = (ranked[(count - 1) // 2, ...] + ranked[count // 2, ...]) / 2
         shift = xp.where((bend == 0) & (l1 > 0), middle, shift)
     reach = xp.where(l1 > 0, l1 / bend, 0.0)  # which is infinite for a plain lasso
-    points = [
-        shift + (count - 2 * i) * reach if 2 * i != count else shift for i in range(count + 1)
+    sides = count - 2 * xp.astype(Space.of(theta).arange(0, count + 1), theta.dtype)
+    sides = with_axes(sides, values.ndim)
+    points = shift + xp.where(sides == 0, 0.0, sides * reach)
+    shift = xp.sort(xp.concat([xp.broadcast_to(values, points[1:, ...].shape), points]), axis=0)[
+        count, ...
     ]
-    shift = xp.sort(xp.concat([ranked, xp.stack(points)]), axis=0)[count, ...]
     if penalty.lower is None:
         return shift
     least = xp.max(values - table(penalty.upper), axis=0)

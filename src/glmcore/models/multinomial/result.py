@@ -82,6 +82,10 @@ class MultinomialFit(Result):
     def __post_init__(self) -> None:
         register_pytrees()  # JAX may have been imported after glmcore
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def __repr__(self) -> str:
         if not is_array_api_obj(self.coef) or is_staged(self.coef, self.converged):
             return f"<MultinomialFit: {self.family}, coef {self.coef!r}>"

@@ -56,7 +56,7 @@ def _with_penalty(case, rng):
     case.spread = np.where(spread > 1e-12 * abs(case.X).max(axis=0), spread, 1.0)
     unit = np.ones(p) if case.standardize else case.spread
     free = (rng.random(p) < 0.3) & (np.arange(p) < 3) & (np.arange(p) > 0) & (rng.random() < 0.3)
-    size = np.sqrt(w.sum()) * 10 ** rng.uniform(-3 if case.dtype == "float64" else -1.5, 0.3)
+    size = np.sqrt(w.sum()) * 10 ** rng.uniform(-6 if case.dtype == "float64" else -1.5, 0.3)
     l1, l2 = size * unit * ~free, 10 ** rng.uniform(-3, 1.5) * unit**2 * ~free
     case.l1 = l1 * (kind in ("lasso", "net", "grouped") or (kind != "ridge" and rng.random() < 0.3))
     case.l1 = case.l1 * (kind != "none")

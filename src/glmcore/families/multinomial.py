@@ -1,12 +1,13 @@
 """One of K classes, with a probability that is proportional to the exponential of its predictor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, ClassVar
 
 from ..backend import Array, Space, namespace, side_by_side, take_block
+from ..backend.linalg import total
 from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from ..operators.shared import Shared, Stacked, stacked, with_axes
@@ -101,6 +102,9 @@ class Softmax:
     """
 
     reference: bool
+    # Adding a number to every predictor changes nothing, so a step's model gets some curvature
+    # there: eps to this power, as a share of the rest. Less would pass for collinearity.
+    damping: float = 0.25
     unit = 1.0
     convex = True
 
@@ -118,10 +122,13 @@ class Softmax:
         gap = (lower - top * rest) / (1 + rest)
         own = slice(int(self.reference), None), ...
         gap, top = gap[own], top[own]
-        # Adding a number to every predictor changes nothing, so steps get a little curvature there.
-        damping = 0.0 if self.reference else Space.of(stack).eps ** 0.25
+        damping = 0.0 if self.reference else Space.of(stack).eps ** self.damping
         exact, damped = _Covariance(gap, top, 0.0), _Covariance(gap, top, damping)
         return Terms(loss, Stacked(gap + (top - y[own])), exact, damped)
+
+    def sharper(self) -> "Softmax":
+        """For steps that crawl, as when one class is all but separated from the rest."""
+        return replace(self, damping=0.6)
 
     def escape(self, y: Array) -> Sequence[Array]:
         xp, y = namespace(y), y[int(self.reference) :, ...]
@@ -146,11 +153,14 @@ def _alike(y: Array, stack: Array) -> tuple[Array, Array]:
 
 
 class _Covariance(Coupled):
-    """``diag(p) - p p'``, and in every entry ``damping`` times its trace over K squared."""
+    """``diag(p) - p p'``, plus ``damping`` times its trace times ``a a'``.
+
+    The ``a`` are the classes' shares of the curvature, so that a rare class is not drowned.
+    """
 
     def __init__(self, gap: Array, top: Array, damping: float) -> None:
         self.gap, self.top, self.count = gap, top, gap.shape[0]
-        self.xp, self.damping = namespace(gap), damping / self.count**2
+        self.xp, self.damping = namespace(gap), damping
 
     @cached_property
     def p(self) -> Array:
@@ -165,17 +175,28 @@ class _Covariance(Coupled):
     def added(self) -> Array:
         return self.damping * self.xp.sum(self.variances, axis=0)
 
+    @cached_property
+    def shares(self) -> Array:
+        xp = self.xp
+        sums = total(xp.where(self.variances > 0, self.variances, 0.0))  # a NaN has no weight
+        return sums / (xp.sum(sums, axis=0) + Space.of(sums).tiny)
+
     def __getitem__(self, k: int) -> Sequence[Array]:
         return _Row(self, range(self.count)[k])
 
     def diagonal(self) -> Sequence[Array]:
-        return Stacked(self.variances + self.added if self.damping else self.variances)
+        return Stacked(
+            self.variances + self.added * self.shares**2 if self.damping else self.variances
+        )
 
     def times(self, changes: Sequence[Array]) -> Sequence[Array]:
         stack = stacked(changes)
         p = with_axes(self.p, stack.ndim)
         image = p * (stack - self.xp.sum(p * stack, axis=0))
-        return Stacked(image + self.added * self.xp.sum(stack, axis=0) if self.damping else image)
+        if self.damping:
+            shares = with_axes(self.shares, stack.ndim)
+            image = image + shares * (self.added * self.xp.sum(shares * stack, axis=0))
+        return Stacked(image)
 
     def gram(self, chunk: Chunk) -> Array:
         designs = chunk.designs
@@ -195,7 +216,8 @@ class _Covariance(Coupled):
         scaled = scaled if chunk.live is None else xp.where(chunk.live[..., None], scaled, 0.0)
         between = -Dense(scaled, space).gram(chunk.prior())
         if self.damping:
-            between = between + Dense(A, space).gram(chunk.weigh(self.added))
+            shares = xp.moveaxis(xp.take(self.shares, owner, axis=0), 0, -1)
+            between = between + shares.mT * shares * Dense(A, space).gram(chunk.weigh(self.added))
         return xp.where(owner[:, None] == owner, chunk.block_gram(self.diagonal()), between)
 
     def _of_one_design(self, chunk: Chunk, designs: Shared) -> Array:
@@ -209,7 +231,9 @@ class _Covariance(Coupled):
         at = space.indices([place[min(k, m), max(k, m)] for k in order for m in order])
         table = xp.take(blocks, at, axis=0)
         if self.damping:
-            table = table + self.damping * xp.sum(blocks[: self.count, ...], axis=0)
+            both = self.shares[:, None, ...] * self.shares
+            both = with_axes(xp.reshape(both, (-1, *both.shape[2:], 1)), table.ndim)
+            table = table + self.damping * both * xp.sum(blocks[: self.count, ...], axis=0)
         table = xp.reshape(table, (self.count, self.count, *table.shape[1:]))
         table = xp.moveaxis(table, (0, 1), (-4, -2))
         size = self.count * designs.X.shape[-1]
@@ -227,4 +251,4 @@ class _Row(Sequence[Array]):
     def __getitem__(self, m: Any) -> Array:
         own, k, m = self.matrix, self.k, range(len(self))[m]
         entry = own.variances[k, ...] if k == m else -own.p[k, ...] * own.p[m, ...]
-        return entry + own.added if own.damping else entry
+        return entry + own.added * own.shares[k, ...] * own.shares[m, ...] if own.damping else entry

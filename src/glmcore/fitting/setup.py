@@ -80,9 +80,9 @@ class Setup:
         walls = problem.walls._replace(sizes=turned.uncentred_sizes())
         return replace(turned, problem=replace(problem, walls=walls))
 
-    def centred_as(self, single: "Setup") -> "Setup":
-        """With that setup's centres for every predictor, and its basis."""
-        (own,), moments = single.layouts, single.moments * len(self.layouts)
+    def centred_as(self, other: "Setup") -> "Setup":
+        """With the centres and the basis of that setup's first predictor for all predictors."""
+        own, moments = other.layouts[0], other.moments[:1] * len(self.layouts)
         layouts = tuple(own._replace(start=layout.start) for layout in self.layouts)
         problem = replace(self.problem, rows=self.data.rows.map(_in_bases, moments, layouts))
         return replace(self, problem=problem, layouts=layouts, moments=moments)

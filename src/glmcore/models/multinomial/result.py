@@ -359,11 +359,18 @@ class MultinomialFit(Result):
         known = set(at)
         return [j for j in at if not known.issuperset(range(j, j + count * width, width))]
 
+    @property
+    def _lacks_errors(self) -> bool:
+        live = isinstance(self._statistics, Statistics) and not self._statistics.has_l1
+        return live and not self._reference and self._statistics.optimum.is_wide
+
+    def _why_no_errors(self, kind: str) -> str | None:
+        return _TOO_WIDE if self._lacks_errors else super()._why_no_errors(kind)
+
     def _inference(
         self, kind: str = "model", clusters: Any = None, at: Sequence[int] | None = None
     ) -> Inference:
-        live = isinstance(self._statistics, Statistics) and not self._statistics.has_l1
-        if live and not self._reference and self._statistics.optimum.is_wide:
+        if self._lacks_errors:
             raise ValueError(_TOO_WIDE)
         return super()._inference(kind, clusters, at)
 
@@ -430,7 +437,7 @@ def result_of(
     coef, intercept = estimates_of(setup, penalty(), theta)
     if not reference:
         if any(layout.center is not setup.layouts[0].center for layout in setup.layouts):
-            setup = setup.centred_as(setup.single)  # type: ignore[arg-type]
+            setup = setup.centred_as(setup)
         theta = join(setup, xp.moveaxis(coef, -2, 0), xp.moveaxis(intercept, -1, 0))
     optimum = (Optimum if reference else Symmetric)(setup, penalty, theta, solution.point.loss)
     converged, n_iter, optimality = solution.verdict()

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from ...backend import Array, arithmetic, namespace, scalar
+from ...backend.linalg import diagonal, times
 from ...backend.special import gammaln
 from ...families.multinomial import Softmax
 from ...operators.rows import Chunk
@@ -26,19 +27,34 @@ class Symmetric(Optimum):
     def bread(self) -> Array:
         """That of the estimates as they are reported: less their mean over the classes.
 
-        It is found with the first class held still in the unpenalized columns.
+        The shifts that the rows leave open are first given a curvature, which that then removes.
         """
         space, xp, width = self.space, self.space.xp, self.setup.problem.widths[0]
-        first = space.arange(0, self.theta.shape[-1]) < width
-        held = Optimum(self.setup, self.make_penalty, self.theta, self.loss)
-        held.index, held.information = self.index, self.information
-        held.estimated = self.estimated & ~(first & self._shiftable & self.penalty.weightless)
-        share = xp.astype(self.index < width, space.dtype)
-        share = xp.where(is_penalized(self.penalty), 1 / len(self.setup.layouts), share)
-        share = xp.where(xp.take(self._shiftable, self.index, axis=-1), share, 0.0)
-        alike = self.index[:, None] % width == self.index % width
-        change = space.eye(self.index.shape[0]) - xp.where(alike, share[..., None, :], 0.0)
-        return change @ held.bread @ change.mT
+        count, index = len(self.setup.layouts), self.index
+        alike = index[:, None] % width == index % width
+        shiftable = xp.take(self._shiftable, index, axis=-1)
+        loose = shiftable & xp.take(self.penalty.weightless, index, axis=-1)
+        roots = (
+            xp.sqrt(
+                xp.where(
+                    loose,
+                    times(xp.astype(alike, space.dtype), abs(diagonal(self.information))),
+                    0.0,
+                )
+            )
+            / count
+        )
+        filled = Optimum(self.setup, self.make_penalty, self.theta, self.loss)
+        filled.index, filled.estimated = index, self.estimated
+        filled.information = self.information + xp.where(
+            alike, roots[..., None] * roots[..., None, :], 0.0
+        )
+        share = xp.where(
+            is_penalized(self.penalty), 1 / count, xp.astype(index < width, space.dtype)
+        )
+        share = xp.where(shiftable, share, 0.0)
+        change = space.eye(index.shape[0]) - xp.where(alike, share[..., None, :], 0.0)
+        return change @ filled.bread @ change.mT
 
     def _independent(self) -> Array:
         first = self.space.arange(0, self.theta.shape[-1]) < self.setup.problem.widths[0]

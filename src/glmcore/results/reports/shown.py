@@ -28,7 +28,10 @@ def small_terms(fit: Fitted, kind: str) -> list[int] | None:
     ):
         return None  # there are no degrees of freedom to estimate that with
     setup, chosen = statistics.setup, list[int]()
-    for k, (columns, layout) in enumerate(zip(setup.data.columns, setup.layouts)):
+    if statistics.optimum.is_wide and setup.problem.alike is not None:
+        return None  # none of its errors can be had
+    for k, layout in enumerate(setup.layouts[: len(fit._parts)]):
+        columns = setup.data.columns[0 if setup.single else k]
         effects = np.zeros(layout.p, bool)
         if columns.encoding is None and setup.data.chunk is not None:  # each column is a term
             for start, stop, _ in dummy_sets(setup.data.chunk.designs[k], SMALL + 1):

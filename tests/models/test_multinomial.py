@@ -150,6 +150,7 @@ def test_ridge_errors_are_those_of_the_centred_estimates():
     centring = np.kron(np.eye(3) - 1 / 3, np.eye(3))
     inverse = np.linalg.pinv(sum(bends) + np.diag([0, 4, 4] * 3), hermitian=True, rcond=1e-12)
     assert_allclose(found.covariance(), centring @ inverse @ centring, atol=1e-9)
+    assert_allclose(fit(X, Y, l2=2 * np.eye(2)).covariance(), found.covariance(), atol=1e-9)
     assert found.wald_test("x0").df == 2 and list(found.anova("wald").to_frame().df) == [2, 2]
 
 
@@ -292,3 +293,17 @@ def test_folds_are_stratified_and_must_leave_every_class():
     assert glmcore.cross_validate(X, rare, "multinomial", l1=[5], folds=2).best.converged
     with pytest.raises(ValueError, match=r"fold.*class 'rare' has no row.*at least two folds"):
         glmcore.cross_validate(X, rare, "multinomial", l1=[5], folds=np.arange(N) // 80)
+
+
+def test_a_far_row_that_is_fitted_perfectly_changes_nothing():
+    near, far = fit(X, Y, l2=1), fit(np.r_[X, [[1e9, 5]]], [*Y, "mid"], l2=1)
+    same(far, near)
+    assert_allclose(far.std_errors(), near.std_errors(), 1e-6)
+
+
+def test_a_wide_fit_has_errors_for_small_terms_unless_it_is_penalized():
+    rows = np.arange(12_600)
+    frame = pd.DataFrame({"a": np.sin(rows), "y": rows % 3, "g": pd.Categorical(rows // 6)})
+    table = fit("y ~ a + g", frame).summary().to_frame()
+    assert np.isfinite(table["std err"][["1: a", "2: a"]]).all()
+    assert "at most 4,096" in str(fit("y ~ a + g", frame, l2={"g": 1}).summary())

@@ -29,6 +29,7 @@ MAKERS = {
     "GAMFit": "fit_gam",
     "ZeroInflatedFit": "fit_zero_inflated",
     "CoxFit": "fit",
+    "MultinomialFit": "fit",
 }
 LEFT_OUT = {
     "glmcore.Distribution": "abstract",
@@ -48,6 +49,8 @@ LEFT_OUT = {
     "glmcore.GAMFit.debias": "it refuses smooths",
     "glmcore.compat.statsmodels.ZeroInflatedPoisson.get_distribution": "SciPy has no such law",
     "glmcore.compat.statsmodels.ZeroInflatedNegativeBinomialP.get_distribution": "the same",
+    "glmcore.compat.statsmodels.MNLogit.get_distribution": "it has none",
+    "glmcore.Multinomial.contains": "it is toured among the families",
     "glmcore.register_adapter": "it takes no array",
 }
 # Functions of arrays, like the library's own: they leave the choice of device to their caller.
@@ -95,7 +98,7 @@ class Tour:
         if ".sklearn." in name:
             made.fit(values["X"], values["y"])
         if "score" in members and "loglike" in members:
-            values["params"] = self.place(np.full(len(made.exog_names), 0.2))
+            values["params"] = self.place(np.full(len(made._names), 0.2))
             values["params_constrained"] = values["params"]
         found = {"": made, "repr": repr(made)}
         for member in members:
@@ -122,6 +125,8 @@ class Tour:
         place, (X, y) = self.place, self.host
         binary = any(w in name for w in ("Logit", "Probit", "Classifier", "Bernoulli", "Binomial"))
         positive = any(w in name for w in ("Gamma", "LogN", "InverseGaussian"))
+        y = y % 3 if name.endswith(("MNLogit", "MultinomialFit")) else y
+        binary = binary and not name.endswith("MNLogit")
         y = y > 3 if binary and "Negative" not in name else y + positive
         response, eta, coef = place(y), place(1 + X[:, 0] / 2), place(np.full(P, 0.1))
         values = dict.fromkeys(("X", "model_matrix", "data"), self.X)
@@ -138,6 +143,8 @@ class Tour:
         negative = name.endswith(("links.LogC", "links.NegativeBinomial"))  # as their domains are
         values |= dict.fromkeys(("z", "lin_pred"), place((-1) ** negative * (1 + X[:, 0] / 2)))
         values |= {"distribution_fn": _Poisson, "linear_model_to_mean_fn": lambda r: 1 + r * r}
+        if name.endswith("MNLogit"):
+            values["X"] = place(X[:, :2])  # the predictors of its cdf
         if name.endswith(".Terms"):
             with place.current():
                 terms = glmcore.Family("poisson").terms(response, eta)
@@ -162,6 +169,8 @@ class Tour:
             "check_family": {"like": self.X},
             "check_operator": {"X": Products(self.X), "like": self.X},
         }.get(target.__name__, {})
+        if name == "glmcore.MultinomialFit":
+            return self._classes(self.place)
         if name == "glmcore.CoxFit":
             return self._survival(self.place)
         if name == "glmcore.compat.tfp.fit":
@@ -174,6 +183,13 @@ class Tour:
             return {"alphas": [0.1, 0.01], "cv": 2}
         return options
 
+    def _response(self, short, place):
+        own = {"CoxFit": self._survival, "MultinomialFit": self._classes}.get(short)
+        return own(place) if own else {"y": place(self.host[1])}
+
+    def _classes(self, place):
+        return {"y": place(self.host[1] % 3), "family": "multinomial"}
+
     def _survival(self, place):
         y = glmcore.Survival(place(self.host[1]), place(np.arange(N) % 4 > 0))
         return {"y": y, "family": "cox"}
@@ -183,7 +199,7 @@ class Tour:
             "fit": {"disp": 0},
             "fit_regularized": {"disp": 0, "alpha": 0.5},
             "score_test": {"exog_extra": self.place(self.host[0][:, :1] ** 3)},
-            "deviance_of": {"y": self.y, "weights": self.weights},
+            "deviance_of": {"y": self.place(self.host[1] % 3), "weights": self.weights},
         }.get(member, {})
         accepted = inspect.signature(method).parameters
         return {name: value for name, value in options.items() if name in accepted}
@@ -205,8 +221,8 @@ class Tour:
         X, y = self.X[:, :1], self.y
         if short == "ZeroInflatedFit":
             return full.lr_test(glmcore.fit_zero_inflated(X, y))
-        if short == "CoxFit":
-            return full.lr_test(glmcore.fit(X, **self._survival(self.place)))
+        if short in ("CoxFit", "MultinomialFit"):
+            return full.lr_test(glmcore.fit(X, **self._response(short, self.place)))
         if short == "Fit":
             return full.lr_test(glmcore.fit(X, y, "poisson", weights=self.weights))
         unpenalized = [glmcore.fit_gam(A, y, **SMOOTH, smoothing=0) for A in (self.X, X)]
@@ -215,10 +231,7 @@ class Tour:
     def _with_levels(self, short, function):
         """Only a frame has categoricals, so such a model reaches a device through a file."""
         frame = pd.DataFrame({"x": self.host[0][:, 0], "level": list("abc") * (N // 3)})
-        options = SMOOTH if short == "GAMFit" else {}
-        options = (
-            self._survival(np.asarray) if short == "CoxFit" else {"y": self.host[1], **options}
-        )
+        options = self._response(short, np.asarray) | (SMOOTH if short == "GAMFit" else {})
         function(frame, **options).save(self.file)
         return glmcore.load(self.file, like=self.X)
 
@@ -228,7 +241,7 @@ class Tour:
 
     def _statsmodels_result(self, result, values):
         """The interface does not pin these, so they are all the public names that it has."""
-        values, found = values | {"r_matrix": np.eye(len(result.params))[-2:-1]}, {}
+        values, found = values | {"r_matrix": np.eye(len(result.model._names))[-2:-1]}, {}
         for member in (name for name in dir(result) if name[0] != "_"):
             try:
                 value = getattr(result, member)

@@ -1,6 +1,7 @@
 """A GLM's goodness of fit, computed when first asked for, with R's conventions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -83,9 +84,13 @@ class Statistics(Settled):
 
     @cached_property
     def _sums(self) -> list[Array]:
+        return self._summed(_misfit, self.family)
+
+    def _summed(self, function: Callable[..., tuple[Array, ...]], model: Any) -> list[Array]:
+        """The totals of ``function(chunk, model, theta)``, with the shape of the batch."""
         with arithmetic(self.space):
             self.optimum.check_unchanged()
-            sums = self.setup.problem.rows.sum(_misfit, self.family, self.optimum.theta)
+            sums = self.setup.problem.rows.sum(function, model, self.optimum.theta)
             return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
 
     n_obs = property(lambda self: self._sums[0])

@@ -68,11 +68,7 @@ class ClassStatistics(Statistics):
 
     @cached_property
     def _sums(self) -> list[Array]:
-        problem = self.setup.problem
-        with arithmetic(self.space):
-            self.optimum.check_unchanged()
-            sums = problem.rows.sum(_misfit, problem.loss, self.optimum.theta)
-            return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
+        return self._summed(_misfit, self.setup.problem.loss)
 
     log_likelihood = property(lambda self: self._sums[2])
 

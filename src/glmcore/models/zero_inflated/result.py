@@ -262,11 +262,7 @@ class _Statistics(Statistics):
 
     @cached_property
     def _sums(self) -> list[Array]:
-        problem = self.setup.problem
-        with arithmetic(self.space):
-            self.optimum.check_unchanged()
-            sums = problem.rows.sum(_likelihood, problem.loss, self.optimum.theta)
-            return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
+        return self._summed(_likelihood, self.setup.problem.loss)
 
     log_likelihood = property(lambda self: self._sums[1])
     deviance = null_deviance = property(lambda self: math.nan * self.n_obs)

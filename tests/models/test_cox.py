@@ -331,6 +331,12 @@ def test_tests_of_terms():
             full.lr_test(fit(other, FRAME, "cox"))
 
 
+def test_a_far_row_does_not_hide_that_fits_are_nested():
+    A, y = np.r_[X, [[-1e8, 0, 0]]], Survival(np.r_[TIME, 9], np.r_[EVENT, 0])
+    full, reduced = fit(A, y, "cox"), fit(A[:, 1:], y, "cox")
+    close(full.lr_test(reduced).statistic, reduced.deviance - full.deviance)
+
+
 def test_chosen_errors_of_a_wide_fit(monkeypatch):
     expected = fit("Surv(s, t, e) ~ a + k + strata(g)", FRAME, "cox")
     errors = expected.std_errors(terms="a")

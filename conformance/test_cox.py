@@ -178,6 +178,7 @@ def test_derivatives_match_autodiff(ties, spread, within):
 
 
 def test_random_problems():
-    outcomes = [stress_cox.run(seed) for seed in (*range(25), 104, 361, 806, 1089, 1211)]
+    hard = 104, 361, 806, 1089, 1211, 2050, 2460, 2503
+    outcomes = [stress_cox.run(seed) for seed in (*range(25), *hard)]
     good = {"converged", "no optimum exists, and the fit says so"}
     assert {outcome for outcome, _ in outcomes} == good, outcomes

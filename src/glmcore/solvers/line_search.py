@@ -11,6 +11,7 @@ from .problem import Point, Problem
 
 SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver (Armijo)
 TRIALS = 60
+FAR_OFF = 1e-9  # a step that fails even at this share came from a flat spot, and is cut faster
 
 
 class _Trial(NamedTuple):
@@ -48,6 +49,7 @@ def line_search(
         # The minimum of the parabola through both ends; a quarter if the trial left the domain.
         shrink = xp.clip(last.predicted / (2 * (last.predicted - last.change)), 0.1, 0.5)
         shrink = xp.where(xp.isnan(shrink), 0.25, shrink)
+        shrink = xp.where(last.length < FAR_OFF, 0.1, shrink)
         shrink = xp.where(patient & (k < TRIALS - 1), shrink, 0.0)
         length = xp.where(last.failed, last.length * shrink, last.length)
         between = xp.where(length == 0, theta, penalty.project(theta + length * (target - theta)))

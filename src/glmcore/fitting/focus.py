@@ -60,8 +60,10 @@ def refocus(
     xp, suspect = setup.problem.space.xp, suspects(setup, solution)
     if not bool(xp.any(suspect)):
         return setup, solution
-    solved = setup.penalty if penalty is None else penalty()
+    solved, steps = setup.penalty if penalty is None else penalty(), solution.n_iter
     setup, solution = _second_look(setup, solved, if_confirmed(setup, solved, solution), control)
+    if solution.n_iter is not steps:  # the second look may have been misled in the same way
+        solution = if_confirmed(setup, solved, solution)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
     faded = suspect & (solution.optimality <= control.tol**0.5) & ~separated
     return setup, unless_separated(setup, solved, solution, faded)

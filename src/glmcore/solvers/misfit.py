@@ -28,7 +28,8 @@ def despite_misfit(
     # A floor under the diagonal would not make a block definite. A convex loss seldom needs one,
     # and so a trace is spared a second copy of the solver.
     coupled = len(problem.widths) > 1 or hasattr(problem.loss, "margins")
-    if coupled or (curvature.traced and problem.loss.convex):
+    sharper = getattr(problem.loss, "sharper", None)  # such a loss's own second model
+    if (coupled and sharper is None) or (curvature.traced and problem.loss.convex):
         return solve(curvature, penalty, point, control)
     budget = control.max_iter
     steps = min(budget, PATIENCE) if isinstance(budget, int) else xp.minimum(budget, PATIENCE)
@@ -43,7 +44,7 @@ def despite_misfit(
         return first
 
     curvature.forget()
-    stage = Curvature(replace(problem, loss=_Floored(problem.loss)))
+    stage = Curvature(replace(problem, loss=sharper() if sharper else _Floored(problem.loss)))
     control = replace(control, max_iter=xp.where(failed, budget - first.n_iter, 0.0))
     last = solve(stage, penalty, stage.evaluate(first.point.theta), control)
     last = last._replace(point=last.point._replace(gram=None))

@@ -33,6 +33,7 @@ from .setup import Setup, pooled
 from .start import better_start, null_start
 
 MORE_STEPS = 10  # for a member whose certificate holds while some row is still moving
+QUICK = 1e7  # n p^2, up to which the columns are orthogonalized in milliseconds
 STILL = 100  # a row is still if the next step would move it by less than this many tolerances
 DROPPED = 1000  # in tolerances, the most that the gradient of a column which was left out may be
 
@@ -51,6 +52,10 @@ def with_rank(setup: Setup) -> Setup:
     if penalty.matrix is not None:
         free = free & (diagonal(penalty.matrix) == 0)
     weights, chosen = pooled(chunk.prior(), given), pooled(~free[..., part], given) == 0
+    # Orthogonalizing finds collinear columns too, but slowly, for all members at once, and with no
+    # regard to a penalty's matrix. Where that will do, elimination need not be compiled.
+    is_plain = not setup.batch and penalty.matrix is None and len(setup.layouts) == 1
+    eliminates = not is_plain or problem.n * p**2 > QUICK
 
     def posed(X: Array, T: Array) -> Problem:
         design: Operator = Dense(X, space)
@@ -61,7 +66,7 @@ def with_rank(setup: Setup) -> Setup:
 
     def judge(_: Any, basis: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         X, T, known = basis
-        dependent, sure = judge_blindly(posed(X, T), penalty.pin(known), setup.empty)
+        dependent, sure = judge_blindly(posed(X, T), penalty.pin(known), setup.empty, eliminates)
         return (X, T, known | dependent), ~sure
 
     def orthogonalize(_: Any, judged: tuple[Array, ...]) -> tuple[Array, ...]:

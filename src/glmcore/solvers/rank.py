@@ -101,16 +101,26 @@ def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
     return loose & empty, suspects, anywhere, xp.count_nonzero(anywhere)
 
 
-def judge_blindly(problem: Problem, penalty: Penalty, empty: Array) -> tuple[Array, Array]:
-    """`judge_by_gram` under a trace: on all columns, with a verdict for each member."""
+def judge_blindly(
+    problem: Problem, penalty: Penalty, empty: Array, eliminates: bool
+) -> tuple[Array, Array]:
+    """`judge_by_gram` under a trace: on all columns, with a verdict for each member.
+
+    Unless it ``eliminates``, it marks only empty columns, and leaves every doubt to the caller.
+    """
     space, xp = problem.space, problem.space.xp
     dependent, examined, *_ = _suspects(empty, penalty)
     gram = _penalized_gram(problem, penalty)
     scaled, _ = _unit_diagonal(gram, space)
+
+    def is_clear(kept: Array) -> Array:
+        pivots = _pivots(scaled, kept, -least_eigenvalue(space.eps), space)
+        return xp.all(pivots > 0, axis=-1, keepdims=True)
+
+    if not eliminates:
+        return dependent, is_clear(examined)
     found = _eliminate(scaled, examined, space)
-    kept = examined & ~found
-    pivots = _pivots(scaled, kept, -least_eigenvalue(space.eps), space)
-    clear = xp.all(pivots > 0, axis=-1, keepdims=True)
+    clear = is_clear(kept := examined & ~found)
     confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), xp.ones_like(clear))
     return dependent | found, clear & confirmed
 

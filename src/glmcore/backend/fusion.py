@@ -89,7 +89,7 @@ def _compiled(function: Callable[..., Any], form: Any, is_small: bool) -> Callab
     def flat(*arrays: Any) -> Any:
         return function(*with_arrays(form, arrays))
 
-    flat.__name__ = function.__name__  # for profiles
+    flat.__name__ = function.__name__  # which JAX shows in its logs and profiles
     return sys.modules["jax"].jit(flat, compiler_options=_quick_options(is_small))
 
 

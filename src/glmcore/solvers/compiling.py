@@ -44,6 +44,7 @@ def run_compiled(
     problem, space, keeps = curvature.problem, curvature.problem.space, _keeps(curvature, penalty)
     given = control.tol, control.max_iter, control.polish
     numbers = [_for_each(space, point.loss.shape, value) for value in given]
+    # On a wall the gradient includes the rows' forces, which the loop's later points would lack.
     if point.edge_rows is not None or (curvature.cheap and point.gram is None):
         point = curvature.evaluate(point.theta)
     if not curvature.cheap:
@@ -58,7 +59,7 @@ def run_compiled(
 
 
 def _memory(curvature: Curvature, point: Point) -> tuple[Array, float]:
-    """The matrix that the last solve left, if any, and whether there is none."""
+    """The matrix that the last solve left and 0, or else zeros and 1: whether a new one is due."""
     shape, gram = (*point.theta.shape, curvature.problem.size), curvature.gram
     if gram is None or gram.shape != shape:
         return curvature.problem.space.zeros(*shape), 1.0
@@ -77,6 +78,7 @@ def _parts(problem: Problem) -> list[Any]:
 
 
 def _alone(chunk: Chunk) -> Chunk:
+    """Without the designs that it was cut from, whose shapes would each ask for a program."""
     return chunk._replace(whole=())
 
 

@@ -89,3 +89,8 @@ def test_a_fit_says_so(seed):
 
 def test_light_rows_that_object_late_are_not_separation():
     assert stress.verdict(replace(draw(638150), backend="numpy"))[0] == stress.ON_EDGE
+
+
+def test_a_fit_with_as_many_free_columns_as_rows_is_always_examined():
+    case = replace(draw(825658), backend="numpy")
+    assert stress.verdict(case)[0] == "no optimum exists, and the fit says so"

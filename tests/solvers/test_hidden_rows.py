@@ -266,3 +266,7 @@ def test_a_ridged_column_that_free_ones_explain_is_zero_beside_huge_means():
 @pytest.mark.parametrize("seed", [626020, 635603], ids=["a faded column", "a far row that pulls"])
 def test_the_last_digits_of_a_column_that_few_rows_have_in_float32(seed):
     assert stress.verdict(replace(draw(seed), backend="numpy"))[0] == "converged"
+
+
+def test_columns_are_recentred_off_a_far_row_although_no_row_bends():
+    assert stress.verdict(replace(draw(804849), backend="numpy"))[0] == stress.ON_EDGE

@@ -32,6 +32,11 @@ def suspects(setup: Setup, solution: Solution) -> Array:
     """The members that `refocus` looks at, ``(..., 1)``. Finding them takes no pass of its own."""
     edge_rows = solution.point.edge_rows
     doubtful = _doubtful(setup, solution)
+    if 2 * setup.problem.size > setup.problem.n:  # with so many free columns, most labels separate
+        free = setup.problem.space.xp.count_nonzero(
+            setup.penalty.weightless, axis=-1, keepdims=True
+        )
+        doubtful = doubtful | (2 * free > setup.problem.n)
     return doubtful if edge_rows is None else doubtful | (edge_rows > 0)
 
 
@@ -197,14 +202,20 @@ def _recentred(
         if old is None:
             spreads.append(_moments(weighted, k, UNFADED, False, space.eps)[1])
         else:
-            mean, spread = _moments(weighted, k, BENDING, True, space.eps)
+            bending, unfaded = (
+                _moments(weighted, k, i, True, space.eps) for i in (BENDING, UNFADED)
+            )
+            # No row bends where all that are left have a loss that is a straight line.
+            mean, spread = (
+                xp.where(xp.isfinite(bending[0]), *two) for two in zip(bending, unfaded)
+            )
             usable = members & xp.isfinite(mean)
             far = usable & (abs(mean) > FAR * spread)
             kept = space.zeros(layout.p) if old.shift is None else old.shift
             amount = xp.where(usable, xp.where(far, mean, 0.0), kept)
             rest = xp.where(usable, xp.where(far | cancels, 0.0, mean), old.mean)
             old = old._replace(shift=amount if bool(xp.any(amount != 0)) else None, mean=rest)
-            spreads += [space.full(1.0, 1), _moments(weighted, k, UNFADED, True, space.eps)[1]]
+            spreads += [space.full(1.0, 1), unfaded[1]]
             layout = layout._replace(center=amount + rest)
         layouts.append(layout)
         moments.append(old)

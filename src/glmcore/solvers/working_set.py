@@ -36,7 +36,8 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         room = max(kept, min(first, problem.n), 10)
         count = kept + min(violators + 5 + kept // 25, room)
-        index = best_ranked(rank, count, penalty)
+        known = _last_set(curvature, rank, kept + violators)
+        index = known[0] if known else best_ranked(rank, count, penalty)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
         if count > SHARE * problem.size or index.shape[0] == problem.size:
             last = minimize(curvature, penalty, point, inner)
@@ -49,9 +50,11 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             tol = xp.maximum(0.01 * xp.minimum(certificate.optimality, 1.0), control.tol)
             inner = replace(inner, tol=tol, polish=False)
 
-        part = problem.restrict(index)
-        inner = _on_part(inner, index, problem.size)
-        found = minimize(Curvature(part), penalty.restrict(index), point.restrict(index), inner)
+        own = known[1] if known else Curvature(problem.restrict(index))
+        if curvature.on_path and curvature.compiles and penalty.groups is None:
+            curvature.sifted = index, own
+        part, inner = own.problem, _on_part(inner, index, problem.size)
+        found = minimize(own, penalty.restrict(index), point.restrict(index), inner)
         moved = bool(xp.any(found.n_iter > 0))
         if moved:
             theta = found.point.theta
@@ -98,6 +101,18 @@ def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) ->
     rank = xp.max(xp.reshape(claim, (-1, problem.size)), axis=0)
     kept = xp.count_nonzero(rank == math.inf)
     return rank, kept, xp.count_nonzero(rank > 0) - kept
+
+
+def _last_set(curvature: Curvature, rank: Array, claims: int) -> tuple[Array, Curvature] | None:
+    """A padded set has room to spare. It serves again, with its matrix, if it meets all claims."""
+    known = curvature.sifted
+    return known if known and int(_claims_met(rank, known[0])) == claims else None
+
+
+@fused
+def _claims_met(rank: Array, index: Array) -> Array:
+    xp = namespace(rank)
+    return xp.count_nonzero(xp.take(rank, index) > 0)
 
 
 def _on_part(control: Control, index: Array, size: int) -> Control:

@@ -68,19 +68,20 @@ def _with_penalty(case, rng):
     case.l1_group = size * np.median(unit)
     bounded = rng.random() < 0.12 and case.groups is None and kind != "grouped" and not free.any()
     case.lower = np.where(bounded & (rng.random(p) < 0.6), 0.0, -np.inf)
+    case.by_path = case.l1.any() and case.groups is None and rng.random() < 0.3
     return case
 
 
 def fit(case):
     X, y = case.X.astype(case.dtype), case.counts if case.is_counts else case.counts.argmax(axis=1)
     more = {} if case.groups is None else {"groups": case.groups, "l1_group": case.l1_group}
+    more |= {"l1": [9, 3, 1], "penalty_factor": case.l1} if case.by_path else {"l1": case.l1}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = glmcore.fit(
+        result = (glmcore.fit_path if case.by_path else glmcore.fit)(
             sp.csr_array(X) if case.sparse else X,
             y,
             glmcore.Multinomial(grouped=case.penalty == "grouped"),
-            l1=case.l1,
             l2=case.l2 if case.penalty == "matrix" else case.l2.diagonal(),
             weights=case.weights,
             intercept=case.intercept,
@@ -88,7 +89,7 @@ def fit(case):
             lower=case.lower if np.isfinite(case.lower).any() else None,
             **more,
         )
-    return result, [w.message for w in caught]
+    return result[-1] if case.by_path else result, [w.message for w in caught]
 
 
 def residual(case, coef, intercept):

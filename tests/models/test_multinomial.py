@@ -307,3 +307,8 @@ def test_a_wide_fit_has_errors_for_small_terms_unless_it_is_penalized():
     table = fit("y ~ a + g", frame).summary().to_frame()
     assert np.isfinite(table["std err"][["1: a", "2: a"]]).all()
     assert "at most 4,096" in str(fit("y ~ a + g", frame, l2={"g": 1}).summary())
+
+
+def test_a_very_weak_lasso_converges_on_classes_that_are_nearly_separated():
+    iris = pytest.importorskip("sklearn.datasets").load_iris()
+    assert fit(iris.data, iris.target, l1=1e-6).converged

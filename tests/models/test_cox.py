@@ -473,3 +473,32 @@ def test_dask_and_gradients_are_refused():
     found = fit(X, Y, "cox")
     found.predict(A).sum().backward()
     close(A.grad[0], found.coef)
+
+
+def test_a_formula_reads_a_status_of_one_and_two_as_r_does(tmp_path):
+    coded, plain = FRAME.assign(e=EVENT + 1), fit(FORMULA, FRAME, "cox")
+    found = fit(FORMULA, coded, "cox")
+    close(found.coef, plain.coef)
+    assert "2 is an event" in found.notes[0] and "2 is an event" in str(found.summary())
+    found.save(tmp_path / "fit.npz")
+    for same in (found, glmcore.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(found))):
+        close(same.concordance(coded[EVENT]), plain.concordance(FRAME[EVENT]))
+        close(same.concordance(FRAME, FULL), plain.concordance())
+        with pytest.raises(ValueError, match="must be 2 for an event or 1 for a censored"):
+            same.concordance(FRAME)
+    with pytest.raises(ValueError, match="pass e == 2"):
+        fit(coded[["a", "t", "e"]], Survival("t", "e"), "cox")
+
+
+@pytest.mark.parametrize("size", [1.0, 3e6])
+@pytest.mark.parametrize("bound", [60.0, 2000.0])
+def test_a_loss_that_falls_all_the_way_to_a_bound_ends_on_it(size, bound):
+    """The marked rows are censored, so the less risk they have, the better."""
+    marked = np.flatnonzero(~EVENT)[:2]
+    wide, rest = np.c_[X, size * (np.arange(N)[:, None] == marked) * [1, -1]], np.ones(N, bool)
+    rest[marked] = False
+    limits = {"lower": [-np.inf] * 3 + [-bound] * 2, "upper": [np.inf] * 3 + [bound] * 2}
+    path = glmcore.fit_path(wide, Y, "cox", l1=[2.0], penalty_factor=[1, 1, 1, 0, 0], **limits)
+    for l1, found in ((0, fit(wide, Y, "cox", **limits)), (2, path[0])):
+        assert found.converged and found.coef[3:].tolist() == [-bound, bound]
+        close(found.coef[:3], fit(X[rest], rows(Y, rest), "cox", l1=l1).coef, 1e-5)

@@ -118,7 +118,8 @@ def numbers(value: Any, name: str) -> Any:
         return value
     if any(isinstance(label, str) for label in value.values):
         check_not_numbers(value, name)
-        hint = ", or for two classes use family='binomial'" if name == "y" else ""
+        hint = ", or for two classes use family='binomial', and for more 'multinomial'"
+        hint = hint if name == "y" else ""
         hint = ", as in status == 'dead'" if name == "event" else hint
         raise ValueError(
             f"{name} holds labels, such as {listed(value.values, 3)}, but must hold numbers; "

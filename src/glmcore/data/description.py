@@ -58,6 +58,7 @@ class Description:
     fitted_power: bool = False  # whether the family's Tweedie power came from the data
     firth: bool = False
     strata: Strata | None = None
+    event_code: int = 1  # in the column of events; a censored row has one less
 
     @property
     def estimates_dispersion(self) -> bool:

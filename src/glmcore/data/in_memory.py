@@ -23,7 +23,7 @@ from .checks import broadcast, first_where, not_negative, per_row
 from .columns import Columns
 from .dataset import Data
 from .response import Response, in_support, read_response, weightless
-from .survival import read_spells
+from .survival import event_code, read_spells
 
 
 def read_in_memory(call: Call) -> Data:
@@ -51,14 +51,18 @@ def read_in_memory(call: Call) -> Data:
     spells, notes = None, [] if kept is None else [dropped_note(int(np.sum(~kept)), len(kept))]
     if "time" in vectors:
         with _counting(kept):
-            spells, strata, more = read_spells(vectors, learned, X.shape[-2])
+            n, code = X.shape[-2], 1
+            if call.formula and n:
+                code = event_code(vectors["event"], status := learned["event"].name, n)
+                notes += [f"{status} is read as in R: 2 is an event, and 1 censored"] * (code == 2)
+            spells, strata, more = read_spells(vectors, learned, n, code)
         vectors["y"] = spells.event
     distribution = call.family.distribution
     chunk, response = read_rows(tuple(operators), vectors, distribution, call.success, kept)
     description = call.describe(columns, response.classes, learned)
     if spells is not None:
         chunk, notes = chunk._replace(spells=spells), [*notes, *more]
-        description = replace(description, strata=strata)
+        description = replace(description, strata=strata, event_code=code)
     return Data(
         LocalRows.split(chunk),
         X.space,

@@ -68,8 +68,13 @@ def vectors_of(y: Survival) -> dict[str, Any]:
     return {"time": y.time, "event": y.event} | {k: v for k, v in optional.items() if v is not None}
 
 
+def event_code(event: Any, name: str, n: int) -> int:
+    """As R's ``Surv`` reads a status: 2 marks an event if its values are 1 and 2."""
+    return 2 if np.array_equal(np.unique(_vector(event, name, n)), [1, 2]) else 1
+
+
 def read_spells(
-    vectors: Mapping[str, Any], named: Mapping[str, Factor], n: int
+    vectors: Mapping[str, Any], named: Mapping[str, Factor], n: int, code: int = 1
 ) -> tuple[Spells, Strata | None, tuple[str, ...]]:
     """Check the ``vectors`` of n rows, some of which may be ``named`` columns. Also give notes."""
 
@@ -79,7 +84,7 @@ def read_spells(
     if n == 0:
         raise ValueError("X has no rows, so there is nothing to work with")
     stop = _vector(vectors["time"], called("time"), n)
-    event = _events(vectors["event"], called("event"), n)
+    event = _events(vectors["event"], called("event"), n, code)
     start = None
     if "start" in vectors:
         start = _vector(vectors["start"], called("start"), n, scalar=True)
@@ -144,20 +149,22 @@ def _vector(value: Any, name: str, n: int, scalar: bool = False) -> np.ndarray:
     return per_row(Space(), value, name, n).copy()
 
 
-def _events(value: Any, name: str, n: int) -> np.ndarray:
+def _events(value: Any, name: str, n: int, code: int) -> np.ndarray:
     codes = _vector(value, name, n)
-    if (bad := (codes != 0) & (codes != 1)).any():
+    if (bad := (codes != code - 1) & (codes != code)).any():
         found = [int(v) if v.is_integer() else v for v in np.unique(codes).tolist()]
         remedy = f"pass {name} == k, where k is the code of the event of interest"
-        if set(found) <= {1, 2}:
+        if code == 2:
+            remedy = "code it as in the rows that were fitted"
+        elif set(found) <= {1, 2}:
             remedy = f"if 2 is an event and 1 is censored, as in R, pass {name} == 2"
         elif len(found) > 10:
             remedy = "check that the time and the event are not swapped"
         raise ValueError(
-            f"{first_where(bad, codes, name)}, but must be 1 for an event or 0 for a censored row. "
-            f"Its values are {listed(found, 5)}; {remedy}"
+            f"{first_where(bad, codes, name)}, but must be {code} for an event or {code - 1} for a "
+            f"censored row. Its values are {listed(found, 5)}; {remedy}"
         )
-    return codes == 1
+    return codes == code
 
 
 def _without_rounding(times: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

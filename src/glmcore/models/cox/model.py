@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...autodiff.request import Request
-from ...backend import Array, arithmetic, is_dask, to_numpy
+from ...backend import Array, anywhere, arithmetic, is_dask, to_numpy
 from ...data.call import Formula
 from ...data.checks import flag
 from ...data.dataset import Data
@@ -19,14 +19,14 @@ from ...data.survival import Survival
 from ...families import Cox
 from ...fitting.setup import Setup
 from ...fitting.start import given_start
-from ...fitting.steps import read_control
+from ...fitting.steps import MAX_ITER, read_control
 from ...operators.rows import Chunk
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control, Solution
 from ..model import Estimates, Model
 from .loss import PartialLikelihood
 from .result import CoxFit, result_of
-from .runaways import with_runaways
+from .runaways import at_bounds, with_runaways
 from .solving import diagnose_cox, set_up_cox, solve_cox
 
 _NOT_HERE = {
@@ -96,7 +96,11 @@ class CoxModel(Model):
         penalty: Callable[[], Penalty],
         description: Description,
     ) -> CoxFit:
-        return result_of(setup, with_runaways(setup, solution), notes, penalty, description)
+        control = read_control(setup, None, MAX_ITER)
+        found = at_bounds(setup, solution, control, penalty)
+        if anywhere(solution.converged & ~found.converged):  # which `diagnose` has not seen
+            notes += announce(diagnose_cox(setup, found, control))
+        return result_of(setup, with_runaways(setup, found), notes, penalty, description)
 
     def kinds_of_row(self, chunk: Chunk) -> np.ndarray:
         return to_numpy(chunk.y)

@@ -58,7 +58,7 @@ def spells_of(model: Description, X: Any, y: Any, n: int) -> Spells:
     found = {name: numbers(vector_of(value, name, X), name) for name, value in vectors.items()}
     if strata is not None or model.strata is not None:
         found |= {f"strata {k}": v for k, v in _strata_columns(model, X, strata, n).items()}
-    return read_spells(found, {}, n)[0]
+    return read_spells(found, {}, n, model.event_code if y is None else 1)[0]
 
 
 def _strata_columns(model: Description, X: Any, given: Any, n: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Coefficients that run to infinity, in the cases where no step of the solver shows it.
+"""Coefficients that run to infinity or to a bound, where no step of the solver shows it.
 
 If a level's only row has the first event, one Newton step takes it so far that its share of the
 risk rounds to 1. The gradient is then zero, as at an optimum. But whether there is an optimum
@@ -8,14 +8,19 @@ for each pair of rows. Only those that a trial direction breaks are written down
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import Array, anywhere, to_numpy
 from ...backend.linalg import diagonal, total
 from ...fitting.setup import Setup
+from ...solvers.curvature import Curvature
+from ...solvers.penalty import Penalty
 from ...solvers.problem import lopsided
-from ...solvers.stopping import Solution
+from ...solvers.stopping import Control, Solution
+from ...solvers.working_set import solve
 from .cover import Risks
 from .loss import PartialLikelihood
 
@@ -28,22 +33,52 @@ _TIGHT = {"primal_feasibility_tolerance": LEVEL / 10, "dual_feasibility_toleranc
 
 def with_runaways(setup: Setup, solution: Solution) -> Solution:
     """``solution``, which has not converged if any such direction exists."""
-    problem, penalty, space, xp = (
-        setup.problem,
-        setup.penalty,
-        setup.problem.space,
-        setup.problem.space.xp,
-    )
-    lower, upper = penalty.bounds
-    free = penalty.weightless & ((lower == -math.inf) | (upper == math.inf)) & ~setup.empty
+    space, xp, (lower, upper) = setup.problem.space, setup.problem.space.xp, setup.penalty.bounds
+    found = _directions(setup, solution, lower == -math.inf, upper == math.inf)
+    if found is None:
+        return solution
+    diverging = solution.diverging | (space.asarray(np.sign(found)) != 0)
+    converged = solution.converged & ~xp.any(diverging, axis=-1, keepdims=True)
+    return solution._replace(converged=converged, diverging=diverging)
+
+
+def at_bounds(
+    setup: Setup, solution: Solution, control: Control, penalty: Callable[[], Penalty]
+) -> Solution:
+    """If a bound ends such a direction, the optimum is on that bound: go there, and solve on."""
+    problem, space, (lower, upper) = setup.problem, setup.problem.space, setup.penalty.bounds
+    xp = space.xp
+    for _ in range(0 if setup.penalty.lower is None else problem.size):  # each meets a bound
+        theta = setup.to_plain(solution.point.theta)
+        down, up = (solution.converged & room for room in (theta > lower, theta < upper))
+        if (found := _directions(setup, solution, down, up)) is None:
+            break
+        way = space.asarray(found)
+        ends = xp.where(way > 0, upper, lower)
+        lengths = xp.where(way != 0, (ends - theta) / way, math.inf)
+        length = xp.min(lengths, axis=-1, keepdims=True)
+        if not anywhere(moves := length < math.inf):
+            break
+        moved = xp.where(lengths == length, ends, theta + length * way)
+        theta = xp.where(moves, setup.from_plain(moved), solution.point.theta)
+        steps = replace(control, max_iter=xp.where(moves, control.max_iter - solution.n_iter, 0.0))
+        further = solve(Curvature(problem), penalty(), problem.evaluate(theta), steps)
+        solution = further.after(solution, moves)
+    return solution
+
+
+def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.ndarray | None:
+    """One for each member, or zeros, if coefficients may go ``down`` and ``up`` as marked."""
+    problem, penalty, space = setup.problem, setup.penalty, setup.problem.space
+    xp, free = space.xp, penalty.weightless & (down | up) & ~setup.empty
     free = free if penalty.matrix is None else free & (diagonal(penalty.matrix) == 0)
     if not anywhere(free):
-        return solution
+        return None
     loss: PartialLikelihood = problem.loss  # type: ignore[assignment]
     theta, chunk = solution.point.theta, setup.centred_rows("a Cox fit")
     (eta,) = chunk.predictors(theta)
     if not anywhere(~solution.converged | _has_faded_rows(loss, eta)):
-        return solution
+        return None
 
     effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * problem.spreads, -1.0))
     effects = effects.reshape(-1, problem.size).max(axis=0)
@@ -55,9 +90,7 @@ def with_runaways(setup: Setup, solution: Solution) -> Solution:
     doubtful = ~to_numpy(solution.converged)[..., 0] | _is_soft(setup, gram, free, index)
 
     found = np.zeros(theta.shape)
-    ends = [
-        to_numpy(free & xp.isinf(bound))[..., index] * s for bound, s in ((lower, -1), (upper, 1))
-    ]
+    ends = [to_numpy(free & allowed)[..., index] * s for allowed, s in ((down, -1), (up, 1))]
     bounds = np.broadcast_to(np.stack(ends, axis=-1), (*doubtful.shape, count, 2))
     live = np.broadcast_to(to_numpy(loss.weights) > 0, (*doubtful.shape, problem.n))
     for at in map(tuple, np.argwhere(doubtful)):
@@ -65,11 +98,9 @@ def with_runaways(setup: Setup, solution: Solution) -> Solution:
         if key not in loss.runaways:
             X = to_numpy(loss.given.designs[0].values(space.indices(index)))
             X = np.broadcast_to(X, (*doubtful.shape, *X.shape[-2:]))[at].astype(float)
-            loss.runaways[key] = _way_out(loss, X, live[at], bounds[at]) != 0
+            loss.runaways[key] = _way_out(loss, X, live[at], bounds[at])
         found[at][index] = loss.runaways[key]
-    diverging = solution.diverging | (space.asarray(found) != 0)
-    converged = solution.converged & ~xp.any(diverging, axis=-1, keepdims=True)
-    return solution._replace(converged=converged, diverging=diverging)
+    return found if found.any() else None
 
 
 def _has_faded_rows(loss: PartialLikelihood, eta: Array) -> Array:
@@ -93,7 +124,7 @@ def _is_soft(setup: Setup, gram: Array, free: Array, index: np.ndarray) -> np.nd
 def _way_out(
     loss: PartialLikelihood, X: np.ndarray, live: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
-    """Such a direction within ``bounds (k, 2)``, in units of typical gaps; or zeros."""
+    """Such a direction with the signs that ``bounds (k, 2)`` allow; or zeros."""
     from scipy.optimize import linprog  # which is slow to import
 
     # Within a block only differences count. Those of neighbours are not swayed by far rows.
@@ -102,7 +133,7 @@ def _way_out(
     steps = abs(np.diff(X[rows], axis=0))[np.diff(codes[rows]) == 0]
     middles = (np.searchsorted(codes[rows], codes, side=side) for side in ("left", "right"))
     X = np.where(live[:, None], X - X[rows.take(sum(middles) // 2, mode="clip")], 0.0)
-    X /= [np.median(step[step > 0]) if step.any() else 1.0 for step in steps.T]
+    X /= (units := [np.median(step[step > 0]) if step.any() else 1.0 for step in steps.T])
     events, none = np.flatnonzero(live & loss.timeline.event), np.zeros(len(bounds))
 
     # Each event less the mean of its risk set: if no pair is out of order, this gains with any.
@@ -117,7 +148,7 @@ def _way_out(
         gaps = _gaps(loss, X, live, events, direction)
         if not len(broken := np.flatnonzero(_shares(gaps, direction) < -LEVEL)):
             gains = _shares(_gaps(loss, X, live, events, -direction), direction) > LEVEL**0.5
-            return direction if gains.any() else none
+            return direction / units if gains.any() else none
         new = np.unique(gaps[broken[:: math.ceil(len(broken) / (8 * len(bounds)))]], axis=0)
         cuts = np.vstack([cuts, new / abs(new).max(axis=1, keepdims=True)])
     return none

@@ -502,3 +502,8 @@ def test_a_loss_that_falls_all_the_way_to_a_bound_ends_on_it(size, bound):
     for l1, found in ((0, fit(wide, Y, "cox", **limits)), (2, path[0])):
         assert found.converged and found.coef[3:].tolist() == [-bound, bound]
         close(found.coef[:3], fit(X[rest], rows(Y, rest), "cox", l1=l1).coef, 1e-5)
+
+
+def test_weights_by_label_are_refused_with_a_remedy():
+    with pytest.raises(ValueError, match="weights is a dict.*one number a row"):
+        fit(X, Y, "cox", weights={True: 2, False: 1})

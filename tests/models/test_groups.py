@@ -298,3 +298,10 @@ def test_under_jit_with_a_gradient(data):
     assert_allclose(
         gradient, [(size(amounts + h) - size(amounts)) / 1e-6 for h in steps], atol=1e-7
     )
+
+
+def test_a_refit_measures_a_kept_categorical_from_its_reference(frame):
+    found = glmcore.fit("y ~ age + region", frame, "poisson", groups="terms", l1_group=1.0).refit()
+    plain = glmcore.fit("y ~ age + region", frame, "poisson")
+    assert_allclose(found.coef, np.insert(plain.coef, 1, 0), atol=1e-8)
+    assert not any("collinear" in note for note in found.notes)

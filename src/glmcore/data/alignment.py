@@ -52,6 +52,11 @@ def align(
     """
     designs = {name: _design(X, name, drop) for name, X in designs.items()}
     tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
+    if isinstance(vectors.get("weights"), dict):
+        raise ValueError(
+            "weights is a dict, but must have one number a row; to weigh classes, pass "
+            "[weights[label] for label in y]"
+        )
     check_indexes({name: table.frame for name, table in tables.items()} | vectors)
     vectors = {name: as_vector(value, name) for name, value in vectors.items()}
     frame, learned = next((table.frame for table in tables.values()), None), {}

@@ -19,6 +19,7 @@ from .fitted import Fitted
 from .inference import Inference, Test, chi_squared, level_doubts
 from .plots import forest
 from .plots.effect_plot import effect_plot
+from .references import left_out
 from .reports.anova import anova
 from .reports.contrasts import contrasts
 from .reports.effects import marginal_effects
@@ -162,13 +163,14 @@ class Result(Fitted):
         """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
 
         Its standard errors treat those columns as given. They are too hopeful, because the same
-        data chose them. An additive model keeps its smoothing and its ``l2``.
+        data chose them. An additive model keeps its smoothing and its ``l2``. A categorical that
+        was kept as a group is measured from its reference level again.
         """
         refuse_gradient(self._parts[0].coef, "the fit to refit")
         optimum = self._statistics.optimum
         with arithmetic(self._space):
             optimum.check_unchanged()
-            penalty = self._unpenalized().pin(optimum.penalty.kinked & (optimum.theta == 0))
+            penalty = self._unpenalized().pin(left_out(optimum))
             gone = (*SELECTING, *["l2"] * (penalty.l2 is None))
             model = self._description.without_penalties(gone)
             data = replace(optimum.setup.data, description=model)

@@ -59,3 +59,21 @@ def test_a_kept_matrix_serves_a_batch_with_a_loss_that_is_not_convex(rng):
     fit = glmcore.fit(*jax.device_put((X, y)), "gaussian", link="log", l2=5.0)
     assert fit.converged.all()
     np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-6)
+
+
+def test_a_wide_path_reuses_its_working_set_and_its_matrix(rng, calls):
+    X = rng.normal(size=(330, 700))
+    y = 1.0 * (rng.logistic(X[:, :8].sum(axis=1)) > 0)
+    expected = glmcore.fit_path(X, y, "binomial", n_penalties=20, min_ratio=0.3)
+    path = glmcore.fit_path(*jax.device_put((X, y)), "binomial", l1=expected.l1)
+    jax.effects_barrier()
+    assert path.converged.all()
+    np.testing.assert_allclose(path.coef, expected.coef, atol=1e-6)
+    assert 0 < calls.count("gram") < 10
+
+
+def test_a_first_small_fit_compiles_few_programs(rng, caplog):
+    X, y = jax.device_put((rng.normal(size=(211, 17)), 1.0 * rng.poisson(2, 211)))
+    with jax.log_compiles():
+        glmcore.fit(X, y, "poisson", l1=5.0)
+    assert 0 < caplog.text.count("Finished XLA compilation") <= 50

@@ -97,7 +97,8 @@ def _compiled(function: Callable[..., Any], form: Any, is_small: bool) -> Callab
 def _quick_options(is_small: bool) -> dict[str, Any] | None:
     """XLA's older generator of CPU code takes half the time. Not every version has the switch."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    options |= {"xla_backend_optimization_level": 0} if is_small else {}
+    if is_small:  # by default the code is made in 32 pieces, each with its own overhead
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
     try:
         sys.modules["jax"].jit(lambda: 0, compiler_options=options)()
     except (RuntimeError, TypeError, ValueError):

@@ -59,7 +59,12 @@ def is_traced(x: Any) -> bool:
 
 def is_compiling() -> bool:
     """Whether JAX is recording a program, in which even constants give tracers."""
-    return "jax" in sys.modules and is_traced(sys.modules["jax"].numpy.negative(0))
+    return "jax" in sys.modules and is_traced(_empty_program()())
+
+
+@cache
+def _empty_program() -> Any:
+    return sys.modules["jax"].jit(lambda: 0)
 
 
 def is_dask(x: Any) -> bool:

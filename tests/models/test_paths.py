@@ -263,3 +263,13 @@ def test_folds_count_the_callers_rows_when_some_are_dropped(rng):
         frame = dict(zip("abc", X.T))
         cv = glmcore.cross_validate(frame, y, "poisson", folds=folds, l1=[1.0], missing="drop")
         assert_allclose(cv.mean_deviance, expected.mean_deviance)
+
+
+@pytest.mark.parametrize("groups", [None, [0, 0, 1]])
+def test_a_path_of_a_loss_that_is_not_convex_begins_at_zero_without_an_intercept(rng, groups):
+    X = rng.uniform(1, 2, (60, 3))
+    y, options = np.exp(X.sum(axis=1) / 2), {"link": "log", "intercept": False, "groups": groups}
+    path = glmcore.fit_path(X, y, n_penalties=2, min_ratio=0.999, **options)
+    assert not path.coef[0].any() and path.coef[1].any()
+    if groups is None:
+        assert path.l1[0] == pytest.approx(abs(X.T @ (y - 1)).max())

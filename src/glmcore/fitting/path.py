@@ -187,8 +187,13 @@ def _null_fit(
     """The fit with every penalized coefficient at zero, and the least grid value that gives it."""
     xp, penalty = setup.problem.space.xp, penalty_at(setup, plan, 1.0)
     penalized = setup.penalty.kinked
-    # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
     reachable = not bool(xp.any(penalized & (point.theta != 0)))
+    if not reachable:  # the start of a loss that is not convex may have left zero by choice
+        zeroed = setup.problem.evaluate(penalty.pin(penalized).project(point.theta))
+        # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
+        if reachable := bool(xp.all(zeroed.usable() & ~(penalized & (zeroed.theta != 0)))):
+            curvature.forget()
+            point = curvature.evaluate(zeroed.theta)
     steps = control if reachable else replace(control, max_iter=0)
     null = solve(curvature, penalty.pin(penalized), point, steps)
     bare = certify(setup.problem, penalty.without_norms(), null.point)

@@ -117,7 +117,9 @@ def walk(
     positive = [grid[i] for i in order if grid[i] > 0]
     above = [t for t in positive if plan.l1_share and has_null and t >= largest]
     below, at = positive[len(above) :], partial(penalty_at, setup, plan)
-    guesses = guide and partial(guide.guesses, setup, order[len(above) : len(positive)])
+    guesses = (
+        None if guide is None else partial(guide.guesses, setup, order[len(above) : len(positive)])
+    )
     solved = [*_ticking([null] * len(above), tick)]
     found = [*_ticking(solve_path(curvature, below, at, null.point, control, guesses), tick)]
     if isinstance(curvature.problem, Condensed):

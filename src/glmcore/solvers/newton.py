@@ -82,7 +82,8 @@ def _iterate(
         return found
     some, done = Members.where(tally.running), int(xp.max(tally.n_iter)) + 1
     fewer = Curvature(problem.members(some), curvature.bold)
-    rest = _iterate(fewer, penalty.members(some), *of_members((last, control), some), done=done)
+    last, control = of_members((last, control), some)
+    rest = _iterate(fewer, penalty.members(some), last, control, done)
     return rejoined(rest, found, some)
 
 

@@ -23,6 +23,8 @@ PUBLIC += [f".compat.statsmodels.{name}" for name in ("families", "families.link
 INTERNAL = {"convex", "convex_links", "escape", "evaluate", "least_loss", "log_terms", "mean"}
 INTERNAL |= {"mean_interval", "start", "symmetric", "walls", "weighted_saturated", "with_shape"}
 INTERNAL |= {"quadratic"}
+# What a family that is its own distribution has in order to pass for a `Family`.
+STAND_IN = {"contains", "distribution", "has_dispersion", "link", "name"}
 PINNED = Path(__file__).with_name("public_interface.txt")
 
 
@@ -117,6 +119,7 @@ def interface():
             members = {m for kind in ours for m in [*vars(kind), *inspect.get_annotations(kind)]}
             if value.__module__.startswith("glmcore.families"):
                 members = set() if len(ours) > 1 else members - INTERNAL
+                members -= STAND_IN if name in ("Cox", "Multinomial") else set()
             for member in sorted(m for m in members if m[0] != "_" and not m.endswith("_request")):
                 found = getattr(value, member, None)
                 yield f"{path}.{member}" + (signature(found) if inspect.isfunction(found) else "")

@@ -133,7 +133,7 @@ class Splits:
             index = np.flatnonzero(self.splits[k][1])
             blocks = runs(len(index), max(BLOCK // max(count, min(test.leading.shape[-1], 512)), 1))
             parts = (test.rows(space.indices(index[block])) for block in blocks)
-            return sum(self.model.held_out(part, part, estimates) for part in parts)[:, 0]
+            return sum(self.model.held_out(part, part, estimates)[:, 0] for part in parts)
         some = ([(b[run, ...], a[run]) for b, a in estimates] for run in runs(count, AT_ONCE))
         return space.xp.concat([self.model.held_out(train, test, own)[:, 0] for own in some])
 

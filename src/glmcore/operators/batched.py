@@ -29,7 +29,7 @@ class Batched(Operator):
     """A batch of separate matrices of one shape, in row-major order."""
 
     def __init__(self, members: Sequence[Operator], batch: tuple[int, ...]) -> None:
-        self.members, self.batch = members, batch
+        self.matrices, self.batch = members, batch
         self.shape, self.space = (*batch, *members[0].shape), members[0].space
         self.gram_width = min(member.gram_width for member in members)
 
@@ -46,10 +46,10 @@ class Batched(Operator):
         return self._each("squares", weights)
 
     def columns(self, index: Array) -> Operator:
-        return Batched([member.columns(index) for member in self.members], self.batch)
+        return Batched([member.columns(index) for member in self.matrices], self.batch)
 
     def values(self, index: Array) -> Array:
-        xp, blocks = self.space.xp, [member.values(index) for member in self.members]
+        xp, blocks = self.space.xp, [member.values(index) for member in self.matrices]
         return xp.reshape(xp.stack(blocks), (*self.batch, *blocks[0].shape))
 
     def _each(self, method: str, vectors: Array) -> Array:
@@ -59,7 +59,7 @@ class Batched(Operator):
         for at in itertools.product(*map(range, batch)):
             own = [i % size for i, size in zip(at[-len(self.batch) :], self.batch)]
             number = flat_index(own, self.batch)
-            results.append(getattr(self.members[number], method)(vectors[(*at, ...)]))
+            results.append(getattr(self.matrices[number], method)(vectors[(*at, ...)]))
         return xp.reshape(xp.stack(results), (*batch, *results[0].shape))
 
 

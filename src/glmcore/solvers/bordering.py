@@ -6,7 +6,7 @@ leaves, A loses the same with ``W = A[S]`` and ``C = A[S, S]``.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..backend import Array, Space, namespace
 from ..backend.linalg import cholesky, diagonal
@@ -15,7 +15,8 @@ from .costs import READ, STEP, factor_cost
 from .problem import lopsided
 
 
-class Bordered(NamedTuple):
+@dataclass(frozen=True)
+class Bordered:
     """A, as the inverse that ``base`` applies plus ``rows' diag(signs) rows``."""
 
     base: Callable[[Array], Array]
@@ -38,27 +39,29 @@ def bordered(
     one_solve = READ * (size**2 + rank * matrix.shape[0]) / 2
     if STEP / 2 + (changes + 4) * one_solve > factor_cost(size) / 2 or 3 * rank > size:
         return None
-    if not isinstance(solver, Bordered):
+    if isinstance(solver, Bordered):
+        found = solver
+    else:  # a base that is nearly singular would leave only rounding when it is corrected
         probe = xp.where(old, xp.sqrt(scales) * xp.cos(xp.cumulative_sum(1 + 0 * scales) ** 2), 0.0)
         if not float(xp.max(probe * solver(probe))) < lopsided(space):
             return None
-        solver = Bordered(solver, space.zeros(0, matrix.shape[0]), space.zeros(0), old)
+        found = Bordered(solver, space.zeros(0, matrix.shape[0]), space.zeros(0), old)
     for sign, changed in ((-1.0, old & ~new), (1.0, new & ~old)):
         (index,) = xp.nonzero(changed)
         if index.shape[0] == 0:
             continue
         units = xp.astype(index[:, None] == space.arange(0, matrix.shape[0]), space.dtype)
         if sign < 0:
-            W = solver(units)
+            W = found(units)
             factor = cholesky(W[:, index])
         else:
-            W = solver(matrix[index, :] * xp.astype(solver.free, space.dtype)) - units
+            W = found(matrix[index, :] * xp.astype(found.free, space.dtype)) - units
             factor = cholesky(-W @ matrix[index, :].mT)
         if factor is None or (
             sign > 0 and bool(xp.any(diagonal(factor) ** 2 * lopsided(space) < scales[index]))
         ):
             return None
-        rows = xp.concat([solver.rows, xp.linalg.inv(factor) @ W])
-        signs = xp.concat([solver.signs, space.full(sign, index.shape[0])])
-        solver = Bordered(solver.base, rows, signs, solver.free ^ changed)
-    return solver
+        rows = xp.concat([found.rows, xp.linalg.inv(factor) @ W])
+        signs = xp.concat([found.signs, space.full(sign, index.shape[0])])
+        found = Bordered(found.base, rows, signs, found.free ^ changed)
+    return found

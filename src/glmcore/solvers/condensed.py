@@ -21,7 +21,7 @@ class Condensed(Problem):
     @classmethod
     def at(cls, problem: Problem, anchor: Point) -> "Condensed":
         own = {field.name: getattr(problem, field.name) for field in fields(problem)}
-        return cls(**own | {"gram_width": problem.size, "sliceable": False}, anchor=anchor)
+        return replace(cls(**own, anchor=anchor), gram_width=problem.size, sliceable=False)
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
         return _expanded(theta, self.anchor)

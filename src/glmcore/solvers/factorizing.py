@@ -93,5 +93,5 @@ def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Solver:
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
     if is_traced(scaled):  # JAX's LU brings a loop to compile
-        return Factor.of(scaled, scale)
+        return Factor.of(scaled, scale)  # type: ignore[return-value]
     return lambda b: scale * solve(scaled, scale * b)

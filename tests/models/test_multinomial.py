@@ -312,3 +312,13 @@ def test_a_wide_fit_has_errors_for_small_terms_unless_it_is_penalized():
 def test_a_very_weak_lasso_converges_on_classes_that_are_nearly_separated():
     iris = pytest.importorskip("sklearn.datasets").load_iris()
     assert fit(iris.data, iris.target, l1=1e-6).converged
+
+
+def test_a_lasso_on_unix_times_keeps_the_digits_of_its_statistics():
+    far, near = (glmcore.fit_path(X + at, Y, "multinomial", n_penalties=8) for at in (1.7e11, 0))
+    assert_allclose([f.deviance for f in far], [f.deviance for f in near], 1e-5)
+
+
+def test_a_refit_of_groups_has_reference_levels_again():
+    found, plain = fit(FORMULA, FRAME, groups="terms", l1_group=0.1).refit(), fit(FORMULA, FRAME)
+    assert_allclose(found.coef, np.insert(plain.coef, 2, 0, axis=1), atol=1e-7)

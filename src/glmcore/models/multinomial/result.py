@@ -27,6 +27,7 @@ from ...results.inference import Inference, Test, level_doubts
 from ...results.optimum import Optimum
 from ...results.part import Part
 from ...results.plots.effect_plot import effect_plot
+from ...results.references import left_out
 from ...results.reports.contrasts import contrasts
 from ...results.reports.effects import marginal_effects
 from ...results.reports.samples import sample
@@ -222,7 +223,7 @@ class MultinomialFit(Result):
         optimum, xp, count = self._statistics.optimum, self._space.xp, len(self._parts)
         with arithmetic(self._space):
             optimum.check_unchanged()
-            unused = by_predictor(optimum.penalty.kinked & (optimum.theta == 0), count)
+            unused = by_predictor(left_out(optimum), count)
             model = self._description.without_penalties((*SELECTING, "l2"))
             fit = self._solved(unpenalized(optimum.setup, model, xp.all(unused, axis=0)))
         caution = ("the same data chose these columns, so the p-values are too small",)
@@ -439,6 +440,14 @@ def result_of(
         if any(layout.center is not setup.layouts[0].center for layout in setup.layouts):
             setup = setup.centred_as(setup)
         theta = join(setup, xp.moveaxis(coef, -2, 0), xp.moveaxis(intercept, -1, 0))
+        if setup.layouts[0].center is not None:
+            # A lasso's coefficients do not sum to zero, so a far column gives all predictors a huge
+            # common part, which would round away the digits of the fit's statistics.
+            each, width = by_predictor(theta, len(setup.layouts)), setup.problem.widths[0]
+            is_lasso = xp.any(given.kinked, axis=-1, keepdims=True)
+            common = xp.where(is_lasso, xp.mean(each[..., :1], axis=0), 0.0)
+            is_intercept = setup.problem.space.arange(0, theta.shape[-1]) % width == 0
+            theta = xp.where(is_intercept, theta - common, theta)
     optimum = (Optimum if reference else Symmetric)(setup, penalty, theta, solution.point.loss)
     converged, n_iter, optimality = solution.verdict()
     return MultinomialFit(

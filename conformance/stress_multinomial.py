@@ -100,7 +100,7 @@ def residual(case, coef, intercept):
     P = np.exp(eta - eta.max(axis=1, keepdims=True))
     P /= P.sum(axis=1, keepdims=True)
     R = P - case.counts / np.maximum(trials, 1)[:, None]
-    Z = X - w @ X / w.sum() * case.intercept
+    Z = X - w @ X / w.sum(dtype=X.dtype) * case.intercept
     Z = np.column_stack([np.full(len(X), float(case.intercept)), Z * (abs(Z) > 1e-17 * abs(X))])
     norms = np.sqrt(w @ np.where(Z.any(axis=0), Z, 1) ** 2)  # a matrix may tie in an empty column
     # Rounding the estimates to their dtype moves each predictor by this much.

@@ -32,16 +32,48 @@ HARM, GAIN = 1e-8, 1e-6
 
 def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: Array) -> Solution:
     """``found``, with no claim of convergence for those ``members`` that have no optimum."""
-    problem, space, (lower, upper) = setup.problem, setup.problem.space, penalty.bounds
-    free = members & penalty.weightless & ((lower == -math.inf) | (upper == math.inf))
+    space, (lower, upper) = setup.problem.space, penalty.bounds
+    down, up = members & (lower == -math.inf), members & (upper == math.inf)
+    _, diverging, hopeless = _ways_out(setup, penalty, found, members, down, up, down | up)
+    converged = to_numpy(found.converged) & ~hopeless & ~diverging.any(axis=-1, keepdims=True)
+    converged, diverging = (space.asarray(1.0 * mask) != 0 for mask in (converged, diverging))
+    return found._replace(converged=converged, diverging=found.diverging | diverging)
+
+
+def towards_bounds(
+    setup: Setup, penalty: Penalty, members: Array, found: Solution, down: Array, up: Array
+) -> np.ndarray | None:
+    """The `Directions` of a loss that is a sum over rows."""
+    lower, upper = penalty.bounds
+    ended = (down & (lower > -math.inf)) | (up & (upper < math.inf))
+    way, _, _ = _ways_out(setup, penalty, found, members, down, up, ended)
+    return way if way.any() else None
+
+
+def _ways_out(
+    setup: Setup,
+    penalty: Penalty,
+    found: Solution,
+    members: Array,
+    down: Array,
+    up: Array,
+    wanted: Array,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A d for each member, the parameters that take part, and the members too wide to have none.
+
+    Parameters may go ``down`` and ``up`` as marked. A predictor with no ``wanted`` one is skipped.
+    """
+    problem = setup.problem
+    free = members & penalty.weightless & (down | up)
     if penalty.matrix is not None:
         free = free & (diagonal(penalty.matrix) == 0)
-    loose, converged = to_numpy(free), to_numpy(found.converged).copy()
+    loose, wanted = to_numpy(free), to_numpy(free & wanted)
+    way, hopeless = np.zeros(loose.shape), np.zeros((*loose.shape[:-1], 1), bool)
     diverging, anyone = np.zeros_like(loose), np.sum(loose.reshape(-1, problem.size), 0)
     for k, layout in enumerate(setup.layouts):
         index = layout.start + np.flatnonzero(anyone[layout.start : layout.first + layout.p])
         # The steps always show an intercept that runs away alone.
-        if not (index >= layout.first).any() or not problem.by_rows:
+        if not wanted[..., index[index >= layout.first]].any() or not problem.by_rows:
             continue
         violation = penalty.violation(found.point.theta, found.point.gradient)
         test = partial(_may_escape, k, index, layout.start)
@@ -51,17 +83,19 @@ def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: A
             continue
         if not _is_affordable(setup, len(index)):
             # As many free parameters as rows can nearly always separate them.
-            converged &= ~(unproven & (loose[..., index].sum(axis=-1) >= problem.n))[..., None]
+            hopeless |= (unproven & (loose[..., index].sum(axis=-1) >= problem.n))[..., None]
             continue
         rows = setup.data.rows.map(_on_host, problem.loss, k, index - layout.first)
-        limits = np.stack([loose & np.isinf(to_numpy(bound)) for bound in (lower, upper)], axis=-1)
+        limits = np.stack([loose & to_numpy(allowed) for allowed in (down, up)], axis=-1)
         for at in map(tuple, np.argwhere(unproven)):
             box = limits[at][index] * np.array([-1.0, 1.0])
             centred = index[0] < layout.first and box[0].all()
-            diverging[at][index] = _way_out(rows.map(_member, loose.shape[:-1], at), box, centred)
-    converged &= ~diverging.any(axis=-1, keepdims=True)
-    converged, diverging = (space.asarray(1.0 * mask) != 0 for mask in (converged, diverging))
-    return found._replace(converged=converged, diverging=found.diverging | diverging)
+            part = rows.map(_member, loose.shape[:-1], at)
+            way[at][index], diverging[at][index] = _way_out(part, box, centred)
+        if layout.center is not None:  # theta's intercept goes with the centred columns
+            coef = way[..., layout.first : layout.first + layout.p]
+            way[..., layout.start] += np.sum(coef * to_numpy(layout.center), axis=-1)
+    return way, diverging, hopeless
 
 
 def if_confirmed(setup: Setup, penalty: Penalty, found: Solution) -> Solution:
@@ -160,8 +194,8 @@ def _member(part: _Part, batch: tuple[int, ...], at: tuple[int, ...]) -> _Part:
     return _Part(X[live].astype(float), way[live], live[live])
 
 
-def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> np.ndarray:
-    """The columns that take part in the d within ``box`` that gains most, if any gains at all.
+def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The d with the signs of ``box`` that gains most, or zeros; and the columns that take part.
 
     Only the rows that have objected to some earlier d become constraints, so there are few.
     """
@@ -175,7 +209,8 @@ def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> np.ndarray:
         np.quantile(v[v > 0], 0.1, method="lower") if v.any() else 0 for v in abs(sample - centre).T
     ]
     largest = np.max(rows.sum(_largest, centre)[1], axis=0)
-    rows = rows.map(_balanced, centre, np.where(sizes, sizes, largest + (largest == 0)))
+    units = np.where(sizes, sizes, largest + (largest == 0))
+    rows = rows.map(_balanced, centre, units)
     (wish,), known = rows.sum(_wish), np.zeros((0, len(box)))
     d = np.where(wish > 0, box[:, 1], box[:, 0])
     for _ in range(ROUNDS):
@@ -183,12 +218,14 @@ def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> np.ndarray:
             break
         harms = np.concatenate(rows.sum(_harms, d, most)[1])
         if not (harms @ d > HARM).any():
-            return abs(d) > 1e-3 * abs(d).max()
+            way = np.where(abs(d) > HARM / 10, d, 0.0) / units
+            way[0] -= way @ centre
+            return way, abs(d) > 1e-3 * abs(d).max()
         known = np.r_[known, harms[np.argsort(-harms @ d)[:most]]]
         options = {"primal_feasibility_tolerance": HARM / 10}
         found = optimize.linprog(-wish, known, np.zeros(len(known)), bounds=box, options=options)
         d = found.x if found.success else 0 * d
-    return np.zeros(len(box), bool)
+    return np.zeros(len(box)), np.zeros(len(box), bool)
 
 
 def _sample(part: _Part, most: int) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -8,6 +8,7 @@ model hints at either, the problem is posed again in terms of the rows that bend
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from ..backend import Array, fused, namespace, side_by_side
 from ..backend.linalg import dot
@@ -19,7 +20,8 @@ from ..solvers.penalty import Penalty, soft_threshold
 from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
-from .existence import if_confirmed, unless_separated
+from .bounds import at_bounds
+from .existence import if_confirmed, towards_bounds, unless_separated
 from .setup import FAR, Setup, _centre
 
 ROUNDS = 8  # each uncovers far rows of one order of magnitude, or more
@@ -71,7 +73,9 @@ def refocus(
         solution = if_confirmed(setup, solved, solution)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
     faded = suspect & (solution.optimality <= control.tol**0.5) & ~separated
-    return setup, unless_separated(setup, solved, solution, faded)
+    solution = unless_separated(setup, solved, solution, faded)
+    directions = partial(towards_bounds, setup, solved, faded)
+    return setup, at_bounds(setup, solution, control, lambda: solved, directions)
 
 
 def _second_look(

@@ -26,7 +26,7 @@ from ...solvers.stopping import Control, Solution
 from ..model import Estimates, Model
 from .loss import PartialLikelihood
 from .result import CoxFit, result_of
-from .runaways import at_bounds, with_runaways
+from .runaways import with_bounds_met, with_runaways
 from .solving import diagnose_cox, set_up_cox, solve_cox
 
 _NOT_HERE = {
@@ -97,7 +97,7 @@ class CoxModel(Model):
         description: Description,
     ) -> CoxFit:
         control = read_control(setup, None, MAX_ITER)
-        found = at_bounds(setup, solution, control, penalty)
+        found = with_bounds_met(setup, solution, control, penalty)
         if anywhere(solution.converged & ~found.converged):  # which `diagnose` has not seen
             notes += announce(diagnose_cox(setup, found, control))
         return result_of(setup, with_runaways(setup, found), notes, penalty, description)

@@ -9,18 +9,17 @@ for each pair of rows. Only those that a trial direction breaks are written down
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...backend import Array, anywhere, to_numpy
 from ...backend.linalg import diagonal, total
+from ...fitting.bounds import at_bounds
 from ...fitting.setup import Setup
-from ...solvers.curvature import Curvature
 from ...solvers.penalty import Penalty
 from ...solvers.problem import lopsided
 from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve
 from .cover import Risks
 from .loss import PartialLikelihood
 
@@ -42,29 +41,11 @@ def with_runaways(setup: Setup, solution: Solution) -> Solution:
     return solution._replace(converged=converged, diverging=diverging)
 
 
-def at_bounds(
+def with_bounds_met(
     setup: Setup, solution: Solution, control: Control, penalty: Callable[[], Penalty]
 ) -> Solution:
-    """If a bound ends such a direction, the optimum is on that bound: go there, and solve on."""
-    problem, space, (lower, upper) = setup.problem, setup.problem.space, setup.penalty.bounds
-    xp = space.xp
-    for _ in range(0 if setup.penalty.lower is None else problem.size):  # each meets a bound
-        theta = setup.to_plain(solution.point.theta)
-        down, up = (solution.converged & room for room in (theta > lower, theta < upper))
-        if (found := _directions(setup, solution, down, up)) is None:
-            break
-        way = space.asarray(found)
-        ends = xp.where(way > 0, upper, lower)
-        lengths = xp.where(way != 0, (ends - theta) / way, math.inf)
-        length = xp.min(lengths, axis=-1, keepdims=True)
-        if not anywhere(moves := length < math.inf):
-            break
-        moved = xp.where(lengths == length, ends, theta + length * way)
-        theta = xp.where(moves, setup.from_plain(moved), solution.point.theta)
-        steps = replace(control, max_iter=xp.where(moves, control.max_iter - solution.n_iter, 0.0))
-        further = solve(Curvature(problem), penalty(), problem.evaluate(theta), steps)
-        solution = further.after(solution, moves)
-    return solution
+    """If a bound ends such a direction, the optimum is on that bound."""
+    return at_bounds(setup, solution, control, penalty, partial(_directions, setup))
 
 
 def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.ndarray | None:

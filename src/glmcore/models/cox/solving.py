@@ -14,7 +14,7 @@ from ...solvers.problem import Point, Problem
 from ...solvers.stopping import Control, Solution
 from .centring import within
 from .loss import PartialLikelihood
-from .runaways import at_bounds, with_runaways
+from .runaways import with_bounds_met, with_runaways
 
 _BASELINE = (
     ". Here the baseline hazard is the intercept, so a column is also collinear if it is constant "
@@ -51,7 +51,9 @@ def solve_cox(
 ) -> tuple[Setup, Solution, list[Warning]]:
     """`solve_model`, and what is amiss."""
     setup, solution = solve_model(setup, setup.data.description.family, control, start)
-    solution = with_runaways(setup, at_bounds(setup, solution, control, lambda: setup.penalty))
+    solution = with_runaways(
+        setup, with_bounds_met(setup, solution, control, lambda: setup.penalty)
+    )
     return setup, solution, diagnose_cox(setup, solution, control)
 
 

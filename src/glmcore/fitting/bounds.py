@@ -1,0 +1,60 @@
+"""A loss that falls all the way to a bound. Its gradient fades long before, so the solver stops."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend import Array, anywhere
+from ..solvers.curvature import Curvature
+from ..solvers.optimality import default_tol
+from ..solvers.penalty import Penalty
+from ..solvers.stopping import Control, Solution
+from ..solvers.working_set import solve
+from .setup import Setup
+
+ROUNDS = 20  # each meets a bound, for a linear program. If more are needed, the data are separated
+# Given which parameters may go down and up: for each member zeros, or a direction in which the loss
+# never stops falling. It knows of no basis. None if no member has one.
+Directions = Callable[[Solution, Array, Array], np.ndarray | None]
+
+
+def at_bounds(
+    setup: Setup,
+    solution: Solution,
+    control: Control,
+    penalty: Callable[[], Penalty],
+    directions: Directions,
+) -> Solution:
+    """Follow each such direction to the bound that ends it, and solve on from there."""
+    if setup.penalty.lower is None or setup.problem.walls is not None:
+        return solution
+    problem, space, (lower, upper) = setup.problem, setup.problem.space, setup.penalty.bounds
+    xp = space.xp
+    for k in range(ROUNDS + 1):
+        old, theta = solution.point, setup.to_plain(solution.point.theta)
+        down, up = (solution.converged & room for room in (theta > lower, theta < upper))
+        if (found := directions(solution, down, up)) is None:
+            break
+        way = space.asarray(found)
+        ends = xp.where(way > 0, upper, lower)
+        lengths = xp.where(way != 0, (ends - theta) / way, math.inf)
+        length = xp.min(lengths, axis=-1, keepdims=True)
+        if not anywhere(moves := length < math.inf):
+            break
+        moved = setup.from_plain(xp.where(lengths == length, ends, theta + length * way))
+        loss = problem.evaluate(xp.where(moves, moved, old.theta)).loss
+        # A bound so far off that rounding spoils the other rows' fit is as good as none.
+        far = moves & ~(loss <= old.loss + space.eps**0.5 * (abs(old.loss) + problem.root_weight))
+        for at in (layout.start for layout in setup.layouts if layout.center is not None):
+            blur = space.eps * abs(moved - old.theta)[..., at : at + 1]
+            far = far | (moves & (blur > 10 * default_tol(space)))
+        far = moves if k == ROUNDS else far
+        moves, diverging = moves & ~far, solution.diverging | (far & (lengths < math.inf))
+        solution = solution._replace(converged=solution.converged & ~far, diverging=diverging)
+        steps = xp.where(moves, control.max_iter - solution.n_iter, 0.0)
+        start = problem.evaluate(xp.where(moves, moved, old.theta))
+        inner = replace(control, max_iter=steps, callback=None)
+        solution = solve(Curvature(problem), penalty(), start, inner).after(solution, moves)
+    return solution

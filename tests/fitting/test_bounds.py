@@ -43,3 +43,11 @@ def test_in_a_batch_and_along_a_path():
 def test_a_bound_too_far_for_the_arithmetic_is_as_none():
     with pytest.warns(glmcore.SeparationWarning, match="x1"):
         assert not glmcore.fit(X.astype(np.float32), COUNTS, "poisson", lower=-1e6).converged
+
+
+def test_many_levels_go_to_their_bounds():
+    y = np.r_[np.zeros(30), COUNTS]
+    levels = np.eye(len(y))[:, :30] * np.linspace(1, 2, 30)
+    found = glmcore.fit(levels, y, "poisson", lower=-200 - np.arange(30))
+    assert found.converged and (found.coef == -200 - np.arange(30)).all()
+    assert found.intercept == pytest.approx(np.log(COUNTS.mean()))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend import Array, anywhere
+from ..backend.linalg import dot
 from ..solvers.curvature import Curvature
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
@@ -43,8 +44,12 @@ def at_bounds(
         length = xp.min(lengths, axis=-1, keepdims=True)
         if not anywhere(moves := length < math.inf):
             break
-        moved = setup.from_plain(xp.where(lengths == length, ends, theta + length * way))
-        loss = problem.evaluate(xp.where(moves, moved, old.theta)).loss
+        first = xp.where(lengths == length, ends, theta + length * way)
+        # Levels that each fall on their own can all go to their bounds in one round.
+        every = _with(setup, first, xp.where(lengths < math.inf, ends, first))
+        first, every = (xp.where(moves, setup.from_plain(v), old.theta) for v in (first, every))
+        loss, other = (problem.evaluate(v).loss for v in (first, every))
+        moved = xp.where(other <= loss + 100 * space.eps * abs(loss), every, first)
         # A bound so far off that rounding spoils the other rows' fit is as good as none.
         far = moves & ~(loss <= old.loss + space.eps**0.5 * (abs(old.loss) + problem.root_weight))
         for at in (layout.start for layout in setup.layouts if layout.center is not None):
@@ -58,3 +63,13 @@ def at_bounds(
         inner = replace(control, max_iter=steps, callback=None)
         solution = solve(Curvature(problem), penalty(), start, inner).after(solution, moves)
     return solution
+
+
+def _with(setup: Setup, old: Array, new: Array) -> Array:
+    """``new``, with the caller's intercepts of ``old``: theta's go with the centred columns."""
+    space, change = setup.problem.space, new - old
+    for layout in setup.layouts:
+        if layout.center is not None:
+            shift = dot(change[..., layout.first : layout.first + layout.p], layout.center)
+            new = space.xp.where(space.arange(0, new.shape[-1]) == layout.start, new + shift, new)
+    return new

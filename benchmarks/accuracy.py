@@ -64,7 +64,7 @@ def _genes_residual(problem, params, intercept):
     score = (y - mean) / (1 + params[:, -1:] * mean)
     cosines = abs(score @ X) / np.outer(np.linalg.norm(score, axis=1), np.linalg.norm(X, axis=0))
     sides = np.c_[problem.X, 1 - problem.X]
-    return float(cosines[(y @ sides > 0).all(axis=1)].max())
+    return float(np.nanmax(cosines[(y @ sides > 0).all(axis=1)]))
 
 
 def _group_violation(problem, coef, gradient, l1):

@@ -6,6 +6,7 @@ itself. A solver's settings are ladders, one for each layout or thread count, th
 tolerance to its tightest practical one.
 """
 
+import contextlib
 import subprocess
 import tempfile
 import time
@@ -105,8 +106,10 @@ def _statsmodels(w, **options):
 
     def genes():  # a tenth is timed
         start = time.perf_counter()
-        models = (sm.NegativeBinomial(y, X) for y in w.y[: len(w.y) // 10])
-        params = np.array([model.fit(disp=0).params for model in models])
+        params = np.full((len(w.y) // 10, X.shape[1] + 1), np.nan)
+        for k in range(len(params)):
+            with contextlib.suppress(np.linalg.LinAlgError):  # some are separated
+                params[k] = sm.NegativeBinomial(w.y[k], X).fit(disp=0).params
         return params[:, 1:], params[:, 0], 10 * (time.perf_counter() - start)
 
     def run():
@@ -172,12 +175,11 @@ def _lasso(w, tol):
     alphas, options = w.l1 / len(w.y), {"tol": tol, "max_iter": 100_000}
     if not np.ndim(alphas):
         return _estimator(Lasso(alphas, **options), X, w.y)
-    # lasso_path has no intercept, so the data are centred for it, untimed.
-    means, average = np.asarray(X.mean(axis=0)).ravel(), w.y.mean()
-    lazily = {"X_offset": means, "X_scale": np.ones_like(means)} if sp.issparse(X) else {}
-    centred = X if lazily else X - means
 
-    def path():
+    def path():  # lasso_path has no intercept, so centring is part of its job
+        means, average = np.asarray(X.mean(axis=0)).ravel(), w.y.mean()
+        lazily = {"X_offset": means, "X_scale": np.ones_like(means)} if sp.issparse(X) else {}
+        centred = X if lazily else X - means
         coef = lasso_path(centred, w.y - average, alphas=alphas, **options, **lazily)[1].T
         return coef, average - coef @ means
 

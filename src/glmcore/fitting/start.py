@@ -104,6 +104,9 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
     The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
     """
     problem, xp = setup.problem, setup.problem.space.xp
+    if curvature.exact and not is_wide(problem):  # one pass for the start and the only matrix
+        point = problem.evaluate(null_theta(setup, family)[1], 1)
+        return point if bool(xp.all(point.usable())) else None
     if curvature.stride < 4 or problem.rows.remote or is_wide(problem) or not problem.loss.convex:
         return None
     rehearsal = Curvature(problem.sample(curvature.stride))

@@ -132,7 +132,7 @@ def fit(
     array([2., 6.])
     """
     model = model_for(family, link)
-    if isinstance(start, Result) and not hasattr(start, "coef"):
+    if isinstance(start, Result) and not hasattr(start, "intercept"):
         raise ValueError(
             f"start is a {type(start).__name__}, which has more than one predictor; "
             "pass the part that you mean, such as start.count"

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol, runtime_checkable
 
 from ..backend import Array, Space, batch_shape, scatter, side_by_side
@@ -105,6 +105,10 @@ class Operator(ABC):
     def gram(self, weights: Array) -> Array:
         """``X.T @ diag(weights) @ X``, of shape ``(..., p, p)``."""
         return self.cross(self, weights)
+
+    def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
+        """The product with `gram`, if there is a cheaper way to it than the two products with X."""
+        return None
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of `gram`, of shape ``(..., p)``."""

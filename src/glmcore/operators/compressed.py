@@ -2,7 +2,8 @@
 
 import importlib
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 from ..backend import Array, Space
@@ -67,6 +68,21 @@ class Compressed(Operator):
             return self._cast((weighted.T @ other._by_rows).toarray())
 
         return for_each(product, weights)
+
+    def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
+        if weights.ndim > 1 or not self.space.has_cheap_views or not self._has_short_rows:
+            return None
+        left = self._by_columns
+        gram = _with_entries(left, left.data * weights[left.indices]).T @ self._by_rows
+        return partial(self._apply, gram)
+
+    @cached_property
+    def _has_short_rows(self) -> bool:
+        """Whether the Gram matrix is made in the time of a few products, and is sparser than X."""
+        if self.reads[1] >= LONG:
+            return False
+        counts = self._by_rows.indptr[1:] - self._by_rows.indptr[:-1]
+        return float(counts @ (1.0 * counts)) < 2 * LONG * self.shape[0]
 
     def squares(self, weights: Array) -> Array:
         return self._apply(self._squared.T, weights)

@@ -1,5 +1,9 @@
 """The intercept and the centring of columns, both lazy."""
 
+from collections.abc import Callable
+
+import numpy as np
+
 from ..backend import (
     Array,
     batch_shape,
@@ -39,6 +43,10 @@ class WithIntercept(Operator):
             return self.space.xp.broadcast_to(
                 v, (*batch_shape(v.shape[:-1], self.shape[:-2]), self.shape[-2])
             )
+        if (
+            type(v) is np.ndarray and self.shape[-2] * self.shape[-1] > STORED and not coef.any()
+        ):  # as at every start
+            return v[..., :1] + self.space.zeros(*self.shape[:-1])
         return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
 
     def rmatvec(self, u: Array) -> Array:
@@ -81,6 +89,18 @@ class WithIntercept(Operator):
         left = side_by_side([center[..., None], edge])
         inner = self.X.gram(weights) - left @ side_by_side([sums[..., None], center[..., None]]).mT
         return xp.concat([top[..., None, :], xp.concat([edge, inner], axis=-1)], axis=-2)
+
+    def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
+        if (inner := self.X.gram_times(weights)) is None:
+            return None
+        total, sums = linalg.total(weights), self.X.rmatvec(weights)
+
+        def product(v: Array) -> Array:
+            coef = v[..., 1:]
+            level = v[..., :1] - dot(coef, self.center)
+            return self._prepend(total * level + dot(sums, coef), inner(coef) + level * sums)
+
+        return product
 
     def rough_squares(self, weights: Array) -> Array:
         xp = self.space.xp

@@ -74,16 +74,9 @@ def is_worth_screening(problem: Problem, count: int) -> bool:
     """Whether ``count`` columns are few enough to pay for their copy, and for its memory."""
     dense, indexed = problem.reads
     share = count / problem.size
-    is_tall = problem.size <= problem.gram_width and factor_cost(problem.size) < pass_cost(problem)
-    if indexed and is_tall:
-        return False  # the columns in use hold most of the entries, and the rest cost nothing
+    if indexed:  # the columns in use hold most of the entries, and the rest cost little
+        return share < 0.3
     return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)
-
-
-def outgrows_x(problem: Problem) -> bool:
-    """Whether a product with the Gram matrix, and a share of forming it, cost more than a pass."""
-    is_local = problem.space.has_cheap_views and not problem.rows.remote
-    return is_local and 2 * READ * problem.size**2 > pass_cost(problem) + STEP / 3
 
 
 def price_of_a_matrix(problem: Problem) -> float:

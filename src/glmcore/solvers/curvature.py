@@ -5,6 +5,7 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 """
 
 import math
+from typing import cast
 
 from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
@@ -20,6 +21,8 @@ REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
 TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
 
+# On a singular face conjugate gradients never end, but a few take the step to its edge.
+FIRST_PATIENCE = 25
 FAST = 1e-3  # the share of the KKT violation that a step with a new matrix leaves, along a path
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
@@ -55,6 +58,7 @@ class Curvature:
         self.kept: tuple[Penalty, Quadratic] | None = None
         self.sifted: tuple[Array, Curvature] | None = None  # the last working set, if it is kept
         self.fresh = False  # whether the matrix belongs to the current point
+        self.patience = FIRST_PATIENCE  # the products that one solve on a lasso's face may take
         self.outdated = False  # whether a model of products has let a step down
         self.on_path = False
         self.slow, self.slow_steps = SLOW, 0
@@ -113,7 +117,10 @@ class Curvature:
                 last = self.kept and self.kept[1]
                 self.kept = penalty, by_products(self.problem, penalty, point, observed, last)
                 self.fresh, self.outdated = True, False
-            return self.kept[1]
+            model = cast(Products, self.kept[1])
+            model.penalty, model.struggled = penalty, False
+            model.limit = Products.limit if penalty.smooth else self.patience
+            return model
         gram = self.matrix(point, observed)
         if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
             self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
@@ -160,8 +167,12 @@ class Curvature:
         problem, xp = self.problem, self.problem.space.xp
         if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
             affordable = self.spared or problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
-            self.by_products = not (affordable and self.kept and self.kept[1].struggled)
             before, after = self._largest(old, before, after)
+            last = cast(Products, self.kept[1]) if self.kept else None
+            if last and last.struggled and last.limit == Products.limit:
+                self.by_products = not affordable
+            elif last and last.struggled and anywhere(running & (after > SLOW * before)):
+                self.patience = min(2 * self.patience, Products.limit)
             slow = (after > 2 * Products.forcing * before) | (length < 1)
             self.outdated, self.fresh = not problem.loss.convex or anywhere(running & slow), False
             self.kept = self.kept if self.by_products else None

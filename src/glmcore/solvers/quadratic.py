@@ -232,7 +232,9 @@ class Products(_Iterative):
         self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None
     ) -> None:
         self.problem, self.space, self.penalty = problem, problem.space, penalty
-        self.rows = problem.rows.map(_curved, problem.loss, point.theta, observed)
+        self.rows = problem.rows.map(
+            _curved, problem.loss, point.theta, observed, not problem.rows.remote
+        )
         entries = self.diagonal()
         if penalty.l2 is not None:
             entries = entries + 2 * penalty.l2
@@ -273,37 +275,45 @@ def conjugate_gradients(
     x = whole = direction = xp.zeros_like(b)
     residual, old = b * mask, 1.0
     for _ in range(limit):
-        active = xp.any(xp.abs(residual) > slack, axis=-1, keepdims=True)
-        if not bool(xp.any(active)):
+        if not anywhere(active := abs(residual) > slack):
             return x, whole, True
         scaled = residual / scales if rough_inverse is None else rough_inverse(residual)
         new = dot(residual, scaled)
         direction = scaled + new / old * direction
-        direction = direction if b.ndim == 1 else xp.where(active, direction, 0.0)
+        if b.ndim > 1:
+            direction = xp.where(xp.any(active, axis=-1, keepdims=True), direction, 0.0)
         product = model.times(direction)
         image = product if bend is None else product + bend.times(direction)
         image = image * mask + ridge * direction
         curve = dot(direction, image)
         length = xp.where(curve > 0, new / curve, 0.0)
         x, whole, old = x + length * direction, whole + length * product, new
-        residual = xp.where(curve > 0, residual - length * image, 0.0)
+        residual = residual - length * image
+        if maybe(flat := ~(curve > 0)):
+            residual = xp.where(flat, 0.0, residual)
     return x, whole, False
 
 
 class Curved(NamedTuple):
     chunk: Chunk
     weights: list[list[Array]] | Coupled  # a table has the rows' weights in it
+    shortcut: Solver | None = None  # see Operator.gram_times
 
 
-def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None) -> Curved:
+def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None, local: bool) -> Curved:
     curvature = model_curvature(loss, loss.evaluate(chunk.y, chunk.predictors(theta)), observed)
     if isinstance(curvature, Coupled):
         return Curved(chunk, curvature)
-    return Curved(chunk, [[chunk.weigh(entry) for entry in row] for row in curvature])
+    table = [[chunk.weigh(entry) for entry in row] for row in curvature]
+    return Curved(
+        chunk,
+        table,
+        chunk.designs[0].gram_times(table[0][0]) if len(table) == 1 and local else None,
+    )
 
 
 def _diagonal(curved: Curved) -> tuple[Array]:
-    chunk, weights = curved
+    chunk, weights, _ = curved
     if hasattr(weights, "diagonal"):  # of all predictors at once
         return (chunk.rough_squares(chunk.weigh_each(weights.diagonal())),)
     bends = [abs(weights[k][k]) for k in range(len(chunk.designs))]
@@ -312,7 +322,9 @@ def _diagonal(curved: Curved) -> tuple[Array]:
 
 
 def _product(curved: Curved, v: Array) -> tuple[Array]:
-    chunk, weights = curved
+    chunk, weights, shortcut = curved
+    if shortcut is not None:
+        return (shortcut(v),)
     changes = chunk.predictors(v, with_offset=False)
     if isinstance(weights, Coupled):
         return (chunk.pull_back(chunk.weigh_each(weights.times(changes))),)

@@ -25,7 +25,7 @@ class ScaledLikelihood(Model):
 
     def estimate_scale(self, mu: Any) -> float:
         """The dispersion at the means ``mu``, by the ``scale`` of the last fit."""
-        return self._scale_by(read_scale(self.scaletype, "scaletype"), self._means(mu))
+        return self._scale_by(read_scale(self.scaletype, "scaletype"), self._read_means(mu))
 
     def estimate_tweedie_power(
         self, mu: Any, method: str = "brentq", low: float = 1.01, high: float = 5.0
@@ -34,7 +34,7 @@ class ScaledLikelihood(Model):
         from scipy.optimize import brentq  # slow to import
 
         one_of(method, "method", ("brentq",))
-        y, mean, weights = map(to_numpy, (self.endog, self._means(mu), self._chunk.prior()))
+        y, mean, weights = map(to_numpy, (self.endog, self._read_means(mu), self._chunk.prior()))
 
         def trend(power: float) -> float:
             squares = (y - mean) ** 2 / mean**power
@@ -56,7 +56,7 @@ class ScaledLikelihood(Model):
 
     def loglike_mu(self, mu: Any, scale: float = 1.0) -> Array:
         """The log-likelihood at the means ``mu (n,)``."""
-        values = self._log_densities(self._own._deviance(self.endog, self._means(mu)), scale)
+        values = self._log_densities(self._own._deviance(self.endog, self._read_means(mu)), scale)
         return scalar(self._data.space.xp.sum(values))
 
     def score(self, params: Any, scale: float | None = None) -> Array:
@@ -147,7 +147,7 @@ class ScaledLikelihood(Model):
         given = self._given[name]
         return 1.0 * per_row(self._data.space, 1.0 if given is None else given, name, self._data.n)
 
-    def _means(self, mu: Any) -> Array:
+    def _read_means(self, mu: Any) -> Array:
         return per_row(self._data.space, arrays.unlabelled(mu, "mu"), "mu", self._data.n)
 
     def _eta(self, params: Any) -> Array:

@@ -79,6 +79,12 @@ def is_worth_screening(problem: Problem, count: int) -> bool:
     return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)
 
 
+def outgrows_x(problem: Problem) -> bool:
+    """Whether a product with the Gram matrix, and a share of forming it, cost more than a pass."""
+    is_local = problem.space.has_cheap_views and not problem.rows.remote
+    return is_local and 2 * READ * problem.size**2 > pass_cost(problem) + STEP / 3
+
+
 def price_of_a_matrix(problem: Problem) -> float:
     """A new Gram matrix and its factor, counted in steps that keep the old ones."""
     step = STEP + pass_cost(problem) + 2 * READ * problem.size**2

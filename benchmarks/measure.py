@@ -33,8 +33,10 @@ def timed(run):
 
 def best_of(run, seconds, budget=4.0):
     """The least time of as many repeats as fit in the budget, given that one took ``seconds``."""
-    for _ in range(min(int(budget / seconds), 300 if seconds < 0.01 else 7)):
-        start = time.perf_counter()
+    end = time.perf_counter() + budget
+    for _ in range(300 if seconds < 0.01 else 7):
+        if (start := time.perf_counter()) + seconds > end:
+            break
         result = run()
         seconds = min(seconds, result[2] if len(result) > 2 else time.perf_counter() - start)
     return seconds
@@ -55,7 +57,7 @@ def measure(problem, solver, patience=math.inf, budget=4.0):
             seconds = first
             if len(result) > 2:  # it has timed itself
                 first, seconds, memory = result[2], result[2], math.nan
-            elif compiles or 2 * first < budget:
+            elif compiles or first < budget:
                 _, seconds, memory = timed(run)
             print("judging", flush=True)
             residual = accuracy.residual(problem, *result[:2], solver != "liblinear")
@@ -81,4 +83,4 @@ if __name__ == "__main__":
         answer(*sys.argv[1:])
     else:  # the sweep asks a line at a time
         for *words, patience in map(str.split, sys.stdin):
-            answer(*words, float(patience), 0.4)
+            answer(*words, float(patience), 0.25)

@@ -36,7 +36,21 @@ class Compressed(Operator):
 
     can_pick = property(lambda self: self.space.has_cheap_views and self.matrix.format == "csr")
 
-    reads = property(lambda self: (0.0, self.matrix.data.shape[0] / max(self.shape[0], 1)))
+    @property
+    def reads(self) -> tuple[float, float]:
+        n, p = self.shape
+        return (p, 0.0) if self._is_small else (0.0, self.matrix.data.shape[0] / max(n, 1))
+
+    @cached_property
+    def _is_small(self) -> bool:
+        return math.prod(self.shape) <= SMALL and self.space.has_cheap_views
+
+    @cached_property
+    def _dense(self) -> Dense:
+        return Dense(self._cast(self.matrix.toarray()), self.space)
+
+    def gram(self, weights: Array) -> Array:
+        return self._dense.gram(weights) if self._is_small else self.cross(self, weights)
 
     def rows(self, part: slice) -> Operator:
         return Compressed(self.matrix[part], self.space)
@@ -79,7 +93,7 @@ class Compressed(Operator):
     @cached_property
     def _has_short_rows(self) -> bool:
         """Whether the Gram matrix is made in the time of a few products, and is sparser than X."""
-        if self.reads[1] >= LONG:
+        if self.matrix.nnz >= LONG * self.shape[0]:
             return False
         counts = self._by_rows.indptr[1:] - self._by_rows.indptr[:-1]
         return float(counts @ (1.0 * counts)) < 2 * LONG * self.shape[0]

@@ -55,8 +55,16 @@ def is_exact_for_good(problem: Problem) -> bool:
 
 
 def goes_abreast(problem: Problem) -> bool:
-    """Whether a step's calls from Python outweigh what a member of a batch must do for itself."""
-    return not problem.rows.remote and problem.by_rows and member_cost(problem) < 2 * STEP
+    """Whether a step's calls from Python outweigh what a member of a batch must do for itself.
+
+    It keeps no matrix or factor, and goes through as many pivoting rounds as the slowest member.
+    """
+    if problem.rows.remote or not problem.by_rows:
+        return False
+    own = 24 * factor_cost(problem.size)
+    if getattr(problem.loss, "quadratic", False):  # in turn, a penalty would take only one step
+        return 3 * own < STEP and (not problem.reads_rows or gram_cost(problem) < STEP)
+    return own + gram_cost(problem) < STEP
 
 
 def is_worth_condensing(problem: Problem, penalties: int) -> bool:

@@ -11,7 +11,7 @@ from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, librar
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .blocks import blocks_pay, by_products
-from .costs import is_exact_for_good, outgrows_x, price_of_a_matrix
+from .costs import STEP, gram_cost, is_exact_for_good, outgrows_x, price_of_a_matrix
 from .penalty import Penalty
 from .problem import Point, Problem
 from .quadratic import Gram, Products, Quadratic
@@ -70,8 +70,12 @@ class Curvature:
         """
         problem, self.on_path = self.problem, True
         self.sifts = self.sifts and not problem.space.has_cheap_views  # there it was screened
-        if self.every_pass or self.by_products or self.exact or not problem.space.has_cheap_views:
+        is_local = problem.space.has_cheap_views and problem.reads_rows and not problem.rows.remote
+        if self.by_products or self.exact or not is_local:
             return
+        if self.every_pass and gram_cost(problem) < 2 * STEP:
+            return
+        self.cheap = self.every_pass = False
         self.price = price_of_a_matrix(problem)
         if self.stride > 1 and self.price < 2 * penalties:
             self.stride, self.gram = 1, None

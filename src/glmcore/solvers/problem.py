@@ -196,8 +196,8 @@ class Problem:
 
     def _blocks(self, batch: tuple[int, ...]) -> list[tuple[Members, "Problem"]]:
         """A large batch of small problems, in parts whose temporaries stay in the cache."""
-        size = CACHE // (self.n * len(self.widths))
-        if size < self.size or math.prod(batch) <= 2 * size or not self.divisible:
+        size = max(CACHE // (self.n * len(self.widths)), self.size + 1)  # who share a read of X
+        if math.prod(batch) <= 2 * size or not self.divisible:
             return []
         if vars(self).get("_cut", ((),))[0] != batch:
             own = batch_shape(batch, self.norms.shape[:-1], self.rows.chunks[0].batch)  # type: ignore[attr-defined]

@@ -42,12 +42,15 @@ def best_of(run, seconds, budget=4.0):
     return seconds
 
 
-def measure(problem, solver, patience=math.inf, budget=4.0):
+def measure(problem, solver, patience=math.inf, budget=2.0, begin=None):
     """The fastest setting that reaches the accuracy goal, or else the fastest of the tightest.
 
-    A setting that takes longer than ``patience`` ends its ladder, and is marked as stopped.
+    A setting that takes longer than ``patience`` ends its ladder, and is marked as stopped. If a
+    setting to ``begin`` with is given, only the rest of its ladder is tried.
     """
     prepare, ladders = REGISTRY[solver]
+    if begin is not None:
+        ladders = [ladder[ladder.index(begin) :] for ladder in ladders if begin in ladder]
     found, compiles = [], solver in ("glmcore-jax", "skglm", "tfp")
     for ladder in ladders:
         for setting in ladder:
@@ -69,9 +72,9 @@ def measure(problem, solver, patience=math.inf, budget=4.0):
     return min(found, key=lambda row: (row["residual"] > accuracy.goal(problem), row["seconds"]))
 
 
-def answer(name, solver, seed, *limits):
+def answer(name, solver, seed, **limits):
     try:
-        row = measure(problems.make(name, int(seed)), solver, *limits)
+        row = measure(problems.make(name, int(seed)), solver, **limits)
     except (ImportError, FileNotFoundError) as error:
         row = {"skipped": f"not installed ({getattr(error, 'name', None) or 'R'})"}
     print("\n" + json.dumps(row), flush=True)
@@ -80,7 +83,7 @@ def answer(name, solver, seed, *limits):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:]:
-        answer(*sys.argv[1:])
+        answer(*sys.argv[1:4], begin=json.loads(sys.argv[4]) if sys.argv[4:] else None)
     else:  # the sweep asks a line at a time
         for *words, patience in map(str.split, sys.stdin):
-            answer(*words, float(patience), 0.25)
+            answer(*words, patience=float(patience), budget=0.2)

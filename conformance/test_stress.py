@@ -11,6 +11,11 @@ from .stress_cases import draw
 from .stress_judge import Geometry, row_gradient
 
 
+def test_a_ridged_column_whose_rows_have_all_faded():
+    outcome, detail = stress.verdict(draw(1011915))
+    assert outcome == "converged", detail
+
+
 def test_a_sample_of_random_problems():
     failures = []
     counts = stress.run(range(300), failures.append, skip=["jax"])

@@ -45,7 +45,16 @@ def suspects(setup: Setup, solution: Solution) -> Array:
 def _doubtful(setup: Setup, solution: Solution) -> Array:
     problem, has_unit = setup.problem, bool(setup.problem.loss.unit)
     doubtful = _is_lopsided(solution, problem, problem.uneven, has_unit)
+    if has_unit and setup.penalty.l2 is not None:
+        doubtful = doubtful | _has_dust(solution.point.theta, setup.penalty.l2, problem)
     return doubtful if has_unit else doubtful | _intercept_cancels(setup, solution.point.theta)
+
+
+@fused
+def _has_dust(theta: Array, l2: Array, problem: Problem) -> Array:
+    """Whether a ridged coefficient is mere rounding, as it is if all of its rows have faded."""
+    xp, effect = problem.space.xp, abs(theta) * problem.spreads
+    return xp.any((l2 > 0) & (effect > 0) & (effect < problem.space.eps), axis=-1, keepdims=True)
 
 
 @fused

@@ -197,7 +197,7 @@ def _glum(w, tol):
 
     model = GeneralizedLinearRegressor(
         family=w.family,
-        alpha=(w.l1 + 2 * w.l2) / len(w.y),
+        alpha=np.divide(w.l1 + 2 * w.l2, len(w.y)).tolist(),
         alpha_search=bool(np.ndim(w.l1)),
         l1_ratio=float(np.any(w.l1)),
         fit_intercept=w.intercept,

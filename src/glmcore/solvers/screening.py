@@ -6,10 +6,11 @@ product of matrices certifies a whole run.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import starmap, takewhile
+from itertools import chain, starmap, takewhile
 
 from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, top_indices
 from ..backend.indexing import unstack
+from ..operators.base import CACHE
 from .costs import is_wide, is_worth_screening
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
@@ -68,9 +69,17 @@ def on_all_columns(
 ) -> Iterator[tuple[Solution, bool]]:
     """The solutions of ``part`` as those of the problem, and whether each still holds there."""
     xp = problem.space.xp
-    thetas = xp.stack([solution.point.theta for solution in solutions])
-    points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-    each = starmap(Point, zip(*(unstack(field) for field in points[:5])))
+
+    def evaluated(some: Sequence[Solution]) -> Iterator[Point]:
+        thetas = xp.stack([solution.point.theta for solution in some])
+        points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
+        return starmap(Point, zip(*(unstack(field) for field in points[:5])))
+
+    # Only a dense product gains from many vectors at once. For the rest they just take memory.
+    is_sparse = problem.space.has_cheap_views and problem.reads[1]
+    count = max(CACHE // max(problem.n, problem.size), 1) if is_sparse else len(solutions)
+    runs = (solutions[k : k + count] for k in range(0, len(solutions), count))
+    each = chain.from_iterable(map(evaluated, runs))
     outside = ~spread_mask(index >= 0, index, problem)
     for penalty, inner, point in zip(penalties, solutions, each):
         found = inner._replace(point=point, diverging=spread_mask(inner.diverging, index, problem))

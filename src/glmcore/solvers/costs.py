@@ -93,6 +93,12 @@ def outgrows_x(problem: Problem) -> bool:
     return is_local and 2 * READ * problem.size**2 > pass_cost(problem) + STEP / 3
 
 
+def passes_rule(problem: Problem) -> bool:
+    """Whether a pass costs several times all else in a step."""
+    is_plain = problem.reads_rows and problem.space.has_cheap_views
+    return is_plain and pass_cost(problem) > 4 * (STEP + factor_cost(problem.size))
+
+
 def price_of_a_matrix(problem: Problem) -> float:
     """A new Gram matrix and its factor, counted in steps that keep the old ones."""
     step = STEP + pass_cost(problem) + 2 * READ * problem.size**2

@@ -23,7 +23,7 @@ TALL = 20  # with more rows than this for each parameter, factorizing is cheap b
 
 # On a singular face conjugate gradients never end, but a few take the step to its edge.
 FIRST_PATIENCE = 25
-FAST = 1e-3  # the share of the KKT violation that a step with a new matrix leaves, along a path
+FAST = 1e-2  # the share of the KKT violation that a step with a new matrix leaves, along a path
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 

@@ -9,7 +9,7 @@ from ..backend import Array, anywhere, fused, is_blind, namespace, to_numpy
 from ..operators.base import BLOCK
 from .abreast import abreast
 from .condensed import Condensed
-from .costs import goes_abreast, is_worth_condensing
+from .costs import goes_abreast, is_worth_condensing, passes_rule
 from .curvature import Curvature
 from .line_search import better_of
 from .optimality import certify
@@ -109,13 +109,15 @@ def _in_turn(
 ) -> Iterator[Solution]:
     """Solve one after another, each time from the straight line through the last two solutions.
 
-    That guess has nearly the right signs, which halves the number of factorizations.
+    That guess has nearly the right signs, which halves the number of factorizations. Where the
+    time goes to passes instead, Newton's step from the last solution is the better guess.
     """
     curvature.for_a_path(len(grid))
+    guesses = curvature.by_products or not passes_rule(curvature.problem)
     solver = _exactly if isinstance(curvature.problem, Condensed) else solve
     for t in grid:
         penalty, start = penalty_at(t), point
-        if len(past) == 2 and 0 < past[1][0] - t < 2 * (past[0][0] - past[1][0]):
+        if guesses and len(past) == 2 and 0 < past[1][0] - t < 2 * (past[0][0] - past[1][0]):
             (before, earlier), (last, theta) = past
             guess = _extrapolate(theta, earlier, (last - t) / (before - last), penalty)
             start = curvature.evaluate(guess)

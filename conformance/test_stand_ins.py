@@ -67,3 +67,10 @@ def test_the_benchmark_counts_a_path():
     with CUPY.open() as place:
         seen, steps = count(place, 100, 12, n_penalties=3)
     assert 0 < steps < seen.waits.total()
+
+
+@pytest.mark.parametrize("shape", [(1000, 50), (100, 1000)])
+def test_a_lasso_path_waits_at_most_six_times_a_step(shape):
+    with Target("torch", "float64", "stand-in").open() as place:
+        seen, steps = count(place, *shape, n_penalties=60)
+    assert seen.waits.total() <= 6 * steps and seen.uploads.total() == 0

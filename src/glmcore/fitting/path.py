@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Space, to_numpy
+from ..backend import Array, Space, is_blind, to_numpy
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
 from ..operators.base import BLOCK
 from ..solvers.condensed import Condensed
@@ -151,13 +151,13 @@ def _condensed(
 
 
 def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
-    """The positions of those that need a second look. Many small ones are asked at once."""
+    """The positions of those that need a second look. Small ones, or a GPU's, are asked at once."""
     xp, size = setup.problem.space.xp, math.prod((*setup.batch, setup.problem.size))
     is_small = size <= BLOCK // 64 and setup.problem.space.has_cheap_views
-    if not is_small or setup.problem.walls is not None:
+    if not (is_small or is_blind(setup.problem.norms)) or setup.problem.walls is not None:
         yield from range(len(solutions))
         return
-    for first in range(0, len(solutions), length := BLOCK // size):
+    for first in range(0, len(solutions), length := max(BLOCK // size, 1)):
         marks = suspects(setup, stacked(solutions[first : first + length]))
         marks = xp.any(xp.reshape(marks, (marks.shape[0], -1)), axis=-1)
         yield from (first + np.flatnonzero(to_numpy(marks))).tolist()

@@ -179,9 +179,14 @@ class Problem:
         total, (count, inverses) = self.root_weight**2, self.rows.sum(_inverse_weights)
         return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
 
+    @remembered
+    def _is_uneven(self) -> bool:
+        """Asked once, since a GPU is waited for each time."""
+        return anywhere(self.uneven)
+
     def evened(self) -> "Problem":
         """With equal weights if they are `uneven`, for questions that do not depend on them."""
-        if not anywhere(self.uneven):
+        if not self._is_uneven:
             return self
         root = self.n**0.5 + 0 * self.root_weight
         rows = self.rows.map(evenly_weighted)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, starmap, takewhile
 
-from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, top_indices
+from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy, top_indices
 from ..backend.indexing import unstack
 from ..operators.base import CACHE
 from .costs import is_wide, is_worth_screening
@@ -81,9 +81,13 @@ def on_all_columns(
     runs = (solutions[k : k + count] for k in range(0, len(solutions), count))
     each = chain.from_iterable(map(evaluated, runs))
     outside = ~spread_mask(index >= 0, index, problem)
-    for penalty, inner, point in zip(penalties, solutions, each):
+    marked = ((p, point, _is_pulled(point, p, outside)) for p, point in zip(penalties, each))
+    if is_blind(outside):  # one wait for the whole run
+        *pairs, marks = zip(*marked)
+        marked = (own for own in zip(*pairs, to_numpy(xp.stack(marks))))
+    for inner, (penalty, point, pulled) in zip(solutions, marked):
         found = inner._replace(point=point, diverging=spread_mask(inner.diverging, index, problem))
-        holds = not _is_pulled(point, penalty, outside)
+        holds = not pulled
         if not holds:
             found = found._replace(optimality=certify(problem, penalty, point).optimality)
         yield found, holds or not xp.any(inner.converged & (found.optimality > tol))

@@ -11,9 +11,9 @@ from scipy import optimize
 
 import glmcore
 from glmcore.solvers import coordinate_sweep, soft_threshold
+from glmcore.solvers.gram import Gram
 from glmcore.solvers.penalty import Penalty
 from glmcore.solvers.pivoting import minimize_model
-from glmcore.solvers.quadratic import Gram
 
 from . import tolerances
 from .problems import lasso, lassos, problem_of

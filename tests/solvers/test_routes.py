@@ -13,6 +13,7 @@ from glmcore.operators.categorical import Categorical
 from glmcore.operators.dense import Dense
 from glmcore.operators.stack import Stack
 from glmcore.solvers import newton, path
+from glmcore.solvers.apiece import Apiece
 from glmcore.solvers.bordering import bordered
 from glmcore.solvers.problem import Problem
 
@@ -44,7 +45,11 @@ def counted(monkeypatch, owner, name):
         ("abreast", "binomial", 200, 8, 1),
         ("abreast", "poisson", 300, 30, 0.2),
         ("_exactly", "gaussian", 700, 300, 1),
-        ("_exactly", "gaussian", 60, 900, 1),
+        ("in_waves", "gaussian", 60, 900, 1),
+        ("in_waves", "gaussian", 400, 70, 1),
+        ("in_waves", "binomial", 100, 60, 1),
+        ("in_waves", "binomial", 100, 600, 0.02),
+        ("in_waves", "poisson", 900, 500, 0.02),
         ("_exactly", "gaussian", 900, 400, 0.03),
         ("_in_turn", "poisson", 12_000, 40, 1),
         ("on_all_columns", "binomial", 150, 1500, 1),
@@ -83,6 +88,39 @@ def test_folds_score_as_separate_fits_do(rng, family, p, options):
             [glmcore.fit(*rows, **p, **options).deviance_of(*held) for p in penalties]
         )
     assert_allclose(cv.mean_deviance, total / 400, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["numpy", "torch"])
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+def test_a_wave_gives_each_penalty_its_own_fit(monkeypatch, rng, name, l1_ratio):
+    xp, (X, y) = pytest.importorskip(name), draw(rng, "poisson", 120, 60)
+    X[:, 7], waves = X[:, 0], counted(monkeypatch, path, "in_waves")
+    grid = np.r_[np.geomspace(40, 2, 30), 2, 2, 1.9, 0.3]  # with repeats, and a leap
+    fits = glmcore.fit_path(xp.asarray(X), y, "poisson", l1=grid, l1_ratio=l1_ratio)
+    assert waves and fits.converged.all()
+    for t, fit in [*zip(grid, fits)][::3]:
+        l1, l2 = (t, t * (1 - l1_ratio) / (2 * l1_ratio)) if l1_ratio else (0, t)
+        assert kkt(fit, X, y, "poisson", l1=l1, l2=l2) < 1e-7
+        assert_allclose(fit.coef, glmcore.fit(X, y, "poisson", l1=l1, l2=l2).coef, atol=1e-6)
+
+
+def test_members_that_factorize_apiece_solve_on_their_own_faces(rng):
+    roots = rng.normal(size=(3, 30, 8))
+    H, b, made = roots.mT @ roots, rng.normal(size=(2, 3, 8)), []
+    free = rng.random((2, 3, 8)) < 0.7
+
+    def block(member, index):
+        made.append(member)
+        return H[member % 3][np.ix_(index, index)]
+
+    solver = Apiece(block, np.diagonal(H, 0, 1, 2), b == b, 30)
+    solver(free, b)
+    free, b[0, 1], made[:] = free.copy(), 0, []
+    free[0, 1, 0] ^= True  # this member has nothing to solve
+    free[1, 2, 0] ^= True
+    x = solver(free, b)
+    assert made == [5] and not x[~free].any()
+    assert_allclose((H @ x[..., None])[..., 0][free], b[free], atol=1e-12)
 
 
 @pytest.mark.parametrize("p", [5, 150])

@@ -35,6 +35,19 @@ def total(values: Array) -> Array:
     return _sum(values)
 
 
+def quick_total(values: Array, weights: Array) -> Array | None:
+    """``total(weights * values)`` in one call to BLAS. None if that is not to be had, or is NaN.
+
+    BLAS does not add in pairs, which costs single precision too many digits.
+    """
+    if type(values) is not np.ndarray or weights.dtype != np.float64:
+        return None
+    if values.shape[-1:] != weights.shape[-1:]:
+        return None
+    sums = dot(values, weights)
+    return None if np.count_nonzero(np.isnan(sums)) else sums
+
+
 @fused
 def _sum(values: Array) -> Array:
     return namespace(values).sum(values, axis=-1, keepdims=True)

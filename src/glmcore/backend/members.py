@@ -48,13 +48,18 @@ class Members:
         whole[self._index(self.batch), ...] = values
         return shaped
 
+    def among(self, leading: tuple[int, ...]) -> Any:
+        """Their row-major positions in an array whose ``leading`` axes broadcast to the batch."""
+        if leading == self.batch:
+            return self.positions
+        if not leading:
+            return np.zeros(len(self.positions), int)
+        at = np.unravel_index(self.positions, self.batch)[len(self.batch) - len(leading) :]
+        return np.ravel_multi_index(at, leading, mode="clip")
+
     def _index(self, leading: tuple[int, ...]) -> Array:
         if leading not in self._indices:
-            places = self.positions
-            if leading != self.batch:
-                at = np.unravel_index(places, self.batch)[len(self.batch) - len(leading) :]
-                places = np.ravel_multi_index(at, leading, mode="clip")
-            self._indices[leading] = self.space.indices(places)
+            self._indices[leading] = self.space.indices(self.among(leading))
         return self._indices[leading]
 
 

@@ -154,7 +154,11 @@ class Space:
     def tiny(self) -> float:
         return _limits(self.xp, self.dtype)[1]
 
-    @property
+    @cached_property
+    def is_double(self) -> bool:
+        return self.eps <= np.finfo(np.float64).eps.item()
+
+    @cached_property
     def has_cheap_views(self) -> bool:
         """Whether slices copy nothing and many small operations are cheap, as on a CPU."""
         return library(self.xp) in ("numpy", "torch") and str(self.device) == "cpu"

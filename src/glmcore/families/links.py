@@ -207,7 +207,7 @@ class Probit(Link):
         positive = xp.maximum(mean, Space.of(eta).tiny)
         log_mean, hazard = xp.log(positive), density / positive
         excess = hazard + eta
-        far = eta < (-12.0 if Space.of(eta).eps < 1e-10 else -4.0)
+        far = eta < (-12.0 if Space.of(eta).is_double else -4.0)
         if maybe(far):
             # The mean underflows and the excess cancels. Laplace's continued fraction does neither.
             z, fraction = xp.where(far, -eta, 12.0), 0.0

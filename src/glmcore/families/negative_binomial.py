@@ -139,7 +139,7 @@ def _widening(y: Array, a: Array) -> Jet:
 
 def _stirling_error(u: Array) -> Jet:
     """log Gamma(x) less Stirling's formula at x = 1 / u, as a function of u >= 0."""
-    steps = 10 if Space.of(u).eps < 1e-10 else 3
+    steps = 10 if Space.of(u).is_double else 3
     large = u * steps > 1
     if not anywhere(large):
         return _stirling(u)

@@ -10,8 +10,9 @@ import numpy as np
 from ..backend import Array, to_numpy
 from ..data.checks import whole_number
 from ..data.dataset import Data
+from ..fitting.path import PathPlan
+from ..fitting.setup import Setup
 from ..operators.rows import Chunk, Rows
-from ..solvers.problem import Problem
 from .folds import AT_ONCE, Folds, part_of, runs
 from .kinds import model_for
 from .model import Estimates, Model
@@ -26,7 +27,7 @@ class _Labelled:
     sizes: np.ndarray
     shares: np.ndarray
 
-    def at_once(self, problem: Problem) -> int:
+    def at_once(self, whole: Setup, plan: PathPlan) -> int:
         return AT_ONCE
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:

@@ -14,12 +14,12 @@ import numpy as np
 from ..backend import Array, arithmetic, to_numpy
 from ..data.dataset import Data
 from ..fitting.guides import Guide
-from ..fitting.path import PathPlan, Stop, estimates_of, walk
+from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, walk
+from ..fitting.setup import Setup
 from ..fitting.steps import read_control
 from ..operators.base import BLOCK
 from ..operators.rows import Chunk
-from ..solvers.costs import CAP, goes_abreast
-from ..solvers.problem import Problem
+from ..solvers.costs import CAP, goes_abreast, goes_in_waves
 from .kinds import model_for
 from .model import Estimates, Model
 from .path import summarized
@@ -32,7 +32,7 @@ class Folds(Protocol):
     shares: np.ndarray  # of the whole weight, that each fold trains on
     sizes: np.ndarray  # see `Model.units`
 
-    def at_once(self, problem: Problem) -> int:
+    def at_once(self, whole: Setup, plan: PathPlan) -> int:
         """How many to fit as one batch."""
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
@@ -52,7 +52,7 @@ def score_folds(
     whole, tested = guide.setup, np.flatnonzero(folds.sizes > 0)
     space, model = whole.problem.space, model_for(whole.data.description.family)
     scores, findings = [], []
-    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(whole.problem))):
+    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(whole, plan))):
         # A batch shares its penalties, so each member's weights are scaled to one share instead.
         share = float(folds.shares[batch].mean())
         where = f"in fold {batch[0]}"
@@ -108,10 +108,13 @@ class Splits:
             k = self.shares.argmin()
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 
-    def at_once(self, problem: Problem) -> int:
-        if problem.space.is_sharded or not goes_abreast(problem):
+    def at_once(self, whole: Setup, plan: PathPlan) -> int:
+        problem, grid = whole.problem, plan.grid
+        in_waves = goes_in_waves(problem, penalty_at(whole, plan, max(grid)))
+        if problem.space.is_sharded or not (goes_abreast(problem) or in_waves):
             return 1
-        return max(min(AT_ONCE, CAP // (4 * problem.n)), 1)
+        entries = max(4 * problem.n, len(grid) * problem.size // 4)  # weights, and solutions
+        return max(min(AT_ONCE, CAP // entries), 1)
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
         counts = np.stack([scale * self.splits[k][0] for k, scale in zip(batch, scales)])

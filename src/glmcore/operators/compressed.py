@@ -29,9 +29,13 @@ class Compressed(Operator):
         self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
 
     def matvec(self, v: Array) -> Array:
-        return self._apply(self.matrix, v)
+        return (
+            self._dense.matvec(v) if self._is_small and v.ndim > 1 else self._apply(self.matrix, v)
+        )
 
     def rmatvec(self, u: Array) -> Array:
+        if self._is_small and u.ndim > 1:
+            return self._dense.rmatvec(u)
         return self._apply(self.transposed, u)
 
     can_pick = property(lambda self: self.space.has_cheap_views and self.matrix.format == "csr")

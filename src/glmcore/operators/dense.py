@@ -14,6 +14,8 @@ from ..backend.linalg import inner_products, times
 from ..backend.members import Members
 from .base import BLOCK, GRAM_LIMIT, Operator
 
+SHORT_ROW = 12  # entries, below which einsum spends more time between rows than in them
+
 
 @transparent("array", "shape", "space", "sliceable")
 class Dense(Operator):
@@ -103,8 +105,16 @@ class Dense(Operator):
         return pairs, self.space.indices(places.ravel())
 
     def squares(self, weights: Array) -> Array:
+        if self._adds_squares_directly and weights.ndim == 1 and not maybe(weights != 1):
+            return np.einsum("ij,ij->j", self.array, self.array)
         blocks = self._blocks(4 * self.shape[-1])
         return reduce(add, (_squares(weights[..., part], block) for part, block in blocks))
+
+    @property
+    def _adds_squares_directly(self) -> bool:
+        """Whether NumPy can, with no temporary. Its running sums need double precision."""
+        is_plain = type(self) is Dense and type(self.array) is np.ndarray and len(self.shape) == 2
+        return is_plain and self.space.is_double and self.shape[1] >= SHORT_ROW
 
     def _block(self, part: slice) -> Array:
         return self.array[..., part, :]
@@ -157,12 +167,16 @@ def _members(weights: Array) -> int:
 
 
 def _product(X: Array, v: Array) -> Array:
+    if type(X) is np.ndarray and X.ndim == 2 and v.ndim > 2:
+        return _left_product(v, X.T)
     return v @ X.mT if X.ndim == 2 and v.ndim > 1 else times(X, v)
 
 
 def _left_product(u: Array, X: Array) -> Array:
     if type(X) is np.ndarray and X.ndim == 2:
-        return u @ X
+        if u.ndim <= 2 or not X.size:
+            return u @ X
+        return (u.reshape(-1, len(X)) @ X).reshape(*u.shape[:-1], X.shape[1])  # X is read once
     # Never X.T @ u: JAX would copy X. PyTorch's vector @ X gives a batched tangent a stray axis.
     return (
         u @ X

@@ -71,6 +71,13 @@ class WithIntercept(Operator):
                 return WithIntercept(self.X.columns(rest), center)
         return super().columns(index)
 
+    def values(self, index: Array) -> Array:
+        first, rest, center = _after_first(index, self.center)
+        if int(first) != 0:
+            return super().values(index)
+        centred = self.X.values(rest) - center[..., None, :]
+        return side_by_side([self.space.full(1.0, 1), centred])
+
     def cross(self, other: Operator, weights: Array) -> Array:
         if isinstance(other, WithIntercept):
             inner = other._prepend(

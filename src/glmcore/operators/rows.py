@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, anywhere, batch_shape, namespace, side_by_side, take_block, transparent
-from ..backend.linalg import total
+from ..backend.linalg import quick_total, total
 from ..backend.members import Members
 from .base import BLOCK, Operator
 from .shared import Shared, Stacked, stacked
@@ -110,7 +110,8 @@ class Chunk(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The weighted sum over rows, of shape ``(..., 1)``."""
-        return total(self.weigh(values))
+        sums = None if self.weights is None else quick_total(values, self.weights)
+        return total(self.weigh(values)) if sums is None else sums
 
     def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
         """Each design times its share of the parameters ``theta``."""

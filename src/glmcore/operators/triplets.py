@@ -48,7 +48,7 @@ class Triplets(Operator):
         """A long running sum drifts in float32, so runs of rows are summed apart first."""
         xp, (n, p) = self.space.xp, self.shape
         runs = min(n // 2048, 2**22 // max(p, 1))
-        if self.space.eps < 1e-10 or runs < 2:
+        if self.space.is_double or runs < 2:
             return _gather_and_add(u, self.row, entries, self.col, p)
         groups = self.row // math.ceil(n / runs) * p + self.col
         sums = _gather_and_add(u, self.row, entries, groups, runs * p)

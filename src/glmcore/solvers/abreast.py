@@ -3,16 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import starmap
 
 from ..backend import Array
-from ..backend.indexing import unstack
 from .costs import CAP, STEP, member_cost
 from .curvature import Curvature
 from .line_search import better_of
 from .penalty import PenaltyAt
 from .problem import Point, Problem
-from .stopping import Control, Solution
+from .stopping import Control, Solution, unstacked
 from .working_set import solve
 
 COARSE = 6  # one penalty in this many is solved first, to give the others their starts
@@ -49,7 +47,7 @@ def abreast(
             shares = space.asarray([_between(k, knots) for k in range(len(run))])
             flat = shares @ xp.reshape(found, (len(knots), -1))
             starts = xp.reshape(flat, (len(run), *null.theta.shape))
-        solutions = list(_apart(together(run, starts, control)))
+        solutions = list(unstacked(together(run, starts, control)))
         null = solutions[-1].point
         yield from solutions
 
@@ -60,14 +58,3 @@ def _between(k: int, knots: list[int]) -> list[float]:
     shares[j + 1] = (k - knots[j]) / (knots[j + 1] - knots[j])
     shares[j] = 1 - shares[j + 1]
     return shares
-
-
-def _apart(found: Solution) -> Iterator[Solution]:
-    """One solution for each entry of the first axis."""
-    count = found.n_iter.shape[0]
-
-    def each(field: Array) -> Sequence[Array]:
-        return unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
-
-    points = starmap(Point, zip(*map(each, found.point[:5])))
-    return starmap(Solution, zip(points, *map(each, found[1:])))

@@ -13,12 +13,13 @@ from ..backend import Array, anywhere, maybe, namespace, scatter
 from ..backend.linalg import add_diagonal, diagonal, dot, total
 from ..operators.rows import LocalRows
 from ..operators.shared import Shared, Stacked, by_predictor
+from .conjugate import conjugate_gradients
 from .costs import MULTIPLY, ROW, factor_cost, gram_cost, pass_cost
 from .factorizing import Solver, factorize, masked
 from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem
-from .quadratic import Curved, Products, Quadratic, conjugate_gradients
+from .products import Curved, Products
 
 WIDEST = 1024  # beyond this, a block costs more than the hundred products that it saves
 FEWEST = 5  # with fewer predictors, the blocks are most of the Gram matrix
@@ -54,7 +55,7 @@ def blocks_pay(problem: Problem, penalty: Penalty, stride: int) -> bool:
 
 
 def by_products(
-    problem: Problem, penalty: Penalty, point: Point, observed: Array | None, last: Quadratic | None
+    problem: Problem, penalty: Penalty, point: Point, observed: Array | None, last: Products | None
 ) -> Products:
     """The model that is known by its products. It may keep the blocks of the ``last`` one."""
     if (shared := shared_design(problem)) is None:

@@ -5,15 +5,18 @@ since where two routes are that close, either will do.
 """
 
 from ..operators.base import GRAM_LIMIT
+from .penalty import Penalty
 from .problem import Problem
 
 STEP = 300_000  # the calls from Python in one Newton step
+MEMBER = 25_000  # those for one member of a batch that factorizes by itself
 ROW = 20  # a loss and its derivatives in one row
 READ = 0.5  # one entry of an array, in an operation that does little with it
 LOOK_UP = 1.2  # one entry that is reached through an index, as in a sparse matrix
 MULTIPLY = 0.04  # one multiplication in a product of matrices
 PASSES = 4  # for each penalty of a path
 CAP = 2**20  # entries of all the Gram matrices of a batch that the solver itself has made up
+WAVE = 64  # members of a wave, beyond which its calls are a small part of its time
 
 
 def pass_cost(problem: Problem) -> float:
@@ -32,6 +35,21 @@ def gram_cost(problem: Problem) -> float:
 def factor_cost(size: int) -> float:
     """Copying a block and factorizing it, which runs at a third of a product's speed."""
     return size**2 * (10 * READ + MULTIPLY * size / 2)
+
+
+def products_per_factor(size: int) -> int:
+    """The products with a Gram matrix, calls included, that take as long as factorizing it."""
+    return 20 + size // 10
+
+
+def face_cost(problem: Problem, penalty: Penalty) -> float:
+    """One member's Gram matrix of its free columns, and its factor.
+
+    A lasso never frees more columns than there are rows, and on average along a path far fewer.
+    """
+    size = problem.size if penalty.smooth else 2 * min(problem.size, problem.n) // 3
+    gram = problem.n * size * (3 * READ + MULTIPLY * size / 2) if problem.reads_rows else 0.0
+    return MEMBER + gram + factor_cost(size)
 
 
 def member_cost(problem: Problem) -> float:
@@ -65,6 +83,25 @@ def goes_abreast(problem: Problem) -> bool:
     if getattr(problem.loss, "quadratic", False):  # in turn, a penalty would take only one step
         return 3 * own < STEP and (not problem.reads_rows or gram_cost(problem) < STEP)
     return own + gram_cost(problem) < STEP
+
+
+def factorizes_faces(problem: Problem, penalty: Penalty) -> bool:
+    """Whether a member's own factorization costs less than the calls that a wave saves it."""
+    return face_cost(problem, penalty) < STEP
+
+
+def goes_in_waves(problem: Problem, penalty: Penalty) -> bool:
+    """Whether a member's own work is cheap, by either kind of solve, and the loss is plain."""
+    is_plain = len(problem.widths) == 1 and problem.loss.convex and problem.walls is None
+    if (
+        not (is_plain and problem.divisible)
+        or penalty.groups is not None
+        or penalty.matrix is not None
+    ):
+        return False
+    if problem.reads_rows and pass_cost(problem) > STEP / 2:
+        return False
+    return factorizes_faces(problem, penalty) or bool(problem.reads_rows and problem.reads[1])
 
 
 def is_worth_condensing(problem: Problem, penalties: int) -> bool:

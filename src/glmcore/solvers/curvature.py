@@ -7,24 +7,25 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 import math
 from typing import cast
 
-from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, library
+from ..backend import Array, Space, fused, is_blind, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
 from ..operators.base import GRAM_LIMIT
 from .blocks import blocks_pay, by_products
 from .costs import STEP, gram_cost, is_exact_for_good, outgrows_x, price_of_a_matrix
+from .gram import Gram
 from .penalty import Penalty
 from .problem import Point, Problem
-from .quadratic import Gram, Products, Quadratic
+from .products import Products
+from .quadratic import Quadratic
+from .renewal import SLOW, Renewal
 
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
 DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
+SMALL_MATRIX = 1024  # parameters, whose matrix is affordable however few the rows are
 TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
 
-# On a singular face conjugate gradients never end, but a few take the step to its edge.
-FIRST_PATIENCE = 25
 FAST = 1e-2  # the share of the KKT violation that a step with a new matrix leaves, along a path
-SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a new matrix
 
 
 class Curvature:
@@ -41,7 +42,9 @@ class Curvature:
         self.compiles = is_jax and not self.traced and not problem.rows.remote
         self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
         self.cheap = self.cheap or not problem.reads_rows
-        self.by_products = size > problem.gram_width and not self.cheap
+        self.renewal: Renewal | None = None  # if the models are known only by their products
+        if size > problem.gram_width and not self.cheap:
+            self._use_products(spared=False)
         self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
         self.sifts = not self.traced  # whether a wide problem may be solved on working sets
         self.stride = 1  # the matrix comes from every stride-th row
@@ -53,16 +56,23 @@ class Curvature:
         elif problem.sliceable and not self.every_pass:
             self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
         self.may_block = (len(problem.widths) > 2 or size > n) and not self.cheap
-        self.spared = False  # whether products took the place of a matrix that could be had
         self.gram: Array | None = None
-        self.kept: tuple[Penalty, Quadratic] | None = None
+        self.kept: Quadratic | None = None
         self.sifted: tuple[Array, Curvature] | None = None  # the last working set, if it is kept
         self.fresh = False  # whether the matrix belongs to the current point
-        self.patience = FIRST_PATIENCE  # the products that one solve on a lasso's face may take
-        self.outdated = False  # whether a model of products has let a step down
         self.on_path = False
         self.slow, self.slow_steps = SLOW, 0
         self.price, self.lost = math.inf, 0.0  # of a new matrix, and by the old one; in steps
+
+    @property
+    def by_products(self) -> bool:
+        return self.renewal is not None
+
+    def _use_products(self, spared: bool) -> None:
+        """They may give way to a matrix that is affordable, or that they were to spare."""
+        problem = self.problem
+        is_affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, SMALL_MATRIX))
+        self.renewal, self.stride = Renewal(problem, by_products, spared or is_affordable), 1
 
     def for_a_path(self, penalties: int) -> None:
         """A matrix that serves many penalties is worth all rows, and is renewed when it has lost
@@ -111,37 +121,35 @@ class Curvature:
         return self.gram
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
-        if self.may_block and (
-            blocks_pay(self.problem, penalty, self.stride) or self._is_spared(penalty)
-        ):
-            self.by_products, self.stride = True, 1
-        self.may_block = False  # the choice is not made again, since the products may struggle
-        if self.by_products:
-            if self.kept is None or self.outdated or not _same_ridge(self.kept[0], penalty):
-                last = self.kept and self.kept[1]
-                self.kept = penalty, by_products(self.problem, penalty, point, observed, last)
-                self.fresh, self.outdated = True, False
-            model = cast(Products, self.kept[1])
-            model.penalty, model.struggled = penalty, False
-            model.limit = Products.limit if penalty.smooth else self.patience
-            return model
+        if self.may_block:
+            self._reconsider(penalty)
+        last = self.kept
+        if self.renewal is not None:
+            self.kept = self.renewal.model(cast(Products | None, last), point, penalty, observed)
+            self.fresh = self.fresh or self.kept is not last
+            return self.kept
         gram = self.matrix(point, observed)
-        if self.traced or self.kept is None or not _same_ridge(self.kept[0], penalty):
-            self.kept = penalty, Gram(gram, self.problem, penalty, point, observed is None)
-        self.kept[1].penalty = penalty
-        return self.kept[1]
+        if self.traced or self.kept is None or not self.kept.penalty.has_ridge_of(penalty):
+            self.kept = Gram(gram, self.problem, penalty, point, observed is None)
+        self.kept.penalty = penalty
+        return self.kept
 
-    def _is_spared(self, penalty: Penalty) -> bool:
-        """Groups use a matrix only for its products, so it must not be dearer to read than X."""
-        self.spared = (
-            penalty.groups is not None and not self.by_products and outgrows_x(self.problem)
-        )
-        return self.spared
+    def _reconsider(self, penalty: Penalty) -> None:
+        """The first penalty may favour products. They may struggle, so that is asked only once.
+
+        Groups use a matrix only for its products, so it must not be dearer to read than X.
+        """
+        self.may_block = False
+        if self.by_products:
+            return
+        if blocks_pay(self.problem, penalty, self.stride):
+            self._use_products(spared=False)
+        elif penalty.groups is not None and outgrows_x(self.problem):
+            self._use_products(spared=True)
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
         """The model at the point where the steps ended."""
-        is_known = self.kept is not None and not self.traced
-        return self.kept[1] if is_known else self.model(point, penalty, observed)  # type: ignore[index]
+        return self.model(point, penalty, observed) if self.traced or not self.kept else self.kept
 
     def distrust(self, point: Point) -> Array | None:
         """`trust` before any step: no member, or None if the exact Hessian is always safe."""
@@ -169,17 +177,11 @@ class Curvature:
     ) -> None:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
         problem, xp = self.problem, self.problem.space.xp
-        if self.by_products:  # conjugate gradients struggle on collinear columns; Cholesky does not
-            affordable = self.spared or problem.size <= min(GRAM_LIMIT, max(problem.n // 2, 1024))
+        if self.renewal is not None:
             before, after = self._largest(old, before, after)
-            last = cast(Products, self.kept[1]) if self.kept else None
-            if last and last.struggled and last.limit == Products.limit:
-                self.by_products = not affordable
-            elif last and last.struggled and anywhere(running & (after > SLOW * before)):
-                self.patience = min(2 * self.patience, Products.limit)
-            slow = (after > 2 * Products.forcing * before) | (length < 1)
-            self.outdated, self.fresh = not problem.loss.convex or anywhere(running & slow), False
-            self.kept = self.kept if self.by_products else None
+            if not self.renewal.learn(cast(Products, self.kept), after / before, length, running):
+                self.renewal = self.kept = None
+            self.fresh = False
             return
         if self.exact or not problem.reads_rows:
             return
@@ -219,10 +221,6 @@ class Curvature:
             0.0 if self.fresh else self.lost + 1 - math.log(max(worst, FAST)) / math.log(FAST)
         )
         return self.lost > self.price
-
-
-def _same_ridge(old: Penalty, new: Penalty) -> bool:
-    return old.l2 is new.l2 and old.matrix is new.matrix
 
 
 def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:

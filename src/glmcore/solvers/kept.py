@@ -9,10 +9,11 @@ from ..backend import Array, when
 from ..backend.factor import Factor
 from ..backend.loops import Cell
 from .curvature import Curvature
+from .gram import Gram
 from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem
-from .quadratic import Gram, Quadratic
+from .quadratic import Quadratic
 
 
 class KeptCurvature(Curvature):

@@ -51,7 +51,9 @@ def _iterate(
             return (now._replace(tally=tally.stopped()), point.theta), tally.running & False
         model = curvature.model(point, penalty, observed)
         slack = leeway(model, certificate, penalty, stopping.finest)
-        target = minimize_model(model, certificate.gradient, point.theta, penalty, slack)
+        target = minimize_model(
+            model, certificate.gradient, point.theta, penalty, slack, tally.running
+        )
         if problem.alike is not None:
             target = shifted(target, penalty, problem.alike)
         tally = stopping.update(done + k, tally, point, certificate, target)

@@ -10,7 +10,7 @@ from .problem import Point, Problem
 
 
 def default_tol(space: Space) -> float:
-    return 1e-8 if space.eps < 1e-10 else 1e-5
+    return 1e-8 if space.is_double else 1e-5
 
 
 class Certificate(NamedTuple):

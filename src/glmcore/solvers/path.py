@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from ..backend import Array, anywhere, fused, is_blind, namespace, to_numpy
+from ..backend import Array, anywhere, is_blind, to_numpy
 from ..operators.base import BLOCK
 from .abreast import abreast
 from .condensed import Condensed
-from .costs import goes_abreast, is_worth_condensing, passes_rule
+from .costs import goes_abreast, goes_in_waves, is_worth_condensing, passes_rule
 from .curvature import Curvature
+from .guessing import Past, followed_by, guess_from, is_near
 from .line_search import better_of
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
@@ -18,9 +19,8 @@ from .pivoting import minimize_model
 from .problem import Point, Problem
 from .screening import on_all_columns, screen
 from .stopping import Control, Solution, stacked
+from .waves import in_waves
 from .working_set import solve
-
-Past = Sequence[tuple[float, Array]]  # the last two grid values, with their solutions' theta
 
 
 def solve_path(
@@ -67,11 +67,7 @@ def _in_runs(
             if not holds:
                 finished = solve(curvature, penalty_at(grid[0]), point, control)
                 solution = finished._replace(n_iter=finished.n_iter + solution.n_iter)
-            point, past, grid = (
-                solution.point,
-                [*past[-1:], (grid[0], solution.point.theta)],
-                grid[1:],
-            )
+            point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
             yield solution
     yield from _in_turn(curvature, grid, penalty_at, point, control, past)
 
@@ -107,30 +103,26 @@ def _in_turn(
     control: Control,
     past: Past,
 ) -> Iterator[Solution]:
-    """Solve one after another, each time from the straight line through the last two solutions.
+    """Solve in waves for as long as that pays, and then one penalty after another.
 
-    That guess has nearly the right signs, which halves the number of factorizations. Where the
-    time goes to passes instead, Newton's step from the last solution is the better guess.
+    Where the time goes to passes, Newton's step from the last solution is the best guess.
     """
+    problem = curvature.problem
+    if len(grid) > 1 and goes_in_waves(problem, penalty_at(grid[0])):
+        for solution in in_waves(problem, grid, penalty_at, point, control, past):
+            point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
+            yield solution
     curvature.for_a_path(len(grid))
-    guesses = curvature.by_products or not passes_rule(curvature.problem)
-    solver = _exactly if isinstance(curvature.problem, Condensed) else solve
+    guesses = curvature.by_products or not passes_rule(problem)
+    solver = _exactly if isinstance(problem, Condensed) else solve
     for t in grid:
         penalty, start = penalty_at(t), point
-        if guesses and len(past) == 2 and 0 < past[1][0] - t < 2 * (past[0][0] - past[1][0]):
-            (before, earlier), (last, theta) = past
-            guess = _extrapolate(theta, earlier, (last - t) / (before - last), penalty)
-            start = curvature.evaluate(guess)
+        if guesses and is_near(past, t):
+            start = curvature.evaluate(guess_from(past, t, penalty))
             start = start if solver is _exactly else better_of(start, point, penalty)
         solution = solver(curvature, penalty, start, control)
-        point, past = solution.point, [*past[-1:], (t, solution.point.theta)]
+        point, past = solution.point, followed_by(past, t, solution)
         yield solution
-
-
-@fused
-def _extrapolate(theta: Array, earlier: Array, pace: float, penalty: Penalty) -> Array:
-    guess = theta + pace * (theta - earlier)
-    return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))
 
 
 def _exactly(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:

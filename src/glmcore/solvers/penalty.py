@@ -76,6 +76,10 @@ class Penalty:
             return -infinity, infinity
         return self.lower, self.upper
 
+    def has_ridge_of(self, other: "Penalty") -> bool:
+        """Whether the quadratic parts are the same arrays, so that one model serves both."""
+        return self.l2 is other.l2 and self.matrix is other.matrix
+
     def value(self, theta: Array) -> Array:
         return dot(theta, self.slope_of_norms(theta) + self.add_ridge(0 * theta, theta) / 2)
 
@@ -134,12 +138,16 @@ class Penalty:
 
     def box(self, sign: Array) -> tuple[Array, Array]:
         """The bounds within which the coordinates of the L1 term keep these signs."""
-        xp, (lower, upper) = namespace(sign), self.bounds
+        xp, (lower, upper), (floor, ceiling) = namespace(sign), self.bounds, self._halves
+        return xp.where(sign >= 0, floor, lower), xp.where(sign <= 0, ceiling, upper)
+
+    @remembered
+    def _halves(self) -> tuple[Array, Array]:
+        """The least value of a coordinate that is positive, and the greatest of a negative one."""
+        xp, (lower, upper) = namespace(self.l1), self.bounds
         signed = self.kinked if self.groups is None else self.l1 > 0
-        return (
-            xp.where(signed & (sign >= 0), xp.maximum(lower, 0.0), lower),
-            xp.where(signed & (sign <= 0), xp.minimum(upper, 0.0), upper),
-        )
+        floor, ceiling = xp.maximum(lower, 0.0), xp.minimum(upper, 0.0)
+        return xp.where(signed, floor, lower), xp.where(signed, ceiling, upper)
 
     def project(self, theta: Array) -> Array:
         """The nearest point within the bounds."""

@@ -6,10 +6,11 @@ from ..backend import Array, anywhere, fused, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
+from .gram import Gram
 from .group_pivoting import minimize_with_groups
 from .optimality import Certificate
 from .penalty import Penalty
-from .quadratic import Gram, Quadratic
+from .quadratic import Quadratic
 
 
 class _Round(NamedTuple):
@@ -17,6 +18,7 @@ class _Round(NamedTuple):
     slope: Array  # of the model at z
     face: Face
     steps: float  # of the next glide
+    going: Array | None  # the members that still need solves, if the others can be spared them
 
 
 def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest: Any) -> Array:
@@ -33,36 +35,46 @@ def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest:
 
 
 def minimize_model(
-    model: Quadratic, gradient: Array, theta: Array, penalty: Penalty, slack: Array
+    model: Quadratic,
+    gradient: Array,
+    theta: Array,
+    penalty: Penalty,
+    slack: Array,
+    running: Array | None = None,
 ) -> Array:
     """The z that minimizes ``gradient . (z - theta) + (z - theta)' H (z - theta) / 2 + l1 . |z|``.
 
     One linear solve finds the minimum on a face. Coordinates that would leave the face are held
     at its edge, all at once. At the minimum of a face, all that violate the KKT conditions by more
     than ``slack`` are freed. The objective falls from each such minimum to the next, so no face
-    recurs.
+    recurs. Members that are not ``running`` may be left where they are.
     """
     if penalty.smooth:
         return theta - model.solve(None, gradient, slack)
     if penalty.groups is not None:
         return minimize_with_groups(model, gradient, theta, penalty, slack)
-    glides = theta.shape[-1] > WORTH_GLIDING
+    xp, glides = namespace(theta), theta.shape[-1] > WORTH_GLIDING
+    running = running if theta.ndim > 1 and model.space.has_cheap_views else None
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
-        z, slope, face, steps = now
-        z, change, held, length = _advance(
-            model, z, model.solve(face.free, face.tilted, slack), face
-        )
+        z, slope, face, steps, going = now
+        b = face.tilted if going is None else xp.where(going, face.tilted, 0.0)
+        z, change, held, length = _advance(model, z, model.solve(face.free, b, slack), face)
         slope = slope + change
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
-        found = _Round(z, slope, face, steps), changed
+        going = None if going is None else xp.any(changed, axis=-1, keepdims=True)
+        found = _Round(z, slope, face, steps, going), changed
         return unstuck(k, found, length < SHORT, glided) if glides else found
 
     def glided(now: _Round) -> _Round:
         z, slope = glide(model, now.z, now.slope, penalty, now.steps)
-        return _Round(z, slope, face_at(z, slope, penalty.interior(z), penalty), 2 * now.steps)
+        return _Round(
+            z, slope, face_at(z, slope, penalty.interior(z), penalty), 2 * now.steps, running
+        )
 
-    first = _Round(theta, gradient, _first_face(theta, gradient, penalty, slack), 1.0 * GLIDES[0])
+    first = _Round(
+        theta, gradient, _first_face(theta, gradient, penalty, slack), 1.0 * GLIDES[0], running
+    )
     return repeat(pivot, lambda _, found: found, first, model.rounds - 1).z
 
 

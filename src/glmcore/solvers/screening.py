@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, starmap, takewhile
 
-from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy, top_indices
+from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy
 from ..backend.indexing import unstack
 from ..operators.base import CACHE
 from .costs import is_wide, is_worth_screening
@@ -49,7 +49,7 @@ def screen(
     bare = penalty.without_norms().violation(point.theta, certificate.gradient)
     pulls = penalty.least_multiple(xp.maximum(bare, 0.0))
     pulls = xp.where(rank < math.inf, xp.max(xp.reshape(pulls, (-1, problem.size)), axis=0), 0.0)
-    lowest = grid[0] * float(xp.min(xp.take(pulls, top_indices(pulls, room))))
+    lowest = grid[0] * float(xp.sort(pulls, stable=False)[-min(room, problem.size)])
     run = [grid[0], *takewhile(lambda t: t > OVERRUN * lowest, grid[1:RUN])]
     penalty = penalty_at(run[-1])
     rank, _, violators = rank_parameters(problem, penalty, point, certify(problem, penalty, point))
@@ -95,5 +95,9 @@ def on_all_columns(
 
 @fused
 def _is_pulled(point: Point, penalty: Penalty, outside: Array) -> Array:
-    violation = penalty.violation(point.theta, penalty.add_ridge(point.gradient, point.theta))
-    return namespace(violation).any(outside & ~(violation <= 0))
+    """Whether a parameter that is outside, and so at zero, violates the KKT conditions."""
+    if penalty.groups is None and penalty.matrix is None and penalty.lower is None:
+        stays = abs(point.gradient) <= penalty.l1
+    else:
+        stays = penalty.violation(point.theta, penalty.add_ridge(point.gradient, point.theta)) <= 0
+    return namespace(stays).any(outside & ~stays)

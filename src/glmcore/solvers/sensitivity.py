@@ -6,9 +6,11 @@ from typing import Any
 
 from ..backend import Array, repeat, scatter
 from ..operators.base import GRAM_LIMIT
+from .gram import Gram
 from .penalty import Penalty
 from .problem import Problem
-from .quadratic import Gram, Products, Quadratic
+from .products import Products
+from .quadratic import Quadratic
 from .springs import TOUCHING
 from .walls import rows_within
 

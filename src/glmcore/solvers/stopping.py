@@ -1,10 +1,12 @@
 """When each member of a batch stops, and what it has found."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from ..backend import Array, fused, maybe, namespace, scalar
+from ..backend.indexing import unstack
 from ..backend.linalg import dot
 from .curvature import Curvature
 from .optimality import Certificate
@@ -57,6 +59,17 @@ def stacked(solutions: Sequence[Solution]) -> Solution:
     return Solution(point, *map(xp.stack, fields))
 
 
+def unstacked(found: Solution) -> Iterator[Solution]:
+    """One solution for each entry of the first axis."""
+    count = found.n_iter.shape[0]
+
+    def each(field: Array) -> Sequence[Array]:
+        return unstack(field) if field.ndim == found.n_iter.ndim else [field] * count
+
+    points = starmap(Point, zip(*map(each, found.point[:5])))
+    return starmap(Solution, zip(points, *map(each, found[1:])))
+
+
 class Tally(NamedTuple):
     """What each member has done so far. The figures are those of its last proposal."""
 
@@ -97,7 +110,7 @@ class Stopping:
         # The last step is found but not taken, so it is the coefficients' error. Further digits
         # are bought where they are cheap, which along a path they are not.
         self.step_tol = control.tol * (10 if curvature.on_path else _last_step(curvature))
-        if self.problem.space.eps > 1e-10:  # single precision has one digit to spare at most
+        if not self.problem.space.is_double:  # single precision has one digit to spare at most
             # It is for a column with a far row, which a step moves root n times the typical one.
             spare = curvature.cheap and not (curvature.on_path or curvature.traced)
             self.step_tol = control.tol * (0.1 if spare else 1.0)

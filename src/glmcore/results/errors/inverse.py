@@ -17,7 +17,7 @@ from ...families import Terms
 from ...families.base import Loss
 from ...solvers.penalty import Penalty
 from ...solvers.problem import Problem
-from ...solvers.quadratic import Products
+from ...solvers.products import Products
 
 Bends = Callable[[Loss, Terms], list[list[Array]]]
 ROUNDS = 5  # restarts of conjugate gradients, each from the true residual

@@ -1,0 +1,114 @@
+"""Neighbouring penalties as one batch, each started from the line through the last two solutions.
+
+This is for problems too large to solve all penalties `abreast`, but so small that a step's calls
+from Python still outweigh its arithmetic. The batch shares those calls, and its products with X.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from ..backend import Array
+from ..backend.linalg import add_diagonal
+from .apiece import Apiece, views
+from .blocks import by_products
+from .costs import WAVE, factorizes_faces
+from .curvature import Curvature
+from .groups import Bend
+from .guessing import Past, followed_by, guess_from
+from .line_search import better_of
+from .penalty import Penalty, PenaltyAt
+from .problem import Point, Problem
+from .products import Products
+from .quadratic import exact_rounds
+from .renewal import Renewal
+from .stopping import Control, Solution, unstacked
+from .working_set import solve
+
+REACH = 0.55  # a wave ends above this share of the last penalty, where the line is still a guide
+
+
+def in_waves(
+    problem: Problem,
+    grid: Sequence[float],
+    penalty_at: PenaltyAt,
+    point: Point,
+    control: Control,
+    past: Past,
+) -> Iterator[Solution]:
+    """See `solve_path`. It stops early if conjugate gradients struggle: one would hold up all."""
+    space, first = problem.space, penalty_at(grid[0])
+    columns = _columns(problem) if problem.reads_rows and factorizes_faces(problem, first) else None
+    members = space.xp.reshape(point.loss, (-1,)).shape[0]
+    while grid:
+        wave = _next_wave(grid, past[-1][0] if past else grid[0], max(WAVE // members, 1))
+        values = space.xp.reshape(space.asarray(wave), (-1, *[1] * point.loss.ndim))
+        curvature, penalty = _Wave(problem, columns), penalty_at(values)
+        guess = guess_from(past, values, penalty) if len(past) == 2 else point.theta + 0 * values
+        start = better_of(curvature.evaluate(guess), point, penalty)
+        for t, solution in zip(wave, unstacked(solve(curvature, penalty, start, control))):
+            point, past, grid = solution.point, followed_by(past, t, solution), grid[1:]
+            yield solution
+        if curvature.renewal is not None and curvature.renewal.has_struggled:
+            return
+
+
+def _next_wave(grid: Sequence[float], last: float, most: int) -> Sequence[float]:
+    """The first of several waves of like size, so that none is left with a single penalty."""
+    length = min(max(sum(t > REACH * last for t in grid), 1), most)
+    return grid[: -(-len(grid) // max(round(len(grid) / length), 1))]
+
+
+def _columns(problem: Problem) -> Array:
+    """The design as a dense array, a column at a time: ``(..., P, n)``."""
+    xp, everywhere = problem.space.xp, problem.space.arange(0, problem.size)
+    parts = [chunk.leading.values(everywhere).mT for chunk in problem.rows.chunks]  # type: ignore[attr-defined]
+    joined = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-1)
+    return xp.reshape(xp.reshape(joined, (-1,)), joined.shape)
+
+
+class _Wave(Curvature):
+    """No member pays for a Gram matrix of all columns."""
+
+    def __init__(self, problem: Problem, columns: Array | None) -> None:
+        super().__init__(problem)
+        self.on_path, self.stride = True, 1
+        self.cheap = self.every_pass = self.sifts = self.may_block = False
+        if problem.reads_rows:
+            make = by_products if columns is None else partial(_Faced, columns)
+            self.exact, self.renewal = False, Renewal(problem, make, may_give_up=False)
+
+
+class _Faced(Products):
+    """It multiplies through X, and solves by a Gram matrix of each member's free columns."""
+
+    forcing = 1e-3
+
+    def __init__(
+        self,
+        columns: Array,
+        problem: Problem,
+        penalty: Penalty,
+        point: Point,
+        observed: Array | None,
+        last: Products | None,
+    ) -> None:
+        super().__init__(problem, penalty, point, observed)
+        xp, batch = self.space.xp, point.loss.shape[:-1]
+        weights = xp.concat([own.weights[0][0] for own in self.rows.chunks], axis=-1)  # type: ignore[attr-defined]
+        roots, designs = views(xp.sqrt(abs(weights)), batch), views(columns, batch, 2)
+        ridges = None if penalty.l2 is None else views(2 * penalty.l2, batch)
+
+        def block(member: int, index: Array) -> Array:
+            B = xp.take(designs[member], index, axis=0) * roots[member]
+            return B @ B.mT if ridges is None else add_diagonal(B @ B.mT, ridges[member][index])
+
+        self.rounds = exact_rounds(problem)
+        self.apiece = Apiece(block, self.scales, self._selects(), problem.n)
+        if isinstance(last, _Faced):
+            self.apiece.succeeds(last.apiece)
+
+    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+        return self.apiece(self.scales > 0 if free is None else free, b)
+
+    def softness(self, point: Point) -> Array:
+        return self._softness_by(point, *self.apiece.latest(self.penalty.interior(point.theta)))

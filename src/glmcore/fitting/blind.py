@@ -21,7 +21,7 @@ from ..operators.dense import Dense
 from ..operators.design import with_intercept
 from ..operators.rows import Chunk, LocalRows
 from ..solvers.curvature import Curvature
-from ..solvers.optimality import certify, default_tol
+from ..solvers.optimality import ROUNDING, certify, default_tol
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point, Problem
 from ..solvers.rank import judge_blindly, unrestrained
@@ -35,6 +35,8 @@ from .start import better_start, null_start
 MORE_STEPS = 10  # for a member whose certificate holds while some row is still moving
 QUICK = 1e7  # n p^2, up to which the columns are orthogonalized in milliseconds
 STILL = 100  # a row is still if the next step would move it by less than this many tolerances
+UNHEARD = 1000  # in eps of an average row's curvature: less is lost in the Gram matrix
+FELT = 0.01  # softness times eps, below which the matrix's ridge has no part in a step
 DROPPED = 1000  # in tolerances, the most that the gradient of a column which was left out may be
 
 
@@ -154,11 +156,11 @@ def _is_still(curvature: Curvature, penalty: Penalty, found: Solution, tol: Any)
     model = curvature.model(curvature.completed(point), penalty, curvature.distrust(point))
     move = model.solve(penalty.interior(theta), slope, slope, penalty.bend(theta))
     limit = STILL * max(tol, default_tol(problem.space))
-    rounding = 8 * eps * problem.predictor_sizes(theta)[..., :1]
+    rounding = ROUNDING * eps * problem.predictor_sizes(theta)[..., :1]
     faint = eps * point.stiffness[..., :1] * problem.root_weight / problem.n
     moving, unheard = problem.rows.sum(_moving, problem.loss, theta, move, limit, rounding, faint)
     # Beside a row that the Gram matrix cannot feel, a short step may be only the work of its ridge.
-    still = (moving == 0) & ((unheard == 0) | (found.softness * eps < 0.01))
+    still = (moving == 0) & ((unheard == 0) | (found.softness * eps < FELT))
     return still if point.edge_rows is None else still | (point.edge_rows > 0)
 
 
@@ -169,5 +171,5 @@ def _moving(
     terms, change = loss.evaluate(chunk.y, etas), chunk.predictors(move, with_offset=False)[0]
     bend = terms.information[0][0]
     size = abs(etas[0]) + (loss.unit or abs(terms.gradient[0] / bend))
-    moving, unheard = abs(change) > limit * size + rounding, chunk.weigh(bend) < 1000 * faint
+    moving, unheard = abs(change) > limit * size + rounding, chunk.weigh(bend) < UNHEARD * faint
     return count(live & moving, theta), count(live & unheard, theta)

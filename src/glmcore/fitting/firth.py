@@ -7,7 +7,7 @@ row's leverage were added to its successes and half to its failures.
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from ..backend import Array, namespace, transparent
@@ -54,8 +54,7 @@ def with_jeffreys(setup: Setup) -> Setup:
             f"Firth's penalty needs a Gram matrix of {problem.size} columns, and the limit is "
             f"{GRAM_LIMIT}; use l2"
         )
-    own = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    jeffreys = Jeffreys(**own, family=family, empty=setup.empty)
+    jeffreys = Jeffreys(**problem.parts(), family=family, empty=setup.empty)
     return replace(setup, problem=replace(jeffreys, gram_width=GRAM_LIMIT, sliceable=False))
 
 

@@ -72,11 +72,10 @@ class WithIntercept(Operator):
         return super().columns(index)
 
     def values(self, index: Array) -> Array:
-        first, rest, center = _after_first(index, self.center)
-        if int(first) != 0:
+        if not (self.space.has_cheap_views and index.shape[0] > 1 and int(index[0]) == 0):
             return super().values(index)
-        centred = self.X.values(rest) - center[..., None, :]
-        return side_by_side([self.space.full(1.0, 1), centred])
+        _, rest, center = _after_first(index, self.center)
+        return side_by_side([self.space.full(1.0, 1), self.X.values(rest) - center[..., None, :]])
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if isinstance(other, WithIntercept):

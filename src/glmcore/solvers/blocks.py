@@ -26,6 +26,8 @@ FEWEST = 5  # with fewer predictors, the blocks are most of the Gram matrix
 PRODUCTS = 2  # a Gram matrix pays while it costs no more than this many
 PIVOTING, GROUPING = 40, 8  # and so many times as long under an L1 term, or groups
 ROWS_PER_COLUMN = 30  # that a block's sample has, counting each by its share of the curvature
+COLUMNS_PER_READ = 50  # of a block, whose multiplications take as long as reading X
+PREDICTORS_PER_READ = 4  # the same, in a product
 USUAL = 2  # products in a solve with blocks that are up to date
 
 
@@ -164,9 +166,8 @@ def _blocks(rows: Any, n: int, count: int) -> tuple[Array, float]:
     if max(strides) > 1:  # a rare column may have vanished from a sample
         (exact,), xp = rows.sum(_squares), namespace(blocks)
         blocks = add_diagonal(blocks, xp.where(2 * diagonal(blocks) < exact, exact, 0.0))
-    # A product reads X twice for all predictors, and a block reads it for each few dozen columns.
-    reads = sum(1 / stride for stride in strides) * (1 + width / 50)
-    return blocks, 1 + reads / (1 + count / 4)
+    reads = sum(1 / stride for stride in strides) * (1 + width / COLUMNS_PER_READ)
+    return blocks, 1 + reads / (1 + count / PREDICTORS_PER_READ)
 
 
 def _with_weights(curved: Curved) -> tuple[Any, Array]:

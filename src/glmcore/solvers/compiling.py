@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -73,8 +73,7 @@ def _for_each(space: Space, shape: tuple[int, ...], value: Array | float) -> Arr
 
 
 def _parts(problem: Problem) -> list[Any]:
-    parts = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    return [*(parts | {"rows": problem.rows.map(_alone)}).values()]
+    return [*(problem.parts() | {"rows": problem.rows.map(_alone)}).values()]
 
 
 def _alone(chunk: Chunk) -> Chunk:

@@ -1,6 +1,6 @@
 """A quadratic loss needs its rows only once: its expansion at any one point is exact at all."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 from ..backend import Array, fused, namespace, transparent
 from ..backend.linalg import dot, times
@@ -8,6 +8,8 @@ from ..backend.members import Members
 from .optimality import Certificate
 from .problem import VISIBLE, Point, Problem
 from .rank import ARITHMETIC
+
+MARGIN = 0.3  # the share of the tolerance that the matrix's rounding may take up
 
 
 @transparent(*VISIBLE, "anchor")
@@ -20,8 +22,9 @@ class Condensed(Problem):
 
     @classmethod
     def at(cls, problem: Problem, anchor: Point) -> "Condensed":
-        own = {field.name: getattr(problem, field.name) for field in fields(problem)}
-        return replace(cls(**own, anchor=anchor), gram_width=problem.size, sliceable=False)
+        return replace(
+            cls(**problem.parts(), anchor=anchor), gram_width=problem.size, sliceable=False
+        )
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
         return _expanded(theta, self.anchor)
@@ -41,7 +44,9 @@ class Condensed(Problem):
         xp, move = self.space.xp, abs(point.theta - self.anchor.theta)
         terms = xp.sqrt(dot(move * self.norms, move * self.norms)) + self.anchor.score
         error = ARITHMETIC * self.space.eps * terms
-        hidden = xp.any(error * self.norms > 0.3 * tol * certificate.scale, axis=-1, keepdims=True)
+        hidden = xp.any(
+            error * self.norms > MARGIN * tol * certificate.scale, axis=-1, keepdims=True
+        )
         return hidden | ~(error * terms < self.space.eps ** (2 / 3) * point.loss)
 
 

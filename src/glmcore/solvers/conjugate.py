@@ -2,7 +2,7 @@
 
 from ..backend import Array, Space, anywhere, maybe
 from ..backend.linalg import dot
-from .factorizing import Solver
+from .factorizing import FULL_RIDGE, Solver
 from .groups import Bend
 from .quadratic import Quadratic
 
@@ -18,7 +18,7 @@ def conjugate_gradients(
 ) -> tuple[Array, Array, bool]:
     """`Quadratic.solve` by at most ``limit`` products: x, H x, and whether those were enough."""
     space, scales = Space.of(b), model.scales
-    xp, ridge = space.xp, 32 * space.eps * scales
+    xp, ridge = space.xp, FULL_RIDGE * space.eps * scales
     mask = 1.0 if free is None else xp.astype(free, b.dtype)
     if rough_inverse is None and bend is not None:
         rough_inverse = bend.inverse_beside(scales, free)

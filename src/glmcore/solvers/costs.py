@@ -4,6 +4,7 @@ Times are nanoseconds on two ordinary cores. They need only be right to a factor
 since where two routes are that close, either will do.
 """
 
+from ..backend import is_blind
 from ..operators.base import GRAM_LIMIT
 from .penalty import Penalty
 from .problem import Problem
@@ -15,8 +16,23 @@ READ = 0.5  # one entry of an array, in an operation that does little with it
 LOOK_UP = 1.2  # one entry that is reached through an index, as in a sparse matrix
 MULTIPLY = 0.04  # one multiplication in a product of matrices
 PASSES = 4  # for each penalty of a path
+FIT_PASSES = 6  # for a fit whose matrix comes from a sample
+SOLVES = 6  # factorizations that a member's step is worth: it has a few rounds, by LU
 CAP = 2**20  # entries of all the Gram matrices of a batch that the solver itself has made up
 WAVE = 64  # members of a wave, beyond which its calls are a small part of its time
+CPU_WORK, DEVICE_WORK = 4e6, 4e9  # multiplications in the time of a step's calls, or a GPU's waits
+NARROW = 8  # columns whose Gram matrix costs no more than the loss, however many rows there are
+REMOTE_NARROW = 20  # or no more than fetching the rows
+WIDE = 256  # columns from which a working set pays for choosing it
+FEWEST_WIDE = 32  # or from this many, if there are fewer rows than that
+SMALL_MATRIX = 1024  # parameters, whose matrix is affordable however few the rows are
+SHARE = 0.4  # a set larger than this share of the columns is not worth a copy of them
+SMALL_SHARE = 0.75  # the same, where the copy is too small for its memory to matter
+SPARSE_SHARE = 0.3  # the columns in use hold most of the entries, and the rest cost little
+ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
+REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%, since each further pass is dear
+LEAST_SAMPLE = 5000  # rows; fewer take no less time
+MOST_REMOTE_STRIDE = 16  # beyond it the matrix is a negligible part of a remote pass
 
 
 def pass_cost(problem: Problem) -> float:
@@ -55,20 +71,48 @@ def face_cost(problem: Problem, penalty: Penalty) -> float:
 def member_cost(problem: Problem) -> float:
     """One member's Newton step in a batch, with its own Gram matrix and two or three solves."""
     rows = pass_cost(problem) + gram_cost(problem) if problem.reads_rows else 0.0
-    return rows + 6 * factor_cost(problem.size)
+    return rows + SOLVES * factor_cost(problem.size)
+
+
+def has_cheap_gram(problem: Problem) -> bool:
+    """Whether a Gram matrix costs about as much as the pass itself, or its calls."""
+    work = DEVICE_WORK if is_blind(problem.norms) else CPU_WORK
+    is_narrow = problem.size <= NARROW and problem.sliceable
+    return problem.n * problem.size**2 <= work or is_narrow or not problem.reads_rows
+
+
+def affords_a_matrix(problem: Problem) -> bool:
+    """Whether a Gram matrix is small, or smaller than X would be if it were dense."""
+    return problem.size <= min(GRAM_LIMIT, max(problem.n // 2, SMALL_MATRIX))
+
+
+def sample_stride(problem: Problem) -> int:
+    """One row in how many is enough for a step's Gram matrix."""
+    n, size = problem.n, problem.size
+    if not problem.rows.remote:
+        return max(n // max(ROWS_PER_PARAMETER * size, LEAST_SAMPLE), 1) if problem.sliceable else 1
+    if size <= REMOTE_NARROW:
+        return 1
+    return min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), MOST_REMOTE_STRIDE)
 
 
 def is_wide(problem: Problem) -> bool:
     """Whether to look for a working set: in fewer columns, a step costs less than choosing one."""
-    return problem.by_rows and problem.reads_rows and problem.size > min(256, max(problem.n, 32))
+    return (
+        problem.by_rows
+        and problem.reads_rows
+        and problem.size > min(WIDE, max(problem.n, FEWEST_WIDE))
+    )
 
 
 def is_exact_for_good(problem: Problem) -> bool:
     """Whether the loss is quadratic, and its true matrix costs less than the steps it saves."""
     if not getattr(problem.loss, "quadratic", False) or problem.rows.remote:
         return False
-    is_short = problem.n < 300 * problem.size  # a sample would be most of the rows
-    pays = is_short or gram_cost(problem) < 6 * pass_cost(problem)
+    is_short = (
+        problem.n < 2 * ROWS_PER_PARAMETER * problem.size
+    )  # a sample would be most of the rows
+    pays = is_short or gram_cost(problem) < FIT_PASSES * pass_cost(problem)
     return pays and problem.space.has_cheap_views
 
 
@@ -79,7 +123,7 @@ def goes_abreast(problem: Problem) -> bool:
     """
     if problem.rows.remote or not problem.by_rows:
         return False
-    own = 24 * factor_cost(problem.size)
+    own = PASSES * SOLVES * factor_cost(problem.size)
     if getattr(problem.loss, "quadratic", False):  # in turn, a penalty would take only one step
         return 3 * own < STEP and (not problem.reads_rows or gram_cost(problem) < STEP)
     return own + gram_cost(problem) < STEP
@@ -108,7 +152,7 @@ def is_worth_condensing(problem: Problem, penalties: int) -> bool:
     """Whether the loss is quadratic, and its whole Gram matrix costs less than a path's passes."""
     if not getattr(problem.loss, "quadratic", False):
         return False
-    if problem.size > min(GRAM_LIMIT, max(1.5 * problem.n, 256)):  # it would be larger than X
+    if problem.size > min(GRAM_LIMIT, max(1.5 * problem.n, WIDE)):  # it would be larger than X
         return False
     on_rows = PASSES * penalties * (pass_cost(problem) + STEP)
     condensed = gram_cost(problem) + 3 * penalties * READ * problem.size**2
@@ -119,9 +163,9 @@ def is_worth_screening(problem: Problem, count: int) -> bool:
     """Whether ``count`` columns are few enough to pay for their copy, and for its memory."""
     dense, indexed = problem.reads
     share = count / problem.size
-    if indexed:  # the columns in use hold most of the entries, and the rest cost little
-        return share < 0.3
-    return share < (0.75 if problem.n * dense * share < 4 * CAP else 0.4)
+    if indexed:
+        return share < SPARSE_SHARE
+    return share < (SMALL_SHARE if problem.n * dense * share < 4 * CAP else SHARE)
 
 
 def outgrows_x(problem: Problem) -> bool:

@@ -7,11 +7,19 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 import math
 from typing import cast
 
-from ..backend import Array, Space, fused, is_blind, is_traced, library
+from ..backend import Array, Space, fused, is_traced, library
 from ..backend.linalg import cholesky, diagonal, dot, times
-from ..operators.base import GRAM_LIMIT
 from .blocks import blocks_pay, by_products
-from .costs import STEP, gram_cost, is_exact_for_good, outgrows_x, price_of_a_matrix
+from .costs import (
+    STEP,
+    affords_a_matrix,
+    gram_cost,
+    has_cheap_gram,
+    is_exact_for_good,
+    outgrows_x,
+    price_of_a_matrix,
+    sample_stride,
+)
 from .gram import Gram
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -19,13 +27,14 @@ from .products import Products
 from .quadratic import Quadratic
 from .renewal import SLOW, Renewal
 
-ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
-REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%
-DEVICE_WORK = 4e9  # multiplications that a GPU does in the time of a few waits
-SMALL_MATRIX = 1024  # parameters, whose matrix is affordable however few the rows are
 TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
-
 FAST = 1e-2  # the share of the KKT violation that a step with a new matrix leaves, along a path
+NEAR = 1e-2  # a KKT cosine from which a step with an exact matrix gains over a digit
+TRUSTED = 0.3  # an optimality from which the exact Hessian of a loss that is not convex is safe
+CUT_SHORT = 0.1  # a step that must be cut below this length had a bad model, not just an old one
+EXCUSES = 2  # slow steps with new matrices, after which the sample is to blame
+GROWTH = 4  # of a sample that was to blame
+PLAUSIBLE = 5  # BFGS ignores a step whose measured curvature is this far from the model's
 
 
 class Curvature:
@@ -35,26 +44,19 @@ class Curvature:
         n, size = problem.n, problem.size
         self.problem = problem
         self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
-        # Where a Gram matrix costs about as much as the pass itself, every pass forms one.
-        work = DEVICE_WORK if is_blind(problem.norms) else 4e6
-        self.traced = is_traced(problem.norms)  # where there is no memory from step to step either
+        self.traced = is_traced(problem.norms)  # where there is no memory from step to step
         is_jax = library(problem.space.xp) == "jax"
         self.compiles = is_jax and not self.traced and not problem.rows.remote
-        self.cheap = self.traced or n * size**2 <= work or (size <= 8 and problem.sliceable)
-        self.cheap = self.cheap or not problem.reads_rows
+        self.cheap = self.traced or has_cheap_gram(problem)  # so that every pass forms one
         self.renewal: Renewal | None = None  # if the models are known only by their products
         if size > problem.gram_width and not self.cheap:
             self._use_products(spared=False)
-        self.every_pass = self.cheap or (problem.rows.remote and not self.by_products)
-        self.sifts = not self.traced  # whether a wide problem may be solved on working sets
-        self.stride = 1  # the matrix comes from every stride-th row
         self.exact = not self.by_products and is_exact_for_good(problem)
-        if self.exact:
-            self.every_pass = False
-        elif problem.rows.remote and not self.cheap and size > 20:
-            self.stride = min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), 16)
-        elif problem.sliceable and not self.every_pass:
-            self.stride = max(n // max(ROWS_PER_PARAMETER * size, 5000), 1)
+        is_remote = problem.rows.remote and not self.by_products
+        self.every_pass = (self.cheap or is_remote) and not self.exact
+        # The matrix comes from every stride-th row.
+        self.stride = 1 if self.cheap or self.exact else sample_stride(problem)
+        self.sifts = not self.traced  # whether a wide problem may be solved on working sets
         self.may_block = (len(problem.widths) > 2 or size > n) and not self.cheap
         self.gram: Array | None = None
         self.kept: Quadratic | None = None
@@ -70,9 +72,8 @@ class Curvature:
 
     def _use_products(self, spared: bool) -> None:
         """They may give way to a matrix that is affordable, or that they were to spare."""
-        problem = self.problem
-        is_affordable = problem.size <= min(GRAM_LIMIT, max(problem.n // 2, SMALL_MATRIX))
-        self.renewal, self.stride = Renewal(problem, by_products, spared or is_affordable), 1
+        may_give_up = spared or affords_a_matrix(self.problem)
+        self.renewal, self.stride = Renewal(self.problem, by_products, may_give_up), 1
 
     def for_a_path(self, penalties: int) -> None:
         """A matrix that serves many penalties is worth all rows, and is renewed when it has lost
@@ -165,7 +166,7 @@ class Curvature:
             return length > 0
         if self.problem.loss.convex and self.problem.by_rows:
             return None
-        return (optimality < 0.3) & (length == 1)
+        return (optimality < TRUSTED) & (length == 1)
 
     def is_best(self, observed: Array | None) -> Array | bool:
         """Whether a failed step leaves no better model to try."""
@@ -189,16 +190,17 @@ class Curvature:
         if self.every_pass and self.stride == 1:
             return
         before, after = self._largest(old, before, after)
-        if self.every_pass:  # near the optimum, an exact matrix would gain over a digit a pass
-            if bool(xp.any(running & ((before < 0.01) & (after > 0.1 * before) | (length < 1)))):
+        if self.every_pass:
+            if bool(xp.any(running & ((before < NEAR) & (10 * after > before) | (length < 1)))):
                 self.stride = 1
         elif self._has_lost_its_price(after / before, running):
             self.lost = 0.0
         elif bool(xp.any(running & ((after > self.slow * before) | (length < 1)))):
             shortest = float(xp.min(xp.where(running, length, 1.0)))
             self.slow_steps += self.fresh
-            if self.slow_steps > 2 or shortest < 0.1:  # the sample is to blame
-                self.stride, self.slow_steps = max(self.stride // 4, 1) if shortest else 1, 1
+            if self.slow_steps > EXCUSES or shortest < CUT_SHORT:
+                self.stride = max(self.stride // GROWTH, 1) if shortest else 1
+                self.slow_steps = 1
         elif problem.n > TALL * problem.size:
             self.gram, self.kept, self.slow_steps = _corrected(gram, old, new, problem), None, 0
         else:
@@ -233,7 +235,7 @@ def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
     gram = gram * (growth[..., None] * growth[..., None, :])
     image = times(gram, step)
     modelled, measured = dot(step, image), dot(step, change)
-    plausible = (measured > 0.2 * modelled) & (measured < 5 * modelled)
+    plausible = (PLAUSIBLE * measured > modelled) & (measured < PLAUSIBLE * modelled)
     added = xp.where(plausible, change / xp.sqrt(measured), 0.0)
     removed = xp.where(plausible, image / xp.sqrt(modelled), 0.0)
     return (

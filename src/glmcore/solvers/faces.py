@@ -1,7 +1,7 @@
 """Faces: the regions in which the penalty has no corner, and steps that stay within one."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backend import Array, fused, namespace
 from .penalty import Penalty
@@ -20,6 +20,11 @@ def face_at(z: Array, slope: Array, free: Array, penalty: Penalty) -> Face:
     xp = namespace(z)
     sign = xp.sign(xp.where(z == 0, -slope, z))  # a coordinate leaves zero downhill
     return Face(free, slope + penalty.l1 * sign, *penalty.box(sign))
+
+
+def shortened(k: Any, length: Array, first_edge: Array) -> Array:
+    """The length after failed trial k: a half, a quarter of that, and then the first edge."""
+    return namespace(length).maximum(first_edge, (2 - k) / 4 * length)
 
 
 @fused

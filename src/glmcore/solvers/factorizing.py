@@ -12,6 +12,16 @@ from .groups import Bend
 
 Solver = Callable[[Array], Array]
 
+# Ridges and pivots are in units of eps times the diagonal.
+RIDGE = 4  # the rounding of one entry
+FULL_RIDGE = 32  # enough for a method that gives no sign of failure: LU, or conjugate gradients
+FLAT_PIVOT = 100  # times a ridge that had to be raised: a pivot that it alone could explain
+
+
+def collinear(space: Space) -> float:
+    """The share of a sum of squares below which a combination of columns counts as zero."""
+    return float(space.eps**0.75)
+
 
 @fused
 def free_block(
@@ -45,7 +55,7 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Solver:
     """
     space, size = Space.of(matrix), matrix.shape[-1]
     # With more columns than rows it is singular for certain, and rounding must not grow unchecked.
-    ridge = 4 * space.eps * (size if size > n else 1)
+    ridge = RIDGE * space.eps * (size if size > n else 1)
     if scales.ndim >= matrix.ndim:  # a quadratic loss's matrix is shared by all penalties
         matrix = space.xp.broadcast_to(matrix, (*scales.shape, size))
     if tried := matrix.ndim == 2 and not is_blind(matrix):
@@ -70,15 +80,16 @@ def among_ties(matrix: Array, scales: Array) -> tuple[Solver, Solver | None] | N
     there is one, a second solver comes too, for which those lines are as firm as any direction.
     """
     space = Space.of(matrix)
-    for ridge in (4 * space.eps, 16 * space.eps * matrix.shape[-1]):
+    least = RIDGE * space.eps
+    for ridge in (least, 4 * least * matrix.shape[-1]):
         if (factor := cholesky(add_diagonal(matrix, ridge * scales))) is None:
             continue
-        flat = diagonal(factor) ** 2 < (space.eps**0.75 + 100 * (ridge - 4 * space.eps)) * scales
+        flat = diagonal(factor) ** 2 < (collinear(space) + FLAT_PIVOT * (ridge - least)) * scales
         if not anywhere(flat):
             return cholesky_solver(factor), None
         roots = space.xp.where(flat, space.xp.sqrt(scales), 0.0)
-        least = cholesky_solver(add_diagonal(factor, space.eps**0.25 * roots))
-        return least, cholesky_solver(add_diagonal(factor, roots))
+        barely = cholesky_solver(add_diagonal(factor, space.eps**0.25 * roots))
+        return barely, cholesky_solver(add_diagonal(factor, roots))
     return None
 
 
@@ -91,7 +102,7 @@ def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Solver:
     if not definite:
         lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
         ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
-    scaled = scaled + (ridge + 28 * space.eps) * identity  # LU gives no sign of failure
+    scaled = scaled + (ridge + (FULL_RIDGE - RIDGE) * space.eps) * identity
     if is_traced(scaled):  # JAX's LU brings a loop to compile
         return Factor.of(scaled, scale)  # type: ignore[return-value]
     return lambda b: scale * solve(scaled, scale * b)

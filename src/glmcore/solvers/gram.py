@@ -15,6 +15,7 @@ from .problem import Point, Problem
 from .quadratic import Quadratic, exact_rounds
 
 FEW_FREE = 120  # fewer parameters than this are factorized in the time of ten products
+ITERATIVE_FORCING = 0.01  # see Quadratic; with groups, each digit costs products
 MOST_GAIN = 1e-3  # on a curved face, a solve's further digits would be lost to the curve
 LEAST_GAIN = 0.1  # but even a step that is not needed must have about the right length
 
@@ -38,8 +39,8 @@ class Gram(Quadratic):
         self.bend: Bend | None = None
         self.iterates = definite  # whether conjugate gradients may be tried
         self.solver: Solver | None = None
-        if penalty.groups is not None and problem.size >= FEW_FREE:  # each digit costs products
-            self.forcing = 0.01
+        if penalty.groups is not None and problem.size >= FEW_FREE:
+            self.forcing = ITERATIVE_FORCING
 
     def times(self, v: Array) -> Array:
         return times(self.matrix, v)

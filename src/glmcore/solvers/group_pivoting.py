@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..backend import Array, Space, anywhere, fused, maybe, namespace, repeat
 from ..backend.linalg import dot
-from .faces import Face, clipped_step, face_at
+from .faces import Face, clipped_step, face_at, shortened
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
 from .groups import Bend, Groups, ratio
 from .penalty import Penalty
@@ -159,7 +159,7 @@ def _advance(
 
     def shorten(k: Any, last: _Step) -> Array:
         before_edge = last.first_edge < last.length
-        eager = xp.maximum(last.first_edge, (0.5 - 0.25 * k) * last.length)
+        eager = shortened(k, last.length, last.first_edge)
         return xp.where(last.uphill, xp.where(before_edge, eager, last.length / 3), last.length)
 
     last = repeat(attempt, shorten, xp.ones_like(z[..., :1]), TRIALS)

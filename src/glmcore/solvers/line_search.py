@@ -11,6 +11,9 @@ from .problem import Point, Problem
 
 SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver (Armijo)
 TRIALS = 60
+SHORTEST, LONGEST = 0.1, 0.5  # shares of the last trial, between which a parabola picks the next
+OUTSIDE = 0.25  # the share after a trial that left the domain
+ROUNDING = 256  # of the objective, in units of eps times the size of its terms
 FAR_OFF = 1e-9  # a step that fails even at this share came from a flat spot, and is cut faster
 
 
@@ -46,10 +49,9 @@ def line_search(
         return _Trial(new, length, *verdict), verdict[1]
 
     def shorten(k: Any, last: _Trial) -> tuple[Array, Array]:
-        # The minimum of the parabola through both ends; a quarter if the trial left the domain.
-        shrink = xp.clip(last.predicted / (2 * (last.predicted - last.change)), 0.1, 0.5)
-        shrink = xp.where(xp.isnan(shrink), 0.25, shrink)
-        shrink = xp.where(last.length < FAR_OFF, 0.1, shrink)
+        lowest = last.predicted / (2 * (last.predicted - last.change))  # of the parabola
+        shrink = xp.where(xp.isnan(lowest), OUTSIDE, xp.clip(lowest, SHORTEST, LONGEST))
+        shrink = xp.where(last.length < FAR_OFF, SHORTEST, shrink)
         shrink = xp.where(patient & (k < TRIALS - 1), shrink, 0.0)
         length = xp.where(last.failed, last.length * shrink, last.length)
         between = xp.where(length == 0, theta, penalty.project(theta + length * (target - theta)))
@@ -72,7 +74,7 @@ def _judge(
         change, by_slopes, predicted = change + extra, by_slopes + extra, predicted + extra
     # Near the optimum two objectives differ by less than their rounding. The slopes still tell.
     terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
-    change = xp.where(abs(change) <= 256 * problem.space.eps * terms, by_slopes, change)
+    change = xp.where(abs(change) <= ROUNDING * problem.space.eps * terms, by_slopes, change)
     good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
     still = xp.all(move == 0, axis=-1, keepdims=True)
     return still, ~(good | still), change, predicted

@@ -8,6 +8,10 @@ from ..backend.linalg import times
 from .penalty import Penalty
 from .problem import Point, Problem
 
+ROUNDING = 8  # of a gradient entry, in units of eps times the size of its terms
+STRICTEST, LOOSEST = 1e-3, 10  # limits of a yardstick from l1, as multiples of the cosine's
+NEAR_WALL = 100  # curvature that counts towards rounding, as a multiple of a typical row's
+
 
 def default_tol(space: Space) -> float:
     return 1e-8 if space.is_double else 1e-5
@@ -27,8 +31,8 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
 
     A gradient entry is the inner product of a column with the rows' derivatives, so it is
     measured against the product of their norms: the ratio is a cosine. Under an L1 penalty
-    the natural yardstick is the penalty, so ``500 * l1`` takes that product's place, within limits.
-    A parameter that it spares, such as the intercept, is held to the largest ``l1`` there is.
+    the natural yardstick is the penalty, so a multiple of it takes that product's place, within
+    limits. A parameter that it spares, such as the intercept, is held to the largest ``l1``.
     Last comes the rounding error of the gradient, without which an exact fit, whose derivatives
     are pure rounding, could never be certified.
     """
@@ -41,7 +45,7 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     scale = problem.norms * problem.per_parameter(point.score)
     stiffness = point.stiffness
     if problem.walls is not None:  # unbounded curvature there would excuse any gradient
-        limit = 100 * problem.root_weight * problem.walls.information
+        limit = NEAR_WALL * problem.root_weight * problem.walls.information
         stiffness = side_by_side([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
     noise = scale + problem.norms * eta_size * problem.per_parameter(stiffness)
     if problem.yardsticks is not None:
@@ -50,9 +54,9 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:
-        most = xp.where(penalty.kinked, 10 * scale, scale)
-        scale = xp.minimum(xp.maximum(penalty.yardstick, 1e-3 * scale), most)
-    scale = scale + 8 * space.eps / default_tol(space) * noise + space.tiny
+        most = xp.where(penalty.kinked, LOOSEST * scale, scale)
+        scale = xp.minimum(xp.maximum(penalty.yardstick, STRICTEST * scale), most)
+    scale = scale + ROUNDING * space.eps / default_tol(space) * noise + space.tiny
 
     worst = xp.max(xp.maximum(violation, 0.0) / scale + 0 * scale, axis=-1, keepdims=True)
     optimality = xp.where(xp.isfinite(worst + point.loss), worst, math.inf)

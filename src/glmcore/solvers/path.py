@@ -18,7 +18,7 @@ from .penalty import Penalty, PenaltyAt
 from .pivoting import minimize_model
 from .problem import Point, Problem
 from .screening import on_all_columns, screen
-from .stopping import Control, Solution, stacked
+from .stopping import EXACT_STEP, FINEST, Control, Solution, stacked
 from .waves import in_waves
 from .working_set import solve
 
@@ -129,10 +129,10 @@ def _exactly(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
     """A quadratic loss is its own model, so one step of `solve` is all, if it is certified."""
     problem, model = curvature.problem, curvature.model(point, penalty)
     gradient, _, scale, *_ = certify(problem, penalty, point)
-    target = minimize_model(model, gradient, point.theta, penalty, 0.01 * control.tol * scale)
+    target = minimize_model(model, gradient, point.theta, penalty, FINEST * control.tol * scale)
     new, xp = problem.evaluate(target), problem.space.xp
     optimality = certify(problem, penalty, new).optimality
-    if anywhere(optimality > 0.03 * control.tol) or control.max_iter == 0:
+    if anywhere(optimality > EXACT_STEP * control.tol) or control.max_iter == 0:
         return solve(curvature, penalty, point, control)
     one, nowhere = xp.ones_like(new.loss), xp.zeros_like(target) != 0
     return Solution(new, optimality, one, one > 0, nowhere, model.softness(new))

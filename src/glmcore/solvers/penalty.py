@@ -10,6 +10,8 @@ from ..backend.linalg import dot, times
 from ..backend.members import Members
 from .groups import Bend, Groups, ratio
 
+YARDSTICK = 500  # times l1: at the default tolerance, it allows a violation of 5e-6 of l1
+
 
 def soft_threshold(x: Array, threshold: Array | float) -> Array:
     """Move ``x`` towards zero by ``threshold >= 0``, and stop there.
@@ -54,10 +56,10 @@ class Penalty:
 
     @remembered
     def yardstick(self) -> Array:
-        """See `certify`. At the default tolerance, it allows a violation of 5e-6 of ``l1``."""
+        """What `certify` measures each violation against."""
         xp, strength = namespace(self.l1), self.strength
         largest = xp.max(strength, axis=-1, keepdims=True)
-        return 500 * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
+        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
 
     @remembered
     def smooth(self) -> bool:

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 from ..backend import Array, anywhere, fused, namespace, repeat
 from ..backend.linalg import dot
-from .faces import Face, clipped_step, face_at
+from .faces import Face, clipped_step, face_at, shortened
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
 from .gram import Gram
 from .group_pivoting import minimize_with_groups
 from .optimality import Certificate
 from .penalty import Penalty
 from .quadratic import Quadratic
+
+FAR_OFF = 1e3  # an optimality beyond this, which may be infinite, earns no more leeway
 
 
 class _Round(NamedTuple):
@@ -26,7 +28,7 @@ def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest:
     if penalty.smooth and isinstance(model, Gram):  # one exact solve leaves nothing
         return certificate.scale
     xp = namespace(certificate.scale)
-    left = xp.minimum(certificate.optimality, 1e3) * certificate.scale
+    left = xp.minimum(certificate.optimality, FAR_OFF) * certificate.scale
     if not penalty.smooth:  # a strict yardstick, such as the intercept's, must not excuse the rest
         roots = xp.sqrt(model.scales)
         worst = xp.max(certificate.violation / roots, axis=-1, keepdims=True)
@@ -111,7 +113,7 @@ def _advance(model: Quadratic, z: Array, excess: Array, face: Face) -> tuple[Arr
 
     def shorten(k: Any, last: tuple[Array, ...]) -> Array:
         length, first_edge, uphill = last[3:]
-        return xp.where(uphill, xp.maximum(first_edge, (0.5 - 0.25 * k) * length), length)
+        return xp.where(uphill, shortened(k, length, first_edge), length)
 
     return repeat(attempt, shorten, xp.ones_like(z[..., :1]), 3, light=isinstance(model, Gram))[:4]
 

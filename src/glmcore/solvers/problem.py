@@ -6,7 +6,7 @@ belongs to a whole member of the batch has shape ``(..., 1)``, so that it broadc
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple
 
@@ -134,6 +134,10 @@ class Problem:
             gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
             sliceable=bool(designs) and all(X.sliceable for X in designs),
         )
+
+    def parts(self) -> dict[str, Any]:
+        """The fields, from which a subclass makes the same problem."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @remembered
     def size(self) -> int:

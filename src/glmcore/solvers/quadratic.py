@@ -9,7 +9,7 @@ from functools import cached_property
 from ..backend import Array, fused
 from ..backend.linalg import dot
 from ..operators.rows import Chunk
-from .factorizing import Solver
+from .factorizing import Solver, collinear
 from .groups import Bend
 from .penalty import Penalty
 from .problem import Point, Problem
@@ -64,7 +64,7 @@ class Quadratic(ABC):
         """Whether the columns themselves are collinear along it, and not just under H's weights."""
         (square,) = self.problem.rows.sum(_squared, direction)
         terms = direction * self.problem.norms
-        return ~(square > self.space.eps**0.75 * dot(terms, terms))
+        return ~(square > collinear(self.space) * dot(terms, terms))
 
     def _selects(self) -> Array:
         """Where the L1 term is strong enough to rule if the loss is all but flat."""

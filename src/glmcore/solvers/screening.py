@@ -11,15 +11,16 @@ from itertools import chain, starmap, takewhile
 from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy
 from ..backend.indexing import unstack
 from ..operators.base import CACHE
-from .costs import is_wide, is_worth_screening
+from .costs import SHARE, is_wide, is_worth_screening
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
 from .problem import Point, Problem
 from .stopping import Solution
-from .working_set import SHARE, best_ranked, rank_parameters, spread_mask
+from .working_set import best_ranked, rank_parameters, spread_mask
 
 RUN = 17  # the most penalties that are certified together
 FEWEST = 40  # new columns that a screen has room for
+FEWEST_PADDED = 400  # the same, where a whole run must do with one shape
 SIEVE = 16  # or one column in this many, and then it is screened in its turn
 OVERRUN = 0.9  # a run goes a little beyond what is safe, since a failure costs only its end
 ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
@@ -38,7 +39,7 @@ def screen(
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
     if not problem.space.has_cheap_views:  # each shape costs a compilation, or each run a wait
-        count = max(4 * kept + 2 * violators + 400, problem.size // (2 * SIEVE))
+        count = max(4 * kept + 2 * violators + FEWEST_PADDED, problem.size // (2 * SIEVE))
         count = padded_size(problem.space.xp, count, problem.size, coarse=True)
         index = best_ranked(rank, count, penalty)
         most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))

@@ -16,7 +16,29 @@ from .separation import Escape, SeparationWatch
 
 SOON = 8  # most fits have ended after this many steps
 POLISH = 12  # the most steps taken after the certificate first holds
-LONG = 1e-4  # a step longer than this share of the predictor's size is not mere polish
+LOOK_EVERY = 5  # steps between looks for separation after that, since each costs a pass
+
+# Steps are measured as a share of the predictor's size.
+LONG = 1e-4  # a longer step is not mere polish
+MOVING = 10 * LONG  # a longer one is still on its way, if it gains anything
+ADRIFT = 200 * LONG  # a longer one is never put down to rounding
+
+STALLED = 0.6  # a step that leaves this share of both the violation and the step has stalled
+LOSS_ROUNDING = 30  # in units of eps
+GAINFUL = 1e-2  # a step that promises this share of the misfit is a gain
+SNUG = 0.03  # residuals below this share of the predictor ask for a step as small beside them
+SNUGGEST = 1e-4  # but never for less than this share of its tolerance
+
+# The last step is found but not taken, so it is the coefficients' error. Its limit, in units of
+# the tolerance, buys further digits where they are cheap.
+EXACT_STEP = 0.03  # a Newton step with an exact matrix doubles the digits
+PRODUCTS_STEP = 1.0  # products cost little
+DEAR_STEP = 10.0  # a matrix is dear, or a path multiplies the cost
+SINGLE_STEP = 0.1  # the one digit that single precision can spare, for a column with a far row
+
+# No subproblem is solved to a smaller share of the tolerance than this.
+FINEST = 0.01
+FINEST_BY_PRODUCTS = 0.3  # along a path, where each digit costs products
 
 
 @dataclass(frozen=True)
@@ -107,15 +129,9 @@ class Stopping:
     def __init__(self, curvature: Curvature, penalty: Penalty, control: Control) -> None:
         self.problem, self.control = curvature.problem, control
         self.watch = SeparationWatch(self.problem, penalty)
-        # The last step is found but not taken, so it is the coefficients' error. Further digits
-        # are bought where they are cheap, which along a path they are not.
-        self.step_tol = control.tol * (10 if curvature.on_path else _last_step(curvature))
-        if not self.problem.space.is_double:  # single precision has one digit to spare at most
-            # It is for a column with a far row, which a step moves root n times the typical one.
-            spare = curvature.cheap and not (curvature.on_path or curvature.traced)
-            self.step_tol = control.tol * (0.1 if spare else 1.0)
-        # No subproblem is solved more exactly than this.
-        self.finest = control.tol * (0.3 if curvature.on_path and curvature.by_products else 0.01)
+        self.step_tol = control.tol * _last_step(curvature)
+        is_thrifty = curvature.on_path and curvature.by_products
+        self.finest = control.tol * (FINEST_BY_PRODUCTS if is_thrifty else FINEST)
 
     def update(
         self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array
@@ -128,7 +144,7 @@ class Stopping:
         running = old.running & (old.n_iter < self.control.max_iter) & (step >= 0)
         if maybe(certified) or k >= SOON:
             running = running & ~(certified & self._settled(old, point, move, step, certificate))
-            long, due = old.running & (step > LONG), (k >= SOON) & (k % 5 == 0)
+            long, due = old.running & (step > LONG), (k >= SOON) & (k % LOOK_EVERY == 0)
             if maybe(long) or due:
                 escape = self.watch.follow(escape, point, move, long, optimality, old.running & due)
                 running = running & ~escape.separated()
@@ -143,7 +159,7 @@ class Stopping:
         converged = optimality <= self.control.tol
         if maybe(long):
             escape = self.watch.conclude(escape, point, long, optimality)
-            converged = converged & ~((tally.polished >= POLISH) & (tally.step > 10 * LONG))
+            converged = converged & ~((tally.polished >= POLISH) & (tally.step > MOVING))
         converged = converged & ~escape.separated()
         return Solution(point, optimality, tally.n_iter, converged, escape.diverging, softness)
 
@@ -155,20 +171,24 @@ class Stopping:
         negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
         if not maybe(~negligible):
             return negligible
-        stalled = (certificate.optimality > 0.6 * old.optimality) & (step > 0.6 * old.step)
-        gaining = abs(point.loss - old.loss) > 30 * eps * abs(point.loss)
+        stalled = (certificate.optimality > STALLED * old.optimality) & (step > STALLED * old.step)
+        gaining = abs(point.loss - old.loss) > LOSS_ROUNDING * eps * abs(point.loss)
         # In a nearly exact fit the loss cannot show a gain, but the step's share of the misfit can.
         promised = dot(xp.maximum(certificate.violation, 0.0), abs(move))
         misfit = self.problem.root_weight * (point.score**2 / point.stiffness)[..., :1]
-        gaining = gaining | (promised > 1e-2 * misfit)
-        stalled = stalled & (old.polished > 0) & (step < 200 * LONG)
-        stalled = stalled & ~(gaining & (step > 10 * LONG))
+        gaining = gaining | (promised > GAINFUL * misfit)
+        stalled = stalled & (old.polished > 0) & (step < ADRIFT)
+        stalled = stalled & ~(gaining & (step > MOVING))
         return negligible | stalled | (old.polished >= POLISH * self.control.polish)
 
 
 def _last_step(curvature: Curvature) -> float:
-    """In units of the tolerance. Exact Newton steps double the digits, and products cost little."""
-    return 1.0 if curvature.by_products else 0.03 if curvature.cheap else 10.0
+    if not curvature.problem.space.is_double:
+        can_spare = curvature.cheap and not (curvature.on_path or curvature.traced)
+        return SINGLE_STEP if can_spare else 1.0
+    if curvature.on_path:
+        return DEAR_STEP
+    return PRODUCTS_STEP if curvature.by_products else EXACT_STEP if curvature.cheap else DEAR_STEP
 
 
 @fused
@@ -182,6 +202,6 @@ def _measure(target: Array, theta: Array, eta_size: Array, problem: Problem) -> 
 
 @fused
 def _is_negligible(step: Array, point: Point, eta_size: Array, tol: Array | float) -> Array:
-    # Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so must the step be.
+    """Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so is the limit."""
     spread = (point.score / point.stiffness)[..., :1] / eta_size[..., :1]
-    return step <= tol * namespace(step).where(spread < 0.03, 30 * spread + 1e-4, 1.0)
+    return step <= tol * namespace(step).where(spread < SNUG, spread / SNUG + SNUGGEST, 1.0)

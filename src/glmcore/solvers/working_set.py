@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..backend import Array, fused, namespace, scatter, top_indices, true_indices
 from ..operators.base import GRAM_LIMIT
-from .costs import is_wide
+from .costs import SHARE, is_wide
 from .curvature import Curvature
 from .misfit import despite_misfit
 from .newton import minimize
@@ -15,7 +15,13 @@ from .problem import Point, Problem
 from .stopping import Control, Solution
 from .walls import around_walls
 
-SHARE = 0.4  # a set larger than this share of the columns is not worth a copy of them
+# The first set is larger where columns are cheap (products) or rounds are dear (remote rows).
+FIRST, FIRST_REMOTE, FIRST_BY_PRODUCTS = 64, 384, 2048
+LEAST_ROOM = 10  # new parameters that a set has room for, however few the rows are
+SPARE = 5  # places for those that nearly violate, and one more for every
+KEPT_PER_SPARE = 25  # so many that are kept
+CROWD = 20  # violators: with more, and over a quarter of those kept, the set will change again
+ROUGH = 0.01  # the share of the violation that is left on such a set
 
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
@@ -30,12 +36,12 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
         return minimize(curvature, penalty, point, control)
     n_iter, diverging = xp.zeros_like(point.loss), xp.zeros_like(point.theta) != 0
     certificate, hopeful = certify(problem, penalty, point), n_iter == 0
-    # The first set is larger where columns are cheap (products) or rounds are dear (remote rows).
-    first = 2048 if problem.gram_width < GRAM_LIMIT else 384 if problem.rows.remote else 64
+    first = FIRST_REMOTE if problem.rows.remote else FIRST
+    first = FIRST_BY_PRODUCTS if problem.gram_width < GRAM_LIMIT else first
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-        room = max(kept, min(first, problem.n), 10)
-        count = kept + min(violators + 5 + kept // 25, room)
+        room = max(kept, min(first, problem.n), LEAST_ROOM)
+        count = kept + min(violators + SPARE + kept // KEPT_PER_SPARE, room)
         known = _last_set(curvature, rank, kept + violators)
         index = known[0] if known else best_ranked(rank, count, penalty)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
@@ -44,10 +50,10 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             diverging, n_iter = diverging | last.diverging, n_iter + last.n_iter
             converged = last.converged & hopeful
             return last._replace(n_iter=n_iter, converged=converged, diverging=diverging)
-        rough = violators > max(20, kept // 4)  # the set will change again, so save the digits
+        rough = violators > max(CROWD, kept // 4)
         # A certificate that holds must still be polished: beside a wall it excuses much.
         if rough := rough and bool(xp.any(certificate.optimality > control.tol)):
-            tol = xp.maximum(0.01 * xp.minimum(certificate.optimality, 1.0), control.tol)
+            tol = xp.maximum(ROUGH * xp.minimum(certificate.optimality, 1.0), control.tol)
             inner = replace(inner, tol=tol, polish=False)
 
         own = known[1] if known else Curvature(problem.restrict(index))
@@ -90,7 +96,9 @@ def best_ranked(rank: Array, count: int, penalty: Penalty) -> Array:
 def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) -> tuple[Array, ...]:
     xp, (lower, upper) = problem.space.xp, penalty.bounds
     needed = (point.theta != 0) | (~penalty.kinked & (lower < upper))
-    claim = violation / (problem.norms * (problem.per_parameter(point.score) + 1e-30))
+    claim = violation / (
+        problem.norms * (problem.per_parameter(point.score) + problem.space.tiny**0.5)
+    )
     if (groups := penalty.groups) is not None:  # a group's members share their mean claim
         inside = groups.members & xp.isfinite(claim)
         counts = groups.total(xp.astype(inside, claim.dtype))

@@ -15,7 +15,7 @@ from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
 from ..curvature import Curvature, well_conditioned
-from ..factorizing import factorize
+from ..factorizing import FULL_RIDGE, factorize
 from ..optimality import default_tol
 from ..penalty import Penalty
 from ..problem import Problem
@@ -23,6 +23,9 @@ from ..stopping import Control
 from ..working_set import solve
 
 DRIFT = 0.1  # a factorization serves until some row's information has changed by this share
+WORTH_KEEPING = 32  # with fewer columns, a new matrix costs no more than refining with the old
+REFINEMENTS = 16  # each gains a digit at least, and double precision has no more
+INNER_SHARE, INNER_STEPS = 0.05, 30  # of the tolerance, for a model that takes one exact step
 
 
 class Scores(NamedTuple):
@@ -69,7 +72,7 @@ def model_minimum(
     """The minimum of the quadratic model at ``start`` plus a penalty, by the general solver."""
     z = working_response(X, score, information, start)
     curvature = Curvature(least_squares(X, z, information))
-    control = Control(0.05 * default_tol(X.space), 30, polish=False)
+    control = Control(INNER_SHARE * default_tol(X.space), INNER_STEPS, polish=False)
     return solve(curvature, penalty, curvature.evaluate(start), control).point.theta
 
 
@@ -131,7 +134,7 @@ class FisherScoring:
         if not well_conditioned(matrix):
             return None
         solver = factorize(matrix, scales, True, self.X.shape[-2])
-        if self.X.shape[-1] >= 32:  # with fewer columns a new matrix costs no more than refining
+        if self.X.shape[-1] >= WORTH_KEEPING:
             self.kept = information, scales, solver
         return solver(b)
 
@@ -140,7 +143,7 @@ class FisherScoring:
         assert self.kept is not None
         xp, (_, scales, solver) = self.space.xp, self.kept
         step, size = 0 * b, xp.sum(scales * start**2, axis=-1)
-        for _ in range(16):
+        for _ in range(REFINEMENTS):
             change = solver(b)
             step = step + change
             if bool(
@@ -167,7 +170,7 @@ class FisherScoring:
         # Columns of unit length, so that none is taken for rounding because of its units.
         squares = xp.sum(columns * columns, axis=-1) if n >= p else space.full(1.0, p)
         scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None]
-        inverse = scale * xp.linalg.pinv((columns * scale).mT, rtol=32 * space.eps)
+        inverse = scale * xp.linalg.pinv((columns * scale).mT, rtol=FULL_RIDGE * space.eps)
         # H^-1 is inverse @ inverse.mT, and takes the faint rows' scores as they are.
         z = z + times(inverse.mT, self.X.rmatvec(xp.where(faint, score, 0.0)))
         coef = times(inverse, z)

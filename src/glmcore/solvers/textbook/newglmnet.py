@@ -15,6 +15,7 @@ from ..line_search import SUFFICIENT, TRIALS
 from ..optimality import certify, default_tol
 from ..penalty import Penalty
 from ..problem import Point
+from ..stopping import MOVING
 from .coordinate import coordinate_sweep
 from .fisher import Scores, least_squares
 
@@ -93,7 +94,7 @@ def descend(
         point = Point(coef, 0 * stiffness, xp.sqrt(dot(score, score)), stiffness, -X.rmatvec(score))
         certificate = certify(sizes, penalty, point)
         # Under separation the gradient fades while an unpenalized coefficient strides on.
-        striding = xp.abs(coef - old.coef) * sizes.spreads > 1e-3 * certificate.eta_size
+        striding = xp.abs(coef - old.coef) * sizes.spreads > MOVING * certificate.eta_size
         striding = xp.any(striding & penalty.weightless, axis=-1, keepdims=True)
         certified = (certificate.optimality <= default_tol(space)) & possible(scores)
         strides = old.strides + xp.astype(certified & striding, space.dtype)

@@ -58,6 +58,10 @@ def stack(arrays: Any, axis: int = 0) -> Any:
     return np.array(arrays) if axis == 0 and len(arrays) else np.stack(arrays, axis)
 
 
+def unstack(x: Any, axis: int = 0) -> Any:
+    return tuple(x) if axis == 0 else np.unstack(x, axis=axis)
+
+
 def full(shape: Any, value: Any, dtype: Any = None, device: Any = None) -> Any:
     result = np.empty(shape, dtype or np.asarray(value).dtype)
     result[...] = value

@@ -90,7 +90,7 @@ def log1p_ratio(x: Array) -> Jet:
     return Jet(xp.where(small, slope - near * first, value), first, second)
 
 
-def _stirling(u: Array) -> Jet:
+def stirling_remainder(u: Array) -> Jet:
     """The remainder of Stirling's formula for log Gamma(1 / u), as a function of u <= 0.1."""
     first = [(2 * k + 1) * c for k, c in enumerate(STIRLING)]
     second = [2 * k * c for k, c in enumerate(first)][1:]

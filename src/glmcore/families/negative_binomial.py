@@ -11,7 +11,7 @@ from ..backend.autodiff import refuse_gradient
 from ..backend.indexing import compact, sparing
 from ..backend.special import gammaln, polynomial
 from .base import PositiveMean, Terms
-from .calculus import Jet, _stirling
+from .calculus import Jet, stirling_remainder
 from .distributions import Poisson
 from .links import Link, Log
 
@@ -142,8 +142,8 @@ def _stirling_error(u: Array) -> Jet:
     steps = 10 if Space.of(u).is_double else 3
     large = u * steps > 1
     if not anywhere(large):
-        return _stirling(u)
-    series = _stirling(namespace(u).where(large, 0.0, u))
+        return stirling_remainder(u)
+    series = stirling_remainder(namespace(u).where(large, 0.0, u))
     return Jet(*sparing(large, partial(_moved_up, steps), u, series))
 
 
@@ -151,7 +151,7 @@ def _moved_up(steps: int, u: Array) -> Jet:
     """Gamma(x + 1) = x Gamma(x) moves x up to where the series holds."""
     xp, x = namespace(u), 1 / u
     v = 1 / (x + steps)
-    series, log_ratio = _stirling(v), xp.log1p(steps / x)
+    series, log_ratio = stirling_remainder(v), xp.log1p(steps / x)
     product, sum1, sum2 = 1.0, 0.0, 0.0
     for k in range(steps):
         inverse = 1 / (x + k)

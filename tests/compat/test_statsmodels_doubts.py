@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -86,3 +88,43 @@ def test_a_response_of_labels_warns_that_the_first_is_modelled(labels):
     with pytest.warns(ModelWarning, match=rf"for the first, event\[{labels[0]}\]"):
         model = ours.GLM.from_formula("event ~ x", frame, family=ours.families.Binomial())
     assert_allclose(model.fit().params, theirs, rtol=1e-6)
+
+
+LABELLED = FRAME.assign(g=np.resize(["u", "v", "w"], N), k=FRAME.y.clip(0, 2))
+
+
+@pytest.mark.parametrize("terms", ["x + g", "x + C(g)", "bs(x, df=4) * g", "np.exp(x):g"])
+@pytest.mark.parametrize(("name", "response"), [("glm", "y"), ("mnlogit", "k")])
+def test_a_row_with_a_gap_is_predicted_as_nan(name, response, terms):
+    found, expected = (
+        getattr(module, name)(f"{response} ~ {terms}", LABELLED).fit(disp=0)
+        for module in (ours.formula, smf)
+    )
+    new = LABELLED[:5].set_axis(list("aabbc"))
+    gappy = new.assign(x=new.x.where([True, False] + [True] * 3), g=["u", "v", "w", None, "v"])
+    predicted = found.predict(gappy)
+    assert predicted.index.equals(new.index) and np.isnan(predicted.iloc[[1, 3]]).all(axis=None)
+    assert_allclose(predicted.iloc[::2], expected.predict(LABELLED[:5]).iloc[::2], rtol=1e-6)
+    for row in (1, 3):
+        assert np.isnan(found.predict(gappy.iloc[[row]])).all(axis=None)
+
+
+def test_gaps_beside_an_exposure_and_in_an_interval():
+    found = ours.formula.poisson("y ~ x", FRAME).fit(disp=0)
+    new = pd.DataFrame({"x": [0.0, np.nan, 0.0]})
+    rate = np.exp(found.params["Intercept"])
+    assert_allclose(found.predict(new, exposure=[1, 2, 3]), [rate, np.nan, 3 * rate])
+    with pytest.raises(ValueError, match=r"exog\[1, 0\] is nan.*drop that row"):
+        found.get_prediction(new)
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def test_a_formula_takes_any_library_s_table(convert):
+    expected = smf.poisson("y ~ x + g", LABELLED).fit(disp=0)
+    found = ours.formula.poisson("y ~ x + g", convert(LABELLED)).fit(disp=0)
+    assert_allclose(found.predict(convert(LABELLED[:4])), expected.predict(LABELLED[:4]))
+
+
+def test_a_term_of_dates_is_refused():
+    with pytest.raises(ValueError, match="column 'day' of data holds dates"):
+        ours.formula.glm("y ~ day", FRAME.assign(day=pd.date_range("2020", periods=N)))

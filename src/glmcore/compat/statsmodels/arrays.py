@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,11 +11,9 @@ from scipy import sparse
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, settled, to_numpy
 from ...data.checks import one_of
-from ...data.findings import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
-from .formulas import check_types, with_transforms
 
 _WORDS = {"X": "exog", "y": "endog", "Z": "exog_infl"}
 
@@ -204,23 +201,3 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
         return sparse.hstack([ones, data][order], format="csr")
     values = X.space.asarray(as_real(as_matrix(data, "data"), "data"))
     return X.space.xp.concat([ones, values][order], axis=1)
-
-
-def through_formula(data: Any, spec: Any, scope: dict[str, Any], types: Any = None) -> Any:
-    """The columns that a model's formula makes of a frame, a dictionary, or one row as a series."""
-    pandas = sys.modules["pandas"]
-    if isinstance(data, pandas.Series):
-        data = data.to_frame().T.infer_objects() if data.name not in spec.variables else data
-    elif isinstance(data, dict):
-        data = {name: np.atleast_1d(values) for name, values in data.items()}
-    check_types(data := pandas.DataFrame(data), types or {})
-    mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mismatch)
-        matrix = spec.get_model_matrix(data, context=with_transforms(scope), na_action="raise")
-    for warning in caught:
-        if warning.category is mismatch:  # formulaic would go on, and code it as the first level
-            levels = "".join(re.findall(r"\{.*\}", str(warning.message)))
-            raise ValueError(f"exog has levels {levels} that the fit never saw; drop those rows")
-    announce(w.message for w in caught if isinstance(w.message, Warning))
-    return matrix

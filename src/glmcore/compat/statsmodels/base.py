@@ -15,56 +15,36 @@ from ...results.part import not_estimable
 from ...results.spans import negligible
 from . import arrays
 from .estimation import pose
-from .formulas import checked, is_boolean, is_labels, with_transforms, without_shadows
+from .formulas import as_pandas, matrices, through_formula
 from .likelihood import Likelihood
 
 _BY_ROW = {"offset", "exposure", "exog_infl", "var_weights", "freq_weights"}
-_BOOLEAN = (
-    "the left side of the formula is boolean, and the model is for True. statsmodels with patsy "
-    "models False, so a binomial's signs are the reverse of its own. Write I(1 * y) for True, or "
-    "I(1 - y) for False"
-)
-_FIRST_LEVEL = (
-    "the left side of the formula has two labels, and as in statsmodels the model is for the "
-    "first, {}. R and glmcore.fit model the last. To choose, write I(1 * (y == label))"
-)
 
 
 class Model(Likelihood):
     """The base of the models."""
 
     predict: Callable[..., Array]
-    _formula: Any = None  # formulaic's description of exog, the caller's names in it, and types
+    _formula: Any = None  # see `Matrices.recipe`
     _most_responses: ClassVar[float] = 1  # the columns that the left side of a formula may make
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> Self:
-        """The model of a formula such as ``"y ~ x + C(group)"`` on the pandas frame ``data``.
+        """The model of a formula such as ``"y ~ x + C(group)"`` on the frame ``data``.
 
         Rows with missing values are dropped, unless ``missing="raise"``. ``subset`` picks rows,
         and other keywords go to the constructor.
         """
-        pandas = require("pandas", "frames")
-        data = pandas.DataFrame(data) if isinstance(data, dict) else data
-        rows = pandas.Series(range(len(data)), index=data.index)
+        data, caller = as_pandas(data, "data"), sys._getframe(1)
+        rows = require("pandas", "frames").Series(range(len(data)), index=data.index)
         rows = (rows if subset is None else rows.loc[subset]).to_numpy()
-        action = "drop" if kwargs.setdefault("missing", "drop") == "drop" else "raise"
-        caller = sys._getframe(1)
-        scope = without_shadows({**caller.f_globals, **caller.f_locals}, formula)
-        frame = data.reset_index(drop=True).iloc[rows]
-        parsed, doubts, types = checked(formula, frame, scope)
-        endog, exog = require("formulaic", "formula").model_matrix(
-            parsed, frame, context=with_transforms(scope), na_action=action
+        endog, exog, recipe, doubts = matrices(
+            formula,
+            data.reset_index(drop=True).iloc[rows],
+            {**caller.f_globals, **caller.f_locals},
+            kwargs.setdefault("missing", "drop") == "drop",
+            cls._most_responses,
         )
-        if not 1 <= endog.shape[1] <= cls._most_responses:
-            raise ValueError(
-                f"the left side of {formula!r} must be one column of numbers"
-                + ", or a binomial's successes + failures" * (cls._most_responses > 1)
-            )
-        if cls._most_responses == 2 and is_boolean(endog, frame, scope):
-            doubts += (_BOOLEAN,)
-        if cls._most_responses == endog.shape[1] == 2 and is_labels(endog):
-            doubts += (_FIRST_LEVEL.format(endog.columns[0]),)
         rows = exog.index.to_numpy()
         for name in _BY_ROW & set(kwargs):
             value = kwargs[name]
@@ -73,10 +53,7 @@ class Model(Likelihood):
                     value.iloc[rows] if arrays.is_pandas(value) else np.array(value)[rows]
                 )
         model = cls(*(part.set_axis(data.index[rows]) for part in (endog, exog)), **kwargs)
-        used = {name.partition(".")[0] for name in exog.model_spec.variables} - set(data.columns)
-        # formulaic knows NumPy by itself, and a module would not pickle.
-        kept = {n: scope[n] for n in used & set(scope) if not (n == "np" and scope[n] is np)}
-        model._formula, model._doubts = (exog.model_spec, kept, types), doubts
+        model._formula, model._doubts = recipe, doubts
         announce([], doubts)
         return model
 
@@ -100,7 +77,7 @@ class Model(Likelihood):
         index = None
         if exog is not None:
             if transform and self._formula is not None:
-                exog = arrays.through_formula(exog, *self._formula)
+                exog = through_formula(exog, *self._formula)
             exog, index = arrays.new_rows(exog, self._frame_names[0], len(self._places[0]), "exog")
             if aliased is not None:
                 announce([], _not_estimable(exog, aliased[self._places[0]], self._data.space.eps))
@@ -116,9 +93,17 @@ class Model(Likelihood):
         kwargs: dict[str, Any],
         aliased: Any = None,
     ) -> Any:
+        """As in statsmodels, a row that the formula cannot complete has the prediction NaN."""
+        absent = np.False_
+        if exog is not None and transform and self._formula is not None:
+            exog = through_formula(exog, *self._formula)
+            absent, exog = exog.isna().any(axis=1).to_numpy(), exog.fillna(0.0)
         named = {f"argument {k + 3}": value for k, value in enumerate(args)}
-        exog, index = self._new_rows(exog, transform, named | kwargs, aliased)
-        return arrays.labelled(self.predict(params, exog, *args, **kwargs), index)
+        exog, index = self._new_rows(exog, False, named | kwargs, aliased)
+        predicted = arrays.labelled(self.predict(params, exog, *args, **kwargs), index)
+        if absent.any():
+            predicted.loc[absent] = np.nan
+        return predicted
 
     def _with_exog(self, exog: Array) -> Any:
         """The same model of other columns, with no penalty, and a constant for any inflation."""

@@ -27,7 +27,7 @@ from ..tables.frames import (
 )
 
 _OR_DROP = ", or pass missing='drop'"
-_LABELLED = ("y", "strata")  # how the names begin of the vectors that may hold labels
+_GROUPING = ("strata", "labels")  # how the names begin of the vectors whose values may be anything
 
 
 class NoRowsLeft(ValueError):
@@ -38,7 +38,7 @@ class Aligned(NamedTuple):
     """A fit's arguments on their complete rows. Frames are now tables, and series columns."""
 
     designs: dict[str, Any]
-    vectors: dict[str, Any]  # only y and strata may still hold labels
+    vectors: dict[str, Any]  # only y and those that group the rows may still hold labels
     learned: dict[str, Factor]  # the vectors that were named, as new rows would give them
     kept: np.ndarray | None
 
@@ -73,10 +73,14 @@ def align(
         for name, factor in table.vectors.items():
             found = (factor, factor.read(table.frame)) if replay else factor.learn(table.frame)
             learned[name], column = found
-            labelled = (name == "y" and isinstance(column, Labels)) or name.startswith("strata")
+            as_is = name.startswith(_GROUPING) or (
+                name in ("y", "event") and isinstance(column, Labels)
+            )
             infinite = name == "offset"  # which a row of weight zero may be
-            vectors[name] = column if labelled else factor.numbers(column, table.frame, infinite)
-    vectors = {k: v if k.startswith(_LABELLED) else numbers(v, k) for k, v in vectors.items()}
+            vectors[name] = column if as_is else factor.numbers(column, table.frame, infinite)
+    vectors = {
+        k: v if k.startswith(("y", *_GROUPING)) else numbers(v, k) for k, v in vectors.items()
+    }
     return Aligned(designs, vectors, learned, kept)
 
 

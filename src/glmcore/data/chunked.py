@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Space, is_dask, require, to_numpy
+from ..backend import Array, Space, is_dask, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..families import Binomial, Distribution
 from ..families.multinomial import Multinomial
@@ -20,12 +20,12 @@ from ..operators.rows import Chunk
 from ..operators.shuffles import in_one_order
 from ..tables.encoding import Table
 from ..tables.factors import Factor
-from ..tables.frames import Frame, is_frame, is_series
+from ..tables.frames import Frame, from_dict, is_frame, is_series
 from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
-from .chunked_terms import FEW, Terms, united
-from .classes import COUNT, MOST_CLASSES, check_number
+from .chunked_terms import FEW, Learned, Terms, united
+from .classes import COUNT, MOST_CLASSES, check_number, class_doubts
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
@@ -59,26 +59,17 @@ def read_chunked(call: Call) -> Data:
 
     learned = terms.learn([s.terms for s in stocks], chunks, partial(complete_rows, terms))
     doubts = [d for s in stocks[:1] for d in s.doubts if all(d in s.doubts for s in stocks)]
-    columns, spaces, labels, named = [], [], [stock.y for stock in stocks], dict[str, Any]()
-    for name, option in zip(call.designs, call.options):
-        if (table := tables.get(name)) is None:
-            empty = template(M) if is_dask(M := designs[name]) else M
-            columns.append(Columns(M.shape[1], prefix=option.prefix))
-        else:
-            own, beside = learned[name][: len(table.factors)], learned[name][len(table.factors) :]
-            encoding, values, found = table.encode(own, n, option.penalizes, option.intercept)
-            some = [f.values(v, table.frame)[:0] for f, v in zip(encoding.factors, values)]
-            empty, doubts = encoding._design(0, some, None), doubts + found
-            columns.append(Columns.of(encoding, option.prefix))
-            named |= dict(zip(table.vectors, beside))
-        spaces.append(as_operator(empty, name=name).space)
-    labels = [distinct(named["y"][1], most)] if "y" in named else labels
+    columns, space, named, found = _encoded(call, designs, tables, learned, n)
+    labels = [distinct(named["y"][1], most)] if "y" in named else [stock.y for stock in stocks]
     classes: Any
     more: tuple[str, ...]
     if isinstance(distribution, Multinomial):
-        counted = [k.removeprefix(COUNT) for k in named if k.startswith(COUNT)]
-        classes, more = distribution.classes or tuple(counted) or united(labels).present(), ()
-        check_number(classes, n if most > 1 else None)
+        counted = tuple(k.removeprefix(COUNT) for k in named if k.startswith(COUNT))
+        classes, more = distribution.classes or counted, ()
+        if not classes:
+            classes = (y := united(labels)).present()
+            check_number(classes, n)
+            more = class_doubts(y, classes, distribution)
         distribution = replace(distribution, classes=classes) if len(classes) > 1 else distribution
     else:
         _, classes, more, _ = classes_of(labels if most > 1 else [], distribution, call.success)
@@ -87,15 +78,38 @@ def read_chunked(call: Call) -> Data:
     if classes == (1, 2) and most == FEW and call.success is None and description.weights:
         more += (COUNTS_OR_LABELS,)
     pair = classes if isinstance(distribution, Binomial) else None
-    reader = Reader(
-        terms, tuple(columns), factors, constants, spaces[0].zeros(0), distribution, pair
-    )
+    reader = Reader(terms, columns, factors, constants, space.zeros(0), distribution, pair)
     kept = chunks.keep(counts)
     rows = DaskRows(kept, [reader.read] * len(kept.parts), reader.explain)
     notes = (dropped_note(total - n, total),) if n < total else ()
-    data = Data(rows, spaces[0], n, (), description, call.options, None, notes)
+    data = Data(rows, space, n, (), description, call.options, None, notes)
     chunked = Chunked(whole, designs | vectors, reader)
-    return replace(data, doubts=(*dict.fromkeys(doubts), *more), chunked=chunked)
+    return replace(data, doubts=(*dict.fromkeys(doubts + found), *more), chunked=chunked)
+
+
+def _encoded(
+    call: Call,
+    designs: dict[str, Any],
+    tables: dict[str, Table],
+    learned: dict[str, list[Learned]],
+    n: int,
+) -> tuple[tuple[Columns, ...], Space, dict[str, Learned], list[str]]:
+    """Each design's columns, the space of X, the vectors that its frame holds, and any doubts."""
+    columns, spaces, named, doubts = [], [], dict[str, Learned](), []
+    for name, option in zip(call.designs, call.options):
+        if (table := tables.get(name)) is None:
+            empty = template(M) if is_dask(M := designs[name]) else M
+            columns.append(Columns(M.shape[1], prefix=option.prefix))
+        else:
+            own, beside = learned[name][: len(table.factors)], learned[name][len(table.factors) :]
+            encoding, values, found = table.encode(own, n, option.penalizes, option.intercept)
+            some = [f.values(v, table.frame)[:0] for f, v in zip(encoding.factors, values)]
+            empty = encoding._design(0, some, None)
+            columns.append(Columns.of(encoding, option.prefix))
+            named |= dict(zip(table.vectors, beside))
+            doubts += found
+        spaces.append(as_operator(empty, name=name).space)
+    return tuple(columns), spaces[0], named, doubts
 
 
 def _most_labels(call: Call, tables: dict[str, Table]) -> int:
@@ -138,7 +152,7 @@ def _first_pass(
 
 
 def matrix(M: Any, name: str) -> Any:
-    M = require("pandas", "frames").DataFrame(M) if type(M) is dict else M
+    M = from_dict(M, name) if type(M) is dict else M
     M = M if is_dask(M) or hasattr(M, "shape") else as_array(M, name)
     _check_kind(M, name)
     if len(M.shape) < 2:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Space, to_numpy
+from ..families.multinomial import Multinomial
 from ..operators.host import as_array, place
 from ..tables.frames import Column, Labels, as_labels, gaps, listed, plain, read_array
+from ..tables.levels import doubts_about_gaps
 from .alignment import numbers
 from .checks import not_negative, per_row
 
@@ -51,20 +53,24 @@ def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
     return as_labels(column), shape
 
 
-def check_number(classes: tuple[Any, ...], n: int | None) -> None:
-    """Grades such as 2.5 are labels. A measurement, of which most values occur once, is none.
+def check_number(classes: tuple[Any, ...], n: int) -> None:
+    """Refuse the classes found in ``n`` rows if they are too many to be meant.
 
-    ``n`` is the number of rows that the classes were found in; None if the caller named them.
+    Grades such as 2.5 are labels. A measurement, of which most values occur once, is none.
     """
     has_fractions = any(isinstance(label, float) for label in classes)
-    if n is not None and (
-        len(classes) >= MOST_CLASSES or (has_fractions and 2 * len(classes) > n > 2)
-    ):
+    if len(classes) >= MOST_CLASSES or (has_fractions and 2 * len(classes) > n > 2):
         raise ValueError(
             f"y has {len(classes):,} or more different values in {n:,} rows, such as "
             f"{listed(classes, 3)}, so it looks like a measurement or a key, and not like classes; "
             "use another family, or if they are meant, name them with Multinomial(classes=...)"
         )
+
+
+def class_doubts(y: Any, classes: tuple[Any, ...], family: Multinomial) -> tuple[str, ...]:
+    """About classes that only the rows of ``y`` vouch for."""
+    is_meant = family.classes is not None or (isinstance(y, Labels) and y.declared)
+    return () if is_meant else tuple(doubts_about_gaps(classes, "y"))
 
 
 def read_counts(

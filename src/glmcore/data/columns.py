@@ -78,6 +78,11 @@ class Columns:
         self, X: Any, space: Space, name: str = "X", gaps: Gaps = STRICT
     ) -> tuple[Operator, Array | None]:
         """New rows as an operator with these columns, and NaN for the rows that must give it."""
+        if isinstance(X, str):
+            raise TypeError(
+                f"{name} is the text {X!r}, but must be the new rows; pass options such as kind by "
+                "keyword"
+            )
         if is_frame(X):
             frame = Frame(X, name)
             encoding = self.encoding or Encoding.of_numbers(frame.names)

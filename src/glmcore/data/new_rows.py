@@ -108,6 +108,13 @@ def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarr
     if not isinstance(value, str | Factor):
         check_indexes({"X": X, name: (value := loaded(value, name))})
         return numbers(as_vector(value, name), name), None
+    if isinstance(value, str) and not (is_frame(X) and value in Frame(X)):
+        raise ValueError(
+            f"{name} is {value!r}, but X has no column of that name; pass the {name}'s values or "
+            f"column"
+            + f", or if this is the kind of prediction, kind={value!r}"
+            * (name == "offset")
+        )
     factor = Factor(value, value) if isinstance(value, str) else value
     if not is_frame(X):
         raise ValueError(

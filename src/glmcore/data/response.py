@@ -13,7 +13,7 @@ from ..operators.host import as_array, place
 from ..tables.frames import Labels, listed, plain, sort_key
 from .alignment import numbers
 from .checks import first_where, per_row
-from .classes import COUNT, coded, read_counts
+from .classes import COUNT, class_doubts, coded, read_counts
 
 Classes = tuple[Any, ...]  # the labels of a failure and a success, or of a multinomial
 COUNTS_OR_LABELS = (
@@ -46,7 +46,9 @@ def read_response(
         return _from_counts(space, vectors, n, distribution)
     if isinstance(distribution, Multinomial):
         codes, classes = coded(y, distribution.classes)
-        return Response(_one_a_row(space, codes, n), classes)
+        return Response(
+            _one_a_row(space, codes, n), classes, class_doubts(y, classes, distribution)
+        )
     found = _from_labels(y, success) if is_binomial else Response(numbers(y, "y"))
     if is_binomial and n != 2 and np.shape(found.y) == (n, 2):
         raise ValueError(

@@ -81,6 +81,11 @@ def column_of(node: ast.AST) -> str | None:
     return None
 
 
+def columns_in(tree: ast.AST) -> list[str]:
+    """The columns that an expression reads, each once. A name may be empty."""
+    return list(dict.fromkeys(name for name in map(column_of, ast.walk(tree)) if name is not None))
+
+
 def unknown_part(node: ast.AST) -> ast.AST | None:
     """The first part of an expression that an `Expression` may not have."""
     parts = list(ast.iter_child_nodes(node))
@@ -142,8 +147,7 @@ class _Transform:
 
     @cached_property
     def columns(self) -> list[str]:
-        found = map(column_of, ast.walk(ast.parse(self.text, mode="eval")))
-        return list(dict.fromkeys(name for name in found if name is not None))
+        return columns_in(ast.parse(self.text, mode="eval"))
 
     def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
         return ((name, gaps(frame.column(name))) for name in self.columns)
@@ -177,6 +181,16 @@ class _Transform:
                     f"holds {found}; convert it to the type that it had in the fit"
                 )
 
+    def _failure(self, frame: Frame, error: Exception) -> TransformError:
+        """The libraries' messages name no column, and text is the usual cause of a `TypeError`."""
+        words = f"cannot be computed ({type(error).__name__}: {error})"
+        for name in self.columns:
+            if isinstance(column := frame.column(name), Labels):
+                check_not_numbers(column, f"column {name!r} of {frame.name}")
+                if isinstance(error, TypeError) and type_of(column) == "text":
+                    words += f"; column {name!r} holds text"
+        return TransformError(words)
+
     def _values(self, frame: Frame, state: dict[str, Any]) -> Column:
         self._check_types(frame, state)
         try:
@@ -185,10 +199,7 @@ class _Transform:
         except (ImportError, MemoryError):
             raise
         except Exception as error:
-            for name in self.columns:
-                if isinstance(column := frame.column(name), Labels):
-                    check_not_numbers(column, f"column {name!r} of {frame.name}")
-            raise TransformError(f"cannot be computed ({type(error).__name__}: {error})") from error
+            raise self._failure(frame, error) from error
         if isinstance(value, Labels):
             return value
         kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)

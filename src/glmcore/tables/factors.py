@@ -195,7 +195,7 @@ class Factor:
         """`values` of new rows, with zeros or -1 in the gaps, and the rows that must give NaN."""
         missing = gaps.for_missing(self.levels is not None)
         if missing == "raise":
-            check_complete(frame, [self], ", or predict with missing='nan' or missing='zero'")
+            check_complete(frame, [self], " (a prediction takes missing='nan' or missing='zero')")
         absent = np.any([np.zeros(frame.n, bool), *(rows for _, rows in self.gaps(frame))], axis=0)
         if not absent.any():
             values = self.values(self.read(frame), frame, gaps.unseen == "raise")

@@ -42,7 +42,7 @@ def read_formula(
     first, *others = (
         _read_terms(reader, terms, None if k else named, smooth) for k, terms in enumerate(sides)
     )
-    vectors = reader.factors(named)
+    vectors = reader.factors(named) | _labelling(frame, reserved)
     factors = [factor for table in (first, *others) for factor in table.factors]
     doubts = (*parsed.doubts, *_doubts(factors, vectors, parsed.unwritten))
     # A baseline hazard does an intercept's work, and no formula takes that away.
@@ -56,7 +56,13 @@ def read_columns(
     """`read_formula` for a frame alone: each column that has no other use is a term."""
     reader = Reader(frame, context)
     named, taken = reader.vectors(texts)
-    return replace(Table.of(frame, without={*taken, *reserved}), vectors=reader.factors(named))
+    vectors = reader.factors(named) | _labelling(frame, reserved)
+    return replace(Table.of(frame, without={*taken, *reserved}), vectors=vectors)
+
+
+def _labelling(frame: Frame, reserved: Sequence[str]) -> dict[str, Factor]:
+    """Reserved columns, such as the folds, count as vectors: a row that lacks one is incomplete."""
+    return {f"labels {name}": Factor(name, name) for name in reserved if name in frame}
 
 
 def _read_terms(reader: Reader, terms: list[list[Any]], named: Named | None, smooth: bool) -> Table:

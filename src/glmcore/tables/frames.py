@@ -54,7 +54,7 @@ class Frame:
         if _is_a(table, "LazyFrame"):
             raise TypeError(f"{name} is a lazy frame; pass {name}.collect()")
         if type(table) is dict:
-            table = require("pandas", "frames").DataFrame(table)
+            table = from_dict(table, name)
         if _is_a(table, "RecordBatch"):
             table = sys.modules["pyarrow"].Table.from_batches([table])
         names = [
@@ -122,6 +122,17 @@ class Frame:
                 f"its columns are {listed(self.names)}"
             )
         return self._table.get_column(self._keys[name])
+
+
+def from_dict(columns: dict[Any, Any], name: str) -> Any:
+    """A dictionary of columns as a pandas frame."""
+    if columns and all(map(np.isscalar, columns.values())):
+        key, value = next(iter(columns.items()))
+        raise ValueError(
+            f"{name} is a dict of single values, but must hold columns; for one row write "
+            f"{{{key!r}: [{value!r}], ...}}"
+        )
+    return require("pandas", "frames").DataFrame(columns)
 
 
 def _is_a(value: Any, *classes: str) -> bool:

@@ -13,8 +13,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..backend import require
+from .advice import syntax_advice
 from .limits import MOST_TERMS
 from .quoting import Masks, expression
+
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # with which formulaic marks the place of an error
 
 
 class Parsed(NamedTuple):
@@ -57,10 +60,10 @@ def parse(
             watch.compare(terms, parser.get_terms_from_ast(tree, context=context))
         parsed = formulaic.Formula.from_spec(terms._simplify())
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = masks.restored(re.sub(r"\x1b\[[\d;]*m", "", str(error)), "`{}`".format)
+        said = error.msg if isinstance(error, SyntaxError) else _COLOUR.sub("", str(error))
+        reason = masks.restored(said, "`{}`".format)
         raise ValueError(
-            f"formula {formula!r} cannot be read: {reason}\n"
-            "A column with an unusual name goes in backticks, or in Q('...')"
+            f"formula {formula!r} cannot be read: {reason}\n{syntax_advice(formula)}"
         ) from None
     written = {token.token for token in tokens if _is(token, "name")}
     return Parsed(parsed, tuple(dict.fromkeys(watch.doubts)), set(dot) - written)

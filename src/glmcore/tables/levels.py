@@ -41,6 +41,8 @@ _UNIT = r"(?:[^\W\d_]|[%°$€£¥₹₩₽'\"′″])[^#]{0,15}"
 _LARGER = r"(?:['′]|ft\.?|feet|st|lbs?|h|hrs?|min)"  # which a smaller unit may follow: 5 ft 11 in
 _QUANTITY = re.compile(rf"-?{_CURRENCY}?#(?:{_LARGER}#)?(?:{_UNIT})?")  # with # for a number
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+# How R, SQL, spreadsheets and ``astype(str)`` write a gap. "None" and "unknown" are often answers.
+_GAPS = frozenset({"", "?", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL"})
 _DECLARE = "give it a categorical type (in Polars an Enum, in a formula C() or factor())"
 
 
@@ -58,10 +60,26 @@ def doubts_about(labels: Labels, levels: Sequence[Any], n: int, what: str) -> li
             f"{what} holds {cause[0]}, such as {listed(sample_of(levels), 3)}, and each of its "
             f"{len(levels):,} values becomes a level; {cause[1]}, or if that is meant, {_DECLARE}"
         ]
-    groups = _spellings(levels, fold=not labels.declared)
+    gaps = [] if labels.declared else doubts_about_gaps(levels, what)
+    return gaps + _doubts_about_spelling(levels, labels.declared, what)
+
+
+def doubts_about_gaps(levels: Sequence[Any], what: str) -> list[str]:
+    """Polars, for one, reads the ``NA`` of R's files as text, and no row is then missing."""
+    if not (found := sorted(_GAPS.intersection(levels))):
+        return []
+    return [
+        f"{what} has the text {listed(found)}, which becomes a level and does not count as "
+        f"missing; make it null, as by read_csv's null_values or na_values, or if it is meant, "
+        f"{_DECLARE}"
+    ]
+
+
+def _doubts_about_spelling(levels: Sequence[Any], declared: bool, what: str) -> list[str]:
+    groups = _spellings(levels, fold=not declared)
     if not groups:
         return []
-    by_case = not labels.declared and not _spellings(levels, fold=False)
+    by_case = not declared and not _spellings(levels, fold=False)
     remedy = _DECLARE if by_case else "list them in an ordered categorical, an Enum or C(levels=)"
     shown = "; ".join(" and ".join(map(_shown(group), group[:5])) for group in groups[:5])
     more = f"; and {len(groups) - 5:,} more" if len(groups) > 5 else ""

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..backend import is_dask, require
-from .expressions import FROM_R, FUNCTIONS, STATEFUL, Code, Expression, column_of, unknown_part
+from .advice import advice
+from .expressions import (
+    FROM_R,
+    FUNCTIONS,
+    STATEFUL,
+    Code,
+    Expression,
+    column_of,
+    columns_in,
+    unknown_part,
+)
 from .factors import Factor
 from .frames import Frame, Labels, is_series, listed, plain
 from .limits import MOST_TERMS, check_request
@@ -36,12 +46,12 @@ class Reader:
     def transforms(self) -> Mapping[str, Any]:
         return require("formulaic.transforms", "formula").TRANSFORMS
 
-    def vectors(self, texts: Mapping[str, str]) -> tuple[Named, set[Any]]:
+    def vectors(self, texts: Mapping[str, str]) -> tuple[Named, set[str]]:
         """The meaning of each text, and the columns that they read."""
         named = {
             name: (text, self.column_or_expression(text, name)) for name, text in texts.items()
         }
-        return named, {column_of(node) for _, tree in named.values() for node in ast.walk(tree)}
+        return named, {name for _, tree in named.values() for name in columns_in(tree)}
 
     def factors(self, named: Named) -> dict[str, Factor]:
         return {name: self.factor(*pair) for name, pair in named.items()}
@@ -66,7 +76,7 @@ class Reader:
         except SyntaxError:
             tree = ast.Constant(None)
         tree = self._with_columns(tree)
-        if not any(map(column_of, ast.walk(tree))):
+        if not columns_in(tree):
             raise ValueError(f"{name} is {text!r}, which is not among {self._columns()}")
         return tree
 
@@ -74,13 +84,17 @@ class Reader:
         tree, names = self._with_columns(self._from_r(tree)), dict[str, Any]()
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise ValueError(f"the term {term} has ^, which in Python is no power; write **")
-        if not any(map(column_of, ast.walk(tree))):
+        if _asks_membership(tree):
+            raise ValueError(
+                f"the term {term} has 'in', which is not for columns; write isin(a, b)"
+            )
+        if not columns_in(tree):
             raise ValueError(f"the term {term} uses none of {self._columns()}")
         own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         stores = (n for n in ast.walk(tree) if isinstance(getattr(n, "ctx", None), ast.Store))
         own |= {node.id for node in stores if isinstance(node, ast.Name)}
         tree = self._settled(tree, term, own, names)
-        for name in filter(None, map(column_of, ast.walk(tree))):
+        for name in columns_in(tree):
             if name not in self.frame:
                 raise ValueError(f"the formula has {name!r}, which is not among {self._columns()}")
         if (column := column_of(tree)) is not None:
@@ -129,7 +143,7 @@ class Reader:
         """Replace each part that reads no column by its value, or by a name in ``names``."""
         if column_of(node) is not None or isinstance(node, ast.Constant):
             return node
-        varies = any(column_of(n) or getattr(n, "id", None) in own for n in ast.walk(node))
+        varies = columns_in(node) or any(getattr(n, "id", None) in own for n in ast.walk(node))
         if varies or not isinstance(node, ast.expr) or isinstance(node, ast.Starred | ast.Slice):
             called = getattr(node, "func", None)
             is_ours = isinstance(called, ast.Name) and self.is_ours(called.id)
@@ -177,15 +191,26 @@ class Reader:
         try:
             return eval(ast.unparse(node), {name: known[name] for name in used if name in known})
         except NameError as error:
+            instead = advice(f"{error.name}()")
             raise ValueError(
                 f"the term {term} has {error.name!r}, which is neither a function or variable "
                 f"that is in scope nor among {self._columns()}"
+                + (f". {instead}" if instead else "")
             ) from None
         except Exception as error:
             raise ValueError(f"the term {term} cannot be computed ({error!r})") from error
 
     def _columns(self) -> str:
         return f"the columns of {self.frame.name}: {listed(self.frame.names)}"
+
+
+def _asks_membership(tree: ast.AST) -> bool:
+    """Whether it has ``column in values``, which Python answers once for the whole column."""
+    tests = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))
+    return any(
+        isinstance(test.ops[0], ast.In | ast.NotIn) and column_of(test.left) is not None
+        for test in tests
+    )
 
 
 def _map_children(node: ast.AST, change: Any) -> Any:

@@ -238,7 +238,7 @@ def test_bad_folds_are_explained(rows):
     frame = cut_up(rows.assign(gap=rows.k.where(rows.index != 7)))
     for folds, error, message in [
         ("nothing", ValueError, "'nothing', but the frame's columns"),
-        ("gap", ValueError, r"folds\[7\] is missing"),
+        ("gap", ValueError, "column 'gap' of frame is missing in row 7"),
         (np.zeros(N), ValueError, "has one label"),
         (np.arange(9), ValueError, "folds has 9 rows"),
         (N + 1, ValueError, "only 400 rows"),

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 
 import glmcore
 from glmcore import fit_formula
-from glmcore.tables.expressions import FUNCTIONS
+from glmcore.tables.vocabulary import FUNCTIONS
 
 from ..references import formulas
 

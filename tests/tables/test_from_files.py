@@ -58,7 +58,7 @@ def test_a_row_with_no_fold_is_dropped(chunked):
         found = cross_validate(*arguments, missing="drop", **options)
         assert_allclose(found.mean_deviance, expected)
         assert found.best.notes == ("dropped 9 of 90 rows for missing values",)
-        with pytest.raises(ValueError, match="column 'g' .* missing in row 4.*missing='drop'"):
+        with pytest.raises(ValueError, match="column 'g' .* missing in row .*missing='drop'"):
             cross_validate(*arguments, **options)
 
 

@@ -9,22 +9,11 @@ import scipy.sparse
 
 from ..backend import to_numpy
 from ..operators.host import as_array
-from ..tables.encoding import Table
 from ..tables.factors import Factor, check_complete, first_of
-from ..tables.frames import (
-    Frame,
-    Labels,
-    check_not_numbers,
-    gaps,
-    is_frame,
-    is_series,
-    listed,
-    pandas_index,
-    plain,
-    read_array,
-    read_series,
-    take,
-)
+from ..tables.frames import Frame, is_frame, is_series, listed, pandas_index, read_series
+from ..tables.levels import check_not_numbers
+from ..tables.table import Table
+from ..tables.values import Labels, gaps, plain, read_array, take
 
 _OR_DROP = ", or pass missing='drop'"
 _GROUPING = ("strata", "labels")  # how the names begin of the vectors whose values may be anything

@@ -18,9 +18,9 @@ from ..operators.chunked import Chunks, DaskRows, survey
 from ..operators.host import as_array
 from ..operators.rows import Chunk
 from ..operators.shuffles import in_one_order
-from ..tables.encoding import Table
 from ..tables.factors import Factor
 from ..tables.frames import Frame, from_dict, is_frame, is_series
+from ..tables.table import Table
 from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
@@ -104,7 +104,7 @@ def _encoded(
             own, beside = learned[name][: len(table.factors)], learned[name][len(table.factors) :]
             encoding, values, found = table.encode(own, n, option.penalizes, option.intercept)
             some = [f.values(v, table.frame)[:0] for f, v in zip(encoding.factors, values)]
-            empty = encoding._design(0, some, None)
+            empty = encoding.design(0, some, None)
             columns.append(Columns.of(encoding, option.prefix))
             named |= dict(zip(table.vectors, beside))
             doubts += found

@@ -12,7 +12,8 @@ from ..operators.blocks import is_table, split
 from ..operators.chunked import CHANGED, DaskRows, survey
 from ..operators.rows import Chunk
 from ..operators.shuffles import in_one_order
-from ..tables.frames import Column, Labels, as_labels, gaps, listed, sort_key, take
+from ..tables.frames import listed
+from ..tables.values import Column, Labels, as_labels, gaps, sort_key, take
 from .alignment import NoRowsLeft, check_indexes
 from .chunked import Reader, by_row
 from .dataset import Data

@@ -13,10 +13,11 @@ import numpy as np
 
 from ..operators.blocks import join
 from ..operators.chunked import Chunks
-from ..tables.encoding import Table
 from ..tables.factors import Factor
-from ..tables.frames import Column, Frame, Labels, alike, as_labels, plain, sort_key, take
+from ..tables.frames import Frame
 from ..tables.reach import Reach, reach_of
+from ..tables.table import Table
+from ..tables.values import Column, Labels, alike, as_labels, plain, sort_key, take
 from .alignment import Aligned, NoRowsLeft, align
 
 FEW = 6  # different responses: more than any pair of labels, and enough for a message
@@ -61,22 +62,22 @@ class Variable(NamedTuple):
 
     def from_reports(self, reports: Sequence[Any]) -> Learned:
         if not isinstance(self.factor.source, str):
-            return self.factor.learn(_Excerpt(joined(reports), self.frame))
+            return self.factor.learn(_Excerpt(_joined(reports), self.frame))
         if any(isinstance(report, Labels) for report in reports):
             return self.factor, united([as_labels(report) for report in reports])
         return self.factor, np.concatenate(reports)
 
     def from_all_rows(self, pieces: Sequence[Piece]) -> Learned:
         """It is refused unless each partition, on its own, gives the values of the whole."""
-        whole = Frame(joined([rows for rows, _ in pieces]), self.frame)
+        whole = Frame(_joined([rows for rows, _ in pieces]), self.frame)
         counted = whole.rows(np.concatenate([kept for _, kept in pieces]))
         factor, column, telling = self.seen_in(counted)
-        absent, start, first = _gaps(self.factor, whole), 0, 0
+        absent, start, first = self.factor.absent(whole), 0, 0
         for rows, kept in pieces:
             own = Frame(rows, self.frame)
             there = np.arange(start, start := start + own.n)
             values = take(column, np.arange(first, first := first + int(kept.sum())))
-            same_gaps = np.array_equal(_gaps(self.factor, own), absent[there])
+            same_gaps = np.array_equal(self.factor.absent(own), absent[there])
             if not same_gaps or (kept.any() and not _repeats(factor, own.rows(kept), values)):
                 raise ValueError(
                     f"the term {factor.name} gives a row a value that depends on the other rows, "
@@ -84,10 +85,6 @@ class Variable(NamedTuple):
                     "compute it with Dask as a column of the frame"
                 )
         return factor, take(column, telling)
-
-
-def _gaps(factor: Factor, frame: Frame) -> np.ndarray:
-    return np.any([rows for _, rows in factor.gaps(frame)], axis=0)
 
 
 def _repeats(factor: Factor, frame: Frame, values: Column) -> bool:
@@ -169,7 +166,7 @@ def _pieces(
     return [(frame.native(names), kept) for names in columns]
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def _joined(parts: Sequence[Any]) -> Any:
     """Pieces of pandas frames as one, whose categoricals have their `united` order."""
     whole = join(list(parts))
     for label in whole.select_dtypes("category"):

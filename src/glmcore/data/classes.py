@@ -8,8 +8,9 @@ import numpy as np
 from ..backend import Array, Space, to_numpy
 from ..families.multinomial import Multinomial
 from ..operators.host import as_array, place
-from ..tables.frames import Column, Labels, as_labels, gaps, listed, plain, read_array
+from ..tables.frames import listed
 from ..tables.levels import doubts_about_gaps
+from ..tables.values import Column, Labels, as_labels, gaps, plain, read_array
 from .alignment import numbers
 from .checks import not_negative, per_row
 
@@ -23,8 +24,7 @@ def coded(y: Any, classes: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[An
     if classes is None:
         classes = labels.present()
         check_number(classes, len(labels.codes))
-    position = {plain(label): k for k, label in enumerate(classes)}
-    codes = np.array([position.get(label, -1) for label in labels.values], int)[labels.codes]
+    codes = labels.positions_in(map(plain, classes))
     if (codes < 0).any():
         row = int(np.argmax(codes < 0))
         raise ValueError(

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import to_numpy
-from ..tables.frames import Frame, Labels, gaps, is_frame
-from .checks import as_array
+from ..operators.host import as_array
+from ..tables.frames import Frame, is_frame
+from ..tables.values import Labels, gaps
 from .dataset import Data
 
 MOST_WAYS = 4  # each one more doubles the work, and so many are more likely a mistake

@@ -9,8 +9,9 @@ from ..backend import Space
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows, Rows
-from ..tables.frames import Frame, Labels, listed
+from ..tables.frames import Frame, listed
 from ..tables.splines import Spline
+from ..tables.values import Labels
 from .alignment import check_indexes
 from .checks import row_labels
 from .columns import Columns

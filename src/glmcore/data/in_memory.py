@@ -15,8 +15,9 @@ from ..operators import as_operator
 from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows
-from ..tables.encoding import Table
-from ..tables.frames import Labels, is_series
+from ..tables.frames import is_series
+from ..tables.table import Table
+from ..tables.values import Labels
 from .alignment import align
 from .call import Call
 from .checks import broadcast, first_where, not_negative, per_row

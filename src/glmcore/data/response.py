@@ -10,7 +10,8 @@ from ..backend import Array, Space, namespace, to_numpy
 from ..families import Binomial, Distribution
 from ..families.multinomial import Multinomial
 from ..operators.host import as_array, place
-from ..tables.frames import Labels, listed, plain, sort_key
+from ..tables.frames import listed
+from ..tables.values import Labels, plain, sort_key
 from .alignment import numbers
 from .checks import first_where, per_row
 from .classes import COUNT, class_doubts, coded, read_counts

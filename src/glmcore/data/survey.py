@@ -12,7 +12,7 @@ import numpy as np
 from ..backend import Space, to_numpy
 from ..families import Distribution
 from ..operators.host import as_array
-from ..tables.frames import Column, Labels, as_labels, gaps, plain, read_array, take
+from ..tables.values import Column, Labels, as_labels, gaps, plain, read_array, take
 from .alignment import NoRowsLeft, as_vector, check_indexes
 from .chunked_terms import Terms, united
 from .in_memory import response_in

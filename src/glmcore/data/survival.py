@@ -9,7 +9,8 @@ import numpy as np
 from ..backend import Settled, Space, to_numpy
 from ..operators.host import as_array
 from ..tables.factors import Factor
-from ..tables.frames import Labels, as_labels, gaps, listed, read_array
+from ..tables.frames import listed
+from ..tables.values import Labels, as_labels, gaps, read_array
 from .checks import first_where, per_row
 from .description import Strata
 
@@ -127,10 +128,8 @@ def _codes(column: Any, name: str, n: int) -> tuple[np.ndarray, tuple[Any, ...]]
     if (absent := gaps(column)).any():
         raise ValueError(f"{name}[{absent.argmax()}] is missing; drop that row or give it a label")
     labels = as_labels(column)
-    position = {level: k for k, level in enumerate(labels.present())}
-    return np.array([position.get(v, -1) for v in labels.values], int)[labels.codes], tuple(
-        position
-    )
+    levels = labels.present()
+    return labels.positions_in(levels), levels
 
 
 def _vector(value: Any, name: str, n: int, scalar: bool = False) -> np.ndarray:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .frames import Labels, Stray, as_labels, is_series, listed, plain, read_array, read_series
+from .frames import is_series, listed, read_series
+from .values import Labels, Stray, as_labels, plain, read_array
 
 MOST_DIGITS = 12  # of a break in a band's name, as in R
 _INFINITE = {-np.inf: "-Inf", np.inf: " Inf"}  # R leaves room for the sign

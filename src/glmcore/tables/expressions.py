@@ -1,143 +1,35 @@
 """The transforms in a formula.
 
-An `Expression` uses only the operators and functions listed here. It is interpreted node by node,
-never handed to Python, so it may come from a file. Anything else is `Code`, which no file can hold.
+An `Expression` uses only the known operators and functions. It is interpreted, and never handed
+to Python, so it may come from a file. Anything else is `Code`, which no file can hold.
 In both, ``Q('age')`` is the column of that name.
 """
 
 import ast
 import copy
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..backend import require
-from .categories import cut, factor, relevel
 from .factors import TransformError
-from .frames import (
-    Column,
-    Frame,
-    Labels,
-    alike,
-    as_labels,
-    check_not_numbers,
-    gaps,
-    is_series,
-    plain,
-    read_array,
-    read_series,
-    take,
-    type_of,
+from .frames import Frame, is_series, read_series
+from .interpreter import Interpreter
+from .levels import check_not_numbers
+from .limits import MOST_DEGREE, MOST_PIECES, check_calls
+from .values import Column, Labels, alike, as_labels, gaps, read_array, take, type_of
+from .vocabulary import (
+    CONSTANTS,
+    FUNCTIONS,
+    STATEFUL,
+    column_of,
+    columns_in,
+    function_named,
+    unknown_part,
+    unwrapped,
 )
-from .limits import MOST_DEGREE, MOST_PIECES, check_calls, check_request
-from .natural import ns
-from .piecewise import b_splines
-
-_NUMPY = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh exp
-exp2 expm1 floor hypot isin log log10 log1p log2 maximum minimum power round sign sin sinh sqrt
-square tan tanh where"""
-FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _NUMPY.split()}
-FROM_R: dict[str, Any] = {
-    "as_factor": factor,
-    "cut": cut,
-    "factor": factor,
-    "ns": ns,
-    "relevel": relevel,
-}
-STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize", *FROM_R)
-_CONSTANTS = {"inf": np.inf, "nan": np.nan}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.float_power,
-    ast.UAdd: np.positive,
-    ast.USub: np.negative,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Invert: np.logical_not,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-}
-_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Load)
-
-
-def column_of(node: ast.AST) -> str | None:
-    """The name in ``Q('name')``, if that is what the node is."""
-    match node:
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return name
-    return None
-
-
-def columns_in(tree: ast.AST) -> list[str]:
-    """The columns that an expression reads, each once. A name may be empty."""
-    return list(dict.fromkeys(name for name in map(column_of, ast.walk(tree)) if name is not None))
-
-
-def unknown_part(node: ast.AST) -> ast.AST | None:
-    """The first part of an expression that an `Expression` may not have."""
-    parts = list(ast.iter_child_nodes(node))
-    match node:
-        case ast.Call(ast.Name(name), _, keywords):
-            known = name in FUNCTIONS or name in STATEFUL or name == "I"
-            known &= all(k.arg and k.arg != "out" and k.arg[0] != "_" for k in keywords)
-            known, parts = known or column_of(node) is not None, parts[1:]
-        case ast.Name(name):
-            known = name in _CONSTANTS
-        case ast.Constant(value):
-            known = isinstance(value, str | int | float | None)
-        case _:
-            known = isinstance(node, (ast.keyword, *_STRUCTURE, *_OPERATORS))
-    return next(filter(None, map(unknown_part, parts)), None) if known else node
-
-
-def function_named(name: str) -> Callable[..., Any]:
-    if name == "I":
-        return lambda value: value
-    if name in FUNCTIONS:
-        return FUNCTIONS[name]
-    own = (FROM_R | {"bs": _extended_bs}).get(name)
-    function = own or require("formulaic.transforms", "formula").TRANSFORMS[name]
-
-    def limited(*arguments: Any, **options: Any) -> Any:
-        check_request(name, arguments[1:], options)
-        return function(*arguments, **options)
-
-    return limited
-
-
-def _extended_bs(
-    x: Any, df: Any = None, knots: Any = None, degree: int = 3, *more: Any, **options: Any
-) -> np.ndarray:
-    """formulaic's ``bs``, but by default it goes on in straight lines beyond the knots."""
-    bs = require("formulaic.transforms", "formula").basis_spline
-    if "extrapolation" in options or len(more) > 3:
-        return _matrix(bs(x, df, knots, degree, *more, **options))
-    basis = _matrix(bs(x, df, knots, degree, *more, extrapolation="clip", **options))
-    knots, x = np.asarray(options["_state"]["knots"], dtype=float), np.asarray(x)
-    beyond = x - np.clip(x, knots[0], knots[-1])
-    if degree == 0 or not beyond.any():
-        return basis
-    slopes = b_splines(knots, degree)(knots[[0, -1]], nu=1)
-    return basis + beyond[:, None] * slopes[(beyond > 0).astype(int), -basis.shape[1] :]
-
-
-def _matrix(value: Any) -> Any:
-    """formulaic's dictionary of columns as one array. Other values only lose their wrapper."""
-    value = getattr(value, "__wrapped__", value)
-    return np.stack(list(value.values()), axis=1) if isinstance(value, dict) else value
 
 
 class _Transform:
@@ -203,7 +95,7 @@ class _Transform:
         if isinstance(value, Labels):
             return value
         kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
-        value = _matrix(value)
+        value = unwrapped(value)
         shape = (len(value),) if is_series(value) else np.shape(value)
         if shape[:1] != (frame.n,) or len(shape) > 2:
             raise TransformError(f"has shape {shape}, but needs a value for each of {frame.n} rows")
@@ -242,79 +134,7 @@ class Expression(_Transform):
         return self._values(frame, state)
 
     def _compute(self, frame: Frame, state: dict[str, Any]) -> Any:
-        def value(node: Any) -> Any:
-            found = labelled(node)
-            return found.decoded() if isinstance(found, Labels) else found
-
-        def labelled(node: Any) -> Any:
-            if (name := column_of(node)) is not None:
-                column = frame.column(name)
-                return column if isinstance(column, Labels) else _widened(column)
-            match node:
-                case ast.Constant(constant):
-                    return constant
-                case ast.Name(name):
-                    return _CONSTANTS[name]
-                case ast.List(items) | ast.Tuple(items):
-                    return [value(item) for item in items]
-                case ast.UnaryOp(operator, operand):
-                    return _OPERATORS[type(operator)](number(operand))
-                case ast.BinOp(left, operator, right):
-                    return _OPERATORS[type(operator)](number(left), number(right))
-                case ast.Compare(first, operators, rest):
-                    found = [labelled(side) for side in (first, *rest)]
-                    if not all(isinstance(o, ast.Eq | ast.NotEq) for o in operators):
-                        _refuse_rankings(list(zip((first, *rest), found)))
-                    sides = [s.decoded() if isinstance(s, Labels) else s for s in found]
-                    _refuse_mixed(*sides)
-                    tests = zip(operators, sides, sides[1:])
-                    return reduce(np.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in tests))
-            options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
-            if node.func.id in STATEFUL:
-                options["_state"] = state.setdefault(ast.unparse(node), {})
-            if FROM_R.get(node.func.id) in (factor, relevel):
-                arguments = [as_it_is(node.args[0]), *map(value, node.args[1:])]
-            else:
-                arguments = list(map(number, node.args))
-            if node.func.id == "isin":
-                _refuse_mixed(*arguments[:2])
-            return _matrix(function_named(node.func.id)(*arguments, **options))
-
-        def as_it_is(node: Any) -> Any:  # so that levels keep their type and their order
-            return labelled(node) if (name := column_of(node)) is None else frame.column(name)
-
-        def number(node: Any) -> Any:  # so that truth values add up, as in R
-            found = value(node)
-            return _widened(found) if getattr(found, "dtype", None) == np.dtype(bool) else found
-
-        return labelled(ast.parse(self.text, mode="eval").body)
-
-
-def _refuse_mixed(*sides: Any) -> None:
-    """Refuse to compare numbers with text that spells them, since the two are never equal."""
-    for side, other in itertools.permutations(sides, 2):
-        if isinstance(side, np.ndarray) and not isinstance(other, np.ndarray):
-            given = set(other) if isinstance(other, list) else {other}
-            if side.dtype != object and not any(isinstance(item, str) for item in given):
-                continue
-            spelled = {str(plain(item)) for item in given}
-            for item in set(side.tolist()) - given:
-                if str(plain(item)) in spelled:
-                    raise TypeError(
-                        f"it compares text with numbers, at the value {item!r}; give both one type"
-                    )
-
-
-def _refuse_rankings(sides: list[tuple[ast.expr, Any]]) -> None:
-    for node, column in sides:
-        name = column_of(node) or ast.unparse(node)
-        if isinstance(column, Labels) and column.declared and column.decoded().dtype == object:
-            raise TypeError(f"the levels of {name!r} would be compared as text; use isin()")
-
-
-def _widened(array: np.ndarray) -> np.ndarray:
-    """A copy, which NumPy may write into, and in float64, which does not wrap round."""
-    return array.astype(np.float64 if array.dtype.kind in "biuf" else array.dtype)
+        return Interpreter(frame, state).labelled(ast.parse(self.text, mode="eval").body)
 
 
 def _plain(value: Any) -> Any:
@@ -391,7 +211,7 @@ class Code(_Transform):
         scope: dict[str, Any] = {
             name: function_named(name) for name in ("I", *FUNCTIONS, *STATEFUL)
         }
-        scope |= _CONSTANTS | self.names | {"Q": frame.pandas_column}
+        scope |= CONSTANTS | self.names | {"Q": frame.pandas_column}
         for k, node in enumerate(list(ast.walk(tree))):
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 name = node.func.id

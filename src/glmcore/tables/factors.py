@@ -8,18 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .frames import (
-    Column,
-    Frame,
-    Labels,
-    Stray,
-    as_labels,
-    check_not_numbers,
-    gaps,
-    listed,
-    type_of,
-    type_of_values,
-)
+from .frames import Frame, listed
+from .levels import check_not_numbers
+from .values import Column, Labels, Stray, as_labels, gaps, type_of, type_of_values
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d")  # how a date that is a level begins
 
@@ -62,9 +53,14 @@ class Factor:
         return [self.source] if isinstance(self.source, str) else self.source.columns
 
     def gaps(self, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
+        """Each column that it reads, with the rows that it cannot do without."""
         if isinstance(self.source, str):
             return iter([(self.source, gaps(frame.column(self.source)))])
         return self.source.gaps(frame)
+
+    def absent(self, frame: Frame) -> np.ndarray:
+        """The rows that have any of its `gaps`."""
+        return np.any([np.zeros(frame.n, bool), *(rows for _, rows in self.gaps(frame))], axis=0)
 
     def read(self, frame: Frame) -> Column:
         if isinstance(self.source, str):
@@ -154,8 +150,7 @@ class Factor:
         labels, levels = as_labels(column), self.levels or ()
         if labels.values == levels:
             return labels.codes
-        position = {level: k for k, level in enumerate(levels)}
-        codes = np.array([position.get(v, -1) for v in labels.values], dtype=np.intp)[labels.codes]
+        codes = labels.positions_in(levels)
         if (codes < 0).any():
             self._check_type(column, labels._replace(codes=labels.codes[codes < 0]), frame)
         if strict and (codes < 0).any():
@@ -196,7 +191,7 @@ class Factor:
         missing = gaps.for_missing(self.levels is not None)
         if missing == "raise":
             check_complete(frame, [self], " (a prediction takes missing='nan' or missing='zero')")
-        absent = np.any([np.zeros(frame.n, bool), *(rows for _, rows in self.gaps(frame))], axis=0)
+        absent = self.absent(frame)
         if not absent.any():
             values = self.values(self.read(frame), frame, gaps.unseen == "raise")
         else:

@@ -1,50 +1,16 @@
-"""The columns of pandas, Polars and Arrow tables, as numbers or as coded labels."""
+"""Reading the columns of pandas, Polars and Arrow tables."""
 
 import copy
-import datetime
-import decimal
-import numbers
-import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..backend import require
+from .values import Column, Labels, plain, read_array, take
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "narwhals", "modin", "cudf")
-_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
-_BLANKS = {"", "-", ".", "?", "na", "n/a", "nan", "none", "null", "missing", "unknown"}
-MOSTLY = 0.9  # of a column's values, which leaves room for a few such as "see note"
-SAMPLE = 1000  # values are enough to tell what kind of text a column holds
-
-
-class Stray(str):
-    """In place of a level: a value that a transform has none for, and why."""
-
-
-class Labels(NamedTuple):
-    """A column of labels. Row i holds ``values[codes[i]]``, or is missing if its code is -1."""
-
-    codes: np.ndarray
-    values: tuple[Any, ...]
-    declared: bool = False  # whether the column's type lists the values, and so gives their order
-    ordered: bool = False  # whether that order is a ranking
-
-    def present(self) -> tuple[Any, ...]:
-        """The values that some row holds: in their declared order, or else sorted."""
-        counts = np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
-        found = dict.fromkeys(value for value, count in zip(self.values, counts) if count)
-        return tuple(found if self.declared else sorted(found, key=sort_key))
-
-    def decoded(self) -> np.ndarray:
-        """One value a row: floats if all are numbers, and objects otherwise."""
-        numeric = not any(isinstance(value, str) for value in self.values)
-        return np.array([*self.values, np.nan], dtype=float if numeric else object)[self.codes]
-
-
-Column = np.ndarray | Labels  # NaN marks a missing number
 
 
 class Frame:
@@ -223,122 +189,6 @@ def _from_pandas(series: Any) -> Column:
         return series.dt.tz_convert(None).to_numpy()
     codes, values = series.factorize()
     return Labels(codes, tuple(map(plain, values)))
-
-
-def read_array(array: np.ndarray) -> Column:
-    """A NumPy vector as a `Column`. Objects that are all numbers count as numbers."""
-    if array.dtype.kind not in "OUST":
-        return array
-    seen: dict[Any, int] = {}
-    try:
-        if "pandas" in sys.modules:
-            codes, items = sys.modules["pandas"].factorize(array.astype(object, copy=False))
-        else:
-            codes = np.array([seen.setdefault(x, len(seen)) for x in array.tolist()], np.intp)
-            items = list(seen)
-    except TypeError:  # lists and records, which a `Factor` refuses by name
-        return array
-    absent = np.array([item is None or item != item for item in items] + [True])
-    codes = np.where(absent[codes], -1, np.cumsum(~absent)[codes] - 1)
-    items = [item for item, gone in zip(items, absent) if not gone]
-    labels = Labels(codes, tuple(map(plain, items)))
-    if all(isinstance(item, numbers.Real | decimal.Decimal | np.bool_) for item in items):
-        return labels.decoded()
-    if all(isinstance(item, datetime.date) for item in items):
-        return np.array([*items, None], dtype="datetime64[us]")[codes]
-    return labels
-
-
-def as_labels(column: Column) -> Labels:
-    """Any column as labels, with each distinct number a label."""
-    if isinstance(column, Labels):
-        return column
-    if column.dtype.kind == "i" and column.ndim == 1 and column.size:
-        low, high = int(column.min()), int(column.max())
-        if high - low <= column.size:  # counting is ten times quicker than sorting
-            present = np.bincount(shifted := column.astype(np.int64) - low) > 0
-            values = np.flatnonzero(present) + low
-            return Labels((np.cumsum(present) - 1)[shifted], tuple(values.tolist()))
-    values, codes = np.unique(column, return_inverse=True)
-    return Labels(codes, tuple(map(plain, values)))
-
-
-def plain(value: Any) -> Any:
-    """A label as text, a number or a truth value, so that it is the same in every library."""
-    if type(value) is str:
-        return value
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
-        return int(value)
-    if isinstance(value, float | np.floating | decimal.Decimal):
-        number = float(str(value))  # by its digits, so that 0.1 is one label in float32 and 64
-        return int(number) if number.is_integer() and abs(number) <= 2**53 else number
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(value, datetime.date | np.datetime64) and value == value:
-        return str(np.datetime_as_string(np.datetime64(value), unit="auto"))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def sort_key(label: Any) -> tuple[bool, Any]:
-    return isinstance(label, str), label
-
-
-def take(column: Column, rows: np.ndarray) -> Column:
-    return column._replace(codes=column.codes[rows]) if isinstance(column, Labels) else column[rows]
-
-
-def alike(*pair: Column) -> bool:
-    """Whether two columns hold the same values, up to rounding."""
-    a, b = (column.decoded() if isinstance(column, Labels) else column for column in pair)
-    if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
-        return np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b).max(), equal_nan=True)
-    return np.array_equal(a, b)
-
-
-def gaps(column: Column) -> np.ndarray:
-    """Which rows are missing."""
-    if isinstance(column, Labels):
-        return column.codes < 0
-    absent: Any = (
-        column != column if column.dtype.kind != "O" else np.zeros(len(column), dtype=bool)
-    )
-    return np.any(absent, axis=tuple(range(1, absent.ndim))) if absent.ndim > 1 else absent
-
-
-def type_of(column: Column) -> str | None:
-    """What its rows hold, in a word. None if they hold nothing, or both text and numbers."""
-    if isinstance(column, Labels):
-        return type_of_values(column._replace(declared=True).present())  # unsorted
-    if gaps(column).all():
-        return None
-    return {"M": "dates", "m": "durations", "O": "objects"}.get(column.dtype.kind, "numbers")
-
-
-def type_of_values(values: Iterable[Any]) -> str | None:
-    found = {"text" if isinstance(value, str) else "numbers" for value in values}
-    return found.pop() if len(found) == 1 else None
-
-
-def sample_of(values: Sequence[Any]) -> list[str]:
-    """Some of these labels from end to end, as text, without those that stand for no value."""
-    texts = map(str, values[:: max(len(values) // SAMPLE, 1)])
-    return [text for text in texts if text.strip().lower() not in _BLANKS]
-
-
-def check_not_numbers(labels: Labels, what: str) -> None:
-    """Refuse text that is really numbers, which would make a level of every value."""
-    values = [] if labels.declared else sample_of(labels.values)
-    found = [value for value in values if _NUMBER.fullmatch(value)]
-    if len(found) > MOSTLY * len(values):
-        odd = [v for v in labels.values if isinstance(v, str) and not _NUMBER.fullmatch(v)]
-        raise ValueError(
-            f"{what} holds numbers as text, such as {listed(found, 3)}"
-            + (f" (beside {listed(odd, 3)})" if odd else "")
-            + f", and would become {len(labels.values)} levels; convert it to numbers, or, if "
-            "these are labels, give it a categorical type (in Polars an Enum, in a formula C())"
-        )
 
 
 def listed(items: Any, most: int = 10) -> str:

@@ -21,6 +21,8 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")  # with which formulaic marks the place o
 
 
 class Parsed(NamedTuple):
+    """A formula's terms, none of which has been computed yet."""
+
     formula: Any  # formulaic's
     doubts: tuple[str, ...]
     unwritten: set[str]  # the columns that only "." brings in

@@ -1,4 +1,4 @@
-"""Doubts about a categorical's levels: several spellings of one, or text that is no category.
+"""Judging a categorical's levels: several spellings of one, or text that is no category.
 
 These look at the levels and never at the rows, and at a sample of the levels where that will do.
 """
@@ -8,8 +8,11 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from .frames import MOSTLY, Labels, listed, sample_of
+from .frames import listed
+from .values import Labels
 
+MOSTLY = 0.9  # of a column's values, which leaves room for a few such as "see note"
+SAMPLE = 1000  # values are enough to tell what kind of text a column holds
 MANY = 8  # levels: fewer, such as doses of "5 mg" and "10 mg", make a sensible categorical
 MOST_UNITS = 2  # "kg" and "lb" may share a column; more endings are codes, such as seat "12C"
 
@@ -43,7 +46,23 @@ _QUANTITY = re.compile(rf"-?{_CURRENCY}?#(?:{_LARGER}#)?(?:{_UNIT})?")  # with #
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # How R, SQL, spreadsheets and ``astype(str)`` write a gap. "None" and "unknown" are often answers.
 _GAPS = frozenset({"", "?", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL"})
+_NUMERAL = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_BLANKS = {"", "-", ".", "?", "na", "n/a", "nan", "none", "null", "missing", "unknown"}
 _DECLARE = "give it a categorical type (in Polars an Enum, in a formula C() or factor())"
+
+
+def check_not_numbers(labels: Labels, what: str) -> None:
+    """Refuse text that is really numbers, which would make a level of every value."""
+    values = [] if labels.declared else _sample(labels.values)
+    found = [value for value in values if _NUMERAL.fullmatch(value)]
+    if len(found) > MOSTLY * len(values):
+        odd = [v for v in labels.values if isinstance(v, str) and not _NUMERAL.fullmatch(v)]
+        raise ValueError(
+            f"{what} holds numbers as text, such as {listed(found, 3)}"
+            + (f" (beside {listed(odd, 3)})" if odd else "")
+            + f", and would become {len(labels.values)} levels; convert it to numbers, or, if "
+            "these are labels, give it a categorical type (in Polars an Enum, in a formula C())"
+        )
 
 
 def doubts_about(labels: Labels, levels: Sequence[Any], n: int, what: str) -> list[str]:
@@ -57,7 +76,7 @@ def doubts_about(labels: Labels, levels: Sequence[Any], n: int, what: str) -> li
     cause = None if labels.declared else _other_than_categories(levels, n)
     if cause is not None:
         return [
-            f"{what} holds {cause[0]}, such as {listed(sample_of(levels), 3)}, and each of its "
+            f"{what} holds {cause[0]}, such as {listed(_sample(levels), 3)}, and each of its "
             f"{len(levels):,} values becomes a level; {cause[1]}, or if that is meant, {_DECLARE}"
         ]
     gaps = [] if labels.declared else doubts_about_gaps(levels, what)
@@ -91,7 +110,7 @@ def _doubts_about_spelling(levels: Sequence[Any], declared: bool, what: str) -> 
 
 def _other_than_categories(levels: Sequence[Any], n: int) -> tuple[str, str] | None:
     """What else the text is, and what to do with it."""
-    texts = [" ".join(text.split()) for text in _normalized(sample_of(levels), fold=True)]
+    texts = [" ".join(text.split()) for text in _normalized(_sample(levels), fold=True)]
     most, unique = MOSTLY * len(texts), len(levels) > MOSTLY * n
     many = len(levels) >= MANY
     dates = sum(bool(_DATE.fullmatch(t) or (many and _PERIOD.fullmatch(t))) for t in texts)
@@ -105,6 +124,12 @@ def _other_than_categories(levels: Sequence[Any], n: int) -> tuple[str, str] | N
     if many and unique:
         return f"a different label in {'nearly ' * (len(levels) < n)}every row", "leave it out"
     return None
+
+
+def _sample(values: Sequence[Any]) -> list[str]:
+    """Some of these labels from end to end, as text, without those that stand for no value."""
+    texts = map(str, values[:: max(len(values) // SAMPLE, 1)])
+    return [text for text in texts if text.strip().lower() not in _BLANKS]
 
 
 def _normalized(levels: Sequence[Any], fold: bool) -> list[str]:

@@ -3,8 +3,9 @@
 import ast
 from enum import IntEnum
 
-from .expressions import STATEFUL, Code
+from .expressions import Code
 from .factors import Factor
+from .vocabulary import STATEFUL
 
 
 class Reach(IntEnum):

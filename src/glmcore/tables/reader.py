@@ -9,21 +9,14 @@ import numpy as np
 
 from ..backend import is_dask, require
 from .advice import advice
-from .expressions import (
-    FROM_R,
-    FUNCTIONS,
-    STATEFUL,
-    Code,
-    Expression,
-    column_of,
-    columns_in,
-    unknown_part,
-)
+from .expressions import Code, Expression
 from .factors import Factor
-from .frames import Frame, Labels, is_series, listed, plain
+from .frames import Frame, is_series, listed
 from .limits import MOST_TERMS, check_request
 from .quoting import expression
 from .splines import Spline
+from .values import Labels, plain
+from .vocabulary import FROM_R, FUNCTIONS, STATEFUL, column_of, columns_in, unknown_part
 
 _KNOWN = ("I", *FUNCTIONS, *STATEFUL)
 _ELSEWHERE = ("builtins", "math", "numpy", "formulaic", "patsy")  # their log or bs is ours
@@ -173,15 +166,18 @@ class Reader:
         is_namesake = module in _ELSEWHERE and name not in FROM_R
         return name in _KNOWN and (not callable(theirs) or is_namesake)
 
+    def is_callers(self, name: str) -> bool:
+        """Whether the caller has a function of this name."""
+        return callable(self.context.get(name))
+
     def _from_r(self, node: Any) -> Any:
         """Spell out R's ``c()``, and ``T`` and ``F`` as options, unless they are the caller's."""
         match node:
-            case ast.Call(ast.Name("c"), parts, []) if not callable(self.context.get("c")):
+            case ast.Call(ast.Name("c"), parts, []) if not self.is_callers("c"):
                 node = ast.Call(ast.Name("_c", ast.Load()), parts, [])
-            case ast.keyword(option, ast.Name("T" | "F" as name)) if name not in self.context:
-                node = (
-                    node if name in self.frame else ast.keyword(option, ast.Constant(name == "T"))
-                )
+            case ast.keyword(option, ast.Name("T" | "F" as name)):
+                if name not in self.context and name not in self.frame:
+                    node = ast.keyword(option, ast.Constant(name == "T"))
         return _map_children(node, self._from_r)
 
     def _evaluate(self, node: ast.expr, term: str, first: Any = None) -> Any:
@@ -202,6 +198,11 @@ class Reader:
 
     def _columns(self) -> str:
         return f"the columns of {self.frame.name}: {listed(self.frame.names)}"
+
+
+def written(tree: ast.expr) -> str:
+    """The name of a column, or else the text of an expression."""
+    return column_of(tree) or ast.unparse(tree)
 
 
 def _asks_membership(tree: ast.AST) -> bool:

@@ -27,9 +27,9 @@ from ...operators.host import as_array
 from ...results.fit import Fit
 from ...results.optimum import Overwritten
 from ...results.statistics import Figures
-from ...tables.encoding import Table
 from ...tables.factors import check_complete
 from ...tables.frames import Frame, is_frame, listed
+from ...tables.table import Table
 
 _FORGOTTEN = (
     "the model was fitted with an offset, but this prediction or score has none, so it is that for "

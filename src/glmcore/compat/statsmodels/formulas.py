@@ -13,12 +13,13 @@ import numpy as np
 
 from ...backend import require
 from ...data.findings import announce
-from ...tables.expressions import FROM_R
-from ...tables.frames import Frame, Labels, Stray, is_frame, read_series, type_of
+from ...tables.frames import Frame, is_frame, read_series
 from ...tables.grammar import names_in, parse
 from ...tables.levels import doubts_about
 from ...tables.limits import check_calls
 from ...tables.quoting import expression
+from ...tables.values import Labels, Stray, type_of
+from ...tables.vocabulary import FROM_R
 
 _BOOLEAN = (
     "the left side of the formula is boolean, and the model is for True. statsmodels with patsy "

@@ -23,7 +23,8 @@ from ...operators.shared import Stacked
 from ...results.fitted import Mean
 from ...results.storage.records import pickled
 from ...solvers.stopping import Control, Solution
-from ...tables.frames import as_labels, read_series
+from ...tables.frames import read_series
+from ...tables.values import as_labels
 from . import arrays
 from .estimation import Estimate
 from .hypotheses import interval

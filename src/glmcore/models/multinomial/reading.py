@@ -15,7 +15,8 @@ from ...data.door import read
 from ...data.options import Options
 from ...families.multinomial import Multinomial
 from ...operators.host import as_array, as_real
-from ...tables.frames import Frame, is_frame, pandas_index, plain
+from ...tables.frames import Frame, is_frame, pandas_index
+from ...tables.values import plain
 
 _SHIFT = "would be added to every class's predictor, where it cancels; make it a column of X"
 _REASONS = {

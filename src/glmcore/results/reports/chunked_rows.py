@@ -11,8 +11,8 @@ from ...data.columns import Columns
 from ...data.dataset import Data, no_columns
 from ...operators.dense import Dense
 from ...operators.rows import Chunk
-from ...tables.encoding import Table
-from ...tables.frames import Labels
+from ...tables.table import Table
+from ...tables.values import Labels
 from .variables import Reading, Variable, reading
 
 

@@ -16,7 +16,8 @@ from ...data.new_rows import choose_shifts
 from ...data.response import Response, in_support, spelled
 from ...families import Family
 from ...tables.factors import Factor, Gaps, check_complete
-from ...tables.frames import Frame, Labels, as_labels, is_frame, listed, read_array
+from ...tables.frames import Frame, is_frame, listed
+from ...tables.values import Labels, as_labels, read_array
 from ..fitted import Fitted
 from ..part import Part
 from ..spans import Direction

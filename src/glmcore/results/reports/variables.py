@@ -11,7 +11,8 @@ from ...operators.base import Operator
 from ...operators.dense import Dense
 from ...tables.encoding import Encoding
 from ...tables.factors import Factor, check_complete
-from ...tables.frames import Column, Frame, Labels, is_frame
+from ...tables.frames import Frame, is_frame
+from ...tables.values import Column, Labels
 from .slopes import slopes
 
 

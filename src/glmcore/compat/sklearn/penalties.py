@@ -23,7 +23,7 @@ from ...fitting.steps import begin
 from ...models.cross_validation import make_splits, validate, with_doubts
 from ...models.kinds import model_for
 from ...operators.rows import Chunk
-from .tasks import Estimator
+from .base import Estimator
 
 
 def _within(value: Any, name: str, most: float) -> float:

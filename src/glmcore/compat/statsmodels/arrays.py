@@ -1,9 +1,7 @@
 """statsmodels' conventions for data: labels, missing rows, and a constant among the columns."""
 
-import re
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,21 +13,7 @@ from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
 
-_WORDS = {"X": "exog", "y": "endog", "Z": "exog_infl"}
-
-
-@contextmanager
-def their_names(**words: str) -> Iterator[None]:
-    """Let the library's errors name the arguments as statsmodels does."""
-    words = _WORDS | words
-    try:
-        yield
-    except ValueError as error:
-        text = str(error).partition("; for counts pass")[0]  # that remedy is glmcore.fit's
-        text = text.replace("Tweedie(1.5)", "Tweedie(var_power=1.5)")
-        pattern = rf"(?<!['\w])({'|'.join(words)})\b"
-        error.args = (re.sub(pattern, lambda found: words[found[0]], text),)
-        raise
+NEARLY = 0.9  # a constant's squared mean is its mean square; this leaves ample room for rounding
 
 
 def is_pandas(value: Any) -> bool:
@@ -157,7 +141,7 @@ def find_constant(X: Operator) -> tuple[int, float] | None:
     with arithmetic(space):
         shares = space.full(1 / n, n)
         mean, square = to_numpy(X.rmatvec(shares)), to_numpy(X.squares(shares))
-        suspects = np.flatnonzero((mean != 0) & (mean**2 >= 0.9 * square))
+        suspects = np.flatnonzero((mean != 0) & (mean**2 >= NEARLY * square))
     for j in suspects.tolist():
         column = X.values(space.arange(j, j + 1))[:, 0]
         if bool(xp.all(column == column[0])):

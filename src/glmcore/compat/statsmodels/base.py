@@ -17,6 +17,7 @@ from . import arrays
 from .estimation import pose
 from .formulas import as_pandas, matrices, through_formula
 from .likelihood import Likelihood
+from .wording import their_names
 
 _BY_ROW = {"offset", "exposure", "exog_infl", "var_weights", "freq_weights"}
 
@@ -121,7 +122,7 @@ class Model(Likelihood):
 
 
 def _not_estimable(exog: Any, aliased: np.ndarray, eps: float) -> list[str]:
-    with arrays.their_names():
+    with their_names():
         X = as_operator(exog, name="exog")
     if X.shape[-1] != len(aliased):
         return []  # the prediction itself will say so

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, to_numpy
-from ...data.checks import as_array, one_of, positive_number, row_labels, whole_number
+from ...data.checks import one_of, positive_number, row_labels, whole_number
 from ...data.findings import announce
+from ...operators.host import as_array
 from ...results.errors import sandwich
 from ...results.optimum import Optimum
 from . import arrays

@@ -26,8 +26,7 @@ class BinaryModel(DiscreteModel):
     def __init__(
         self, endog: Any, exog: Any, offset: Any = None, check_rank: bool = True, **kwargs: Any
     ) -> None:
-        if unknown := sorted(set(kwargs) - {"missing", "hasconst"}):
-            raise TypeError(f"{type(self).__name__} takes no argument {unknown[0]!r}")
+        self._check_keywords(kwargs)
         super().__init__(endog, exog, offset=offset, check_rank=check_rank, **kwargs)
 
     def cdf(self, X: Any) -> Array:

@@ -7,17 +7,47 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Settled, Space, arithmetic, to_numpy
+from ...backend import Array, Settled, Space, arithmetic, to_numpy
+from ...families import Terms
+from ...families.base import Loss
 from ...results.errors import sandwich
 from ...results.errors.covariance import Covariance
 from ...results.inference import Inference
+from ...results.optimum import Optimum
 from . import covariances
-from .estimation import Observed, Posed
+from .estimation import Posed
 
 _AFTER_SELECTION = (
     "as in statsmodels, the standard errors ignore that an L1 penalty chose and shrank these "
     "parameters, so the p-values and intervals are not valid"
 )
+
+
+class Observed(Optimum):
+    """Inference by statsmodels' rules: from the exact Hessian, for all that was not trimmed."""
+
+    def __init__(self, posed: Posed, params: np.ndarray, trimmed: np.ndarray) -> None:
+        setup, theta = posed.setup, posed.theta(params)
+        super().__init__(setup, lambda: setup.penalty, theta, setup.problem.evaluate(theta).loss)
+        self.posed, self.trimmed = posed, trimmed
+
+    @cached_property
+    def estimated(self) -> Array:
+        lower, upper = self.penalty.bounds
+        kept = self.space.asarray(self.trimmed[self.posed.order]) == 0
+        return kept & (self.theta > lower) & (self.theta < upper)
+
+    @staticmethod
+    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
+        return terms.hessian
+
+
+class Expected(Observed):
+    """The same from the expected information, which is what statsmodels' IRLS reports."""
+
+    @staticmethod
+    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
+        return terms.information
 
 
 class Estimates(Settled):

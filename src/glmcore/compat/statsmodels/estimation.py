@@ -4,9 +4,7 @@ statsmodels' users bring their own constant column. Unless it is penalized it be
 intercept, so that the other columns are centred and lose no digits.
 """
 
-import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,20 +13,18 @@ from ...backend import Array, arithmetic, side_by_side, to_numpy
 from ...data.columns import Columns
 from ...data.findings import ConvergenceWarning, announce
 from ...data.options import Options
-from ...families import Terms
-from ...families.base import Loss
 from ...fitting.setup import Setup
 from ...fitting.steps import in_basis, read_control
-from ...results.optimum import Optimum
 from ...results.spans import aliased_directions
 from ...solvers.curvature import Curvature
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
 from .likelihood import Likelihood
 from .settings import Settings
+from .wording import reworded
 
-REFINING_STEPS = 10
-_RECODE = "; to be sure, recode endog as 0 and 1"
+REFINING_STEPS = 10  # Newton's steps square the error, so more than these meet only rounding
+HOLDING = 1e20  # an L1 weight beyond any gradient, which holds a parameter at exactly zero
 
 
 @dataclass(frozen=True)
@@ -137,9 +133,9 @@ def estimate(
         params = posed.params(solution.point.theta)
 
     for finding in findings:
-        finding.args = (_reworded(str(finding)),)
+        finding.args = (reworded(str(finding)),)
     quiet = () if settings["warn_convergence"] else ConvergenceWarning
-    doubts = tuple(re.sub("; pass success.*", _RECODE, doubt) for doubt in model._data.doubts)
+    doubts = tuple(map(reworded, model._data.doubts))
     announce((finding for finding in findings if not isinstance(finding, quiet)), doubts)
     converged, n_iter, optimality = solution.verdict()
     penalty = l1 @ abs(params) + (0.0 if l2 is None else l2 @ params**2)
@@ -162,18 +158,6 @@ def estimate(
     )
 
 
-def _reworded(message: str) -> str:
-    """A warning of the library, with remedies that exist here."""
-    for ours, theirs in (
-        ("max_iter", "maxiter"),
-        ("add an l1 or l2 penalty", "use fit_regularized"),
-        ("add an l2 penalty", "use fit_regularized"),
-        ("use family='poisson'", "use a Poisson model"),
-    ):
-        message = message.replace(ours, theirs)
-    return message
-
-
 def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Solution:
     """Go on towards a tighter tolerance. Rounding may forbid it, which is no failure."""
     if not bool(found.converged[0]) or float(found.optimality[0]) <= tol:
@@ -183,30 +167,3 @@ def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Sol
     more = solve(Curvature(setup.problem, bold=True), setup.penalty, found.point, tighter)
     best = more if bool(more.optimality[0] < found.optimality[0]) else found
     return best._replace(n_iter=found.n_iter + more.n_iter, converged=found.converged)
-
-
-class Observed(Optimum):
-    """Inference by statsmodels' rules: from the exact Hessian, for all that was not trimmed."""
-
-    def __init__(self, posed: Posed, params: np.ndarray, trimmed: np.ndarray) -> None:
-        setup, theta = posed.setup, posed.theta(params)
-        super().__init__(setup, lambda: setup.penalty, theta, setup.problem.evaluate(theta).loss)
-        self.posed, self.trimmed = posed, trimmed
-
-    @cached_property
-    def estimated(self) -> Array:
-        lower, upper = self.penalty.bounds
-        kept = self.space.asarray(self.trimmed[self.posed.order]) == 0
-        return kept & (self.theta > lower) & (self.theta < upper)
-
-    @staticmethod
-    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
-        return terms.hessian
-
-
-class Expected(Observed):
-    """The same from the expected information, which is what statsmodels' IRLS reports."""
-
-    @staticmethod
-    def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
-        return terms.information

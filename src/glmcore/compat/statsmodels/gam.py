@@ -9,6 +9,7 @@ from ...backend import Space, to_numpy
 from ...data.checks import not_negative, numbers_in, positive_number
 from ...results.storage.records import pickled
 from .discrete import Logit
+from .estimation import HOLDING
 from .results import DiscreteResults
 
 _SHARED = ("maxiter", "disp", "callback", "fargs", "retall", "cov_type", "cov_kwds", "use_t")
@@ -89,9 +90,8 @@ class LogitGam(Logit):
         small = abs(to_numpy(result.params)) < threshold
         if not small.any():
             return result
-        # An L1 weight beyond any gradient holds a parameter at exactly zero.
         shared = {key: result.mle_settings[key] for key in _SHARED}
-        return self.fit_regularized(alpha=np.where(small, 1e20, 0.0), **shared)
+        return self.fit_regularized(alpha=np.where(small, HOLDING, 0.0), **shared)
 
     def _quadratic(self, pen_weight: float | None = None) -> np.ndarray:
         weight = self.pen_weight if pen_weight is None else pen_weight

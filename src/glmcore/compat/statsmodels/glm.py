@@ -8,19 +8,22 @@ import numpy as np
 
 from ... import families as library
 from ...backend import Array, Space, to_numpy
-from ...data.checks import not_negative, numbers_in, one_of, whole_number
+from ...data.checks import numbers_in, one_of, whole_number
 from ...data.findings import announce
 from ...families.calculus import central_difference
 from ...results.storage.records import pickled
 from . import arrays
-from .estimation import estimate
+from .estimation import HOLDING, estimate
 from .families.members import Gaussian, own_family
 from .glm_likelihood import ScaledLikelihood, read_scale
 from .glm_results import GLMResults, RegularizedResults
 from .likelihood import Evaluated
 from .settings import METHODS, read_glm_settings
 
-HOLDING = 1e20  # an L1 weight beyond any gradient, which holds a parameter at exactly zero
+_RIDGE = (
+    "with L1_wt=0 alone, statsmodels divides the log-likelihood by the estimated scale; here the "
+    "scale is 1 for every L1_wt. To come near its estimates, multiply alpha by that scale"
+)
 
 
 @pickled("statsmodels:GLM")
@@ -176,11 +179,7 @@ class GLM(ScaledLikelihood):
             needed = "1 with method='l1_slsqp'" if method == "l1_slsqp" else "between 0 and 1"
             raise ValueError(f"L1_wt must be {needed}, but is {L1_wt}")
         self._check_family()
-        self._check_order(alpha, "alpha")
-        weights = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha") * self.nobs
-        if weights.size == 1:
-            weights = np.full(len(self.exog_names), weights.item())
-        self._one_each(weights, "alpha")
+        weights = self._one_each(self._read_alpha(alpha), "alpha") * self.nobs
         named = {"start_params": start_params, "maxiter": maxiter, "alpha": weights}
         settings = read_glm_settings(method, kwargs, ("cnvrg_tol", "acc", "zero_tol"), **named)
         if L1_wt == 0 and weights.any() and self._own._has_scale:
@@ -258,9 +257,3 @@ class GLM(ScaledLikelihood):
     def _with_exog(self, exog: Array) -> "GLM":
         rows = ("offset", "exposure", "freq_weights", "var_weights")
         return GLM(self._given["endog"], exog, self._own, *(self._given[name] for name in rows))
-
-
-_RIDGE = (
-    "with L1_wt=0 alone, statsmodels divides the log-likelihood by the estimated scale; here the "
-    "scale is 1 for every L1_wt. To come near its estimates, multiply alpha by that scale"
-)

@@ -14,6 +14,7 @@ from ...solvers.problem import gram_of
 from . import arrays, hypotheses
 from .base import Model
 from .families.base import Family
+from .wording import their_names
 
 
 class ScaledLikelihood(Model):
@@ -114,7 +115,7 @@ class ScaledLikelihood(Model):
         weights, trials = self._given["var_weights"], None
         if y.ndim == 2 and y.shape[1] > 1:
             y, trials = self._shares(y)
-        with arrays.their_names(weights="var_weights"):
+        with their_names(weights="var_weights"):
             copies = self._given["freq_weights"]
             data = super()._read(X, y, options, weights=weights, freq_weights=copies, **more)
         if trials is None:

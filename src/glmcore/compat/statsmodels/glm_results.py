@@ -12,7 +12,8 @@ from ...data.checks import one_of, positive_number
 from ...fitting.steps import begin
 from ...results.storage.records import pickled
 from . import arrays, hypotheses
-from .estimation import Estimate, Expected, Observed, pose
+from .estimates import Expected, Observed
+from .estimation import Estimate, pose
 from .predictions import MeanPrediction, Prediction
 from .result_base import Results
 
@@ -110,10 +111,8 @@ class GLMResults(Results):
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> Array:
         """``"aic"``, ``"bic"`` or ``"qaic"`` at ``scale``, with ``dk_params`` more parameters."""
-        crit, k = (
-            one_of(crit.lower(), "crit", ("aic", "bic", "qaic")),
-            self.df_model + 1 + dk_params,
-        )
+        crit = one_of(crit.lower(), "crit", ("aic", "bic", "qaic"))
+        k = self.df_model + 1 + dk_params
         if crit == "qaic":
             return 2 * k - 2 * self.llf_scaled(1.0) / positive_number(scale, "scale")
         if scale is not None:
@@ -191,11 +190,8 @@ class GLMResults(Results):
     ) -> Prediction:
         """`predict` with standard errors. Without ``which``, the columns are named for the mean."""
         shifts = {"exposure": exposure, "offset": offset}
-        rows, index = self.model._new_rows(
-            exog, transform, shifts | {"agg_weights": agg_weights}, self._aliased
-        )
-        if row_labels is None:
-            row_labels = self.model._index if exog is None else index
+        others = shifts | {"agg_weights": agg_weights}
+        rows, row_labels = self._new_rows(exog, transform, others, row_labels)
         kind = MeanPrediction if which is None else Prediction
         return kind(self, rows, shifts, which or "mean", row_labels, average, agg_weights)
 
@@ -210,7 +206,7 @@ class GLMResults(Results):
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
         given = {"exposure": exposure, "offset": offset}
         given |= {"var_weights": var_weights, "n_trials": n_trials}
-        rows, _ = self.model._new_rows(exog, True, given, self._aliased)
+        rows, _ = self._new_rows(exog, True, given)
         return self.model.get_distribution(self._params, self.scale, rows, **given)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...backend import Array, Settled, Space, arithmetic, scalar, side_by_side, to_numpy
 from ...backend.linalg import dot
-from ...data.checks import check_matrix, first_where, numbers_in, per_row
+from ...data.checks import check_matrix, first_where, not_negative, numbers_in, per_row
 from ...data.columns import Columns
 from ...data.dataset import Data
 from ...data.description import Source, estimates_shape
@@ -28,6 +28,7 @@ from ...results.reports.averages import mean_of
 from ...solvers.problem import Problem
 from ...solvers.stopping import Control, Solution
 from . import arrays
+from .wording import their_names
 
 Evaluated = tuple[Operator, Array]  # a design, and its predictor
 
@@ -212,7 +213,7 @@ class Likelihood(Settled):
     @cached_property
     def _data(self) -> Data:
         X, y, offset, exposure, Z, *_ = self._given.values()
-        with arrays.their_names():
+        with their_names():
             options = [Options(False)] * (1 if Z is None else 2)
             data = self._read(X, y, options, offset=offset, Z=Z)
             if data.batch:
@@ -272,6 +273,15 @@ class Likelihood(Settled):
             raise ValueError(f"{name}[-1] is {params[-1]:g}, but the shape alpha must be >= 0")
         return params
 
+    def _read_alpha(self, alpha: Any) -> np.ndarray:
+        """An L1 weight for each parameter. A single number is for all of them but a shape."""
+        self._check_order(alpha, "alpha")
+        weights = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha")
+        if weights.size == 1:
+            weights = np.full(len(self._names), weights.item())
+            weights[len(weights) - estimates_shape(self._family) :] = 0
+        return self._flat(weights)
+
     def _check_order(self, values: Any, name: str) -> None:
         """Values are taken by position, so the parameters' own names must not say otherwise."""
         labels, names = list(values.index) if arrays.is_pandas(values) else [], self.exog_names
@@ -313,7 +323,7 @@ class Likelihood(Settled):
         """Design k and its predictor. The training offset goes with the training rows."""
         name, places, X = ("exog", "exog_infl")[k], self._places[k], self._chunk.designs[k]
         coef, columns = self._read_params(params)[places], Columns(len(places))
-        with arrays.their_names(X=name):
+        with their_names(X=name):
             if exog is not None:
                 rows, _ = arrays.new_rows(exog, self._frame_names[k], len(places), name)
                 X, _ = columns.read(rows, self._data.space, name)

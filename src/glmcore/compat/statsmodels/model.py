@@ -7,9 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, to_numpy
-from ...data.checks import not_negative, numbers_in
-from ...data.description import estimates_shape
+from ...backend import Array, arithmetic, to_numpy
 from ...data.findings import announce
 from .base import Model
 from .estimation import estimate
@@ -107,12 +105,12 @@ class DiscreteModel(Model):
             size_trim_tol=size_trim_tol,
             qc_tol=qc_tol,
         )
-        self._check_order(alpha, "alpha")
-        l1 = not_negative(numbers_in(Space(), alpha, "alpha"), "alpha")
-        if l1.size == 1:
-            l1 = np.full(len(self._names), l1.item())
-            l1[len(l1) - estimates_shape(self._family) :] = 0
-        return self._fit(settings, self._one_each(self._flat(l1).ravel(), "alpha"))
+        return self._fit(settings, self._one_each(self._read_alpha(alpha).ravel(), "alpha"))
+
+    def _check_keywords(self, kwargs: dict[str, Any]) -> None:
+        """For a constructor that, as in statsmodels, leaves its last two arguments unnamed."""
+        if unknown := sorted(set(kwargs) - {"missing", "hasconst"}):
+            raise TypeError(f"{type(self).__name__} takes no argument {unknown[0]!r}")
 
     def _fit(self, settings: Settings, l1: np.ndarray | None) -> DiscreteResults:
         try:

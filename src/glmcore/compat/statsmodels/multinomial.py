@@ -77,15 +77,6 @@ class MultinomialResults(DiscreteResults):
         return self._by_row(self.predict(which="linear")[:, 1:])
 
     @property
-    def resid_response(self) -> Any:
-        return self._by_row(self.model.wendog - self.predict())
-
-    @property
-    def resid_pearson(self) -> Any:
-        spread = self._space.xp.sqrt(self.predict(which="var"))
-        return self._by_row((self.model.wendog - self.predict()) / spread)
-
-    @property
     def resid_misclassified(self) -> Any:
         """1 where the likeliest class is not the one seen, and else 0."""
         return self._by_row(self._space.asarray(to_numpy(self.model.endog) != self._likeliest))
@@ -93,6 +84,10 @@ class MultinomialResults(DiscreteResults):
     def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
         """As in statsmodels, there is none; `glmcore.fit` has ``predict_interval``."""
         raise NotImplementedError("MNLogit has no get_prediction; see glmcore's predict_interval")
+
+    @property
+    def _observed(self) -> Array:
+        return self.model.wendog
 
     @property
     def _likeliest(self) -> np.ndarray:
@@ -146,8 +141,7 @@ class MNLogit(DiscreteModel):
     _family: Any
 
     def __init__(self, endog: Any, exog: Any, check_rank: bool = True, **kwargs: Any) -> None:
-        if unknown := sorted(set(kwargs) - {"missing", "hasconst"}):
-            raise TypeError(f"MNLogit takes no argument {unknown[0]!r}")
+        self._check_keywords(kwargs)
         is_series = arrays.is_pandas(endog) and endog.ndim == 1
         declared = as_labels(read_series(endog)) if is_series else None
         self._family = Multinomial(

@@ -112,19 +112,14 @@ class _Rows:
     def __init__(
         self, results: Estimates, exog: Any, which: str, y_values: Any = None, **rows: Any
     ) -> None:
-        self.results, self.model, self.which, self.y_values = (
-            results,
-            results.model,
-            which,
-            y_values,
-        )
+        self.results, self.model = results, results.model
+        self.which, self.y_values = which, y_values
         found = self.model._predictors(results._params, exog, which, **rows)
         self.designs = [moved(X, Space()) for X, _ in found]
         self.etas = [Space().asarray(eta) for _, eta in found]
         self.n, self.alpha = len(self.etas[0]), results._params[-1]
-        self.has_shape = estimates_shape(self.model._family) and len(found) == len(
-            self.model._places
-        )
+        is_whole = len(found) == len(self.model._places)  # and not the count's part alone
+        self.has_shape = estimates_shape(self.model._family) and is_whole
 
     def value(self, k: int = 0, move: float = 0.0) -> np.ndarray:
         """With predictor k moved. The shape comes after the last."""

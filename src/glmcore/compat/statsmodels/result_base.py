@@ -164,6 +164,14 @@ class Results(Estimates):
         """`summary`, whose ``tables`` are two pandas frames: the facts and the coefficients."""
         return FramedReport(self.summary(yname, xname, title, alpha))
 
+    def _new_rows(
+        self, exog: Any, transform: bool, others: dict[str, Any], row_labels: Any = None
+    ) -> tuple[Any, Any]:
+        """The rows to predict, and their labels unless those are given."""
+        rows, index = self.model._new_rows(exog, transform, others, self._aliased)
+        own = self.model._index if exog is None else index
+        return rows, own if row_labels is None else row_labels
+
     def _facts(self) -> dict[str, str]:
         """The figures of the fit, for the summary."""
         raise NotImplementedError

@@ -65,16 +65,13 @@ class DiscreteResults(Results):
         **kwargs: Any,
     ) -> Prediction:
         """`predict` with standard errors. ``average`` gives the mean of it times the weights."""
-        rows, index = self.model._new_rows(
-            exog, transform, kwargs | {"agg_weights": agg_weights}, self._aliased
-        )
-        if row_labels is None:
-            row_labels = self.model._index if exog is None else index
+        others = kwargs | {"agg_weights": agg_weights}
+        rows, row_labels = self._new_rows(exog, transform, others, row_labels)
         return Prediction(self, rows, kwargs, which, row_labels, average, agg_weights)
 
     def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's response, as a frozen distribution of ``scipy.stats``."""
-        rows, _ = self.model._new_rows(exog, transform, kwargs, self._aliased)
+        rows, _ = self._new_rows(exog, transform, kwargs)
         return self.model.get_distribution(self._params, rows, **kwargs)
 
     @property
@@ -85,12 +82,17 @@ class DiscreteResults(Results):
 
     @property
     def resid_response(self) -> Any:
-        return self._by_row(self.model.endog - self.predict())
+        return self._by_row(self._observed - self.predict())
 
     @property
     def resid_pearson(self) -> Any:
         spread = self._space.xp.sqrt(self.predict(which="var"))
-        return self._by_row((self.model.endog - self.predict()) / spread)
+        return self._by_row((self._observed - self.predict()) / spread)
+
+    @property
+    def _observed(self) -> Array:
+        """What `predict` gives the mean of."""
+        return self.model.endog
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -123,8 +125,7 @@ class BinaryResults(DiscreteResults):
     @property
     def resid_generalized(self) -> Any:
         """The derivative of each row's log-likelihood in its linear predictor."""
-        with arithmetic(self._space):
-            return self._by_row(-self.model._terms(self._params).gradient[0])
+        return self._by_row(self.model.score_factor(self._params))
 
 
 @pickled("statsmodels:CountResults")

@@ -10,7 +10,7 @@ from ...data.findings import announce
 from . import covariances
 
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
-L1_MAXITER = {"l1": 1000, "l1_cvxopt_cp": 70}
+_L1_MAXITER = {"l1": 1000, "l1_cvxopt_cp": 70}
 _TOLERANCES = ("tol", "gtol", "xtol", "ftol", "pgtol", "avextol")
 _L1_TOLERANCES = ("acc", "abstol", "reltol", "feastol")
 _DEFAULTS: dict[str, Any] = {
@@ -21,6 +21,14 @@ _DEFAULTS: dict[str, Any] = {
     "cov_type": "nonrobust",
     "cov_kwds": None,
     "use_t": None,
+}
+_GLM_DEFAULTS: dict[str, Any] = {
+    "start_params": None,
+    "maxiter": 100,
+    "full_output": True,
+    "disp": False,
+    "callback": None,
+    "fargs": (1.0,),  # the solver's loglike is the one at a scale of 1
 }
 
 
@@ -37,10 +45,10 @@ class Settings:
 
 def read_settings(method: str, regularized: bool, more: dict[str, Any], **named: Any) -> Settings:
     """Check the named arguments of a fit and its further keywords ``more``."""
-    one_of(method, "method", tuple(L1_MAXITER) if regularized else METHODS)
+    one_of(method, "method", tuple(_L1_MAXITER) if regularized else METHODS)
     values: dict[str, Any] = {"optimizer": method} | _DEFAULTS | named | more
     if regularized and values["maxiter"] == "defined_by_method":
-        values["maxiter"] = L1_MAXITER[method]
+        values["maxiter"] = _L1_MAXITER[method]
     if isinstance(values["maxiter"], float) and values["maxiter"].is_integer():
         values["maxiter"] = int(values["maxiter"])
     whole_number(values["maxiter"], "maxiter", 0)
@@ -87,14 +95,7 @@ def read_glm_settings(
         raise TypeError(
             f"{unknown[0]} is not supported; the further keywords are callback, {', '.join(known)}"
         )
-    # The solver's loglike is the one at a scale of 1.
-    values: dict[str, Any] = {
-        "start_params": None,
-        "maxiter": 100,
-        "full_output": True,
-        "disp": False,
-    }
-    values |= {"callback": None, "fargs": (1.0,)} | named | more
+    values = _GLM_DEFAULTS | named | more
     checked = read_settings("newton", False, {}, **values)
     sizes = {n: positive_number(more[n], n) for n in known if n != "optim_hessian" and more.get(n)}
     tol = min((size for name, size in sizes.items() if name != "zero_tol"), default=math.inf)

@@ -103,3 +103,8 @@ def test_mistakes_in_asking_for_a_prediction():
         fit_zero_inflated("y ~ x | x", DATA).predict(DATA, "excess_zero")
     with pytest.raises(ValueError, match=r"fill it in \(a prediction takes missing="):
         model.deviance_of(GAPPY)
+
+
+def test_text_is_not_blamed_for_a_wrong_option():
+    with pytest.raises(ValueError, match=r"argument 'ordered'\)$"):
+        fit("y ~ factor(g, ordered=TRUE)", DATA)

@@ -7,6 +7,7 @@ In both, ``Q('age')`` is the column of that name.
 
 import ast
 import copy
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -74,12 +75,12 @@ class _Transform:
                 )
 
     def _failure(self, frame: Frame, error: Exception) -> TransformError:
-        """The libraries' messages name no column, and text is the usual cause of a `TypeError`."""
+        """The libraries' messages may blame a ``str``, but never say which column holds it."""
         words = f"cannot be computed ({type(error).__name__}: {error})"
         for name in self.columns:
             if isinstance(column := frame.column(name), Labels):
                 check_not_numbers(column, f"column {name!r} of {frame.name}")
-                if isinstance(error, TypeError) and type_of(column) == "text":
+                if re.search(r"\bstr\b", str(error)) and type_of(column) == "text":
                     words += f"; column {name!r} holds text"
         return TransformError(words)
 

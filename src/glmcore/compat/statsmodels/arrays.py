@@ -1,10 +1,7 @@
 """statsmodels' conventions for data: labels, missing rows, and a constant among the columns."""
 
-import re
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,27 +9,11 @@ from scipy import sparse
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, settled, to_numpy
 from ...data.checks import one_of
-from ...data.findings import announce
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.host import as_array, as_real
-from .formulas import check_types, with_transforms
 
-_WORDS = {"X": "exog", "y": "endog", "Z": "exog_infl"}
-
-
-@contextmanager
-def their_names(**words: str) -> Iterator[None]:
-    """Let the library's errors name the arguments as statsmodels does."""
-    words = _WORDS | words
-    try:
-        yield
-    except ValueError as error:
-        text = str(error).partition("; for counts pass")[0]  # that remedy is glmcore.fit's
-        text = text.replace("Tweedie(1.5)", "Tweedie(var_power=1.5)")
-        pattern = rf"(?<!['\w])({'|'.join(words)})\b"
-        error.args = (re.sub(pattern, lambda found: words[found[0]], text),)
-        raise
+NEARLY = 0.9  # a constant's squared mean is its mean square; this leaves ample room for rounding
 
 
 def is_pandas(value: Any) -> bool:
@@ -160,7 +141,7 @@ def find_constant(X: Operator) -> tuple[int, float] | None:
     with arithmetic(space):
         shares = space.full(1 / n, n)
         mean, square = to_numpy(X.rmatvec(shares)), to_numpy(X.squares(shares))
-        suspects = np.flatnonzero((mean != 0) & (mean**2 >= 0.9 * square))
+        suspects = np.flatnonzero((mean != 0) & (mean**2 >= NEARLY * square))
     for j in suspects.tolist():
         column = X.values(space.arange(j, j + 1))[:, 0]
         if bool(xp.all(column == column[0])):
@@ -204,23 +185,3 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
         return sparse.hstack([ones, data][order], format="csr")
     values = X.space.asarray(as_real(as_matrix(data, "data"), "data"))
     return X.space.xp.concat([ones, values][order], axis=1)
-
-
-def through_formula(data: Any, spec: Any, scope: dict[str, Any], types: Any = None) -> Any:
-    """The columns that a model's formula makes of a frame, a dictionary, or one row as a series."""
-    pandas = sys.modules["pandas"]
-    if isinstance(data, pandas.Series):
-        data = data.to_frame().T.infer_objects() if data.name not in spec.variables else data
-    elif isinstance(data, dict):
-        data = {name: np.atleast_1d(values) for name, values in data.items()}
-    check_types(data := pandas.DataFrame(data), types or {})
-    mismatch = sys.modules["formulaic"].errors.DataMismatchWarning
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mismatch)
-        matrix = spec.get_model_matrix(data, context=with_transforms(scope), na_action="raise")
-    for warning in caught:
-        if warning.category is mismatch:  # formulaic would go on, and code it as the first level
-            levels = "".join(re.findall(r"\{.*\}", str(warning.message)))
-            raise ValueError(f"exog has levels {levels} that the fit never saw; drop those rows")
-    announce(w.message for w in caught if isinstance(w.message, Warning))
-    return matrix

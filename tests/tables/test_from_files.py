@@ -108,3 +108,31 @@ def test_mistakes_in_asking_for_a_prediction():
 def test_text_is_not_blamed_for_a_wrong_option():
     with pytest.raises(ValueError, match=r"argument 'ordered'\)$"):
         fit("y ~ factor(g, ordered=TRUE)", DATA)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ((DATA, "y ~ x"), "pass it first"),
+        (("y ~ x", "poisson", DATA), "unknown family of type DataFrame;"),
+        (("y ~ x", "claims.csv"), "read_csv"),
+        (("y ~ offset(1e4 * x)", DATA, "poisson"), "pass them as exposure"),
+    ],
+)
+def test_a_call_in_another_librarys_form_is_told_the_remedy(arguments, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        fit(*arguments)
+
+
+def test_a_missing_label_is_named_by_its_row_in_the_frame():
+    model = fit("y ~ x", GAPPY.assign(x=GAPPY.x.where(GAPPY.index > 1)), missing="drop")
+    with pytest.raises(ValueError, match=r"clusters\[4\] is missing"):
+        model.std_errors("cluster", "g")
+
+
+def test_a_holder_of_many_fits_says_how_to_pick_one():
+    cv = cross_validate("y ~ x", DATA, l1=[10.0, 1.0])
+    with pytest.raises(AttributeError, match=r"use cv\.best\.predict"):
+        cv.predict(DATA)
+    with pytest.raises(AttributeError, match=r"use path\[i\]\.summary"):
+        cv.path.summary()

@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, NamedTuple
 
 from ..backend import is_dask, require
@@ -45,6 +46,10 @@ class Call:
         X, texts = self.designs["X"], {k: v for k, v in self.vectors.items() if isinstance(v, str)}
         if isinstance(X, str | Formula):
             return self._from_formula(Formula(X) if isinstance(X, str) else X, reserved, smooth)
+        if "~" in texts.get("y", ""):
+            raise ValueError(
+                f"y is the formula {texts['y']!r}; pass it first, and the frame second"
+            )
         if "y" in texts:
             raise ValueError(
                 f"y is the name {texts['y']!r}, but must be values: pass that column, and leave it "
@@ -147,8 +152,11 @@ def _head(X: Any) -> Any:
 
 def _checked_frame(frame: Any) -> Frame:
     if not is_frame(head := _head(frame)):
+        remedy = "for an array use glmcore.fit(X, y)"
+        if isinstance(frame, str | PathLike):
+            remedy = "read a file first, as with pandas.read_csv"
         raise TypeError(
             f"frame is a {type(frame).__name__}, but must be a pandas, Polars or Arrow table, or a "
-            "Dask data frame; for an array use glmcore.fit(X, y)"
+            f"Dask data frame; {remedy}"
         )
     return Frame(head, "frame")

@@ -159,7 +159,10 @@ def row_labels(value: Any, name: str, n: int, kept: np.ndarray | None) -> np.nda
     else:
         absent = labels != labels
     if absent.any():
-        raise ValueError(f"{name}[{absent.argmax()}] is missing; give every row a label")
+        row = absent.argmax() if kept is None else np.flatnonzero(kept)[absent.argmax()]
+        raise ValueError(
+            f"{name}[{row}] is missing; give every row a label, or drop that row before the fit"
+        )
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -174,7 +174,8 @@ def _look_up(argument: str, value: Any, known: dict[str, Any], kind: type) -> An
     if isinstance(value, str) and value in known:
         return known[value]
     others = "; fit, fit_path and cross_validate also take 'multinomial' and 'cox'"
+    shown = f"of type {type(value).__name__}" if hasattr(value, "shape") else repr(value)
     raise ValueError(
-        f"unknown {argument} {value!r}; pass one of {', '.join(known)}, "
+        f"unknown {argument} {shown}; pass one of {', '.join(known)}, "
         f"or a glmcore.families.{kind.__name__}" + others * (kind is Distribution)
     )

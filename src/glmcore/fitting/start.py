@@ -69,7 +69,7 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
         raise ValueError(
             f"no start was found at which every row has a valid, finite mean ({family}); check "
             "that the offset and the bounds are on the link's scale, add an intercept if there is "
-            "none, or choose another link"
+            "none, or choose another link" + "".join(f". Also, {d}" for d in setup.data.doubts)
         )
     return point
 

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from .chunked_folds import chunked_folds
 from .folds import Folds, Split, Splits, score_folds
 from .grid_doubts import doubt_grid
 from .kinds import model_for
-from .path import Path, path_of, progress_bar
+from .path import Path, no_such, path_of, progress_bar
 
 
 @stored("cross_validation")
@@ -74,6 +74,11 @@ class CrossValidation(Saveable):
         best, one_se = (float(self.l1[i]) for i in (self.best_index, self.one_se_index))
         choices = f"best {self.path._axis} {best:.4g}, one_se {self.path._axis} {one_se:.4g}"
         return f"<CrossValidation: {self.best.family}, {choices}>"
+
+    if not TYPE_CHECKING:  # which would take every name for valid
+
+        def __getattr__(self, name: str) -> Any:
+            raise no_such(self, name, "cv.best")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the held-out deviance against the penalty, and return the axes."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..backend import Array, Space, arithmetic, require, settled, to_numpy
 from ..data.dataset import Data
@@ -50,6 +50,11 @@ class Path(Saveable):
         ends = " to ".join(f"{float(self.l1[i]):.4g}" for i in (0, -1))
         return f"<Path: {self[0].family}, {len(self)} penalties from {ends}>"
 
+    if not TYPE_CHECKING:  # which would take every name for valid
+
+        def __getattr__(self, name: str) -> Any:
+            raise no_such(self, name, "path[i]")
+
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient against the penalty, and return the axes."""
         if self.converged.ndim > 1:
@@ -84,6 +89,15 @@ class Path(Saveable):
     n_iter = cached_property(lambda self: self._stack("n_iter"))
     optimality = cached_property(lambda self: self._stack("optimality"))
     deviance = cached_property(lambda self: self._stack("deviance"))
+
+
+def no_such(holder: Any, name: str, way: str) -> AttributeError:
+    """For an attribute that one of the ``holder``'s fits may have, which ``way`` picks."""
+    words = f"{type(holder).__name__!r} object has no attribute {name!r}"
+    is_of_a_fit = (
+        not name.startswith("_") and hasattr(Fit, name) and not hasattr(type(holder), name)
+    )
+    return AttributeError(words + f"; it holds many fits, so use {way}.{name}" * is_of_a_fit)
 
 
 @settled

@@ -20,8 +20,8 @@ from ..operators.shared import by_predictor
 from ..operators.triangle import Triangle
 from ..solvers.curvature import Curvature
 from ..solvers.newton import minimize
+from ..solvers.passes import evenly_weighted
 from ..solvers.penalty import Penalty
-from ..solvers.problem import evenly_weighted
 from ..solvers.rank import ARITHMETIC, judge_by_gram, least_eigenvalue, unrestrained
 from ..solvers.stopping import Control, Solution
 from .setup import Setup

@@ -14,8 +14,9 @@ from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
+from ..solvers.passes import gram_of, restrict_chunk
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Problem, gram_of, restrict_chunk
+from ..solvers.problem import Problem
 from ..solvers.rank import unrestrained
 from .errors.covariance import Covariance
 from .errors.inverse import Column

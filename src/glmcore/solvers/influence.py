@@ -13,8 +13,9 @@ from ..operators.dense import Dense
 from ..operators.rows import Chunk
 from .curvature import Curvature
 from .optimality import certify, default_tol
+from .passes import MISFIT
 from .penalty import Penalty
-from .problem import MISFIT, Point, Problem, Walls, Yardsticks, lopsided
+from .problem import Point, Problem, Walls, Yardsticks, lopsided
 from .rank import unrestrained
 from .springs import TOUCHING, count, distances, room
 from .stopping import Control, Solution

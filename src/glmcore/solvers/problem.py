@@ -27,15 +27,22 @@ from ..backend import (
 from ..backend.fusion import is_constant
 from ..backend.linalg import dot
 from ..backend.members import Members, gathered
-from ..families.base import Coupled, Loss, Terms, Wall
+from ..families.base import Loss, Wall
 from ..operators.base import CACHE, GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, LocalRows, Rows
-from ..operators.shared import Shared, Stacked, by_predictor, end_to_end
+from ..operators.shared import by_predictor, end_to_end
+from .passes import (
+    evaluate_chunk,
+    evenly_weighted,
+    gram_of_chunk,
+    inverse_weights,
+    restrict_chunk,
+    sample_chunk,
+)
 
 GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
 UNEVEN = 1e4  # rows this much lighter than the rest loosen a cosine's tolerance a hundredfold
 FEW = 2  # more predictors than this are handled as one array, and not in a loop
-MISFIT = 10  # a row whose Hessian is more than this many times its information is fitted badly
 
 
 def lopsided(space: Space) -> float:
@@ -180,17 +187,17 @@ class Problem:
         weighted = _differs(self.root_weight, float(self.n), self.space.eps)
         if not anywhere(weighted):
             return weighted  # there are no weights, so save the pass
-        total, (count, inverses) = self.root_weight**2, self.rows.sum(_inverse_weights)
+        total, (count, inverses) = self.root_weight**2, self.rows.sum(inverse_weights)
         return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
 
     @remembered
-    def _is_uneven(self) -> bool:
+    def _has_uneven_member(self) -> bool:
         """Asked once, since a GPU is waited for each time."""
         return anywhere(self.uneven)
 
     def evened(self) -> "Problem":
         """With equal weights if they are `uneven`, for questions that do not depend on them."""
-        if not self._is_uneven:
+        if not self._has_uneven_member:
             return self
         root = self.n**0.5 + 0 * self.root_weight
         rows = self.rows.map(evenly_weighted)
@@ -201,32 +208,41 @@ class Problem:
         if theta.ndim > 1 and (blocks := self._blocks(tuple(theta.shape[:-1]))):
             each = (own.evaluate(some(theta), gram, some(observed)) for some, own in blocks)
             return Point(theta, *(gathered(f, theta.shape[:-1]) for f in [*zip(*each)][1:]))
-        return self._point(theta, self.rows.sum(_evaluate, self.loss, theta, False, gram, observed))
+        return self._point(
+            theta, self.rows.sum(evaluate_chunk, self.loss, theta, False, gram, observed)
+        )
 
     def _blocks(self, batch: tuple[int, ...]) -> list[tuple[Members, "Problem"]]:
         """A large batch of small problems, in parts whose temporaries stay in the cache."""
         size = max(CACHE // (self.n * len(self.widths)), self.size + 1)  # who share a read of X
         if math.prod(batch) <= 2 * size or not self.divisible:
             return []
-        if vars(self).get("_cut", ((),))[0] != batch:
+        if batch not in self._cuts:
             own = batch_shape(batch, self.norms.shape[:-1], self.rows.chunks[0].batch)  # type: ignore[attr-defined]
             parts = Members.in_blocks(batch, size, self.space) if own == batch else []
-            vars(self)["_cut"] = batch, [(some, self.members(some)) for some in parts]
-        return vars(self)["_cut"][1]
+            self._cuts.clear()  # the parts hold copies of the members' rows
+            self._cuts[batch] = [(some, self.members(some)) for some in parts]
+        return self._cuts[batch]
+
+    @remembered
+    def _cuts(self) -> dict[tuple[int, ...], list[tuple[Members, "Problem"]]]:
+        return {}
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
         """For a restricted problem: the point of the problem that it was cut from."""
-        return self._point(whole_theta, self.rows.sum(_evaluate, self.loss, theta, True, 0, None))
+        return self._point(
+            whole_theta, self.rows.sum(evaluate_chunk, self.loss, theta, True, 0, None)
+        )
 
     def gram(self, theta: Array, observed: Array | None = None, model: bool = False) -> Array:
         """X' W X at ``theta``, by `curvature_of` or, for a step's ``model``, `model_curvature`."""
-        return self.rows.sum(_gram, self.loss, theta, observed, model)[0]
+        return self.rows.sum(gram_of_chunk, self.loss, theta, observed, model)[0]
 
     def sample(self, stride: int) -> "Problem":
         """The problem on every ``stride``-th row, weighted up to stand for them all."""
         if stride == 1:
             return self
-        return replace(self, rows=self.rows.map(_sample, stride), n=self.n // stride)
+        return replace(self, rows=self.rows.map(sample_chunk, stride), n=self.n // stride)
 
     def restrict(self, index: Array) -> "Problem":
         """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
@@ -314,101 +330,3 @@ def _roots(weight: Array, *squares: Array) -> tuple[Array, Array]:
 @fused
 def _differs(root_weight: Array, n: float, eps: float) -> Array:
     return abs(root_weight**2 - n) > 4 * eps * n
-
-
-def curvature_of(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
-    """The exact Hessian where it is safe or ``observed`` asks for it, else the information."""
-    if loss.convex:
-        return terms.hessian
-    if observed is None:
-        return terms.information
-    xp, pairs = namespace(observed), zip(terms.hessian, terms.information)
-    return [[xp.where(observed, h, i) for h, i in zip(*pair)] for pair in pairs]
-
-
-def model_curvature(loss: Loss, terms: Terms, observed: Array | None) -> list[list[Array]]:
-    """`curvature_of`, raised where the information would throw a badly fitted row far past its y.
-
-    The loss may be flat out there, and then no gradient leads back.
-    """
-    if type(terms.gradient) is Stacked:  # whose Hessian may be singular
-        return terms.information
-    if not loss.convex and len(terms.gradient) == 1:
-        raised = namespace(terms.loss).maximum(
-            terms.information[0][0], terms.hessian[0][0] / MISFIT
-        )
-        terms = terms._replace(information=[[raised]])
-    return curvature_of(loss, terms, observed)
-
-
-def gram_of(chunk: Chunk, curvature: list[list[Array]] | Coupled) -> Array:
-    """X' W X."""
-    if not isinstance(curvature, list):
-        return curvature.gram(chunk)
-    if len(chunk.designs) == 1:
-        return chunk.designs[0].gram(chunk.weigh(curvature[0][0]))
-    return chunk.gram(curvature)
-
-
-@fused
-def _evaluate(
-    chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: int, observed: Array | None
-) -> tuple[Array, ...]:
-    terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    designs = chunk.whole if whole else chunk.designs
-    if type(terms.gradient) is Stacked:
-        sums = _stacked_sums(chunk._replace(designs=designs), terms)
-    else:
-        bends = [terms.hessian[k][k] for k in range(len(chunk.designs))]
-        bends = bends if loss.convex else [abs(bend) for bend in bends]
-        sums = (
-            chunk.total(terms.loss),
-            side_by_side([_square(chunk, g) for g in terms.gradient]),
-            side_by_side([chunk.total(bend) for bend in bends]),
-            side_by_side([X.rmatvec(chunk.weigh(g)) for X, g in zip(designs, terms.gradient)]),
-        )
-    if gram > 1 and chunk.sliceable:
-        return *sums, *_gram(_sample(chunk, gram), loss, theta, observed, True)
-    return (*sums, gram_of(chunk, model_curvature(loss, terms, observed))) if gram else sums
-
-
-def _stacked_sums(chunk: Chunk, terms: Terms) -> tuple[Array, ...]:
-    """The same sums with a few calls, however many predictors there are."""
-    score, bend = _square(chunk, terms.gradient.array), chunk.total(terms.hessian.diagonal().array)
-    gradient = chunk.pull_back(chunk.weigh_each(terms.gradient))
-    return chunk.total(terms.loss), end_to_end(score), end_to_end(bend), gradient
-
-
-def evenly_weighted(chunk: Chunk) -> Chunk:
-    return chunk._replace(weights=namespace(chunk.y).sign(chunk.prior()))
-
-
-def _inverse_weights(chunk: Chunk) -> tuple[Array, Array]:
-    xp, weights = namespace(chunk.y), chunk.prior()
-    each = xp.astype(weights > 0, weights.dtype), xp.where(weights > 0, 1 / weights, 0.0)
-    return xp.sum(each[0], axis=-1, keepdims=True), xp.sum(each[1], axis=-1, keepdims=True)
-
-
-def _square(chunk: Chunk, values: Array) -> Array:
-    return dot(values, values) if chunk.weights is None else chunk.total(values * values)
-
-
-@fused
-def _gram(
-    chunk: Chunk, loss: Loss, theta: Array, observed: Array | None, model: bool
-) -> tuple[Array]:
-    terms = loss.evaluate(chunk.y, chunk.predictors(theta))
-    return (gram_of(chunk, (model_curvature if model else curvature_of)(loss, terms, observed)),)
-
-
-def _sample(chunk: Chunk, stride: int) -> Chunk:
-    sample = chunk.rows(slice(0, chunk.y.shape[-1], stride))
-    share = max(chunk.y.shape[-1], 1) / max(sample.y.shape[-1], 1)
-    return sample._replace(weights=share * sample.prior())
-
-
-def restrict_chunk(chunk: Chunk, pieces: list[Any]) -> Chunk:
-    if isinstance(shared := chunk.designs, Shared):
-        return chunk._replace(designs=shared.columns(pieces), whole=shared)
-    designs = tuple(X.columns(piece) for X, piece in zip(chunk.designs, pieces))
-    return chunk._replace(designs=designs, whole=chunk.designs)

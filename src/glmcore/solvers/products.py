@@ -9,8 +9,9 @@ from ..operators.rows import Chunk
 from .conjugate import conjugate_gradients
 from .factorizing import Solver
 from .groups import Bend
+from .passes import model_curvature
 from .penalty import Penalty
-from .problem import Point, Problem, model_curvature
+from .problem import Point, Problem
 from .quadratic import Quadratic
 
 

@@ -10,7 +10,7 @@ from ...data.checks import first_where, not_negative, numbers_in, one_of, per_ro
 from ...data.dataset import Data
 from ...data.options import Options
 from ...families import Terms
-from ...solvers.problem import gram_of
+from ...solvers.passes import gram_of
 from . import arrays, hypotheses
 from .base import Model
 from .families.base import Family

@@ -26,8 +26,9 @@ from ...operators.base import GRAM_LIMIT
 from ...operators.forms import quadratic_forms
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
+from ...solvers.passes import curvature_of
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point, curvature_of
+from ...solvers.problem import Point
 from ...solvers.separation import separating
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve

@@ -14,7 +14,7 @@ from ...families.base import Loss
 from ...operators.dense import Dense
 from ...operators.forms import square_root
 from ...operators.rows import Chunk
-from ...solvers.problem import gram_of
+from ...solvers.passes import gram_of
 from ...tables.frames import listed
 from ...tables.limits import check_room
 from ..optimum import Optimum, leverage_of

@@ -6,22 +6,36 @@ Nothing lasts from one call to the next.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import Space, arithmetic, side_by_side
-from ..backend.linalg import dot
+from ..backend import Array, Space, arithmetic, side_by_side
+from ..backend.linalg import diagonal, dot
 from ..backend.tracing import Arrays
 from ..data.description import estimates_shape
+from ..fitting.layout import Layout
 from ..fitting.setup import Setup
 from ..results.errors import sandwich
+from ..results.errors.covariance import Covariance
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from .implicit import solver_at
-from .pytree import figures_of
+from .pytree import Carried, figures_of
 from .request import Request
 
 VERDICT = ("converged", "n_iter", "optimality")
+
+
+def verdict_of(found: Arrays) -> Arrays:
+    """The `VERDICT` of the job ``solve``, as a result shows it."""
+    converged, n_iter, optimality = (found[name][..., 0] for name in VERDICT)
+    xp = Space.of(optimality).xp
+    return {
+        "converged": converged == 1,
+        "n_iter": xp.astype(xp.where(xp.isnan(n_iter), 0.0, n_iter), xp.int32),
+        "optimality": xp.where(xp.isnan(optimality), math.inf, optimality),
+    }
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,18 @@ class Jobs(ABC):
     @abstractmethod
     def posed(self, arrays: Arrays) -> Setup:
         """The setup once more, in the basis that it needs."""
+
+    def carried(self, values: Arrays, size: int) -> Carried:
+        """The statistics of a solution with ``size`` parameters, which run a job when asked."""
+
+        def figures(names: Sequence[str]) -> Arrays:
+            found = self.run("figures", values, dict.fromkeys(names, 1))
+            return {name: found[name][..., 0] for name in names}
+
+        def covariance(kind: str) -> Covariance:
+            return _unflattened(self.run("covariance", values, {kind: size * size})[kind], size)
+
+        return Carried(figures, covariance)
 
     def statistics(self, optimum: Optimum, family: Any) -> Statistics:
         return Statistics(optimum, family)
@@ -108,3 +134,11 @@ class Jobs(ABC):
         optimum = Optimum(setup, lambda: setup.penalty, theta, space.full(math.nan, 1))
         optimum.estimated = space.xp.broadcast_to(arrays["free"] == 1, theta.shape)
         return optimum, gap
+
+
+def _unflattened(flat: Array, size: int) -> Covariance:
+    """What the job ``covariance`` gave."""
+    xp = Space.of(flat).xp
+    matrix = xp.reshape(flat, (*flat.shape[:-1], size, size))
+    known, plain = ~xp.isnan(diagonal(matrix)), (Layout(0, size, None),)
+    return Covariance(tuple(range(size)), xp.where(xp.isnan(matrix), 0.0, matrix), known, plain)

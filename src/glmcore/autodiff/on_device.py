@@ -6,6 +6,7 @@ step, and comes back as NaN.
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -31,11 +32,13 @@ from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from ..solvers.groups import Groups
 from ..solvers.penalty import Penalty
+from ..solvers.problem import Point
 from .implicit import describe
 from .jobs import VERDICT, Jobs
 from .request import PENALTIES, ROWS
 
 WIDEST = 1000  # every pivot factorizes all columns, and every pass forms their Gram matrix
+NULL_STEPS = 50  # for an intercept alone, which takes a handful
 _INPUTS = ("X", *ROWS, *PENALTIES, "shape", "start")
 
 
@@ -62,23 +65,27 @@ class OnDevice(Jobs):
         return on_device(_Job(self, job, tuple(widths)), sent, is_constant(self.request.family))
 
     def solve(self, arrays: Arrays, wanted: Any) -> Arrays:
-        request, xp, (setup, valid) = self.request, self.space.xp, self._checked(arrays)
-        control = read_control(setup, request.tol, request.max_iter)
+        setup, valid = self._checked(arrays)
+        control = read_control(setup, self.request.tol, self.request.max_iter)
+        xp, family = self.space.xp, self.request.family_for(arrays)
         control = replace(control, max_iter=xp.where(valid, 1.0 * control.max_iter, 0.0))
-        start = None if arrays["start"] is None else partial(given_start, setup, arrays["start"])
-        found = solve_blindly(setup, request.family_for(arrays), control, start)
-        optimum = Optimum(setup, lambda: setup.penalty, found.point.theta, found.point.loss)
-        results = describe(optimum) | {name: getattr(found, name) for name in VERDICT}
+        start = None if arrays["start"] is None else self._start(setup, arrays["start"])
+        found = solve_blindly(setup, family, control, start)
+        results = self._found(setup, found.point) | {name: getattr(found, name) for name in VERDICT}
         valid = valid & found.point.usable()
-        return {
-            name: xp.where(valid, self.space.asarray(results[name]), math.nan) for name in wanted
-        }
+        return {k: xp.where(valid, self.space.asarray(results[k]), math.nan) for k in wanted}
 
     def posed(self, arrays: Arrays) -> Setup:
         return self._checked(arrays)[0]
 
     def statistics(self, optimum: Optimum, family: Any) -> Statistics:
-        return _Statistics(optimum, family)
+        return TracedStatistics(optimum, family)
+
+    def _start(self, setup: Setup, given: Array) -> Callable[[Point], Array]:
+        return partial(given_start, setup, given)
+
+    def _found(self, setup: Setup, point: Point) -> Arrays:
+        return describe(Optimum.at(setup, point))
 
     def _checked(self, arrays: Arrays) -> tuple[Setup, Array]:
         """The setup, and which members have values that the door would let in."""
@@ -157,7 +164,7 @@ def _penalty(arrays: Arrays, p: int, is_matrix: bool, space: Space) -> tuple[Pen
     return Penalty(l1, l2, matrix, *bounds), good
 
 
-class _Statistics(Statistics):
+class TracedStatistics(Statistics):
     """With an answer for each member, where a fit's own ask whether any has a penalty."""
 
     @cached_property
@@ -173,4 +180,4 @@ class _Statistics(Statistics):
     def _null_optimum(self, setup: Setup) -> Array:
         if self.setup.data.in_memory("a trace").offset is None:  # which spares a second solver
             return self.family.link(setup.average_y)
-        return solve_blindly(setup, self.family, read_control(setup, None, 50)).point.theta
+        return solve_blindly(setup, self.family, read_control(setup, None, NULL_STEPS)).point.theta

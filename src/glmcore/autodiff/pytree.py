@@ -9,11 +9,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend import Array, Space
-from ..backend.linalg import diagonal
 from ..backend.tracing import Arrays, declare_pytree, is_staged
 from ..data.description import Description, Predictor
 from ..families import Family
-from ..fitting.layout import Layout
 from ..results.errors.covariance import Covariance
 from ..results.fit import Fit
 from ..results.statistics import Figures
@@ -58,14 +56,6 @@ class Carried:
         return reduce("figures", self.frozen())
 
 
-def unflattened(flat: Array, size: int) -> Covariance:
-    """What the job ``covariance`` gave."""
-    xp = Space.of(flat).xp
-    matrix = xp.reshape(flat, (*flat.shape[:-1], size, size))
-    known, plain = ~xp.isnan(diagonal(matrix)), (Layout(0, size, None),)
-    return Covariance(tuple(range(size)), xp.where(xp.isnan(matrix), 0.0, matrix), known, plain)
-
-
 def figures_of(statistics: Any, like: Array, names: Sequence[str]) -> Arrays:
     """The named figures, each with the shape and dtype of ``like``."""
     space = Space.of(like)
@@ -85,7 +75,7 @@ class _Static:
     description: Description = field(compare=False)
 
 
-def _flatten(fit: Fit) -> tuple[Arrays, Any]:
+def flatten(fit: Fit) -> tuple[Arrays, Any]:
     leaves, statistics = {name: getattr(fit, name) for name in ESTIMATES}, fit._statistics
     shape = getattr(fit.family.distribution, "shape", None)
     if isinstance(statistics, Carried):
@@ -110,7 +100,7 @@ def _flatten(fit: Fit) -> tuple[Arrays, Any]:
     return leaves, _Static(family, predictors, model.classes, fit._estimates_shape, model)
 
 
-def _rebuild(static: _Static, leaves: Sequence[Any]) -> Fit:
+def rebuild(static: _Static, leaves: Sequence[Any]) -> Fit:
     """JAX passes placeholders of any type for the leaves, so nothing here may look at them."""
     named = dict(zip((*ESTIMATES, *FIGURES, "shape"), leaves))
     return Fit(
@@ -129,4 +119,4 @@ def _with_shape(family: Family, shape: Any) -> Family:
     return replace(family, distribution=distribution)
 
 
-declare_pytree(Fit, _flatten, _rebuild)
+declare_pytree(Fit, flatten, rebuild)

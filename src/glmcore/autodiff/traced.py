@@ -4,7 +4,7 @@ Shapes and options are checked at once, on stand-ins for any arrays that a trace
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,21 +27,20 @@ from ..fitting.steps import read_control
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.live import checkable
-from ..results.errors.covariance import Covariance
 from ..results.fit import Fit
 from ..solvers.problem import Point
 from ..solvers.rank import unrestrained
 from ..tables.frames import is_frame
 from .implicit import Conditions, attach, fit_with_torch, shaped
-from .jobs import VERDICT, Jobs
+from .jobs import VERDICT, Jobs, verdict_of
 from .on_device import WIDEST, OnDevice, can_trace
 from .on_host import OnHost
-from .pytree import Carried, unflattened
 from .request import PENALTIES, ROWS, Request
 
 _INPUTS = ("X", *ROWS, *PENALTIES, "shape")
 _HIDDEN = (*PENALTIES, "groups")  # the settings that a trace does not keep
-_VALID = {
+# What stands in for hidden values, so that the checks pass; for all others it is zero.
+VALID = {
     "y": 1.0,
     "weights": 1.0,
     "freq_weights": 1.0,
@@ -69,21 +68,19 @@ def fit_arrays(request: Request, arrays: Arrays, quiet: bool = False) -> Fit:
     if is_frame(X) or is_dask(X) or isinstance(X, str | Formula):
         for name, value in given.items():
             refuse_gradient(value, name)
-    request, given = _as_arrays(request, given, space)
+    request, given = as_arrays(request, given, space)
     given["start"] = stop_gradient(given["start"])  # the optimum does not depend on it
-    fit = fit_with_jax if library(space.xp) == "jax" else fit_with_torch
+    fit = _fit_with_jax if library(space.xp) == "jax" else fit_with_torch
     return fit(request, given, space, quiet)
 
 
-def _as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, Arrays]:
+def as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, Arrays]:
     """Fold into the plain arrays what the door would: an exposure, terms' values, hidden labels."""
-    exposure, by_term = (
-        given.pop("exposure", None),
-        [isinstance(given[k], Mapping) for k in PENALTIES],
-    )
+    exposure = given.pop("exposure", None)
+    by_term = any(isinstance(given[name], Mapping) for name in PENALTIES)
     if request.options.groups is not None:
         request, given = _by_coefficient(request, given, space)
-    if exposure is not None or any(by_term):
+    if exposure is not None or by_term:
         n, p = as_operator(checkable(given["X"]), space).shape[-2:]
         options = Options(**{name: given[name] for name in PENALTIES}).by_column(Columns(p))
         given |= {name: getattr(options, name) for name in PENALTIES}
@@ -108,7 +105,7 @@ def _by_coefficient(request: Request, given: Arrays, space: Space) -> tuple[Requ
     return replace(request, options=options), given | {"l1_group": value}
 
 
-def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
+def _fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> Fit:
     given = {k: x if is_jax(x) or not is_array_api_obj(x) else _on_cpu(x) for k, x in given.items()}
     setup = _rehearse(request, given)
     conditions = Conditions.of(request, setup, space)
@@ -130,7 +127,6 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
     widths = dict.fromkeys(("theta", "free", "side", "scale"), size) | {"center": p}
     widths |= dict.fromkeys((*VERDICT, "has_basis"), 1)
     found = jobs.run("solve", values | {"start": given["start"]}, widths)
-    converged, n_iter, optimality = (found[name][..., 0] for name in VERDICT)
     values |= found
 
     def solve(values: Arrays, b: Array) -> Array:
@@ -138,23 +134,14 @@ def fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) -> 
         x = xp.where(values["converged"] == 1, x, math.nan)
         return xp.where(xp.any(b != 0, axis=-1, keepdims=True), x, 0.0)
 
-    def figures(names: Sequence[str]) -> Arrays:
-        found = jobs.run("figures", values, dict.fromkeys(names, 1))
-        return {name: found[name][..., 0] for name in names}
-
-    def covariance(kind: str) -> Covariance:
-        return unflattened(jobs.run("covariance", values, {kind: size * size})[kind], size)
-
     bare = Fit(
         coef=None,
         intercept=None,
-        converged=converged == 1,
-        n_iter=xp.astype(xp.where(xp.isnan(n_iter), 0.0, n_iter), xp.int32),
-        optimality=xp.where(xp.isnan(optimality), math.inf, optimality),
         family=request.family_for(given),
         notes=(),
         _description=description.without_penalties(_HIDDEN) if hidden else description,
-        _statistics=Carried(figures, covariance),
+        _statistics=jobs.carried(values, size),
+        **verdict_of(found),
     )
     return attach(bare, conditions, values, solve)
 
@@ -185,7 +172,7 @@ def _on_cpu(x: Any) -> Any:
 
 def _rehearse(request: Request, given: Arrays) -> Setup:
     """Run every check that can run before the values are known."""
-    arrays = {name: stand_in(x, _VALID.get(name, 0.0)) for name, x in given.items()}
+    arrays = {name: stand_in(x, VALID.get(name, 0.0)) for name, x in given.items()}
     if is_abstract(given["y"]) and not np.all(request.family.distribution.contains(np.ones(1))):
         request = replace(request, family=Family(Gaussian(), request.family.link))
     setup = request.set_up(arrays)

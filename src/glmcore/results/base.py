@@ -3,7 +3,6 @@
 A model's own result adds its estimates as `_parts`, its predictions, and a way to solve again.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,13 +12,12 @@ from ..backend import Array, arithmetic, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
 from ..data.findings import announce
-from ..data.options import SELECTING
-from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
+from .comparison import likelihood_ratio_test
 from .fitted import Fitted
-from .inference import Inference, Test, chi_squared, level_doubts
+from .inference import Inference, Test, level_doubts
 from .plots import forest
+from .plots.drawing import check_no_batch
 from .plots.effect_plot import effect_plot
-from .references import left_out
 from .reports.anova import anova
 from .reports.contrasts import contrasts
 from .reports.effects import marginal_effects
@@ -103,6 +101,7 @@ class Result(Fitted):
         names = [constraints] if isinstance(constraints, str) else constraints
         if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
             chosen = [at for name in names for at in self._positions(name, "constraints")]
+            chosen = chosen if np.iterable(values) else self._tested(chosen)
             constraints = np.array(chosen)[:, None] == np.arange(size)
         rows = numbers_in(self._space, constraints, "constraints")
         rows = rows[None, :] if rows.ndim == 1 else rows
@@ -119,45 +118,7 @@ class Result(Fitted):
 
         It is R's ``anova(reduced, full, test="LRT")``, and with an estimated shape MASS's.
         """
-        if not isinstance(reduced, Result):
-            raise TypeError(f"reduced is a {type(reduced).__name__}, but must be a fit")
-        xp, fits = self._space.xp, (self, reduced)
-        if any(fit._statistics.has_l1 or fit._statistics.has_l2 for fit in fits):
-            raise ValueError("a likelihood-ratio test needs two unpenalized fits; see Fit.refit")
-        if any(fit._description.firth for fit in fits):
-            raise ValueError(
-                "each Firth fit has a penalty of its own; use anova(), which keeps one"
-            )
-        models = self._description, reduced._description
-        if self._law != reduced._law and all(model.fitted_power for model in models):
-            raise ValueError(
-                "each fit has estimated its own Tweedie power, so their deviances do not compare; "
-                "fit the reduced model with family=full.family, or use anova()"
-            )
-        if self._law != reduced._law or not bool(xp.all(self.n_obs == reduced.n_obs)):
-            raise ValueError(NOT_ALIKE)
-        if not bool(xp.all((df := reduced.df_residual - self.df_residual) > 0)):
-            raise ValueError(
-                "the reduced model must have fewer coefficients; call larger.lr_test(smaller)"
-            )
-        live = [
-            f._statistics.optimum if isinstance(f._statistics, Statistics) else None for f in fits
-        ]
-        reason = why_incomparable(live[0], live[1], models)
-        statistic, size = self._likelihood_ratio(reduced)
-        worse = bool(xp.any(statistic < -math.sqrt(self._space.eps) * (1 + size)))
-        if worse and reason in (None, NOT_NESTED):
-            raise ValueError(
-                "the reduced model fits better than the full one, so they are not nested"
-            )
-        doubts = [f"this test means nothing: {reason}"] if reason else []
-        if models[0].dispersion != models[1].dispersion:
-            doubts.append(
-                f"the full fit has dispersion={models[0].dispersion} and the reduced one "
-                f"dispersion={models[1].dispersion}. The test uses the first; give both the same"
-            )
-        announce([], doubts)
-        return chi_squared(statistic, df)
+        return likelihood_ratio_test(self, reduced)
 
     def refit(self) -> Self:
         """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
@@ -167,14 +128,9 @@ class Result(Fitted):
         was kept as a group is measured from its reference level again.
         """
         refuse_gradient(self._parts[0].coef, "the fit to refit")
-        optimum = self._statistics.optimum
         with arithmetic(self._space):
-            optimum.check_unchanged()
-            penalty = self._unpenalized().pin(left_out(optimum))
-            gone = (*SELECTING, *["l2"] * (penalty.l2 is None))
-            model = self._description.without_penalties(gone)
-            data = replace(optimum.setup.data, description=model)
-            fit = self._solved(replace(optimum.setup, data=data, penalty=penalty, dropped=None))
+            self._statistics.optimum.check_unchanged()
+            fit = self._solved(self._for_refit())
         caution = ("the same data chose these columns, so the p-values are too small",)
         return replace(fit, notes=fit.notes + caution * self._statistics.has_l1)
 
@@ -197,8 +153,9 @@ class Result(Fitted):
         `conf_int`. ``exponentiate`` gives odds, rate or hazard ratios, with the base levels at 1.
         ``terms`` names the rows to show; for a wide fit they are by default the small terms.
         """
-        profiled = self._profiles(method, kind, clusters)
-        return overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
+        profiled, kind = self._profiles(method, kind, clusters), self._kind(kind, clusters)
+        plain = overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
+        return self._extended(plain, kind)
 
     def anova(
         self, test: str = "lr", kind: str = "model", clusters: Any = None, *, member: Any = ()
@@ -267,6 +224,7 @@ class Result(Fitted):
 
         A term with many levels is sorted into one band. An arrow marks what is off the scale.
         """
+        check_no_batch(self.converged)
         tables = tables_of(self, "model", None, level, self._picker(()))[0]
         return forest.coefficients(self, tables, ax)
 

@@ -10,7 +10,7 @@ from array_api_compat import is_array_api_obj
 
 from ..backend import Array, arithmetic, is_dask, to_numpy
 from ..backend.autodiff import refuse_gradient
-from ..backend.tracing import is_staged, register_pytrees
+from ..backend.tracing import is_staged
 from ..data.checks import choice
 from ..data.dataset import Data
 from ..data.description import Description, estimates_power
@@ -32,11 +32,12 @@ from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
 from .base import Result
-from .fitted import Mean, Pick, figure
+from .fitted import Mean, Pick, figure, outcome
 from .inference import chi_squared, level_doubts
 from .optimum import Optimum
 from .part import Part
 from .plots import residual_plot
+from .plots.drawing import check_no_batch
 from .reports.averages import mean_of
 from .reports.debias import debiased
 from .reports.held_out import deviance_of
@@ -46,6 +47,9 @@ from .spans import Direction, aliased_directions
 from .statistics import Statistics
 from .storage.records import stored
 from .summary import Summary
+
+OVERDISPERSED = 1.5  # Pearson's dispersion at which the true errors are over a fifth larger
+BY_CHANCE = 1e-3  # the most often that a right model may be told so
 
 
 @stored("fit")
@@ -80,22 +84,15 @@ class Fit(Result):
     null_deviance = figure("null_deviance", "The deviance with only the intercept and offset.")
     dispersion = figure("dispersion", "Pearson's estimate, unless it is given or fixed at 1.")
 
-    def __post_init__(self) -> None:
-        register_pytrees()  # JAX may have been imported after glmcore
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         if not is_array_api_obj(self.coef) or is_staged(self.coef, self.converged):
             return f"<Fit: {self.family}, coef {self.coef!r}>"
-        xp, batch = self._space.xp, tuple(self.coef.shape[:-1])
-        good, p = int(xp.count_nonzero(self.converged)), self.coef.shape[-1]
-        if batch:
-            return f"<Fit: {self.family}, batch {batch}, {p} coefficients, {good} converged>"
-        state = "converged" if good else "NOT converged"
-        return f"<Fit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
+        return self._repr(self.family, [(self.coef, self.coef.shape[-1])])
+
+    @property
+    def shape(self) -> Array | None:
+        """The negative binomial's shape; None for other families."""
+        return self._shape
 
     @property
     def classes(self) -> tuple[Any, Any] | None:
@@ -239,8 +236,7 @@ class Fit(Result):
 
     def plot_residuals(self, axes: Any = None) -> Any:
         """Draw three diagnostic panels, and return their axes. Binary residuals are binned."""
-        if self.coef.ndim > 1:
-            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        check_no_batch(self.converged)
         chunk, (eta, *_) = self._training("residuals")
         live, leverage = to_numpy(chunk.prior()) > 0, to_numpy(self.leverage())
         with np.errstate(all="ignore"):
@@ -287,7 +283,7 @@ class Fit(Result):
     def _hints(self, pick: Pick) -> list[str]:
         """Of overdispersion that is both large and beyond chance."""
         ratio, df = pick(self._statistics.overdispersion + 0 * self.n_obs), pick(self.df_residual)
-        if not (ratio > 1.5 and chi_squared(ratio * df, df).p_value < 1e-3):
+        if not (ratio > OVERDISPERSED and chi_squared(ratio * df, df).p_value < BY_CHANCE):
             return []
         name = self.family.distribution.name
         return [
@@ -364,20 +360,15 @@ def result_of(
     description: Description | None = None,
 ) -> Fit:
     """The `Fit` for a solution. A path gives each one's penalty, on demand, and description."""
-    data, point = setup.data, solution.point
+    point = solution.point
     refuse_gradient(point.theta, "something inside the family")
-    family = with_fitted_shape(data.description.family, setup, point.theta)
+    family = with_fitted_shape(setup.data.description.family, setup, point.theta)
     coef, intercept = setup.layouts[0].split(point.theta)
-    converged, n_iter, optimality = solution.verdict()
-    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
+    optimum = Optimum.at(setup, point, penalty)
     return Fit(
         coef=coef + 0.0,  # its own array, with no negative zeros
         intercept=intercept,
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
-        notes=(*data.notes, *data.doubts, *notes),
-        _description=description or data.description,
         _statistics=Statistics(optimum, family, aliased_directions(setup)),
+        **outcome(setup, solution, notes, description),
     )

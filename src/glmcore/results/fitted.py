@@ -4,32 +4,36 @@ The reports are written against this class, and `Result` offers them to the call
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..backend import Array, Space, arithmetic, is_traced, scalar, side_by_side, to_numpy
 from ..backend.autodiff import carries_gradient, without_derivative
+from ..backend.tracing import register_pytrees
 from ..data.checks import choice
 from ..data.description import Description, estimates_shape
 from ..data.findings import announce
+from ..data.options import SELECTING
 from ..families import Family
 from ..families.calculus import Jet
 from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
+from ..solvers.stopping import Solution
 from ..tables.frames import listed
 from .errors import sandwich
 from .errors.kinds import WHY_NO_ERRORS, covariance_by_kind
 from .inference import Inference
 from .part import Part
+from .references import left_out
 from .reports.variables import Reading, reading
 from .spans import Direction
 from .statistics import STORED_COLUMNS, Statistics
 from .storage.files import Saveable
-from .summary import Table
+from .summary import Summary, Table
 
 Pick = Callable[[Array], Any]  # from a figure of a batch to that of one member, on the host
 # From the predictors to the response's mean, with a list of slopes and a list of lists of bends.
@@ -38,6 +42,20 @@ Mean = Callable[[Sequence[Array]], Jet]
 
 def figure(name: str, doc: str) -> Any:
     return property(lambda self: self._fixed(getattr(self._statistics, name), name), doc=doc)
+
+
+def outcome(
+    setup: Setup, solution: Solution, notes: tuple[str, ...], description: Description | None = None
+) -> dict[str, Any]:
+    """The fields that every result takes from the solver's verdict and from the data."""
+    data, (converged, n_iter, optimality) = setup.data, solution.verdict()
+    return {
+        "converged": converged,
+        "n_iter": n_iter,
+        "optimality": optimality,
+        "notes": (*data.notes, *data.doubts, *notes),
+        "_description": description or data.description,
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +75,13 @@ class Fitted(Saveable):
 
     n_obs = figure("n_obs", "The rows with positive weight, each as often as it occurs.")
     log_likelihood = figure("log_likelihood", "As R's ``logLik``.")
+
+    def __post_init__(self) -> None:
+        register_pytrees()  # JAX may have been imported after glmcore
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     # What a model provides.
 
@@ -85,12 +110,30 @@ class Fitted(Saveable):
         penalty = self._statistics.optimum.penalty
         return Penalty(0 * penalty.l1, lower=penalty.lower, upper=penalty.upper)
 
+    def _for_refit(self) -> Setup:
+        """The problem that `refit` solves."""
+        optimum = self._statistics.optimum
+        penalty = self._unpenalized().pin(left_out(optimum))
+        model = self._description.without_penalties((*SELECTING, *["l2"] * (penalty.l2 is None)))
+        data = replace(optimum.setup.data, description=model)
+        return replace(optimum.setup, data=data, penalty=penalty, dropped=None)
+
     def _solved(self, setup: Setup) -> Self:
         raise NotImplementedError
 
     @property
     def _mean(self) -> Mean:
         raise NotImplementedError(f"a {type(self).__name__} has no effects on a mean")
+
+    @property
+    def _means(self) -> dict[str | None, Mean]:
+        """The mean under None, or that of each class under its label."""
+        return {None: self._mean}
+
+    @property
+    def _labels(self) -> Sequence[str | None]:
+        """The class of each part, if the parts share one design."""
+        return (None,)
 
     @property
     def _ratios(self) -> tuple[str | None, ...]:
@@ -117,6 +160,13 @@ class Fitted(Saveable):
         """What a summary shows of each part's table."""
         return tables
 
+    def _extended(self, summary: Summary, kind: str) -> Summary:
+        """A summary, with any tables of the model's own."""
+        return summary
+
+    def _check_same_rows(self, reduced: Self) -> None:
+        """Before a likelihood-ratio test, whatever only this model can check."""
+
     # Names and figures.
 
     @property
@@ -141,26 +191,18 @@ class Fitted(Saveable):
         return tuple(name for p in self._description.predictors for name in p.parameter_names)
 
     @property
-    def shape(self) -> Array | None:
-        """The negative binomial's shape; None for other families."""
-        shape = getattr(self.family.distribution, "shape", None)
-        if shape is None:
-            return None
-        return scalar(
-            (self._space.asarray(shape) + 0 * self._parts[0].intercept[..., None])[..., 0]
-        )
-
-    @property
     def df_residual(self) -> Array:
         """`n_obs` less the number of coefficients estimated (the effective number, under L2)."""
         return self.n_obs - self._statistics.df_model
 
     @property
     def aic(self) -> Array:
+        """Twice the number of parameters estimated, less twice `log_likelihood`."""
         return 2 * self._n_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Array:
+        """`aic`, with ``log(n_obs)`` for each parameter in place of 2."""
         return self._space.xp.log(self.n_obs) * self._n_parameters - 2 * self.log_likelihood
 
     # The rest is for the reports, and for the methods of a model.
@@ -178,14 +220,21 @@ class Fitted(Saveable):
         return side_by_side([part._estimates for part in self._parts])
 
     @property
+    def _shape(self) -> Array | None:
+        shape = getattr(self.family.distribution, "shape", None)
+        if shape is None:
+            return None
+        for_each = self._space.asarray(shape) + 0 * self._parts[0].intercept[..., None]
+        return scalar(for_each[..., 0])
+
+    @property
     def _estimates_shape(self) -> bool:
         return estimates_shape(self._description.family)
 
     @property
     def _df(self) -> np.ndarray | None:
         """The degrees of freedom of a Wald statistic, ``(..., 1)``; None for a normal one."""
-        estimated = self._description.estimates_dispersion
-        if not estimated:
+        if not self._description.estimates_dispersion:
             return None
         df = self.df_residual[..., None]
         return df if is_traced(df) else to_numpy(df)
@@ -201,6 +250,18 @@ class Fitted(Saveable):
     def _likelihood_ratio(self, reduced: Self) -> tuple[Array, Array]:
         """The statistic, and the size of the numbers whose difference it is."""
         return 2 * (self.log_likelihood - reduced.log_likelihood), abs(self.log_likelihood)
+
+    def _repr(self, model: Any, sizes: Sequence[tuple[Array, int]]) -> str:
+        """``sizes`` has each array of coefficients, with the number that could be nonzero."""
+        xp, batch = self._space.xp, tuple(self.converged.shape)
+        good = int(xp.count_nonzero(self.converged))
+        if batch:
+            width = f"{sizes[0][1]} coefficients, " * (len(sizes) == 1)
+            state = f"batch {batch}, {width}{good} converged"
+        else:
+            used = " and ".join(f"{int(xp.count_nonzero(coef))} of {p}" for coef, p in sizes)
+            state = f"{used} nonzero, {'' if good else 'NOT '}converged"
+        return f"<{type(self).__name__}: {model}, {state}>"
 
     def _picker(self, member: Any) -> Pick:
         batch, at = tuple(self.converged.shape), tuple(np.atleast_1d(member).astype(int))

@@ -14,6 +14,8 @@ from ..operators.base import Operator
 from .errors.covariance import Covariance
 from .storage.records import pickled
 
+SINGULAR = 100  # an eigenvalue of a correlation matrix within this many roundings of zero is zero
+
 
 @pickled("test")
 class Test(NamedTuple):
@@ -122,7 +124,7 @@ class Inference:
             gap, middle = self.covariance.restated(rows, found - values)
             roots = xp.sqrt(diagonal(middle))
             scaled = middle / roots[..., None] / roots[..., None, :]
-            if not bool(xp.all(xp.linalg.eigvalsh(scaled) > 100 * space.eps)):
+            if not bool(xp.all(xp.linalg.eigvalsh(scaled) > SINGULAR * space.eps)):
                 raise ValueError(
                     "the constraints' covariance is singular or indefinite, as when there are no "
                     "more clusters than constraints; test fewer of them"

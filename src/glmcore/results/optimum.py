@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 from ..backend import Array, anywhere, to_numpy, true_indices
 from ..backend.linalg import add_diagonal, diagonal, one_by_one
@@ -15,11 +16,13 @@ from ..operators.base import GRAM_LIMIT
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Problem, gram_of, restrict_chunk
+from ..solvers.problem import Point, Problem, gram_of, restrict_chunk
 from ..solvers.rank import unrestrained
 from .errors.covariance import Covariance
-from .errors.inverse import Column
+from .errors.inverse import ABSORBED, Column
 from .errors.redundancy import independent
+
+RESUMMED = 16  # times eps^(2/3) of its size is far more than summing a loss anew can change it
 
 
 class Overwritten(RuntimeError):
@@ -35,6 +38,11 @@ class Optimum:
         # The penalty is made on demand, since a path would otherwise keep one for each fit.
         self.setup, self.make_penalty, self.theta, self.loss = setup, penalty, 1.0 * theta, loss
         self.space = setup.problem.space
+
+    @classmethod
+    def at(cls, setup: Setup, point: Point, penalty: Callable[[], Penalty] | None = None) -> Self:
+        """Where the solver ended. The penalty is by default the setup's."""
+        return cls(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
 
     @staticmethod
     def curvature(loss: Loss, terms: Terms) -> list[list[Array]]:
@@ -80,7 +88,7 @@ class Optimum:
         if not problem.rows.remote and not self.space.is_traced:
             now = self.setup.afresh().evaluate(self.theta)
             size = abs(now.loss) + problem.root_weight * now.score[..., :1]
-            same = abs(now.loss - self.loss) <= self.space.eps ** (2 / 3) * 16 * size
+            same = abs(now.loss - self.loss) <= RESUMMED * self.space.eps ** (2 / 3) * size
             if not bool(xp.all(same | ~xp.isfinite(self.loss))):
                 raise Overwritten(
                     "X has changed since this model was fitted, so its statistics would be wrong; "
@@ -151,7 +159,8 @@ class Optimum:
         """A matrix on `index`, with the marks of the parameters that it says nothing of."""
         xp = self.space.xp
         # Collinear columns that were not dropped, such as bounded ones, have no finite variance.
-        known = xp.abs(diagonal(self.bread) * diagonal(self.information)) < 0.02 / self.space.eps
+        inflation = xp.abs(diagonal(self.bread) * diagonal(self.information))
+        known = inflation < 1 / (ABSORBED * self.space.eps)
         estimated = xp.take(self.estimated, self.index, axis=-1) & known
         index = range(matrix.shape[-1]) if self.space.is_traced else to_numpy(self.index).tolist()
         return Covariance(tuple(index), matrix, estimated, self.setup.layouts)

@@ -52,14 +52,17 @@ class Figures:
         )
 
 
+@dataclass(eq=False, repr=False)
 class Statistics(Settled):
     """`Figures`, each computed on demand from the training rows."""
 
-    def __init__(
-        self, optimum: Optimum, family: Family, aliased: tuple[Direction | None, ...] = ()
-    ) -> None:
-        self.optimum, self.family, self.aliased = optimum, family, aliased
-        self.space, self.setup = optimum.space, optimum.setup
+    optimum: Optimum
+    family: Family
+    # Not on demand: predictions need it, and must not depend on the training rows.
+    aliased: tuple[Direction | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.space, self.setup = self.optimum.space, self.optimum.setup
         self.model = self.setup.data.description
 
     @property
@@ -74,10 +77,8 @@ class Statistics(Settled):
 
     @property
     def too_wide(self) -> bool:
-        return (
-            int(self.space.xp.max(self.space.xp.count_nonzero(self.optimum.estimated, axis=-1)))
-            > STORED_COLUMNS
-        )
+        xp = self.space.xp
+        return int(xp.max(xp.count_nonzero(self.optimum.estimated, axis=-1))) > STORED_COLUMNS
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce("figures", self.frozen())

@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .inference import critical_value, two_sided
 from .storage.records import pickled
 
 SHOWN = 60  # a longer table is cut in the middle when printed
+TAIL = 10  # of those rows come after the cut
 WIDTH = 88  # of printed text
 
 
@@ -37,7 +38,7 @@ class Table:
         if self.shown is not None:
             rows = [i for i in rows if self.shown[i]]
         if len(rows) > SHOWN:
-            rows = [*rows[: SHOWN - 10], f"({len(rows) - SHOWN} more rows)", *rows[-10:]]
+            rows = [*rows[: SHOWN - TAIL], f"({len(rows) - SHOWN} more rows)", *rows[-TAIL:]]
         if self.zeros:
             value = "1" if "ratio" in self.columns else "zero"
             rows.append(f"({self.zeros} more {'is' if self.zeros == 1 else 'are'} {value})")
@@ -122,6 +123,19 @@ class Summary:
         pandas = require("pandas", "frames")
         frames = [pandas.DataFrame(dict(t.columns), index=list(t.labels)) for t in self.tables]
         return pandas.concat(frames)
+
+
+def merged(reports: Mapping[str | None, Summary]) -> Summary:
+    """One report with the tables of each class. A model without classes has its own under None."""
+    if None in reports:
+        return reports[None]
+    tables = [
+        replace(table, title=f"{label}", labels=[f"{label}: {row}" for row in table.labels])
+        for label, report in reports.items()
+        for table in report.tables
+    ]
+    notes = dict.fromkeys(note for report in reports.values() for note in report.notes)
+    return replace(next(iter(reports.values())), tables=tables, notes=list(notes))
 
 
 def end_names(level: float) -> tuple[str, str]:

@@ -32,10 +32,18 @@ from ...solvers.separation import separating
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
 
+LARGEST_RIDGE = 1e30  # which leaves float32 room for its products
+EXACT_FIT = 30  # roundings of y are all that the residuals of an exact fit hold
+LEAST_FREEDOM = 1e-8  # keeps the dispersion finite when the curves pass through every row
+NO_MISFIT = 0.1  # a row of weight one on the wrong side would add 2 log 2 to the deviance
+TETHER = 100  # a ridge of a column's variance over this stops a runaway, and barely moves the rest
+
 
 def with_ridge(penalty: Penalty, ridge: np.ndarray) -> Penalty:
     """``penalty`` plus ``ridge . theta^2``, kept small enough for float32."""
-    return replace(penalty, l2=penalty.l2 + Space.of(penalty.l1).asarray(np.minimum(ridge, 1e30)))
+    return replace(
+        penalty, l2=penalty.l2 + Space.of(penalty.l1).asarray(np.minimum(ridge, LARGEST_RIDGE))
+    )
 
 
 class State(NamedTuple):
@@ -143,13 +151,12 @@ class Criterion:
         n, deviance, pearson, size = (float(total[0]) for total in sums)
         if not self.model.estimates_dispersion:
             return deviance, self.model.dispersion or 1.0, math.inf
-        # All that an exact fit leaves.
-        rounding = (30 * self.space.eps) ** 2 * size + self.space.tiny
-        return deviance, max(pearson, rounding) / max(n - edf, 1e-8), n
+        rounding = (EXACT_FIT * self.space.eps) ** 2 * size + self.space.tiny
+        return deviance, max(pearson, rounding) / max(n - edf, LEAST_FREEDOM), n
 
     def separates(self, state: State) -> bool:
         """Whether the curves classify every row, so that R falls for ever as they steepen."""
-        if state.deviance > 0.1 or not (state.gradient > 0).any():
+        if state.deviance > NO_MISFIT or not (state.gradient > 0).any():
             return False
         theta = state.point.theta
         found = separating(self.problem, self.penalty, theta, self.space.eps**2, None)
@@ -168,7 +175,7 @@ def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
     if bool(xp.any(pilot.diverging)):
         at = space.arange(0, setup.problem.size)
         linear = (at < layout.first + layout.p) & ~waves
-        l2 = l2 + xp.where(linear, setup.problem.spreads**2, 0.0) / 100
+        l2 = l2 + xp.where(linear, setup.problem.spreads**2, 0.0) / TETHER
     smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
     return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
 

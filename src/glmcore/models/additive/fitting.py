@@ -10,18 +10,13 @@ import numpy as np
 from ...backend import Space, arithmetic, is_dask, settled
 from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
 from ...data.door import read
-from ...data.findings import ConvergenceWarning, SeparationWarning, announce
+from ...data.findings import announce
 from ...data.options import Options, by_term
 from ...families import as_family
-from ...fitting.focus import refocus
-from ...fitting.start import better_start
-from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
-from ...fitting.ties import untie
-from ...solvers.curvature import Curvature
-from ...solvers.working_set import solve
+from ...fitting.steps import MAX_ITER, read_control, set_up_glm
 from .design import AdditiveColumns, read_smooth, with_smooths
-from .reml import Choice, choose_smoothing, with_ridge
 from .result import GAMFit, gam_result
+from .solving import solve_gam
 
 
 @settled
@@ -117,38 +112,8 @@ def fit_gam(
         data, columns = with_smooths(data, splines)
         l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))
         setup = set_up_glm(replace(data, options=(replace(data.options[0], l1=l1, l2=l2),)))
-        control, chosen = read_control(setup, tol, max_iter), np.isnan(smoothing)
-        roughness = _roughness(columns, setup.layouts[0].first, setup.problem.size)
-        given = with_ridge(setup.penalty, smoothing[~chosen] @ roughness[~chosen])
-
-        # Any positive smoothing shows which columns are collinear.
-        trial = with_ridge(given, roughness[chosen].sum(axis=0))
-        setup, curvature, point = begin(replace(setup, penalty=trial), family)
-        setup, choice = replace(setup, penalty=replace(setup.penalty, l2=given.l2)), None
-        unsmoothed = setup.penalty
-        for _ in range(2):  # once more if some rows prove to have been hidden from the choice
-            if chosen.any():
-                setup = replace(setup, penalty=unsmoothed)
-                choice = choose_smoothing(setup, family, point, roughness[chosen], control)
-                smoothing[chosen] = choice.smoothing
-                penalty = with_ridge(unsmoothed, choice.smoothing @ roughness[chosen])
-                setup = replace(setup, penalty=penalty)
-                point = better_start(setup, curvature, point, choice.theta)
-            solution = solve(curvature, setup.penalty, point, control)
-            penalties = [setup.penalty]
-            (solution,) = untie(curvature, penalties.__getitem__, [solution], control.tol)
-            setup, solution = refocus(setup, solution, control)
-            if setup.problem is curvature.problem or not chosen.any():
-                break
-            curvature, point = Curvature(setup.problem), solution.point
-
-        findings = diagnose_glm(setup, family, solution, control)
-        if choice is not None:
-            solution = solution._replace(n_iter=solution.n_iter + choice.n_iter)
-            explained = any(isinstance(finding, SeparationWarning) for finding in findings)
-            if choice.unsettled.any() and not explained:
-                findings.append(_unsettled(choice, np.array(columns.smooth_names)[chosen]))
-                solution = solution._replace(converged=solution.converged & False)
+        control = read_control(setup, tol, max_iter)
+        setup, solution, smoothing, findings = solve_gam(setup, columns, smoothing, control)
         return gam_result(setup, solution, announce(findings, data.doubts), smoothing)
 
 
@@ -184,25 +149,3 @@ def _spread(value: Any, name: str, columns: AdditiveColumns, space: Space) -> An
             f"or one for each of the {columns.source.width} columns"
         )
     return space.xp.take(values, space.indices(columns.origins))
-
-
-def _roughness(columns: AdditiveColumns, first: int, size: int) -> np.ndarray:
-    """Each smooth's diagonal penalty, as a row with an entry for every parameter."""
-    rows = np.zeros((len(columns.bases), size))
-    for row, basis, block in zip(rows, columns.bases, columns.blocks):
-        row[first:][block] = basis.roughness
-    return rows
-
-
-def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
-    listed = ", ".join(names[choice.unsettled])
-    if choice.separated:
-        return SeparationWarning(
-            f"the data are separated by {listed}: REML keeps lowering the smoothing as the curves "
-            "steepen, so their size means nothing; pass smoothing, or add an l2 penalty"
-        )
-    return ConvergenceWarning(
-        f"REML did not settle on the smoothing of {listed}: the fit is that of the last values "
-        "tried, which are in .smoothing; pass smoothing, or "
-        + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
-    )

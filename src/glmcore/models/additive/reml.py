@@ -24,6 +24,11 @@ STRIDE = 3.0  # the longest step in a log smoothing parameter
 RANGE = 1e9  # a penalty this much above or below the data's weight is as good as infinite or zero
 POLISH = 15  # the most steps on level ground. Newton's method needs fewer, unless R is noisy.
 CLEAR = 1.0  # a difference in R that neither noise nor an unfinished descent explains
+FLOOR = 1e-5  # a slope of R that ends a descent, if the dtype can resolve it
+CREEPING = 0.8  # a step in rho this near to 1 is one down an exponential tail
+ALIGNED = 0.01  # the least cosine of a step and what it missed; a secant divides by their product
+HALVINGS = 12  # of a step, which leave a few thousandths of it
+ROUNDINGS, UNSOLVED = 1e3, 1e-6  # the error of R: from its sums, and from the solver's tolerance
 
 
 class Choice(NamedTuple):
@@ -79,7 +84,7 @@ class _End(NamedTuple):
 
 def _descend(criterion: Criterion, now: State, low: np.ndarray, high: np.ndarray) -> _End:
     """Newton's method, with rho kept between ``low`` and ``high``."""
-    tol, hessian = max(1e-5, 10 * math.sqrt(criterion.space.eps)), now.hessian
+    tol, hessian = max(FLOOR, 10 * math.sqrt(criterion.space.eps)), now.hessian
     polish = POLISH
     for remaining in reversed(range(ROUNDS + 1)):
         pressed = np.where(now.gradient > 0, now.rho <= low, now.rho >= high)
@@ -124,27 +129,28 @@ def _newton_step(state: State, hessian: np.ndarray, moving: np.ndarray) -> np.nd
     slopes, step = state.gradient[moving] @ vectors, np.zeros_like(state.rho)
     step[moving] = -vectors @ (slopes / np.maximum(abs(values), abs(slopes) / STRIDE + 1e-300))
     # Towards a straight line R flattens as exp(-rho), where Newton's steps stay at 1 for ever.
-    return np.where((state.bending < BENT) & (step > 0.8) & (state.gradient < 0), 2 * STRIDE, step)
+    return np.where(
+        (state.bending < BENT) & (step > CREEPING) & (state.gradient < 0), 2 * STRIDE, step
+    )
 
 
 def _secant(old: State, new: State) -> np.ndarray | float:
     """The curvature that a short step met and the Hessian lacks, as a matrix of rank one."""
     step = new.rho - old.rho
     missed = new.gradient - old.gradient - (old.hessian + new.hessian) @ step / 2
-    aligned = abs(missed @ step) > 0.01 * np.linalg.norm(missed) * np.linalg.norm(step)
+    aligned = abs(missed @ step) > ALIGNED * np.linalg.norm(missed) * np.linalg.norm(step)
     return np.outer(missed, missed) / (missed @ step) if aligned and abs(step).max() < 1 else 0.0
 
 
 def _backtrack(criterion: Criterion, now: State, rho: np.ndarray) -> State | None:
     """The first point on the way back from ``rho`` with a lower R, at the present dispersion."""
-    noise = (
-        1e3 * criterion.space.eps * (abs(now.objective) / now.dispersion + criterion.problem.size)
-    )
-    for _ in range(12):
+    size = abs(now.objective) / now.dispersion + criterion.problem.size
+    noise = ROUNDINGS * criterion.space.eps * size + UNSOLVED
+    for _ in range(HALVINGS):
         new = criterion.at(rho, now.point)
         change = (new.objective - now.objective) / now.dispersion
         change += new.determinants - now.determinants
-        if abs(change) <= noise + 1e-6:  # lost in the error of the two fits; the slopes still tell
+        if abs(change) <= noise:  # lost in the error of the two fits; the slopes still tell
             change = (now.gradient + new.gradient) @ (rho - now.rho) / 2
         if new.solved and change < 0:
             return new

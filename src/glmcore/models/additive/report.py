@@ -1,18 +1,15 @@
-"""Reporting on the smooths of an additive model: degrees of freedom, tests and plots."""
+"""Reporting on the smooths of an additive model: degrees of freedom, tests and tables."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ...backend import Space, to_numpy
-from ...operators.base import GRAM_LIMIT
 from ...results.errors.covariance import Covariance
 from ...results.fit import Fit
-from ...results.plots.drawing import BLUE, GREY, axes_or_new, literal, rug, spaced_ticks
-from ...results.statistics import Statistics
 from ...results.storage.records import stored
 from ...results.summary import Table
 
@@ -29,7 +26,7 @@ class SmoothTest(NamedTuple):
 def assess(fit: Fit, blocks: Sequence[slice]) -> tuple[np.ndarray, tuple[SmoothTest, ...]]:
     """The effective degrees of freedom and the test of each block of coefficients."""
     optimum = fit._statistics.optimum
-    if optimum.index.shape[0] > GRAM_LIMIT:
+    if optimum.is_wide:
         return np.full(len(blocks), math.nan), (SmoothTest(),) * len(blocks)
     index, free = to_numpy(optimum.index), to_numpy(optimum.estimated)
     theta, bread, information = (
@@ -95,31 +92,3 @@ def first_rows(table: Table, count: int) -> list[Table]:
     zeros = int(np.sum(columns["coef"] == 0)) if table.zeros else 0
     shown = None if table.shown is None else table.shown[:count]
     return [Table(table.labels[:count], columns, "linear", zeros, shown)] if count else []
-
-
-def rugs(fit: Any) -> list[np.ndarray]:
-    """The training values under each smooth; none for a saved fit."""
-    columns = fit._columns
-    if not isinstance(fit._statistics, Statistics):
-        return [np.zeros(0)] * len(columns.bases)
-    data: Any = fit._statistics.optimum.setup.data
-    values = data.source.values(data.space.indices([basis.column for basis in columns.bases]))
-    return list(to_numpy(values)[to_numpy(data.chunk.prior()) > 0].T)
-
-
-def plot(
-    curves: Sequence[Any], labels: Sequence[str], edf: np.ndarray, seen: Sequence[Any], axes: Any
-) -> Any:
-    """One panel for each curve ``(x, effect, lower, upper)``."""
-    axes = np.ravel(axes_or_new(axes, len(curves), (4.0, 3.3)))
-    if len(axes) < len(curves):
-        raise ValueError(f"axes has {len(axes)} panels, but there are {len(curves)} smooths")
-    for panel, curve, label, df, values in zip(axes, curves, map(literal, labels), edf, seen):
-        x, effect, lower, upper = map(to_numpy, curve)
-        panel.axhline(0, color=GREY, linewidth=1)
-        panel.fill_between(x, lower, upper, color=BLUE, alpha=0.15, linewidth=0)
-        panel.plot(x, effect, color=BLUE)
-        panel.set(xlabel=label, ylabel=f"s({label}), edf {df:.1f}", xlim=(x[0], x[-1]))
-        rug(panel, values)
-        spaced_ticks(panel)
-    return axes

@@ -19,7 +19,10 @@ from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from . import report
 from .design import AdditiveColumns, find_column
+from .plot import plot_smooths, rugs
 from .variables import read_smooths
+
+POINTS = 200  # of a curve, by default: enough to look smooth at any df
 
 
 @pickled("partial_effect")
@@ -99,7 +102,7 @@ class GAMFit(Fit):
         if x is None:
             if basis is None:
                 raise ValueError(f"{columns.source.label(j)} is a linear term, so it needs x")
-            x = np.linspace(basis.low, basis.high, 200)
+            x = np.linspace(basis.low, basis.high, POINTS)
         elif hasattr(x, "dtype"):
             space = Space.of(as_real(x, "x"))
         at, multiple = np.flatnonzero(columns.origins == j), critical_value(level, self._df)
@@ -119,32 +122,9 @@ class GAMFit(Fit):
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]
-        return report.plot(curves, labels, to_numpy(self.edf), report.rugs(self), axes)
-
-    def summary(
-        self,
-        kind: str = "model",
-        clusters: Any = None,
-        level: float = 0.95,
-        member: Any = (),
-        *,
-        exponentiate: bool = False,
-        method: str = "wald",
-        terms: Any = None,
-    ) -> Summary:
-        """The linear terms, and each smooth's degrees of freedom and test of being zero."""
-        plain = super().summary(
-            kind, clusters, level, member, exponentiate=exponentiate, method=method, terms=terms
+        return plot_smooths(
+            curves, labels, to_numpy(self.edf), rugs(self._statistics, columns), axes
         )
-        columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
-        notes = list(plain.notes)
-        if not self._statistics.has_l1:
-            df, statistic, p_value = np.array(self._tests).T
-            scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
-            columns |= {"test df": df, **scaled, "p": p_value}
-            notes.append(self._caution(kind, clusters))
-        tables = [*plain.tables, Table(self.smooth_names, columns, "smooth")]
-        return replace(plain, tables=tables, notes=notes)
 
     def anova(
         self, test: str = "wald", kind: str = "model", clusters: Any = None, *, member: Any = ()
@@ -156,11 +136,23 @@ class GAMFit(Fit):
             name: np.r_[column[: -len(self._tests)], smooths]
             for (name, column), smooths in zip(table.columns.items(), own)
         }
-        notes = [*plain.notes, self._caution(kind, clusters)]
+        notes = [*plain.notes, self._caution(self._kind(kind, clusters))]
         return replace(plain, tables=[replace(table, columns=columns)], notes=notes)
 
-    def _caution(self, kind: str, clusters: Any) -> str:
-        robust = "" if self._kind(kind, clusters) == "model" else "; they are not robust"
+    def _extended(self, summary: Summary, kind: str) -> Summary:
+        """With each smooth's degrees of freedom and test of being zero."""
+        columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
+        notes = list(summary.notes)
+        if not self._statistics.has_l1:
+            df, statistic, p_value = np.array(self._tests).T
+            scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
+            columns |= {"test df": df, **scaled, "p": p_value}
+            notes.append(self._caution(kind))
+        tables = [*summary.tables, Table(self.smooth_names, columns, "smooth")]
+        return replace(summary, tables=tables, notes=notes)
+
+    def _caution(self, kind: str) -> str:
+        robust = "" if kind == "model" else "; they are not robust"
         return "the tests of the smooths are approximate, and take the smoothing as known" + robust
 
     def _shown(self, tables: list[Table]) -> list[Table]:

@@ -9,7 +9,7 @@ from ...data.alignment import numbers
 from ...data.checks import numbers_in
 from ...data.description import Description
 from ...data.survival import Spells, Survival, read_spells, read_strata, vectors_of
-from ...results.reports.held_out import vector_of
+from ...results.vectors import vector_of
 from ...tables.frames import Frame, is_frame, listed
 
 

@@ -18,14 +18,14 @@ from ...fitting.steps import MAX_ITER, read_control
 from ...results.base import Result
 from ...results.comparison import NOT_ALIKE
 from ...results.errors.kinds import WHY_NO_ERRORS
-from ...results.fitted import Mean, Pick, figure
-from ...results.inference import Inference, Test
+from ...results.fitted import Mean, Pick, figure, outcome
+from ...results.inference import Inference
 from ...results.optimum import Optimum
 from ...results.part import Evaluated, Part
 from ...results.plots import drawing
-from ...results.reports.held_out import weights_of
 from ...results.spans import Direction, aliased_directions, negligible
 from ...results.storage.records import stored
+from ...results.vectors import refuse_without_rows, weights_of
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from ...tables.frames import is_frame, pandas_index
@@ -72,14 +72,7 @@ class CoxFit(Result):
     null_deviance = figure("null_deviance", "The deviance with only the offset.")
 
     def __repr__(self) -> str:
-        xp, batch, p = self._space.xp, tuple(self.coef.shape[:-1]), self.coef.shape[-1]
-        good = int(xp.count_nonzero(self.converged))
-        if batch:
-            return f"<CoxFit: {self.family}, batch {batch}, {p} coefficients, {good} converged>"
-        state = "converged" if good else "NOT converged"
-        return (
-            f"<CoxFit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
-        )
+        return self._repr(self.family, [(self.coef, self.coef.shape[-1])])
 
     @property
     def intercept(self) -> Array:
@@ -200,9 +193,7 @@ class CoxFit(Result):
             Those of the new rows.
         """
         if X is None:
-            given = {"y": y, "weights": weights, "offset": offset}
-            for name in (name for name, value in given.items() if value is not None):
-                raise ValueError(f"{name} is given without X, but belongs to its rows; pass X too")
+            refuse_without_rows(y=y, weights=weights, offset=offset)
             return self._statistics.concordance
         design, eta, _ = self._evaluated(X, offset, "raise", None)
         model, space, n = self._description, design.space, design.shape[-2]
@@ -236,26 +227,11 @@ class CoxFit(Result):
             square = -2 * (gap + xp.where(given.y > 0, xp.log(expected), 0.0))
             return xp.sign(gap) * xp.sqrt(xp.maximum(square, 0.0))
 
-    def lr_test(self, reduced: Self) -> Test:
-        """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``."""
-        if isinstance(reduced, CoxFit):
-            ours, theirs = self._statistics.baseline, reduced._statistics.baseline
-            same = sorted(ours.times) == sorted(theirs.times)
-            a, b = (to_numpy(fit.null_deviance) for fit in (self, reduced))
-            if not any(
-                f._description.offset for f in (self, reduced)
-            ):  # they tell of the risk sets
-                same = same and np.allclose(a, b, rtol=math.sqrt(self._space.eps), atol=0)
-            if not same or self.strata != reduced.strata:
-                raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
-        return super().lr_test(reduced)
-
     def plot_survival(
         self, X: Any, *, strata: Any = None, offset: Any = None, ax: Any = None
     ) -> Any:
         """Draw the survival curve of each row of ``X`` to its last event time; return the axes."""
-        if self.coef.ndim > 1:
-            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        drawing.check_no_batch(self.converged)
         baseline, times = self._statistics.baseline, self.event_times
         curves = to_numpy(self.predict_survival(X, strata=strata, offset=offset))
         if curves.ndim > 2:
@@ -296,6 +272,16 @@ class CoxFit(Result):
     def _live(self) -> CoxStatistics:
         """The statistics with their training rows. Asking for the optimum refuses a loaded fit."""
         return self._statistics.optimum and self._statistics
+
+    def _check_same_rows(self, reduced: Self) -> None:
+        times = [sorted(fit._statistics.baseline.times) for fit in (self, reduced)]
+        same = times[0] == times[1] and self.strata == reduced.strata
+        if same and not (self._description.offset or reduced._description.offset):
+            # The null deviance then depends on nothing but the risk sets.
+            a, b = to_numpy(self.null_deviance), to_numpy(reduced.null_deviance)
+            same = np.allclose(a, b, rtol=math.sqrt(self._space.eps), atol=0)
+        if not same:
+            raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
 
     def _facts(self, pick: Pick) -> dict[str, str]:
         facts = {"Events": f"{pick(self.n_events):.0f}"}
@@ -361,18 +347,12 @@ def result_of(
     description: Description | None = None,
 ) -> CoxFit:
     """The `CoxFit` for a solution. A path gives each one's penalty, on demand, and description."""
-    data, point, family = setup.data, solution.point, setup.data.description.family
-    converged, n_iter, optimality = solution.verdict()
-    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
+    point, family = solution.point, setup.data.description.family
     return CoxFit(
         coef=setup.layouts[0].split(point.theta)[0] + 0.0,
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
-        notes=(*data.notes, *data.doubts, *notes),
-        _description=description or data.description,
-        _statistics=CoxStatistics(optimum, family, _aliased(setup)),
+        _statistics=CoxStatistics(Optimum.at(setup, point, penalty), family, _aliased(setup)),
+        **outcome(setup, solution, notes, description),
     )
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from ...backend import Array, arithmetic, scalar, to_numpy
 from ...backend.linalg import diagonal
-from ...data.clusters import read_clusters
 from ...results.errors import sandwich
-from ...results.errors.kinds import Errors
+from ...results.errors.kinds import Errors, ways_of
 from ...results.optimum import Overwritten
+from ...results.spans import negligible
 from ...results.statistics import Figures, Statistics
 from ...results.storage.records import reduce, stored
 from ...tables.frames import listed
@@ -71,9 +71,8 @@ class CoxStatistics(Statistics):
         (own,) = self.setup.centred_rows("a Cox fit").predictors(self.optimum.theta)
         live, blocks = self.loss.partition.weights > 0, self.loss.partition
         gap, size = (xp.where(live, abs(v), 0.0) for v in (blocks.centred(eta - own), eta))
-        if bool(
-            xp.any(gap > self.space.eps ** (1 / 3) * (1 + xp.max(size, axis=-1, keepdims=True)))
-        ):
+        allowed = negligible(self.space.eps) * (1 + xp.max(size, axis=-1, keepdims=True))
+        if bool(xp.any(gap > allowed)):
             raise Overwritten(
                 "X has changed since this model was fitted, so its baseline hazard would be wrong; "
                 "fit again, or fit on a copy"
@@ -87,11 +86,8 @@ class CoxStatistics(Statistics):
         with arithmetic(self.space):
             counts = (xp.sum(given.repeats() * v, axis=-1, keepdims=True) for v in (1.0, given.y))
             rows, events = map(self._each, counts)
-            return [
-                rows,
-                self._each(2 * (self.loss.space.asarray(self.optimum.loss) - least)),
-                events,
-            ]
+            deviance = 2 * (self.loss.space.asarray(self.optimum.loss) - least)
+            return [rows, self._each(deviance), events]
 
     n_events = property(lambda self: self._sums[2])
 
@@ -142,7 +138,7 @@ class CoxStatistics(Statistics):
         return (
             f"rounding may have spoilt the standard errors of {names}: the values differ far less "
             "within a risk set than from one to the next. Check for far rows, or subtract the "
-            "trend in time" + ", or use float64" * (self.loss.space.eps > 1e-10),
+            "trend in time" + ", or use float64" * (self.loss.space.dtype == space.xp.float32),
         )
 
     def robust(self, kind: str, clusters: Any) -> Errors:
@@ -150,10 +146,8 @@ class CoxStatistics(Statistics):
         optimum, space, xp = self.optimum, self.space, self.space.xp
         if optimum.is_wide:
             raise ValueError(f"kind is {kind!r}, but this fit is too wide for it; pass 'model'")
-        (chunk, theta), hazards = (
-            optimum.rows("robust errors"),
-            self.hazards().without_certainties(),
-        )
+        chunk, theta = optimum.rows("robust errors")
+        hazards = self.hazards().without_certainties()
         check_room(self.setup.data.n, theta.shape[-1])
         blocks = column_blocks(chunk.designs[0], theta.shape[:-1], hazards.height)
         scores = xp.moveaxis(xp.concat([hazards.scores(block) for block in blocks]), 0, -2)
@@ -163,15 +157,11 @@ class CoxStatistics(Statistics):
             matrix = weighted @ (moves * given.each().prior()[..., None, :]).mT
             notes = (sandwich.robust_note(kind), *[_SUBJECTS] * self.has_start)
             return Errors(optimum.covariance(matrix), None, notes)
-        if clusters is None:
-            raise ValueError(f"kind={kind!r} needs clusters, one label for each training row")
-        ways = read_clusters(self.setup.data, clusters)
+        ways = ways_of(self, kind, clusters)
         groups = sandwich.groupings(given, ways)
         sums = ((group.sign, group.sums(weighted)) for group in groups)
         matrix = sum((sign * own @ own.mT for sign, own in sums), space.zeros(1))
-        notes = tuple(
-            note.partition(";")[0] for note in sandwich.cluster_notes(groups[: len(ways)])
-        )
+        notes = sandwich.cluster_notes(groups[: len(ways)], has_jackknife=False)
         doubts = sandwich.indefinite(matrix) if len(ways) > 1 else ()
         return Errors(optimum.covariance(matrix), None, notes, doubts)
 

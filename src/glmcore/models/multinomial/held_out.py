@@ -12,7 +12,8 @@ from ...data.response import read_response
 from ...families.multinomial import Softmax
 from ...operators.rows import Chunk
 from ...operators.shared import Stacked
-from ...results.reports.held_out import in_chunks, missing_weights, vector_of, weights_of
+from ...results.reports.held_out import check_response, in_chunks, missing_weights
+from ...results.vectors import vector_of, weights_of
 from .posing import shares_of
 from .prediction import Classifier
 from .reading import by_class
@@ -20,8 +21,7 @@ from .reading import by_class
 
 def deviance_of(model: Classifier, description: Description, X: Any, y: Any, weights: Any) -> Array:
     named = dict(description.observed)
-    if y is None and named.get("y") is None:
-        raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
+    check_response(description, y)
     announce([], missing_weights(description, weights, ("weights", "freq_weights")))
     vectors = {"y": named.get("y")} | _counts(named)
     vectors = vectors if y is None else by_class(X, y, description.family)[0]  # type: ignore[arg-type]

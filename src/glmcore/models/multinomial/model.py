@@ -24,9 +24,9 @@ from ...solvers.stopping import Control, Solution
 from ..model import Estimates, Model
 from .diagnosis import diagnose_classes
 from .parameters import estimates_of, given_start
-from .posing import is_penalized, set_up_classes, shares_of
+from .posing import is_penalized, set_up_classes, shares_of, unpenalized
 from .reading import read_classes
-from .result import MultinomialFit, result_of, unpenalized
+from .result import MultinomialFit, result_of
 from .traced import fit_traced
 
 
@@ -55,7 +55,7 @@ class MultinomialModel(Model):
             setup = set_up_classes(data)
             control = read_control(setup, tol, max_iter, callback)
             if callback is not None:
-                control = replace(control, callback=Reporter(setup, callback))
+                control = replace(control, callback=_Reporter(setup, callback))
             given = None if start is None else partial(given_start, setup, start)
             setup, solution = solve_model(setup, self.family, control, given)
             notes = announce(diagnose_classes(setup, solution, control), data.doubts)
@@ -102,7 +102,7 @@ class MultinomialModel(Model):
 
 
 @dataclass
-class Reporter:
+class _Reporter:
     """Shows a callback the estimates of all classes."""
 
     setup: Setup

@@ -14,7 +14,7 @@ from ...tables.frames import listed
 from .posing import is_penalized
 
 
-def split(setup: Setup, theta: Array) -> tuple[Array, Array]:
+def _split(setup: Setup, theta: Array) -> tuple[Array, Array]:
     """The caller's coef ``(count, ..., p)`` and intercept ``(count, ...)`` of each predictor."""
     first, xp = setup.layouts[0], namespace(theta)
     if all(own.center is first.center and own.basis is first.basis for own in setup.layouts):
@@ -24,11 +24,13 @@ def split(setup: Setup, theta: Array) -> tuple[Array, Array]:
 
 
 def join(setup: Setup, coef: Array, intercept: Array) -> Array:
-    """The inverse of `split`, for a setup whose predictors have the same centres."""
+    """The inverse of `_split`, for a setup whose predictors have the same centres."""
     return end_to_end(setup.layouts[0].join(coef, intercept))
 
 
-def settled(setup: Setup, penalty: Penalty, coef: Array, intercept: Array) -> tuple[Array, Array]:
+def _normalized(
+    setup: Setup, penalty: Penalty, coef: Array, intercept: Array
+) -> tuple[Array, Array]:
     """Equally good estimates for all K classes, which do not depend on the solver's way.
 
     Without any penalty the first class is zero. Otherwise no class is special: what is unpenalized
@@ -45,11 +47,11 @@ def settled(setup: Setup, penalty: Penalty, coef: Array, intercept: Array) -> tu
 
 def estimates_of(setup: Setup, penalty: Penalty, theta: Array) -> tuple[Array, Array]:
     """``coef (..., K, p)`` and ``intercept (..., K)``."""
-    xp, found = setup.problem.space.xp, split(setup, theta)
+    xp, found = setup.problem.space.xp, _split(setup, theta)
     if setup.problem.loss.reference:  # type: ignore[attr-defined]
         coef, intercept = (xp.concat([xp.zeros_like(v[:1, ...]), v]) for v in found)
     else:
-        coef, intercept = settled(setup, penalty, *found)
+        coef, intercept = _normalized(setup, penalty, *found)
     return xp.moveaxis(coef, 0, -2) + 0.0, xp.moveaxis(intercept, 0, -1) + 0.0
 
 
@@ -90,5 +92,5 @@ def given_start(setup: Setup, start: Any, point: Point) -> Array:
     else:
         intercept = given[..., 0]
     if count == len(classes):
-        coef, intercept = settled(setup, setup.penalty, coef, intercept)
+        coef, intercept = _normalized(setup, setup.penalty, coef, intercept)
     return join(setup, coef, intercept)

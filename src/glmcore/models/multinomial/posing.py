@@ -8,6 +8,7 @@ import numpy as np
 from ...backend import Array, Space, anywhere, is_traced, namespace, side_by_side, to_numpy
 from ...backend.linalg import diagonal
 from ...data.dataset import Data
+from ...data.description import Description
 from ...families.multinomial import Multinomial, Softmax
 from ...fitting.diagnosis import members
 from ...fitting.penalties import join_penalties
@@ -77,6 +78,15 @@ def for_classes(single: Setup, reference: bool) -> Setup:
         start=end_to_end(start),
         single=single,
     )
+
+
+def unpenalized(setup: Setup, description: Description, held: Array | None = None) -> Setup:
+    """The same rows and bounds with no penalty, and so with a reference class."""
+    single: Any = setup.single
+    penalty = replace(single.penalty.without_norms(), l2=None, matrix=None)
+    penalty = penalty if held is None else penalty.pin(held)
+    data = replace(single.data, description=description)
+    return for_classes(replace(single, data=data, penalty=penalty), True)
 
 
 def _at_rest(single: Setup) -> Array:

@@ -62,6 +62,20 @@ def probability(loss: Softmax, logarithm: bool, chosen: int, etas: Sequence[Arra
     return Jet(q, [q * slope for slope in first], second)
 
 
+def predictor(etas: Array, k: int) -> tuple[Array, list[Array | float]]:
+    """That of class k, and its slope in each of the predictors ``(K, ..., n)``."""
+    return etas[k, ...], [float(m == k) for m in range(etas.shape[0])]
+
+
+def log_odds(etas: Array, k: int) -> tuple[Array, list[Array | float]]:
+    """As `predictor`, for the log odds of class k against all others together."""
+    xp, order = namespace(etas), range(etas.shape[0])
+    rest = xp.stack([etas[m, ...] for m in order if m != k])
+    logs = log_softmax(rest)
+    slopes = [1.0 if m == k else -xp.exp(logs[m - (m > k), ...]) for m in order]
+    return etas[k, ...] - (rest - logs)[0, ...], slopes
+
+
 class Classifier(NamedTuple):
     """As much of a fit as new rows need, which is little enough to send to a worker."""
 

@@ -1,7 +1,7 @@
 """The result of a multinomial fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from array_api_compat import is_array_api_obj
 
 from ...backend import Array, Space, arithmetic, is_dask, namespace, scalar
 from ...backend.autodiff import refuse_gradient
-from ...backend.tracing import is_staged, register_pytrees
+from ...backend.tracing import is_staged
 from ...data.checks import choice
 from ...data.description import Description
 from ...data.findings import announce
@@ -22,13 +22,10 @@ from ...fitting.steps import MAX_ITER, read_control, solve_model
 from ...operators.base import GRAM_LIMIT
 from ...operators.shared import by_predictor, with_axes
 from ...results.base import Result
-from ...results.fitted import Mean, Pick, figure
-from ...results.inference import Inference, Test, level_doubts
-from ...results.optimum import Optimum
+from ...results.fitted import Mean, Pick, figure, outcome
+from ...results.inference import Inference, level_doubts
 from ...results.part import Part
-from ...results.plots.effect_plot import effect_plot
 from ...results.references import left_out
-from ...results.reports.contrasts import contrasts
 from ...results.reports.effects import marginal_effects
 from ...results.reports.samples import sample
 from ...results.spans import Direction, aliased_directions
@@ -39,10 +36,10 @@ from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from .diagnosis import diagnose_classes
 from .held_out import deviance_of
-from .parameters import estimates_of, join
-from .posing import for_classes
-from .prediction import Classifier, probability, read_kind, value_of
-from .statistics import ClassStatistics, Symmetric
+from .optimum import Symmetric, estimated
+from .posing import unpenalized
+from .prediction import Classifier, log_odds, predictor, probability, read_kind, value_of
+from .statistics import ClassStatistics
 
 stored("multinomial")(Multinomial)
 
@@ -80,22 +77,10 @@ class MultinomialFit(Result):
     deviance = figure("deviance", "Twice the log-likelihood lost.")
     null_deviance = figure("null_deviance", "The deviance with only the intercepts.")
 
-    def __post_init__(self) -> None:
-        register_pytrees()  # JAX may have been imported after glmcore
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         if not is_array_api_obj(self.coef) or is_staged(self.coef, self.converged):
             return f"<MultinomialFit: {self.family}, coef {self.coef!r}>"
-        xp, (*batch, count, p) = self._space.xp, self.coef.shape
-        good = int(xp.count_nonzero(self.converged))
-        if batch:
-            return f"<MultinomialFit: {self.family}, batch {tuple(batch)}, {good} converged>"
-        used = f"{int(xp.count_nonzero(self.coef))} of {(count - self._reference) * p} nonzero"
-        return f"<MultinomialFit: {self.family}, {used}, {'NOT ' * (not good)}converged>"
+        return self._repr(self.family, [(self.coef, len(self._labels) * self.coef.shape[-1])])
 
     @property
     def classes(self) -> tuple[Any, ...]:
@@ -152,24 +137,20 @@ class MultinomialFit(Result):
         That of a probability is symmetric in its log odds. ``errors`` is the ``kind`` of
         `std_errors`, and ``clusters`` labels the training rows.
         """
-        kind, order = read_kind(kind), range(len(self.classes))
+        kind = read_kind(kind)
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         design, etas, _ = self._classifier(unseen, missing).evaluate(X)
         announce([], level_doubts(level))
-        xp, middles, spreads = design.space.xp, [], []
+        xp, middles, reaches = design.space.xp, [], []
         with arithmetic(design.space):
-            for k in order:
-                middle, slopes = etas[k, ...], [float(m == k) for m in order]
-                if kind == "mean":  # the log odds are against all other classes together
-                    rest = xp.stack([etas[m, ...] for m in order if m != k])
-                    logs = log_softmax(rest)
-                    middle = middle - (rest - logs)[0, ...]
-                    slopes = [1.0 if m == k else -xp.exp(logs[m - (m > k), ...]) for m in order]
+            for k in range(len(self.classes)):
+                middle, slopes = (log_odds if kind == "mean" else predictor)(etas, k)
                 own = slopes[self._reference :]
+                spread = inference.errors_of_rows([design] * len(own), own)
                 middles.append(middle)
-                spreads.append(inference.errors_of_rows([design] * len(own), own))
-            reach = xp.stack([inference.reach(spread, level) for spread in spreads], axis=-1)
-            middle, reach = xp.stack(middles, axis=-1), self._fixed(reach, "an interval")
+                reaches.append(inference.reach(spread, level))
+            middle = xp.stack(middles, axis=-1)
+            reach = self._fixed(xp.stack(reaches, axis=-1), "an interval")
             if kind == "mean":
                 return self.family.mean_interval(middle, reach)
             return middle - reach, middle + reach
@@ -202,33 +183,6 @@ class MultinomialFit(Result):
                 gap = xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.each().weigh(1 / p)))
             return xp.moveaxis(gap, 0, -1)
 
-    def wald_test(
-        self, constraints: Any, values: Any = 0.0, kind: str = "model", clusters: Any = None
-    ) -> Test:
-        """As `Fit.wald_test`. The name ``"age"`` is for all classes, and ``"b: age"`` for one."""
-        names = [constraints] if isinstance(constraints, str) else constraints
-        if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
-            at = [j for name in names for j in self._positions(name, "constraints")]
-            at = at if np.ndim(values) else self._tested(at)
-            constraints = np.array(at)[:, None] == np.arange(len(self.parameter_names))
-        return super().wald_test(constraints, values, kind, clusters)
-
-    def refit(self) -> Self:
-        """The unpenalized fit on the columns that any class uses; the rest stay zero.
-
-        Its standard errors treat those columns as given. They are too hopeful, because the same
-        data chose them.
-        """
-        refuse_gradient(self.coef, "the fit to refit")
-        optimum, xp, count = self._statistics.optimum, self._space.xp, len(self._parts)
-        with arithmetic(self._space):
-            optimum.check_unchanged()
-            unused = by_predictor(left_out(optimum), count)
-            model = self._description.without_penalties((*SELECTING, "l2"))
-            fit = self._solved(unpenalized(optimum.setup, model, xp.all(unused, axis=0)))
-        caution = ("the same data chose these columns, so the p-values are too small",)
-        return replace(fit, notes=fit.notes + caution * self._statistics.has_l1)
-
     def marginal_effects(  # type: ignore[override]
         self,
         X: Any = None,
@@ -241,38 +195,7 @@ class MultinomialFit(Result):
     ) -> Summary:
         """As `Fit.marginal_effects`, with a table for the probability of each class."""
         rows = sample(self, {"X": X}, weights)
-        views = self._views.items()
-        return _merged(
-            {k: marginal_effects(v, rows, kind, clusters, level, member) for k, v in views}
-        )
-
-    def contrasts(
-        self,
-        term: str,
-        *,
-        exponentiate: bool = False,
-        kind: str = "model",
-        clusters: Any = None,
-        level: float = 0.95,
-        member: Any = (),
-    ) -> Summary:
-        """As `Fit.contrasts`, with a table for the predictor of each class."""
-        ask = partial(contrasts, self, term, exponentiate, kind, clusters, level, member)
-        return _merged({label: ask(k) for k, label in enumerate(self._labels)})
-
-    def plot_effect(
-        self,
-        term: str,
-        X: Any = None,
-        *,
-        kind: str = "model",
-        clusters: Any = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """As `Fit.plot_effect`, with the probability of each class."""
-        rows = sample(self, {"X": X})
-        return effect_plot(self, term, rows, kind, clusters, level, ax, self._views)
+        return marginal_effects(self, rows, kind, clusters, level, member)
 
     # What the base and its reports ask for.
 
@@ -327,9 +250,9 @@ class MultinomialFit(Result):
         return (f"odds of the class against {base}",) * len(self._labels)
 
     @property
-    def _views(self) -> dict[str, "_OfClass"]:
-        own = {item.name: getattr(self, item.name) for item in fields(MultinomialFit)}
-        return {str(label): _OfClass(**own, _class=k) for k, label in enumerate(self.classes)}
+    def _means(self) -> dict[str | None, Mean]:
+        of_class = partial(probability, self._loss, False)
+        return {str(label): partial(of_class, k) for k, label in enumerate(self.classes)}
 
     def _classifier(self, unseen: Any, missing: Any) -> Classifier:
         return Classifier(self._whole, self._aliased(0), self.classes, read_gaps(unseen, missing))
@@ -380,6 +303,13 @@ class MultinomialFit(Result):
             raise ValueError("a profile needs a reference class, and so no penalty; see refit()")
         return profiled
 
+    def _for_refit(self) -> Setup:
+        """A column stays if any class uses it."""
+        optimum = self._statistics.optimum
+        unused = by_predictor(left_out(optimum), len(self._parts))
+        model = self._description.without_penalties((*SELECTING, "l2"))
+        return unpenalized(optimum.setup, model, self._space.xp.all(unused, axis=0))
+
     def _solved(self, setup: Setup) -> Self:
         control = read_control(setup, None, MAX_ITER)
         setup, solution = solve_model(setup, self.family, control)
@@ -393,37 +323,6 @@ _TOO_WIDE = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _OfClass(MultinomialFit):
-    """A fit whose mean is the probability of one class."""
-
-    _class: int
-
-    @property
-    def _mean(self) -> Mean:
-        return partial(probability, self._loss, False, self._class)
-
-
-def _merged(reports: dict[str, Summary]) -> Summary:
-    """One report with the table of each class."""
-    tables = [
-        replace(table, title=label, labels=[f"{label}: {row}" for row in table.labels])
-        for label, report in reports.items()
-        for table in report.tables
-    ]
-    notes = dict.fromkeys(note for report in reports.values() for note in report.notes)
-    return replace(next(iter(reports.values())), tables=tables, notes=list(notes))
-
-
-def unpenalized(setup: Setup, description: Description, held: Array | None = None) -> Setup:
-    """The same rows and bounds with no penalty, and so with a reference class."""
-    single: Any = setup.single
-    penalty = replace(single.penalty.without_norms(), l2=None, matrix=None)
-    penalty = penalty if held is None else penalty.pin(held)
-    data = replace(single.data, description=description)
-    return for_classes(replace(single, data=data, penalty=penalty), True)
-
-
 def result_of(
     setup: Setup,
     solution: Solution,
@@ -432,33 +331,13 @@ def result_of(
     description: Description | None = None,
 ) -> MultinomialFit:
     """The fit for a solution. A path gives each one's penalty, on demand, and description."""
-    data, theta, xp = setup.data, solution.point.theta, setup.problem.space.xp
-    reference, given = setup.problem.loss.reference, setup.penalty  # type: ignore[attr-defined]
-    penalty = penalty or (lambda: given)
-    coef, intercept = estimates_of(setup, penalty(), theta)
-    if not reference:
-        if any(layout.center is not setup.layouts[0].center for layout in setup.layouts):
-            setup = setup.centred_as(setup)
-        theta = join(setup, xp.moveaxis(coef, -2, 0), xp.moveaxis(intercept, -1, 0))
-        if setup.layouts[0].center is not None:
-            # A lasso's coefficients do not sum to zero, so a far column gives all predictors a huge
-            # common part, which would round away the digits of the fit's statistics.
-            each, width = by_predictor(theta, len(setup.layouts)), setup.problem.widths[0]
-            is_lasso = xp.any(given.kinked, axis=-1, keepdims=True)
-            common = xp.where(is_lasso, xp.mean(each[..., :1], axis=0), 0.0)
-            is_intercept = setup.problem.space.arange(0, theta.shape[-1]) % width == 0
-            theta = xp.where(is_intercept, theta - common, theta)
-    optimum = (Optimum if reference else Symmetric)(setup, penalty, theta, solution.point.loss)
-    converged, n_iter, optimality = solution.verdict()
+    family, given = setup.data.description.family, setup.penalty
+    coef, intercept, optimum = estimated(setup, solution.point, penalty or (lambda: given))
     return MultinomialFit(
         coef=coef,
         intercept=intercept,
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
-        family=data.description.family,
-        notes=(*data.notes, *data.doubts, *notes),
-        _reference=reference,
-        _description=description or data.description,
-        _statistics=ClassStatistics(optimum, data.description.family, aliased_directions(setup)),
+        family=family,
+        _reference=not isinstance(optimum, Symmetric),
+        _statistics=ClassStatistics(optimum, family, aliased_directions(optimum.setup)),
+        **outcome(setup, solution, notes, description),
     )

@@ -5,7 +5,7 @@ values prove to be bad comes back as NaN.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...autodiff import on_device, pytree, traced
-from ...autodiff.jobs import VERDICT
+from ...autodiff.jobs import VERDICT, verdict_of
 from ...autodiff.request import PENALTIES, Request
 from ...backend import Array, Space, arithmetic, library
 from ...backend.autodiff import carrier, undifferentiated
@@ -23,21 +23,21 @@ from ...data.dataset import Data
 from ...data.findings import announce
 from ...data.new_rows import like
 from ...families import Family, Multinomial
-from ...fitting.blind import solve_blindly
 from ...fitting.layout import Layout
 from ...fitting.setup import Setup
 from ...fitting.steps import read_control
 from ...operators.base import GRAM_LIMIT
 from ...operators.dense import Dense
 from ...operators.rows import Chunk
-from ...results.errors.covariance import Covariance
 from ...results.optimum import Optimum
+from ...solvers.problem import Point
 from ...solvers.rank import unrestrained
+from .optimum import Symmetric
 from .parameters import estimates_of, given_start, start_of
 from .posing import for_classes, is_penalized, shares_of, single_design
 from .reading import read_classes, refuse_others
 from .result import MultinomialFit
-from .statistics import ClassStatistics, Symmetric
+from .statistics import ClassStatistics
 
 NO_GRADIENT = "a multinomial fit has no gradient; detach its arguments, or use stop_gradient"
 _TRIALS = Family("poisson")  # by which the shared checks read y: as a number of trials, >= 0
@@ -51,7 +51,7 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
     if space is None or library(space.xp) != "jax":
         raise NotImplementedError(NO_GRADIENT)
     given = {name: undifferentiated(x, NO_GRADIENT) for name, x in given.items()}
-    request, given = traced._as_arrays(request, given, space)
+    request, given = traced.as_arrays(request, given, space)
     single = _rehearse(request, given)
     data, xp, (layout,) = single.data, space.xp, single.layouts
     family: Any = data.description.family
@@ -66,35 +66,22 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
     size = (classes - reference) * single.problem.size
     widths = {"theta": size, "coef": classes * layout.p, "intercept": classes}
     found = jobs.run("solve", values, widths | dict.fromkeys(VERDICT, 1))
-    converged, n_iter, optimality = (found[name][..., 0] for name in VERDICT)
-    values["theta"] = found["theta"]
-
-    def figures(names: Sequence[str]) -> Arrays:
-        found = jobs.run("figures", values, dict.fromkeys(names, 1))
-        return {name: found[name][..., 0] for name in names}
-
-    def covariance(kind: str) -> Covariance:
-        matrix = jobs.run("covariance", values, {kind: size * size})[kind]
-        return pytree.unflattened(matrix, size)
-
     return MultinomialFit(
-        coef=xp.reshape(found["coef"], (*converged.shape, classes, layout.p)),
+        coef=xp.reshape(found["coef"], (*found["coef"].shape[:-1], classes, layout.p)),
         intercept=found["intercept"],
-        converged=converged == 1,
-        n_iter=xp.astype(xp.where(xp.isnan(n_iter), 0.0, n_iter), xp.int32),
-        optimality=xp.where(xp.isnan(optimality), math.inf, optimality),
         family=family,
         notes=(),
         _reference=reference,
         _description=data.description.without_penalties((*PENALTIES, "groups")),
-        _statistics=pytree.Carried(figures, covariance),
+        _statistics=jobs.carried(values | {"theta": found["theta"]}, size),
+        **verdict_of(found),
     )
 
 
 def _rehearse(request: Request, given: Arrays) -> Setup:
     """Run every check that can run before the values are known."""
     family: Any = request.family
-    y, known = given["y"], {k: stand_in(x, traced._VALID.get(k, 0.0)) for k, x in given.items()}
+    y, known = given["y"], {k: stand_in(x, traced.VALID.get(k, 0.0)) for k, x in given.items()}
     if is_abstract(y) and not _is_counts(y, given["X"]):
         if family.classes is None or any(isinstance(label, str) for label in family.classes):
             raise ValueError(
@@ -164,23 +151,17 @@ class _Jobs(on_device.OnDevice):
     def rank(self, name: str) -> int:
         return 2 if name == "counts" else super().rank(name)
 
-    def solve(self, arrays: Arrays, wanted: Any) -> Arrays:
-        request, xp, (setup, valid) = self.request, self.space.xp, self._checked(arrays)
-        control = read_control(setup, request.tol, request.max_iter)
-        control = replace(control, max_iter=xp.where(valid, 1.0 * control.max_iter, 0.0))
-        start = None
-        if (flat := arrays["start"]) is not None:
-            table = xp.reshape(flat, (*flat.shape[:-1], len(self.family.classes), -1))
-            start = partial(given_start, setup, table)
-        found = solve_blindly(setup, request.family, control, start)
-        coef, intercept = estimates_of(setup, setup.penalty, found.point.theta)
-        results = {"theta": found.point.theta, "coef": xp.reshape(coef, (*coef.shape[:-2], -1))}
-        results |= {"intercept": intercept} | {name: getattr(found, name) for name in VERDICT}
-        valid = valid & found.point.usable()
-        return {k: xp.where(valid, self.space.asarray(results[k]), math.nan) for k in wanted}
-
     def statistics(self, optimum: Optimum, family: Any) -> ClassStatistics:
         return _Statistics(optimum, family)
+
+    def _start(self, setup: Setup, given: Array) -> Callable[[Point], Array]:
+        table = self.space.xp.reshape(given, (*given.shape[:-1], len(self.family.classes), -1))
+        return partial(given_start, setup, table)
+
+    def _found(self, setup: Setup, point: Point) -> Arrays:
+        coef, intercept = estimates_of(setup, setup.penalty, point.theta)
+        flat = self.space.xp.reshape(coef, (*coef.shape[:-2], -1))
+        return {"theta": point.theta, "coef": flat, "intercept": intercept}
 
     def _checked(self, arrays: Arrays) -> tuple[Setup, Array]:
         single, valid = super()._checked(arrays)
@@ -199,17 +180,17 @@ class _Jobs(on_device.OnDevice):
         return kind(setup, lambda: setup.penalty, arrays["theta"], self.space.full(math.nan, 1)), 0
 
 
-class _Statistics(ClassStatistics, on_device._Statistics):
+class _Statistics(ClassStatistics, on_device.TracedStatistics):
     pass
 
 
 def _flatten(fit: Any) -> tuple[Arrays, Any]:
-    leaves, static = pytree._flatten(fit)
+    leaves, static = pytree.flatten(fit)
     return leaves, (static, fit._reference)
 
 
 def _rebuild(static: Any, leaves: Sequence[Any]) -> MultinomialFit:
-    plain = pytree._rebuild(static[0], leaves)
+    plain = pytree.rebuild(static[0], leaves)
     return MultinomialFit(**vars(plain), _reference=static[1])
 
 

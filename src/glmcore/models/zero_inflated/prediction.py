@@ -9,6 +9,7 @@ from ...data.alignment import check_indexes
 from ...data.checks import counts_in
 from ...data.findings import announce
 from ...families import Family, Link
+from ...families.calculus import Jet
 from ...families.zero_inflated import mixed_probabilities
 from ...operators.dense import Dense
 from ...operators.live import moved
@@ -23,6 +24,15 @@ def value_of(link: Link, kind: str, t: Array, z: Array = None) -> Array:
     if kind == "excess_zero":
         return link.inverse(xp.broadcast_arrays(t, z)[1])
     return xp.exp(t) if kind == "count_mean" else link.inverse(-z) * xp.exp(t)
+
+
+def mixed_mean(link: Link, etas: Sequence[Array]) -> Jet:
+    """``exp(t) (1 - pi(z))``, with its derivatives in t and z."""
+    (t, z), xp = etas, Space.of(etas[0]).xp
+    count, share = xp.exp(t), link.mean(-z)
+    mean = count * share.value
+    slope, bend = (count * xp.where(xp.isinf(z), 0.0, d) for d in (-share.first, share.second))
+    return Jet(mean, [mean, slope], [[mean, slope], [slope, bend]])
 
 
 class Mixture(NamedTuple):

@@ -1,36 +1,32 @@
 """The result of a zero-inflated fit."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
-from ...backend import Array, Space, arithmetic, is_dask, scalar, side_by_side
+from ...backend import Array, arithmetic, is_dask, scalar, side_by_side
 from ...data.checks import choice
 from ...data.findings import announce
 from ...data.new_rows import choose_shifts, read_gaps
 from ...families import Link, Logit
-from ...families.calculus import Jet
-from ...families.negative_binomial import log_normalizer
-from ...families.zero_inflated import ZeroInflated, mixed_variance
+from ...families.zero_inflated import mixed_variance
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
-from ...operators.rows import Chunk
 from ...results.base import Result
-from ...results.fitted import Mean
+from ...results.fitted import Mean, outcome
 from ...results.optimum import Optimum
 from ...results.part import Part
 from ...results.reports.effects import marginal_effects
 from ...results.reports.samples import sample
 from ...results.spans import aliased_directions
-from ...results.statistics import Statistics
 from ...results.storage.records import stored
 from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control
-from .prediction import Mixture, value_of
+from .prediction import Mixture, mixed_mean, value_of
 from .search import lowest_intercept, solve_inflated
+from .statistics import InflatedStatistics
 
 _KINDS = ("mean", "count_mean", "excess_zero")
 
@@ -66,15 +62,12 @@ class ZeroInflatedFit(Result):
     _headings = ("Count", "Excess zeros")
 
     def __repr__(self) -> str:
-        xp, batch = self._space.xp, tuple(self.converged.shape)
-        good = int(xp.count_nonzero(self.converged))
-        if batch:
-            return f"<ZeroInflatedFit: {self._links}, batch {batch}, {good} converged>"
-        sizes = " and ".join(
-            f"{int(xp.count_nonzero(part.coef))} of {part.coef.shape[-1]}" for part in self._parts
-        )
-        state = "converged" if good else "NOT converged"
-        return f"<ZeroInflatedFit: {self._links}, {sizes} nonzero, {state}>"
+        return self._repr(self._links, [(coef, coef.shape[-1]) for coef in self._coefs])
+
+    @property
+    def shape(self) -> Array | None:
+        """The negative binomial's shape; None for the Poisson."""
+        return self._shape
 
     @property
     def count(self) -> Part:
@@ -211,7 +204,7 @@ class ZeroInflatedFit(Result):
 
     @property
     def _mean(self) -> Mean:
-        return partial(_mixed_mean, self.link_inflation)
+        return partial(mixed_mean, self.link_inflation)
 
     @property
     def _ratios(self) -> tuple[str | None, ...]:
@@ -246,44 +239,6 @@ def _read_kind(kind: Any, *more: str) -> str:
     return choice(kind, "kind", (*_KINDS, *more), **words)
 
 
-def _mixed_mean(link: Link, etas: Sequence[Array]) -> Jet:
-    """``exp(t) (1 - pi(z))``, with its derivatives in t and z."""
-    (t, z), xp = etas, Space.of(etas[0]).xp
-    count, share = xp.exp(t), link.mean(-z)
-    mean = count * share.value
-    slope, bend = (count * xp.where(xp.isinf(z), 0.0, d) for d in (-share.first, share.second))
-    return Jet(mean, [mean, slope], [[mean, slope], [slope, bend]])
-
-
-class _Statistics(Statistics):
-    """A mixture has no saturated model, and so no deviance."""
-
-    overdispersion = math.nan
-
-    @cached_property
-    def _sums(self) -> list[Array]:
-        return self._summed(_likelihood, self.setup.problem.loss)
-
-    log_likelihood = property(lambda self: self._sums[1])
-    deviance = null_deviance = property(lambda self: math.nan * self.n_obs)
-
-    @cached_property
-    def df_model(self) -> Array:
-        """With the shape. A parameter that ended on the edge of its range was still estimated."""
-        xp, given, optimum = self.space.xp, self.setup.penalty, self.optimum
-        on_edge = given.weightless & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
-        with arithmetic(self.space):
-            return optimum.degrees_of_freedom + xp.sum(
-                xp.astype(on_edge, self.space.dtype), axis=-1
-            )
-
-
-def _likelihood(chunk: Chunk, loss: ZeroInflated, theta: Array) -> tuple[Array, Array]:
-    xp, terms = chunk.designs[0].space.xp, loss.evaluate(chunk.y, chunk.predictors(theta))
-    counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)
-    return counted, chunk.total(log_normalizer(loss.distribution, chunk.y) - terms.loss)
-
-
 def solved(
     setup: Setup, link: Link, control: Control, start: Array | None, doubts: tuple[str, ...] = ()
 ) -> ZeroInflatedFit:
@@ -292,20 +247,16 @@ def solved(
     final, solution, findings = solve_inflated(setup, data.description.family, link, control, start)
     given = setup.penalty if final.dropped is None else setup.penalty.pin(final.dropped)
     setup = replace(final, penalty=given)
-    theta, (converged, n_iter, optimality) = solution.point.theta, solution.verdict()
+    theta = solution.point.theta
     (count, first), (inflation, second) = (layout.split(theta) for layout in setup.layouts[:2])
     second = scalar(space.xp.where(second == lowest_intercept(link, space), -math.inf, second))
     family = with_fitted_shape(data.description.family, setup, theta)
-    optimum = Optimum(setup, lambda: final.penalty, theta, solution.point.loss)
+    optimum = Optimum.at(setup, solution.point, lambda: final.penalty)
     return ZeroInflatedFit(
         _coefs=(count + 0.0, inflation + 0.0),
         _intercepts=(first, second),
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
         link_inflation=link,
-        notes=(*data.notes, *data.doubts, *announce(findings, doubts)),
-        _description=data.description,
-        _statistics=_Statistics(optimum, family, aliased_directions(setup)),
+        _statistics=InflatedStatistics(optimum, family, aliased_directions(setup)),
+        **outcome(setup, solution, announce(findings, doubts)),
     )

@@ -16,6 +16,9 @@ from ...solvers.stopping import Solution
 
 SETTLED = 1e-5  # a pi this near to 0 or 1 no longer responds to its predictor
 WIDEST = 1000  # more unpenalized columns than this are not examined
+OF_A_ROW = 0.01  # a direction is unseen if the rows that move see it less than this much of one row
+ROUNDINGS = 100  # or if their share is within this many roundings of nothing
+INVOLVED = 0.01  # of such a direction's largest coordinate; a smaller one is not named
 
 
 def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
@@ -44,7 +47,7 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
     for member in map(tuple, np.argwhere(settled)):
         kept = loose[member][index]
         block = np.ix_(kept, kept)
-        least = max(100 * space.eps, 0.01 / problem.n)
+        least = max(ROUNDINGS * space.eps, OF_A_ROW / problem.n)
         unseen = _unseen(moving[member][block], whole[member][block], least)
         marks[member][layout.start + index[kept]] = unseen
     diverging = space.asarray(marks) != 0
@@ -60,7 +63,7 @@ def _unseen(part: np.ndarray, whole: np.ndarray, least: float) -> np.ndarray:
     basis = vectors[:, values > least] / np.sqrt(values[values > least])
     shares, turned = np.linalg.eigh(basis.T @ part @ basis)
     size = np.linalg.norm(basis @ turned[:, shares < least], axis=1)
-    return size > 0.01 * size.max(initial=0.0)
+    return size > INVOLVED * size.max(initial=0.0)
 
 
 def _is_settled(chunk: Chunk, link: Link, theta: Array) -> Array:

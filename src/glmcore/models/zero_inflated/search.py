@@ -33,6 +33,10 @@ from ...solvers.working_set import solve, spread_mask
 from .runaways import with_runaways
 
 TRIAL_STEPS = 30  # how long a fit may take to beat a plain fit that is a local optimum itself
+DISCOUNT = 1000  # of the zeros' weights. Some stays: a column may be nonzero only where y is zero.
+LEAST_PI = 0.01  # a start keeps this far from 0 and 1, where the loss is flat in the inflation
+ROUNDINGS = 8  # of an objective, within which two fits are equally good
+_LOOSELY = Control(0.01, 25, polish=False)  # enough for a start
 
 
 def set_up_inflated(data: Data, link: Link) -> Setup:
@@ -135,8 +139,7 @@ def _best_start(
     that fit, but nearly all of them are excess, so a fit that discounts them is close.
     """
     space, xp, theta = setup.problem.space, setup.problem.space.xp, point.theta
-    loosely = Control(0.01, 25, polish=False)
-    rough, (zeros, expected, _) = _count_fit(setup, family, loosely, discount=True)
+    rough, (zeros, expected, _) = _count_fit(setup, family, _LOOSELY, discount=True)
     others = [_with_inflation(setup, link, rough.point.theta, zeros, expected, rescale=False)]
     if start is not None:
         # No step leads back from an earlier fit's pi = 0.
@@ -190,9 +193,10 @@ def _without_inflation(chunk: Chunk) -> Chunk:
 
 
 def _discount_zeros(chunk: Chunk) -> Chunk:
-    """Not all the way, since some columns may be nonzero only where y is zero."""
     weights = chunk.prior()
-    return chunk._replace(weights=namespace(weights).where(chunk.y == 0, weights / 1000, weights))
+    return chunk._replace(
+        weights=namespace(weights).where(chunk.y == 0, weights / DISCOUNT, weights)
+    )
 
 
 @fused
@@ -214,7 +218,7 @@ def _with_inflation(
     xp, total = namespace(theta), setup.problem.root_weight**2
     pi = xp.where(expected < total, (zeros - expected) / (total - expected), 0.0)
     # A count fit has bent to explain excess zeros, so that figure is too low.
-    pi = xp.clip(xp.maximum(pi, zeros / total / 2), 0.01, 0.99)
+    pi = xp.clip(xp.maximum(pi, zeros / total / 2), LEAST_PI, 1 - LEAST_PI)
     theta = xp.where(_intercept_mask(setup), link(pi), theta)
     if not rescale or setup.layouts[0].center is None:
         return theta
@@ -224,7 +228,8 @@ def _with_inflation(
 def _gain(new: Point, old: Point, penalty: Penalty) -> Array:
     """By how much more than rounding the objective is lower at ``new``."""
     before, after = (point.loss + penalty.value(point.theta) for point in (old, new))
-    return before - after - 8 * Space.of(before).eps * (abs(before) + old.score[..., :1] ** 2)
+    size = abs(before) + old.score[..., :1] ** 2
+    return before - after - ROUNDINGS * Space.of(before).eps * size
 
 
 def _either(mask: Array, first: Solution, second: Solution) -> Solution:

@@ -8,7 +8,7 @@ from ...families.base import Loss
 from ...operators.rows import Chunk
 from ...tables.limits import check_room
 from ..optimum import Optimum
-from .sandwich import Grouping, Sandwich, cluster_notes, cluster_scores
+from .sandwich import Grouping, Sandwich, check_several, cluster_notes, cluster_scores
 
 
 def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
@@ -26,8 +26,7 @@ def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
     rows = replace(grouped, steps=problem.rows.steps)  # type: ignore[attr-defined]
     scores, weights = rows.sum(_scores, problem.loss, theta, count)
     group = Grouping(None, count, xp.sum(xp.sign(weights), axis=-1), 1)
-    if int(group.used) < 2:
-        raise ValueError("only one cluster has any weight, but clustered errors need two")
+    check_several(int(group.used))
     moves = optimum.bread @ scores
     return Sandwich(moves @ moves.mT * group.factor, None, cluster_notes([group]))
 

@@ -21,7 +21,7 @@ from ...solvers.quadratic import Products
 
 Bends = Callable[[Loss, Terms], list[list[Array]]]
 ROUNDS = 5  # restarts of conjugate gradients, each from the true residual
-ABSORBED = 50  # less than this many eps of a column's information is rounding, as in `Optimum`
+ABSORBED = 50  # less than this many eps of a column's information is rounding
 
 
 @dataclass(frozen=True)

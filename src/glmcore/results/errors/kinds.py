@@ -38,7 +38,7 @@ def covariance_by_kind(
     traced = getattr(statistics, "traced_covariance", None)
     if traced is not None and kind not in sandwich.CLUSTERED:
         return Errors(traced(kind))
-    ways = _ways(statistics, kind, clusters)
+    ways = ways_of(statistics, kind, clusters)
     if at is not None and isinstance(statistics, Statistics) and statistics.optimum.is_wide:
         covariance, notes, doubts = chosen.covariance_of(statistics, sorted({*at}), kind, ways)
         found = Errors(covariance, None, notes, doubts)
@@ -64,7 +64,8 @@ def covariance_by_kind(
     return found._replace(notes=(BAYESIAN,)) if kind == "model" and statistics.has_l2 else found
 
 
-def _ways(statistics: Any, kind: str, clusters: Any) -> list[np.ndarray]:
+def ways_of(statistics: Any, kind: str, clusters: Any) -> list[np.ndarray]:
+    """For each way in which this kind clusters the rows, their codes."""
     if kind not in sandwich.CLUSTERED:
         return []
     data = statistics.optimum.setup.data

@@ -107,23 +107,27 @@ def groupings(chunk: Chunk, ways: Sequence[np.ndarray]) -> list[Grouping]:
             codes = reduce(_intersection, some)
             index, size = space.indices(codes), int(codes.max()) + 1
             used = space.xp.sum(space.xp.sign(bincount(index, chunk.prior(), size)), axis=-1)
-            if int(space.xp.min(used)) < 2:
-                raise ValueError("only one cluster has any weight, but clustered errors need two")
+            check_several(int(space.xp.min(used)))
             found.append(Grouping(index, size, used, 1 if count % 2 else -1))
     return found
+
+
+def check_several(used: int) -> None:
+    if used < 2:
+        raise ValueError("only one cluster has any weight, but clustered errors need two")
 
 
 def _intersection(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.unique(a.astype(np.int64) * (int(b.max()) + 1) + b, return_inverse=True)[1]
 
 
-def cluster_notes(ways: Sequence[Grouping]) -> tuple[str, ...]:
+def cluster_notes(ways: Sequence[Grouping], has_jackknife: bool = True) -> tuple[str, ...]:
     counts = [int(to_numpy(way.used).min()) for way in ways]
     note = (
         f"the standard errors are robust (cluster), with {' by '.join(map(str, counts))} clusters"
     )
     few = "with so few clusters they tend to be too small"
-    few += "; use kind='jackknife'" * (len(ways) == 1)
+    few += "; use kind='jackknife'" * (has_jackknife and len(ways) == 1)
     return (note, few) if min(counts) < FEW_CLUSTERS else (note,)
 
 

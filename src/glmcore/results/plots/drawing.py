@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import require
+from ...backend import Array, require
 
 BLUE, GREY = "#1f6fb4", "0.6"
 LONGEST_LABEL = 40  # characters, which take under half of a figure's width
+MOST_NAMED = 8  # lines of a path, whose colours can still be told apart
 MOST_MARKS = 1000  # of a rug: more than a panel has pixels
+
+
+def check_no_batch(converged: Array) -> None:
+    if converged.ndim:
+        raise ValueError("a batch cannot be plotted; fit the member that you want to see")
 
 
 def axes_or_new(axes: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Any:
@@ -55,9 +61,11 @@ def path(l1: np.ndarray, coef: np.ndarray, labels: Sequence[str], axis: str, axe
     sizes = np.abs(coef).max(axis=0)
     lines, names = [], []
     for place, j in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
-        style = {"label": literal(labels[j])} if place < 8 else {"color": "0.8", "zorder": 1}
+        style = (
+            {"label": literal(labels[j])} if place < MOST_NAMED else {"color": "0.8", "zorder": 1}
+        )
         lines += axes.plot(l1[order], coef[order, j], linewidth=1.2, **style)
-        names += [literal(labels[j])] if place < 8 else []
+        names += [literal(labels[j])] if place < MOST_NAMED else []
     axes.set_ylabel("coefficient")
     if sizes.any():
         legend(axes, lines[: len(names)], names)

@@ -1,19 +1,18 @@
 """The mean response against one variable, averaged over the others."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ...backend import to_numpy
 from ...tables.frames import listed
-from ..fitted import Fitted
+from ..fitted import Fitted, Mean
 from ..inference import critical_value
 from ..reports.counterfactuals import Setting, averaged
 from ..reports.delta import Delta
 from ..reports.samples import Sample
 from ..reports.variables import source_of, variables_of
-from .drawing import BLUE, axes_or_new, legend, literal, rug, spaced_ticks
+from .drawing import BLUE, axes_or_new, check_no_batch, legend, literal, rug, spaced_ticks
 from .forest import Group, forest
 
 POINTS = 60  # of a curve: each costs a pass over the rows, and this many look smooth
@@ -21,18 +20,10 @@ MOST_LEVELS = 100  # for the same reason
 
 
 def effect_plot(
-    fit: Fitted,
-    term: str,
-    rows: Sample,
-    kind: str,
-    clusters: Any,
-    level: float,
-    axes: Any,
-    classes: Mapping[str, Fitted] | None = None,
+    fit: Fitted, term: str, rows: Sample, kind: str, clusters: Any, level: float, axes: Any
 ) -> Any:
-    """``classes`` has a fit for each of several means, which are then drawn together."""
-    if fit.converged.ndim:
-        raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+    """The means of several classes are drawn together."""
+    check_no_batch(fit.converged)
     if rows.chunked is not None:
         raise NotImplementedError("plot_effect needs rows in memory; pass some of them as X")
     name, pick = _variable(fit, term, rows), fit._picker(())
@@ -46,9 +37,8 @@ def effect_plot(
     elif (count := len(levels)) > MOST_LEVELS:
         levels = _spread_levels(fit, name, levels)
     settings = [(name, at) for at in levels or grid.tolist()]
-    curves = {
-        k: _curve(own, rows, settings, delta, level) for k, own in (classes or {"": fit}).items()
-    }
+    curves = {k: _curve(fit, mean, rows, settings, delta, level) for k, mean in fit._means.items()}
+    classes = [k for k in curves if k is not None]
     response = "probability" if classes else _response(fit)
     if levels is not None:
         labels = [f"{k}: " * bool(classes) + str(at) for k in curves for at in levels]
@@ -77,10 +67,10 @@ def effect_plot(
 
 
 def _curve(
-    fit: Fitted, rows: Sample, settings: list[Setting], delta: Delta, level: float
+    fit: Fitted, function: Mean, rows: Sample, settings: list[Setting], delta: Delta, level: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The mean at each setting, and the two ends of its interval."""
-    mean, gradients = averaged(fit, rows, settings, delta.pick)
+    mean, gradients = averaged(fit, function, rows, settings, delta.pick)
     if (errors := delta.errors(gradients)) is None:
         return mean, None
     with np.errstate(all="ignore"):  # on the link's scale, so that the band stays in range

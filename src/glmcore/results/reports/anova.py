@@ -16,14 +16,13 @@ from ...solvers.penalty import Penalty
 from ...tables.frames import listed
 from ..errors.kinds import WHY_NO_ERRORS
 from ..fitted import Fitted, Pick
-from ..inference import Inference, chi_squared
+from ..inference import SINGULAR, Inference, chi_squared
 from ..statistics import Statistics
 from ..summary import Summary, Table
 from .captions import caption
 from .refits import least
 from .variables import source_of
 
-SINGULAR = 100  # an eigenvalue of a correlation matrix within this many roundings of zero is zero
 _TITLES = {"lr": "likelihood-ratio", "f": "F", "wald": "Wald"}
 _OF_REFITS = (
     findings.BoundaryWarning,

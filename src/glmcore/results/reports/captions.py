@@ -7,6 +7,7 @@ from ...data.options import SELECTING
 from ...families import NegativeBinomial, Tweedie
 
 MOST_LISTED = 20  # reference levels, or penalized terms
+_PENALTY = (*SELECTING, "l2", "standardize")
 
 
 def caption(model: Description) -> list[tuple[str, str]]:
@@ -35,7 +36,10 @@ def caption(model: Description) -> list[tuple[str, str]]:
     return [(label, text) for label, text in lines.items() if text]
 
 
-_PENALTY = (*SELECTING, "l2", "standardize")
+def success_notes(model: Description) -> list[str]:
+    if (classes := model.classes) is None:
+        return []
+    return [f"the model is for the probability of {classes[1]!r}, not {classes[0]!r}"]
 
 
 def _source(source: Source | None) -> str | None:

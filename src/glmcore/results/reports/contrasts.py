@@ -12,11 +12,10 @@ from ...tables.encoding import Encoding, squeezed
 from ...tables.frames import listed
 from ..fitted import Fitted, Pick
 from ..spans import negligible
-from ..summary import Summary, coefficient_table
-from .captions import caption
+from ..summary import Summary, coefficient_table, merged
+from .captions import caption, success_notes
 from .chunked_rows import sum_readings
 from .delta import Delta, roots
-from .overview import success_notes
 from .ratios import check_ratios, exponentiated
 from .samples import sample
 from .variables import source_of
@@ -25,18 +24,10 @@ MOST_LEVELS = 1000  # which make half a million pairs
 
 
 def contrasts(
-    fit: Fitted,
-    term: str,
-    exponentiate: bool,
-    kind: str,
-    clusters: Any,
-    level: float,
-    member: Any,
-    copy: int = 0,
+    fit: Fitted, term: str, exponentiate: bool, kind: str, clusters: Any, level: float, member: Any
 ) -> Summary:
-    """``copy`` chooses among parts that share one design."""
     pick, (k, encoding, f) = fit._picker(member), _categorical(fit, term)
-    part, factor = fit._parts[k + copy], encoding.factors[f]
+    factor = encoding.factors[f]
     levels = factor.levels or ()
     if flag(exponentiate, "exponentiate"):
         check_ratios(fit, fit._ratios[k : k + 1])
@@ -46,14 +37,36 @@ def contrasts(
             "or compare chosen ones with wald_test"
         )
     delta = Delta.of(fit, kind, clusters, level, pick)
-    notes = [*fit.notes, *success_notes(fit), *delta.notes]
+    notes = [*fit.notes, *success_notes(fit._description), *delta.notes]
     if any(f in t.factors and len(t.factors) > 1 for t in encoding.terms):
         rows = _averaged_rows(fit, k, encoding, f, pick)
         notes.append(f"{factor.name} is in an interaction, so these average over the training rows")
     else:
         rows = _rows(fit, k, encoding, f, [np.arange(len(levels))] * len(encoding.factors))
+    if delta.inference is not None:
+        notes.append("the p-values and intervals are not adjusted for the number of pairs")
+    if exponentiate:
+        notes.append(f"these are ratios of the {fit._ratios[k]}")
 
     first, second = np.triu_indices(len(levels), 1)
+    sign = "/" if exponentiate else "-"
+    pairs = [f"{levels[b]} {sign} {levels[a]}" for a, b in zip(first, second)]
+    title, lines, reports = f"Pairwise contrasts. {fit._title}", caption(fit._description), {}
+    for part, label in enumerate(fit._labels, k):
+        differences, errors, doubts = _differences(fit, part, rows, delta)
+        name = fit._parts[part]._predictor.columns.prefix + factor.name
+        table = coefficient_table(pairs, differences, errors, delta.df, level, name, "difference")
+        table = exponentiated(table) if exponentiate else table
+        reports[label] = Summary(title, {}, [table], notes + doubts, lines)
+    return merged(reports)
+
+
+def _differences(
+    fit: Fitted, k: int, rows: np.ndarray, delta: Delta
+) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    """Of part k's predictor between each two rows; their standard errors; and any doubt."""
+    part, pick = fit._parts[k], delta.pick
+    first, second = np.triu_indices(len(rows), 1)
     values = rows @ pick(part.coef)
     differences, doubts = values[second] - values[first], []
     if (aliased := fit._aliased(k)) is not None:
@@ -62,24 +75,12 @@ def contrasts(
         differences = np.where(lost, math.nan, differences)
         doubts = [_NOT_ESTIMABLE] * bool(lost.any())
     announce([], doubts)
-    start = (
-        sum(len(p._predictor.parameter_names) for p in fit._parts[: k + copy + 1]) - rows.shape[1]
-    )
-    around = (start, len(fit.parameter_names) - start - rows.shape[1])
-    errors, V = None, delta.covariance(np.pad(rows, ((0, 0), around)))
-    if V is not None:
-        errors = roots(V[first, first] + V[second, second] - 2 * V[first, second]) + 0 * differences
-        notes.append("the p-values and intervals are not adjusted for the number of pairs")
-
-    labels = [
-        f"{levels[b]} {'/' if exponentiate else '-'} {levels[a]}" for a, b in zip(first, second)
-    ]
-    name = part._predictor.columns.prefix + factor.name
-    table = coefficient_table(labels, differences, errors, delta.df, level, name, "difference")
-    if exponentiate:
-        table, notes = exponentiated(table), [*notes, f"these are ratios of the {fit._ratios[k]}"]
-    title = f"Pairwise contrasts. {fit._title}"
-    return Summary(title, {}, [table], notes + doubts, caption(fit._description))
+    stop = sum(len(p._predictor.parameter_names) for p in fit._parts[: k + 1])
+    around = (stop - rows.shape[1], len(fit.parameter_names) - stop)
+    if (V := delta.covariance(np.pad(rows, ((0, 0), around)))) is None:
+        return differences, None, doubts
+    errors = roots(V[first, first] + V[second, second] - 2 * V[first, second])
+    return differences, errors + 0 * differences, doubts
 
 
 _NOT_ESTIMABLE = (

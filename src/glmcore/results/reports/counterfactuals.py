@@ -34,7 +34,7 @@ class _Model(NamedTuple):
 
 
 def averaged(
-    fit: Fitted, rows: Sample, settings: Sequence[Setting], pick: Pick
+    fit: Fitted, mean: Mean, rows: Sample, settings: Sequence[Setting], pick: Pick
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each setting, the average mean or slope, and its gradient in the parameters.
 
@@ -43,7 +43,7 @@ def averaged(
     if not settings:
         return np.zeros(0), np.zeros((0, len(fit.parameter_names)))
     parts = [replace(p, coef=detach(p.coef), intercept=detach(p.intercept)) for p in fit._parts]
-    model = _Model(parts, fit._mean, [*map(fit._aliased, range(len(parts)))], fit._space.eps)
+    model = _Model(parts, mean, [*map(fit._aliased, range(len(parts)))], fit._space.eps)
     if rows.chunked is None:
         weight, sums = _sums(model, rows.readings, rows.offset, rows.weights, settings)
     else:

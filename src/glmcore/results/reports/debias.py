@@ -20,9 +20,8 @@ from ...tables.frames import listed
 from ..fitted import Fitted
 from ..spans import negligible
 from ..summary import Summary, coefficient_table
-from .captions import caption
+from .captions import caption, success_notes
 from .delta import Delta
-from .overview import success_notes
 
 ROWS_PER_CONTROL = 5  # with fewer, the model is not sparse, and the refit itself is biased
 Builder = Callable[[Setup, Solution, tuple[str, ...]], Fitted]
@@ -62,7 +61,7 @@ def debiased(
     _, estimates, errors = np.array(rows).T
     labels = [fit.parameter_names[j] for j, *_ in rows]
     table = coefficient_table(labels, estimates, errors, df if df < math.inf else None, level)
-    notes = [*success_notes(fit), *dict.fromkeys([*notes, *said, *doubts]), _ASSUMED]
+    notes = [*success_notes(fit._description), *dict.fromkeys([*notes, *said, *doubts]), _ASSUMED]
     facts = {"Rows": f"{pick(fit.n_obs):.0f}", "Columns": str(len(fit.names))}
     title = f"Debiased by double selection. {fit._title}"
     return Summary(title, facts, [table], notes, caption(fit._description))

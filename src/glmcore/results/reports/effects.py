@@ -7,22 +7,25 @@ import numpy as np
 
 from ...data.findings import announce
 from ...tables.frames import listed
-from ..fitted import Fitted
-from ..summary import Summary, coefficient_table
-from .captions import caption, in_brief
+from ..fitted import Fitted, Mean
+from ..summary import Summary, coefficient_table, merged
+from .captions import caption, in_brief, success_notes
 from .counterfactuals import averaged
 from .delta import Delta
-from .overview import success_notes
 from .samples import Sample
 
 
 def marginal_effects(
     fit: Fitted, rows: Sample, kind: str, clusters: Any, level: float, member: Any
 ) -> Summary:
-    pick, variables = fit._picker(member), rows.variables
-    delta = Delta.of(fit, kind, clusters, level, pick)
+    delta = Delta.of(fit, kind, clusters, level, fit._picker(member))
+    return merged({k: _effects(fit, mean, rows, delta, level) for k, mean in fit._means.items()})
+
+
+def _effects(fit: Fitted, mean: Mean, rows: Sample, delta: Delta, level: float) -> Summary:
+    variables = rows.variables
     settings = [(name, at) for name, v in variables.items() for at in v.levels or [None]]
-    values, gradients = averaged(fit, rows, settings, pick)
+    values, gradients = averaged(fit, mean, rows, settings, delta.pick)
     labels, own, base, start = [], [], [], 0
     for name, (levels, reference, is_flag) in variables.items():
         for k, at in enumerate(levels or [None]):
@@ -41,7 +44,7 @@ def marginal_effects(
     announce([], doubts)
     errors = delta.errors(np.where(np.isnan(effects)[:, None], 0.0, gradients))
     table = coefficient_table(labels, effects, errors, delta.df, level, name="effect")
-    notes = [*fit.notes, *success_notes(fit), *delta.notes, *doubts]
+    notes = [*fit.notes, *success_notes(fit._description), *delta.notes, *doubts]
     if any(p.columns.width and not p.columns.encoding for p in fit._description.predictors[1:]):
         notes.append("each column of X and of Z moves alone, even if they hold the same variable")
     return Summary(f"Average marginal effects. {fit._title}", {}, [table], notes, _lines(fit, rows))

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, is_dask, scalar, to_numpy
-from ...data.alignment import as_vector, check_indexes, numbers
-from ...data.checks import first_where, not_negative, per_row
+from ...backend import Array, arithmetic, is_dask, scalar, to_numpy
+from ...data.alignment import numbers
+from ...data.checks import first_where, per_row
 from ...data.description import Description
 from ...data.findings import announce
-from ...data.in_memory import loaded
 from ...data.new_rows import choose_shifts
 from ...data.response import Response, in_support, spelled
 from ...families import Family
-from ...tables.factors import Factor, Gaps, check_complete
-from ...tables.frames import Frame, Labels, as_labels, is_frame, listed, read_array
+from ...tables.factors import Gaps
+from ...tables.frames import Labels, as_labels, listed, read_array
 from ..fitted import Fitted
 from ..part import Part
 from ..spans import Direction
+from ..vectors import vector_of, weights_of
 
 
 def deviance_of(
@@ -27,13 +27,16 @@ def deviance_of(
 ) -> Array:
     model = fit._description
     shifts, doubts = choose_shifts(model, offset=offset, exposure=exposure)
-    named = dict(model.observed)
-    if y is None and named.get("y") is None:
-        raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
+    check_response(model, y)
     announce([], doubts + missing_weights(model, weights, ("weights", "freq_weights", "trials")))
     total = partial(_deviance, fit._parts[0], fit.family, model, fit._aliased(0), gaps)
     given = {"y": y, "weights": weights, **shifts}
     return in_chunks(total, X, given) if is_dask(X) else total(X, **given)
+
+
+def check_response(model: Description, y: Any) -> None:
+    if y is None and dict(model.observed).get("y") is None:
+        raise ValueError("y is None, but the fit does not know how to find it in X; pass y")
 
 
 def missing_weights(model: Description, given: Any, kinds: Sequence[str]) -> list[str]:
@@ -89,45 +92,6 @@ def _deviance(
         each = xp.where(xp.isinf(eta) & (y == family.link.inverse(eta)), 0.0, each)
         each = each if weights is None else xp.where(weights > 0, weights * each, 0.0)
         return scalar(xp.sum(each, axis=-1))
-
-
-def weights_of(
-    model: Description,
-    X: Any,
-    given: Any,
-    space: Space,
-    n: int,
-    from_frame: bool,
-    with_trials: bool = True,
-) -> Array | None:
-    """The weights of new rows, times their trials. Those that the fit named may be read from X."""
-    named = dict(model.observed) if from_frame else {}
-    parts = {"weights": named.get("weights") if given is None else given}
-    if given is None:
-        parts["freq_weights"] = named.get("freq_weights")
-    if with_trials or given is None:
-        parts["trials"] = named.get("trials")
-    total = None
-    for name, value in parts.items():
-        if value is not None:
-            values = per_row(space, numbers(vector_of(value, name, X), name), name, n)
-            total = not_negative(values, name) * (1.0 if total is None else total)
-    return total
-
-
-def vector_of(value: Any, name: str, X: Any) -> Any:
-    """The caller's values, or those of the frame X that a name or a factor stands for."""
-    if not isinstance(value, str | Factor):
-        check_indexes({"X": X, name: (value := loaded(value, name))})
-        return as_vector(value, name)
-    factor = Factor(value, value) if isinstance(value, str) else value
-    if not is_frame(X):
-        raise ValueError(
-            f"the model reads {name} from {factor.name}, and X is not a data frame that holds it; "
-            f"pass {'weights' if name.endswith(('weights', 'trials')) else name} as values"
-        )
-    check_complete(frame := Frame(X), [factor])
-    return factor.read(frame)
 
 
 def _recoded(y: Any, classes: tuple[Any, Any] | None) -> Any:

@@ -12,7 +12,7 @@ from ..fitted import Fitted, Pick
 from ..inference import level_doubts
 from ..statistics import Statistics
 from ..summary import Summary, Table, coefficient_table, end_names
-from .captions import caption
+from .captions import caption, success_notes
 from .profile import profile_intervals
 from .ratios import as_ratios, check_ratios
 from .shown import left_out, only_shown, small_terms
@@ -29,7 +29,7 @@ def overview(
     terms: Any,
 ) -> Summary:
     pick, asked = fit._picker(member), terms is not None
-    at = fit._chosen(terms) if asked or profiled else small_terms(fit, fit._kind(kind, clusters))
+    at = fit._chosen(terms) if asked or profiled else small_terms(fit, kind)
     if flag(exponentiate, "exponentiate"):
         check_ratios(fit, fit._ratios)
     facts = {
@@ -45,11 +45,12 @@ def overview(
     ends = pick(profile_intervals(fit, level)) if profiled else None
     tables, errors, notes = tables_of(fit, kind, clusters, level, pick, ends, at)
     notes += [] if at is None else left_out(fit, at, asked)
-    notes = [*fit.notes, *success_notes(fit), *notes, *fit._hints(pick) * (kind == "model")]
+    notes = [*fit.notes, *success_notes(fit._description), *notes]
+    notes += fit._hints(pick) if kind == "model" else []
     if profiled:
         notes.append("the intervals are from the profile likelihood, and the tests are Wald's")
-    if fit.shape is not None:
-        facts["Shape"] = f"{(shape := pick(fit.shape)):.5g}"
+    if fit._shape is not None:
+        facts["Shape"] = f"{(shape := pick(fit._shape)):.5g}"
         if fit._estimates_shape and errors is not None and np.isfinite(shape):
             facts["Shape's std err"] = f"{errors[-1] * shape**2:.5g}"  # from that of 1 / shape
     if exponentiate:
@@ -58,12 +59,6 @@ def overview(
     if asked:
         tables = [only_shown(table) for table in tables]
     return Summary(fit._title, facts, tables, notes, caption(fit._description))
-
-
-def success_notes(fit: Fitted) -> list[str]:
-    if (classes := fit._description.classes) is None:
-        return []
-    return [f"the model is for the probability of {classes[1]!r}, not {classes[0]!r}"]
 
 
 def tables_of(

@@ -13,6 +13,7 @@ from ...solvers.stopping import Control
 from ...solvers.working_set import solve
 
 RESTARTS = 12  # each takes several steps out to infinity, and a step gains a factor of e
+STALLED = 100  # roundings of the objective: a restart that gains no more has found its limit
 
 
 class Least(NamedTuple):
@@ -41,7 +42,7 @@ def least(problem: Problem, penalty: Penalty, point: Point) -> Least:
         found = solve(Curvature(problem), penalty, point, control)
         point, before = found.point, value
         value = point.loss + penalty.value(point.theta)
-        stalled = before - value <= 100 * problem.space.eps * (1 + abs(value))
+        stalled = before - value <= STALLED * problem.space.eps * (1 + abs(value))
         if bool(xp.all(found.converged | stalled)):
             break
     separated = xp.any(found.diverging, axis=-1, keepdims=True)

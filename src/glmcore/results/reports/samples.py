@@ -16,8 +16,8 @@ from ...tables.frames import Frame, is_frame
 from ..fitted import Fitted
 from ..spans import negligible
 from ..statistics import Statistics
+from ..vectors import refuse_without_rows, weights_of
 from .chunked_rows import outlines
-from .held_out import weights_of
 from .variables import Reading, Variable, source_of, variables_of
 
 
@@ -49,9 +49,7 @@ def sample(
     with arithmetic(fit._space):
         if given["X"] is not None:
             return _given(fit, given, weights, offset, exposure)
-        others = given | {"weights": weights, "offset": offset, "exposure": exposure}
-        for name in (name for name, value in others.items() if value is not None):
-            raise ValueError(f"{name} is given without X, but belongs to its rows; pass X too")
+        refuse_without_rows(**given, weights=weights, offset=offset, exposure=exposure)
         return _training(fit)
 
 

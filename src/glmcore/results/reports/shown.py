@@ -18,18 +18,12 @@ def small_terms(fit: Fitted, kind: str) -> list[int] | None:
     statistics = fit._statistics
     if not isinstance(statistics, Statistics) or statistics.has_l1:
         return None
-    if not (statistics.optimum.is_wide or (kind == "model" and statistics.too_wide)):
+    setup, is_wide, chosen = statistics.setup, statistics.optimum.is_wide, list[int]()
+    if not (is_wide or (kind == "model" and statistics.too_wide)):
         return None
-    if (
-        kind == "model"
-        and fit._description.estimates_dispersion
-        and statistics.has_l2
-        and statistics.optimum.is_wide
-    ):
-        return None  # there are no degrees of freedom to estimate that with
-    setup, chosen = statistics.setup, list[int]()
-    if statistics.optimum.is_wide and setup.problem.alike is not None:
-        return None  # none of its errors can be had
+    needs_df = kind == "model" and fit._description.estimates_dispersion
+    if is_wide and ((needs_df and statistics.has_l2) or setup.problem.alike is not None):
+        return None  # no errors can be had: it has no degrees of freedom, or no reference class
     for k, layout in enumerate(setup.layouts[: len(fit._parts)]):
         columns = setup.data.columns[0 if setup.single else k]
         effects = np.zeros(layout.p, bool)

@@ -305,3 +305,59 @@ def test_a_refit_measures_a_kept_categorical_from_its_reference(frame):
     plain = glmcore.fit("y ~ age + region", frame, "poisson")
     assert_allclose(found.coef, np.insert(plain.coef, 1, 0), atol=1e-8)
     assert not any("collinear" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "region * noise",
+        "region + region:noise",
+        "region:noise",
+        "region + noise - 1",
+        "age * region",
+        "bs(age, df=4, include_intercept=True) * region",
+        "C(region, Sum) * noise",
+    ],
+)
+def test_a_refit_measures_kept_interactions_from_their_references(frame, terms):
+    """A `RankWarning` would be an error here."""
+    found = glmcore.fit(f"y ~ {terms}", frame, "poisson", groups="terms", l1_group=0.01).refit()
+    plain = glmcore.fit(f"y ~ {terms}", frame, "poisson")
+    assert_allclose(found.fitted_values(), plain.fitted_values(), rtol=1e-6)
+    assert found.df_residual == plain.df_residual
+    if terms in ("region * noise", "age * region"):
+        own = [found.names.index(name) for name in plain.names]
+        assert_allclose(found.coef[own], plain.coef, atol=1e-6)
+
+
+def test_a_refit_keeps_the_cells_that_stand_in_for_a_dropped_main_effect(frame):
+    amounts = {"region": 0.01, "noise": 1e4, "region:noise": 0.01}
+    fit = glmcore.fit("y ~ region * noise", frame, "poisson", groups="terms", l1_group=amounts)
+    assert not fit.coef[fit.terms["noise"]].any()
+    assert_allclose(
+        fit.refit().fitted_values(), frame.groupby(["region", "noise"]).y.transform("mean")
+    )
+
+
+@pytest.mark.parametrize("response", ["multinomial", "cox", "an empty cell"])
+def test_other_refits_of_interactions(frame, rng, response):
+    frame = frame.assign(k=rng.choice(list("uvw"), 300), t=rng.exponential(size=300), e=1)
+    formula, family = {
+        "multinomial": ("k ~ region * noise", "multinomial"),
+        "cox": ("Surv(t, e) ~ region * noise", "cox"),
+        "an empty cell": ("t ~ region * noise", "gaussian"),
+    }[response]
+    cells = 16
+    if response == "an empty cell":
+        frame, cells = frame[(frame.region != "c") | (frame.noise != "d")], 15
+    found = glmcore.fit(formula, frame, family, groups="terms", l1_group=0.01).refit()
+    estimated = {"multinomial": 2 * cells, "cox": cells - 1}.get(family, cells)
+    assert found.converged and found.n_obs - found.df_residual == estimated
+
+
+@pytest.mark.filterwarnings("ignore::glmcore.RankWarning")
+def test_a_refit_loses_no_cell_to_contrasts_that_are_too_few(frame):
+    trend = "C(region, [[-3], [-1], [1], [3]])"
+    fit = glmcore.fit(f"z ~ {trend} + {trend}:noise", frame, groups="terms", l1_group=0.01)
+    means = frame.groupby(["region", "noise"]).z.transform("mean")
+    assert_allclose(fit.refit().fitted_values(), means, atol=1e-8)

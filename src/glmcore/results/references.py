@@ -1,34 +1,81 @@
-"""What a refit leaves out: the zeros, and the reference levels that a penalty did without."""
+"""What a refit leaves out: the zeros, and the reference levels that a penalty did without.
+
+In full, a factor spans the constant and its levels other than the reference. So a term spans one
+*piece* for each subset of such factors, and a column belongs to the piece of those in which it is
+not at the reference. Where earlier terms span a piece, its columns add nothing.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import compress, product
 
 import numpy as np
 
 from ..backend import Array, to_numpy
 from ..families import Cox
+from ..tables.encoding import Encoding, Term
+from ..tables.factors import Factor
 from .optimum import Optimum
+
+Piece = frozenset[int]  # positions in `Encoding.factors`
 
 
 def left_out(optimum: Optimum) -> Array:
-    """The parameters that a refit holds at zero. A group is kept whole, with a level too many."""
+    """The parameters that a refit holds at zero. A group is kept whole, with levels too many."""
     zero = optimum.penalty.kinked & (optimum.theta == 0)
-    return zero if optimum.penalty.groups is None else zero | _reference_levels(optimum, zero)
-
-
-def _reference_levels(optimum: Optimum, zero: Array) -> Array:
-    """Those of the main effects that have all their levels in use, though a constant is fitted.
-
-    Holding them at zero changes no prediction, unless the term has a bound.
-    """
     setup, model = optimum.setup, optimum.setup.data.description
-    predictor, found = model.predictors[0], np.zeros(zero.shape, bool)
-    encoding, xp = predictor.columns.encoding, optimum.space.xp
-    if encoding is not None and (predictor.intercept or isinstance(model.family, Cox)):
-        lower, upper = optimum.penalty.bounds
-        used, start = to_numpy(~zero & xp.isinf(lower) & xp.isinf(upper)), 0
-        layouts = setup.layouts if setup.single is not None else setup.layouts[:1]  # of classes
-        for term in encoding.terms:
-            at = np.arange(start, start := start + encoding.width(term))
-            factor = encoding.factors[term.factors[0]]
-            if len(term.factors) == 1 and len(at) > factor.width(True):
-                for own in (layout.first + at for layout in layouts):
-                    found[..., own[factor.reference or 0]] = used[..., own].all(axis=-1)
-    return optimum.space.asarray(1.0 * found) != 0
+    predictor, xp = model.predictors[0], optimum.space.xp
+    if optimum.penalty.groups is None or (encoding := predictor.columns.encoding) is None:
+        return zero
+    lower, upper = optimum.penalty.bounds
+    # A cell with no rows is zero, and yet takes nothing from the span of its term.
+    free = to_numpy(setup.empty | (~zero & xp.isinf(lower) & xp.isinf(upper)))
+    has_constant, found = predictor.intercept or isinstance(model.family, Cox), np.zeros_like(free)
+    for layout in setup.layouts if setup.single is not None else setup.layouts[:1]:  # of classes
+        own = ..., slice(layout.first, layout.first + layout.p)
+        found[own] = _redundant(encoding, free[own], has_constant)
+    return zero | (optimum.space.asarray(1.0 * found) != 0)
+
+
+def _redundant(encoding: Encoding, free: np.ndarray, has_constant: bool) -> np.ndarray:
+    """The columns ``(..., p)`` that change no prediction, in terms that are ``free`` as a whole."""
+    found, start = np.zeros_like(free), 0
+    spanned: dict[Piece, np.ndarray] = defaultdict(lambda: np.zeros(free.shape[:-1], bool))
+    spanned[Piece()] |= has_constant
+    for term in encoding.terms:
+        own = ..., slice(start, start := start + encoding.width(term))
+        is_whole = free[own].all(axis=-1)
+        contrasted = [k for k, reduced in zip(*term) if reduced and encoding.factors[k].contrasts]
+        for piece, columns in _pieces(encoding, term):
+            found[own] |= (is_whole & spanned[piece])[..., None] & columns
+            spans = is_whole
+            for k in contrasted:  # contrasts span the levels only together with the constant
+                spans = spans & spanned[piece - {k}] & _is_complete(encoding.factors[k])
+            spanned[piece] |= spans
+    return found
+
+
+def _is_complete(factor: Factor) -> bool:
+    """Whether its contrasts tell all levels apart. The caller's own may be too few."""
+    matrix = np.array(factor.contrasts)
+    return np.linalg.matrix_rank(np.c_[np.ones(len(matrix)), matrix]) == len(matrix)
+
+
+def _pieces(encoding: Encoding, term: Term) -> Iterator[tuple[Piece, np.ndarray]]:
+    """Each piece that a term spans, with a mask of its columns."""
+    factors, reduced = encoding.factors, dict(zip(*term))
+    order = sorted(term.factors, key=lambda k: factors[k].levels is None)  # as `Encoding.names`
+    widths = [factors[k].width(reduced[k]) for k in order]
+    if not all(widths):
+        return
+    places = np.unravel_index(np.arange(encoding.width(term)), widths, order="F")
+    at_reference = {
+        k: place == factors[k].reference
+        for k, place in zip(order, places)
+        if factors[k].reference is not None and not reduced[k]
+    }
+    for absent in product((True, False), repeat=len(at_reference)):
+        columns = np.ones(len(places[0]), bool)
+        for mask, is_absent in zip(at_reference.values(), absent):
+            columns &= mask == is_absent
+        yield Piece(term.factors).difference(compress(at_reference, absent)), columns

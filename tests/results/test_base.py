@@ -135,3 +135,38 @@ def test_a_wide_summary_advises_only_what_works():
 def test_a_path_plot_shows_names_as_typed():
     path = glmcore.fit_path({"_x": FRAME.a, "$b$": FRAME.b}, FRAME.y, n_penalties=3)
     assert [text.get_text() for text in path.plot().get_legend().get_texts()] == ["_x", r"\$b\$"]
+
+
+def test_a_zero_inflated_residual_is_that_of_one_copy_of_a_row():
+    copies = 1 + FRAME.g.to_numpy() % 3
+    counted = glmcore.fit_zero_inflated("z ~ a | c", FRAME, freq_weights=copies)
+    repeated = glmcore.fit_zero_inflated("z ~ a | c", FRAME.loc[FRAME.index.repeat(copies)])
+    assert_allclose(np.repeat(counted.residuals(), copies), repeated.residuals(), atol=1e-6)
+
+
+def test_every_interval_doubts_a_level_that_looks_like_an_alpha():
+    gam = glmcore.fit_gam("y ~ s(a)", FRAME, "poisson")
+    mixture = glmcore.fit_zero_inflated("z ~ a | c", FRAME)
+    for interval in (
+        lambda: gam.partial_effect("a", level=0.05),
+        lambda: gam.plot_terms(0.05),
+        lambda: mixture.predict_interval(FRAME, level=0.05),
+    ):
+        with pytest.warns(glmcore.ModelWarning, match="pass level=0.95"):
+            interval()
+
+
+def test_a_kind_in_the_place_of_the_level_is_named():
+    with pytest.raises(ValueError, match="level is 'hc1', but must be between 0 and 1"):
+        poisson("y ~ a").conf_int("hc1")
+
+
+def test_a_member_is_not_rounded():
+    batch = poisson("y ~ a", l2=[[0.0], [1.0]])
+    for member in (0.7, "first"):
+        with pytest.raises(ValueError, match=f"member is {member!r}, but the batch has shape"):
+            batch.summary(member=member)
+
+
+def test_a_synonym_of_the_kind_keeps_the_hint_of_overdispersion():
+    assert "quasipoisson" in str(poisson("z ~ a").summary("nonrobust"))

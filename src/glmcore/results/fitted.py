@@ -264,9 +264,13 @@ class Fitted(Saveable):
         return f"<{type(self).__name__}: {model}, {state}>"
 
     def _picker(self, member: Any) -> Pick:
-        batch, at = tuple(self.converged.shape), tuple(np.atleast_1d(member).astype(int))
-        if len(at) != len(batch) or any(not -size <= i < size for i, size in zip(at, batch)):
-            raise ValueError(f"the batch has shape {batch}, so member must be an index into that")
+        batch, given = tuple(self.converged.shape), np.atleast_1d(member).tolist()
+        if len(given) != len(batch) or any(i not in range(-n, n) for i, n in zip(given, batch)):
+            raise ValueError(
+                f"member is {member!r}, but the batch has shape {batch}, so member must be an "
+                "index into that"
+            )
+        at = tuple(map(int, given))
         return lambda values: to_numpy(values)[at].astype(float)
 
     def _picked_df(self, inference: Inference, pick: Pick) -> float | None:

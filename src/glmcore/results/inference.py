@@ -38,8 +38,14 @@ def two_sided(statistic: np.ndarray, df: Any) -> np.ndarray:
     return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
 
 
+def _check_level(level: Any) -> None:
+    if not (hasattr(level, "__float__") and 0 < level < 1):
+        raise ValueError(f"level is {level!r}, but must be between 0 and 1, such as 0.95")
+
+
 def level_doubts(level: float) -> list[str]:
     """statsmodels' ``conf_int`` takes the share that an interval misses, in the same place."""
+    _check_level(level)
     doubt = (
         f"level is {level}, so the interval covers that share and no more; for alpha={level} pass "
         f"level={1 - level:g}. Any level but 0.001, 0.01, 0.05 and 0.1 is taken as meant"
@@ -49,8 +55,7 @@ def level_doubts(level: float) -> list[str]:
 
 def critical_value(level: float, df: Any) -> Any:
     """The multiple of a standard error that a two-sided interval spans on each side."""
-    if not 0 < level < 1:
-        raise ValueError(f"level is {level}, but must be between 0 and 1, such as 0.95")
+    _check_level(level)
     return special.ndtri(0.5 + level / 2) if df is None else special.stdtrit(df, 0.5 + level / 2)
 
 

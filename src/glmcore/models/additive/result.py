@@ -8,10 +8,11 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, to_numpy
 from ...data.checks import numbers_in
+from ...data.findings import announce
 from ...fitting.setup import Setup
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
-from ...results.inference import critical_value
+from ...results.inference import critical_value, level_doubts
 from ...results.reports.variables import Reading
 from ...results.storage.records import pickled, stored
 from ...results.summary import Summary, Table
@@ -90,11 +91,12 @@ class GAMFit(Fit):
         level
             The band's coverage.
         """
+        announce([], level_doubts(level))
         if column in self.smooth_names:
-            return self._effect(
-                self._columns.bases[self.smooth_names.index(column)].column, x, level
-            )
-        return self._effect(find_column(self._columns.source, column, "column"), x, level)
+            j = self._columns.bases[self.smooth_names.index(column)].column
+        else:
+            j = find_column(self._columns.source, column, "column")
+        return self._effect(j, x, level)
 
     def _effect(self, j: int, x: Any, level: float) -> PartialEffect:
         columns, space = self._columns, self._space
@@ -119,6 +121,7 @@ class GAMFit(Fit):
 
     def plot_terms(self, level: float = 0.95, axes: Any = None) -> Any:
         """Draw each smooth with its band and a rug, and return an array with the axes of each."""
+        announce([], level_doubts(level))
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]

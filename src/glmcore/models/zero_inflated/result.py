@@ -15,6 +15,7 @@ from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
 from ...results.base import Result
 from ...results.fitted import Mean, outcome
+from ...results.inference import level_doubts
 from ...results.optimum import Optimum
 from ...results.part import Part
 from ...results.reports.effects import marginal_effects
@@ -142,6 +143,7 @@ class ZeroInflatedFit(Result):
         kind, link = _read_kind(kind), self.link_inflation
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         shifts, doubts = self._shifts(kind, offset, exposure)
+        doubts += level_doubts(level)
         found = self._mixture.evaluate(kind, read_gaps(unseen, missing), X, Z, doubts, **shifts)
         designs, etas = [part.design for part in found], [part.eta for part in found]
         xp, z = designs[0].space.xp, etas[-1]
@@ -188,7 +190,7 @@ class ZeroInflatedFit(Result):
             if kind == "response":
                 return gap
             variance = mixed_variance(self.family.distribution, self.link_inflation, t, z)
-            return xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.weigh(1 / variance)))
+            return xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.each().weigh(1 / variance)))
 
     @property
     def _parts(self) -> tuple[Part, ...]:

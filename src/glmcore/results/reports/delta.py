@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data.findings import announce
 from ..fitted import Fitted, Pick
-from ..inference import Inference, critical_value, level_doubts
+from ..inference import Inference, level_doubts
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ class Delta:
 
     @classmethod
     def of(cls, fit: Fitted, kind: str, clusters: Any, level: float, pick: Pick) -> "Delta":
-        critical_value(level, None)  # which checks it, before the long work
-        announce([], level_doubts(level))
+        announce([], level_doubts(level))  # which checks it, before the long work
         if why_none := fit._why_no_errors(fit._kind(kind, clusters)):
             return cls(None, pick, None, (why_none,))
         inference = fit._inference(kind, clusters)

@@ -14,6 +14,7 @@ from ..data.checks import choice, numbers_in
 from ..data.findings import announce
 from .comparison import likelihood_ratio_test
 from .fitted import Fitted
+from .glossary import explained
 from .inference import Inference, Test, level_doubts
 from .plots import forest
 from .plots.drawing import check_no_batch
@@ -34,35 +35,41 @@ class Result(Fitted):
 
     # Inference.
 
+    @explained
     def covariance(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """The covariance matrix of the parameters; see `std_errors`."""
-        return self._fixed(self._inference_of(terms, kind, clusters).matrix(), "covariance")
-
-    def std_errors(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """One for each of `parameter_names`. NaN for a dropped column or an active bound.
+        """The covariance matrix of the parameters, in the order of `parameter_names`.
 
         Parameters
         ----------
-        kind
-            ``"model"``, from the information; ``"hc0"`` to ``"hc3"``, robust to a wrong variance;
-            ``"cluster"``, robust to dependence within clusters; or ``"jackknife"``, the same with
-            a correction for few clusters. Under an L2 penalty, ``"model"`` is the posterior spread
-            when the penalty is read as a prior.
-        clusters : (n,) or str, or several
-            A label for each training row, or the name of a column of the training frame. For
-            two-way clusters, a list of two of those, an ``(n, 2)`` array or a frame of two columns.
-        terms : str or list of str
-            Only these terms or coefficients, in this order. A fit of more than 4,096 parameters
-            needs it, and then forms no matrix of them all.
+        {kind, clusters, terms}
+        """
+        return self._fixed(self._inference_of(terms, kind, clusters).matrix(), "covariance")
+
+    @explained
+    def std_errors(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
+        """One for each of `parameter_names`. NaN for a dropped column or an active bound.
+
+        Under an L2 penalty, the model's are the posterior spread when it is read as a prior.
+
+        Parameters
+        ----------
+        {kind, clusters, terms}
         """
         return self._fixed(
             self._inference_of(terms, kind, clusters).std_errors(), "a standard error"
         )
 
+    @explained
     def p_values(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
+        """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z.
+
+        Parameters
+        ----------
+        {kind, clusters, terms}
+        """
         return self._fixed(self._inference_of(terms, kind, clusters).p_values(), "a p-value")
 
+    @explained
     def conf_int(
         self,
         level: float = 0.95,
@@ -74,8 +81,9 @@ class Result(Fitted):
     ) -> Array:
         """Intervals for `parameter_names`, with the two ends along a last axis.
 
-        ``method`` is ``"wald"``, or ``"profile"`` for the values that a likelihood-ratio test would
-        not reject. Those take a few refits for each end, and under separation may be infinite.
+        Parameters
+        ----------
+        {level, kind, clusters, method, terms}
         """
         if self._profiles(method, kind, clusters):
             announce([], level_doubts(level))
@@ -90,12 +98,23 @@ class Result(Fitted):
             reach = inference.reach(self._fixed(inference.std_errors(), "a standard error"), level)
             return self._space.xp.stack([estimates - reach, estimates + reach], axis=-1)
 
+    @explained
     def wald_test(
         self, constraints: Any, values: Any = 0.0, kind: str = "model", clusters: Any = None
     ) -> Test:
         """Test ``constraints @ parameters = values``, or that named terms or coefficients are zero.
 
         Returns ``(statistic, df, p_value)``, from the chi-squared distribution.
+
+        Parameters
+        ----------
+        constraints : (q, k), str or list of str
+            A row for each constraint, with a column for each of `parameter_names`; or names of
+            terms or coefficients. A multinomial's ``"age"`` is for all classes, and ``"b: age"``
+            for one.
+        values : float or (q,), default 0.0
+            What the constraints come to under the hypothesis.
+        {kind, clusters}
         """
         size = self._estimates.shape[-1]
         names = [constraints] if isinstance(constraints, str) else constraints
@@ -117,6 +136,11 @@ class Result(Fitted):
         """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``.
 
         It is R's ``anova(reduced, full, test="LRT")``, and with an estimated shape MASS's.
+
+        Parameters
+        ----------
+        reduced : fit
+            Of the same family to the same rows, with fewer coefficients. Neither may be penalized.
         """
         return likelihood_ratio_test(self, reduced)
 
@@ -124,8 +148,9 @@ class Result(Fitted):
         """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
 
         Its standard errors treat those columns as given. They are too hopeful, because the same
-        data chose them. An additive model keeps its smoothing and its ``l2``. A categorical that
-        was kept as a group is measured from its reference level again.
+        data chose them. An additive model keeps its smoothing and its ``l2``, and a multinomial
+        the columns that any class uses. A categorical or an interaction that was kept as a group
+        is measured from its reference levels again.
         """
         refuse_gradient(self._parts[0].coef, "the fit to refit")
         with arithmetic(self._space):
@@ -136,6 +161,7 @@ class Result(Fitted):
 
     # Reports.
 
+    @explained
     def summary(
         self,
         kind: str = "model",
@@ -147,16 +173,21 @@ class Result(Fitted):
         method: str = "wald",
         terms: Any = None,
     ) -> Summary:
-        """A report to print or convert to a frame. ``member`` picks one fit of a batch.
+        """A report to print or convert to a frame: the goodness of fit, and the coefficients.
 
-        ``kind`` and ``clusters`` are as in `std_errors`, and ``level`` and ``method`` as in
-        `conf_int`. ``exponentiate`` gives odds, rate or hazard ratios, with the base levels at 1.
-        ``terms`` names the rows to show; for a wide fit they are by default the small terms.
+        An additive model has a table of its smooths too, each with a test of being zero.
+
+        Parameters
+        ----------
+        {kind, clusters, level, member, exponentiate, method}
+        terms : str or list of str, optional
+            The terms or coefficients to show. By default all, or a wide fit's small terms.
         """
         profiled, kind = self._profiles(method, kind, clusters), self._kind(kind, clusters)
         plain = overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
         return self._extended(plain, kind)
 
+    @explained
     def anova(
         self, test: str = "lr", kind: str = "model", clusters: Any = None, *, member: Any = ()
     ) -> Summary:
@@ -166,14 +197,15 @@ class Result(Fitted):
 
         Parameters
         ----------
-        test
+        test : str, default "lr"
             ``"lr"``, the likelihood ratio; ``"F"``, the same over Pearson's dispersion and its
-            degrees of freedom; or ``"wald"``, which needs no refits and no training rows.
-        kind, clusters
-            As in `std_errors`, for ``"wald"``.
+            degrees of freedom; or ``"wald"``, which needs no refits and no training rows, and is
+            the only one that takes another ``kind``.
+        {kind, clusters, member}
         """
         return anova(self, test, kind, clusters, member)
 
+    @explained
     def marginal_effects(
         self,
         X: Any = None,
@@ -190,18 +222,16 @@ class Result(Fitted):
 
         A number has its slope, through all terms that read it. A categorical or a boolean has the
         difference between each level and the reference. The report has the columns of a summary,
-        with ``effect`` for ``coef``.
+        with ``effect`` for ``coef``. A Cox model has no mean, and refuses.
 
         Parameters
         ----------
-        X, weights, offset, exposure
-            The rows to average over: by default the training rows, with their own.
-        kind, clusters
-            As in `std_errors`.
+        {averaged X, kind, clusters, level, weights, offset, exposure, member}
         """
         rows = sample(self, {"X": X}, weights, offset, exposure)
         return marginal_effects(self, rows, kind, clusters, level, member)
 
+    @explained
     def contrasts(
         self,
         term: str,
@@ -215,19 +245,32 @@ class Result(Fitted):
         """The difference in the linear predictor between each two levels of a categorical.
 
         If it is in an interaction, they are averaged over the training rows. The report has the
-        columns of a summary, with ``difference`` for ``coef``, or ``ratio`` if exponentiated.
+        columns of a summary, with ``difference`` for ``coef``, or ``ratio`` if exponentiated. A
+        multinomial has a table for each class.
+
+        Parameters
+        ----------
+        term : str
+            The categorical's name.
+        {exponentiate, kind, clusters, level, member}
         """
         return contrasts(self, term, exponentiate, kind, clusters, level, member)
 
+    @explained
     def plot_coefficients(self, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the coefficients with their intervals (none under L1), and return the axes.
 
         A term with many levels is sorted into one band. An arrow marks what is off the scale.
+
+        Parameters
+        ----------
+        {level, ax}
         """
         check_no_batch(self.converged)
         tables = tables_of(self, "model", None, level, self._picker(()))[0]
         return forest.coefficients(self, tables, ax)
 
+    @explained
     def plot_effect(
         self,
         term: str,
@@ -240,8 +283,13 @@ class Result(Fitted):
     ) -> Any:
         """Draw the mean response as one variable is set to each value in turn; return the axes.
 
-        ``term`` names a variable, or a term that reads only one. The mean is averaged over the
-        training rows, or over ``X``, as in `marginal_effects`.
+        A multinomial has the probability of each class. A Cox model has no mean, and refuses.
+
+        Parameters
+        ----------
+        term : str
+            A variable, or a term that reads only one.
+        {averaged X, kind, clusters, level, ax}
         """
         return effect_plot(self, term, sample(self, {"X": X}), kind, clusters, level, ax)
 

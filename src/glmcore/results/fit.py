@@ -33,6 +33,7 @@ from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
 from .base import Result
 from .fitted import Mean, Pick, figure, outcome
+from .glossary import explained
 from .inference import chi_squared, level_doubts
 from .optimum import Optimum
 from .part import Part
@@ -99,6 +100,7 @@ class Fit(Result):
         """The labels of a failure and a success, if ``y`` had other labels than 0 and 1."""
         return self._description.classes
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -116,19 +118,10 @@ class Fit(Result):
 
         Parameters
         ----------
-        X : (..., n, p)
-            An array, or a frame with the columns that the model reads.
-        offset, exposure : (..., n) or str
-            Those of the new rows. If the fit named its own as columns, they are read from ``X``
-            by default. If it had them as values, leaving them out warns: pass ``offset=0``.
-        kind
+        {X, offset}
+        kind : str, default "mean"
             ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
-        unseen
-            What a level that the fit never saw does: ``"raise"``; ``"zero"``, so that its terms
-            add nothing, as at the reference level; or ``"nan"``.
-        missing
-            The same choice for a missing value. By default it follows ``unseen``, except that a
-            missing number is not taken for zero.
+        {exposure, unseen, missing}
         """
         kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
         shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
@@ -142,6 +135,7 @@ class Fit(Result):
         announce([], doubts)
         return predict_chunked(predict, X, kind, **shifts)
 
+    @explained
     def predict_interval(
         self,
         X: Any,
@@ -157,7 +151,12 @@ class Fit(Result):
     ) -> tuple[Array, Array]:
         """The lower and upper ends of a confidence interval for `predict`.
 
-        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
+        Parameters
+        ----------
+        {X, offset}
+        kind : str, default "mean"
+            ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
+        {level, exposure, unseen, missing, errors, clusters}
         """
         kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
@@ -171,6 +170,7 @@ class Fit(Result):
                 return eta - reach, eta + reach
             return self.family.mean_interval(eta, reach)
 
+    @explained
     def deviance_of(
         self,
         X: Any,
@@ -183,21 +183,34 @@ class Fit(Result):
     ) -> Array:
         """The total deviance of new rows, ``(...)``. For the training rows it is `deviance`.
 
-        Whatever the fit read from its frame, the response of a formula included, is by default
-        read from the frame ``X``. ``y`` has the labels that it had in the fit, and the other
-        arguments are as in `predict`.
+        Parameters
+        ----------
+        {X, y, weights, offset, exposure, unseen}
         """
         return deviance_of(self, X, y, weights, offset, exposure, read_gaps(unseen, None))
 
     def fitted_values(self, kind: str = "mean") -> Array:
-        """The ``"mean"`` or the ``"linear"`` predictor of the training rows, with their offset."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "mean"
+            ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
+        """
         kind, (_, (eta, *_)) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
             eta = self._fixed(eta, "a fitted value")
             return eta if kind == "linear" else self.family.link.inverse(eta)
 
     def residuals(self, kind: str = "deviance") -> Array:
-        """The training rows' ``"response"``, ``"pearson"`` or ``"deviance"`` residuals."""
+        """The training rows' residuals, ``(..., n)``, each for one copy of its row.
+
+        Parameters
+        ----------
+        kind : str, default "deviance"
+            ``"response"``, y less its mean; ``"pearson"``, that over its standard deviation at unit
+            dispersion; or ``"deviance"``, the signed root of the row's part of the deviance.
+        """
         kind = choice(kind, "kind", ("response", "pearson", "deviance"))
         xp, (chunk, (eta, *_)) = self._space.xp, self._training("residuals")
         with arithmetic(self._space):
@@ -217,6 +230,7 @@ class Fit(Result):
         with arithmetic(self._space):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
+    @explained
     def debias(
         self, terms: Any, *, kind: str = "model", clusters: Any = None, level: float = 0.95
     ) -> Summary:
@@ -227,15 +241,20 @@ class Fit(Result):
 
         Parameters
         ----------
-        terms
+        terms : str or list of str
             Names of terms or of coefficients, chosen before the fit was seen.
-        kind, clusters
-            As in `std_errors`.
+        {kind, clusters, level}
         """
         return debiased(self, terms, kind, clusters, level, result_of)
 
     def plot_residuals(self, axes: Any = None) -> Any:
-        """Draw three diagnostic panels, and return their axes. Binary residuals are binned."""
+        """Draw three diagnostic panels, and return their axes. Binary residuals are binned.
+
+        Parameters
+        ----------
+        axes : three matplotlib axes, optional
+            Where to draw; by default on a new figure.
+        """
         check_no_batch(self.converged)
         chunk, (eta, *_) = self._training("residuals")
         live, leverage = to_numpy(chunk.prior()) > 0, to_numpy(self.leverage())

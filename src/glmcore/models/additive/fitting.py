@@ -55,17 +55,36 @@ def fit_gam(
         ``"y ~ s(age, df=12) + region"``, whose ``s`` takes the options of `Spline`, and then ``y``
         is the frame.
     y : (n,)
-    family, link, intercept, weights, freq_weights, offset, exposure, success
-        As in `fit`, and so are ``dispersion``, ``tol`` and ``missing``.
-    smooth
+        The response, or the frame of a formula.
+    family : str, Distribution or Family, default "gaussian"
+        Any that `fit` takes, such as ``"binomial"`` or ``"poisson"``, but Cox and the multinomial.
+    smooth : list, optional
         The columns to smooth: positions, names or `Spline` objects. They follow a formula's.
-    smoothing : None, number or one for each smooth
+    smoothing : number or one for each smooth, optional
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
-    l1, l2 : number, (p,) or dict
-        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of
-        its spline, whose basis functions are uncorrelated and have unit variance.
-    max_iter
+    link : str or Link, optional
+        By default identity for the Gaussian, logit for the binomial and log for the rest.
+    l1, l2 : number, (p,) or dict, default 0.0
+        A further lasso and ridge, by column or by term. A smoothed column's value applies to each
+        coefficient of its spline, whose basis functions are uncorrelated and have unit variance.
+    intercept : bool, default True
+        Whether to fit one. It is never penalized.
+    weights : (n,) or str, optional
+        R's prior weights. With a frame, this and the next three may name a column.
+    freq_weights : (n,) or str, optional
+        How many times each row occurs.
+    offset, exposure : (n,) or str, optional
+        ``offset + log(exposure)`` is a known part of the linear predictor.
+    success : label, optional
+        Which of a binomial's two labels the probability is for. By default it is the greater.
+    dispersion : float, optional
+        The dispersion, if it is known. It is then not estimated, and tests use z and not t.
+    tol : float, optional
+        The largest ``optimality`` that counts as converged: by default 1e-8, or 1e-5 in float32.
+    max_iter : int, default 200
         The most Newton steps for one value of the smoothing.
+    missing : str, default "raise"
+        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
 
     Warns
     -----

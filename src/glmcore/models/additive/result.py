@@ -12,6 +12,7 @@ from ...data.findings import announce
 from ...fitting.setup import Setup
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
+from ...results.glossary import explained
 from ...results.inference import critical_value, level_doubts
 from ...results.reports.variables import Reading
 from ...results.storage.records import pickled, stored
@@ -77,6 +78,7 @@ class GAMFit(Fit):
         """A name for each smooth, in the order of `smoothing` and `edf`."""
         return self._columns.smooth_names
 
+    @explained
     def partial_effect(self, column: Any, x: Any = None, level: float = 0.95) -> PartialEffect:
         """What one column adds to the linear predictor: ``(x, effect, lower, upper)``.
 
@@ -84,12 +86,11 @@ class GAMFit(Fit):
 
         Parameters
         ----------
-        column
+        column : int or str
             A position in X, a name in a data frame, or one of `smooth_names`.
-        x : (m,)
+        x : (m,), optional
             Values of that column. For a smooth, the default is 200 between its outer knots.
-        level
-            The band's coverage.
+        {level}
         """
         announce([], level_doubts(level))
         if column in self.smooth_names:
@@ -119,8 +120,16 @@ class GAMFit(Fit):
             reach = float(np.squeeze(multiple)) * xp.sqrt(abs(variance))
             return PartialEffect(x, effect, effect - reach, effect + reach)
 
+    @explained
     def plot_terms(self, level: float = 0.95, axes: Any = None) -> Any:
-        """Draw each smooth with its band and a rug, and return an array with the axes of each."""
+        """Draw each smooth with its band and a rug, and return an array with the axes of each.
+
+        Parameters
+        ----------
+        {level}
+        axes : matplotlib axes for each smooth, optional
+            Where to draw; by default on a new figure.
+        """
         announce([], level_doubts(level))
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
@@ -129,10 +138,18 @@ class GAMFit(Fit):
             curves, labels, to_numpy(self.edf), rugs(self._statistics, columns), axes
         )
 
+    @explained
     def anova(
         self, test: str = "wald", kind: str = "model", clusters: Any = None, *, member: Any = ()
     ) -> Summary:
-        """Wald tests of the linear terms, and the summary's of the smooths, as in mgcv."""
+        """Wald tests of the linear terms, and the summary's of the smooths, as in mgcv.
+
+        Parameters
+        ----------
+        test : str, default "wald"
+            For the linear terms. ``"lr"`` and ``"F"`` need a fit with no smoothing and no penalty.
+        {kind, clusters, member}
+        """
         plain = super().anova(test, kind, clusters, member=member)
         (table,), own = plain.tables, np.array(self._tests).T
         columns = {

@@ -19,6 +19,7 @@ from ...results.base import Result
 from ...results.comparison import NOT_ALIKE
 from ...results.errors.kinds import WHY_NO_ERRORS
 from ...results.fitted import Mean, Pick, figure, outcome
+from ...results.glossary import explained
 from ...results.inference import Inference
 from ...results.optimum import Optimum
 from ...results.part import Evaluated, Part
@@ -100,6 +101,7 @@ class CoxFit(Result):
         """With the number of events as the sample's size, as in R."""
         return self._space.xp.log(self.n_events) * self._n_parameters - 2 * self.log_likelihood
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -109,15 +111,22 @@ class CoxFit(Result):
         unseen: str = "raise",
         missing: str | None = None,
     ) -> Array:
-        """New rows' ``"linear"`` predictor, or its exponential, the ``"risk"``: ``(..., n)``.
+        """Predictions for new rows, ``(..., n)``.
 
-        Neither is centred, so both compare a row with one of zeros in its own stratum. The other
-        arguments are as in `Fit.predict`.
+        They are not centred, so they compare a row with one of zeros in its own stratum.
+
+        Parameters
+        ----------
+        {X, offset}
+        kind : str, default "linear"
+            ``"linear"`` (or ``"lp"``) for the predictor, or ``"risk"`` for its exponential.
+        {unseen, missing}
         """
         kind, (design, eta, _) = _read_kind(kind), self._evaluated(X, offset, unseen, missing)
         with arithmetic(design.space):
             return eta if kind == "linear" else design.space.xp.exp(eta)
 
+    @explained
     def predict_survival(
         self,
         X: Any,
@@ -131,19 +140,18 @@ class CoxFit(Result):
     ) -> Array:
         """Each new row's probability of having no event up to each time, ``(..., n, m)``.
 
-        It is R's ``survfit``, and stays level after a stratum's last event.
+        It is R's ``survfit``, and stays level after a stratum's last event. An unseen stratum is an
+        error, unless ``unseen`` is ``"nan"``.
 
         Parameters
         ----------
-        times : (m,)
+        {X}
+        times : (m,), optional
             By default, `event_times`.
-        strata : (n,) or str
-            A label for each row, one for all, or a column's name. If the fit named its own as
-            columns, they are read from ``X`` by default.
-        kind
+        {strata, offset}
+        kind : str, default "survival"
             ``"survival"``, or ``"cumulative_hazard"`` for minus its logarithm.
-        offset, unseen, missing
-            As in `Fit.predict`. An unseen stratum is an error, unless ``unseen`` is ``"nan"``.
+        {unseen, missing}
         """
         kind = choice(kind, "kind", ("survival", "cumulative_hazard"), cumhaz="cumulative_hazard")
         design, eta, _ = self._evaluated(X, offset, unseen, missing)
@@ -176,6 +184,7 @@ class CoxFit(Result):
         with arithmetic(space):
             return BaselineHazard(np.array(baseline.times), space.asarray(np.exp(logs)), labels)
 
+    @explained
     def concordance(
         self, X: Any = None, y: Any = None, *, weights: Any = None, offset: Any = None
     ) -> Array:
@@ -186,11 +195,11 @@ class CoxFit(Result):
 
         Parameters
         ----------
-        X, y
-            New rows and their `Survival`; by default the training rows. Whatever the fit read from
-            its frame is by default read from the frame ``X``.
-        weights, offset : (n,) or str
-            Those of the new rows.
+        X : (..., n, p), optional
+            New rows, as an array or a frame; by default the training rows.
+        y : Survival, optional
+            Their times and events. After a formula these are by default read from ``X``.
+        {weights, offset}
         """
         if X is None:
             refuse_without_rows(y=y, weights=weights, offset=offset)
@@ -207,16 +216,26 @@ class CoxFit(Result):
         return scalar(space.asarray(concordance(spells, eta, found, space.eps)))
 
     def fitted_values(self, kind: str = "linear") -> Array:
-        """`predict` for the training rows, with their offset."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "linear"
+            ``"linear"`` (or ``"lp"``) for the predictor, or ``"risk"`` for its exponential.
+        """
         kind = _read_kind(kind)
         with arithmetic(self._space):
             eta = self._live.predictor()
             return eta if kind == "linear" else self._space.xp.exp(eta)
 
     def residuals(self, kind: str = "martingale") -> Array:
-        """The training rows' ``"martingale"`` or ``"deviance"`` residuals, without their weights.
+        """The training rows' residuals, without their weights. A row of weight zero has NaN.
 
-        The first is a row's events less those expected. A row of weight zero has NaN.
+        Parameters
+        ----------
+        kind : str, default "martingale"
+            ``"martingale"``, a row's events less those expected; or ``"deviance"``, the same
+            made more nearly symmetric.
         """
         kind, xp = choice(kind, "kind", ("martingale", "deviance")), self._space.xp
         with arithmetic(self._space):
@@ -227,10 +246,16 @@ class CoxFit(Result):
             square = -2 * (gap + xp.where(given.y > 0, xp.log(expected), 0.0))
             return xp.sign(gap) * xp.sqrt(xp.maximum(square, 0.0))
 
+    @explained
     def plot_survival(
         self, X: Any, *, strata: Any = None, offset: Any = None, ax: Any = None
     ) -> Any:
-        """Draw the survival curve of each row of ``X`` to its last event time; return the axes."""
+        """Draw the survival curve of each row of ``X`` to its last event time; return the axes.
+
+        Parameters
+        ----------
+        {X, strata, offset, ax}
+        """
         drawing.check_no_batch(self.converged)
         baseline, times = self._statistics.baseline, self.event_times
         curves = to_numpy(self.predict_survival(X, strata=strata, offset=offset))

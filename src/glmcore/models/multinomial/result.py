@@ -23,6 +23,7 @@ from ...operators.base import GRAM_LIMIT
 from ...operators.shared import by_predictor, with_axes
 from ...results.base import Result
 from ...results.fitted import Mean, Pick, figure, outcome
+from ...results.glossary import explained
 from ...results.inference import Inference, level_doubts
 from ...results.part import Part
 from ...results.references import left_out
@@ -102,6 +103,7 @@ class MultinomialFit(Result):
         """Such as ``"b: age"``: class by class, with the intercept first, as in `std_errors`."""
         return tuple(name for part in self._parts for name in part._predictor.parameter_names)
 
+    @explained
     def predict(
         self, X: Any, kind: str = "mean", *, unseen: str = "raise", missing: str | None = None
     ) -> Array:
@@ -109,11 +111,11 @@ class MultinomialFit(Result):
 
         Parameters
         ----------
-        X, unseen, missing
-            As in `Fit.predict`.
-        kind
+        {X}
+        kind : str, default "mean"
             ``"mean"`` (or ``"probability"``) for each class's probability, or ``"linear"`` for its
             predictor, both ``(..., n, K)``; or ``"class"`` for the likeliest label, ``(..., n)``.
+        {unseen, missing}
         """
         kind, model = read_kind(kind, "class"), self._classifier(unseen, missing)
         if not is_dask(X):
@@ -121,6 +123,7 @@ class MultinomialFit(Result):
         refuse_gradient(self.coef, "this fit")
         return model.predict_chunked(kind, X)
 
+    @explained
     def predict_interval(
         self,
         X: Any,
@@ -134,8 +137,13 @@ class MultinomialFit(Result):
     ) -> tuple[Array, Array]:
         """The lower and upper ends of a confidence interval for each entry of `predict`.
 
-        That of a probability is symmetric in its log odds. ``errors`` is the ``kind`` of
-        `std_errors`, and ``clusters`` labels the training rows.
+        Parameters
+        ----------
+        {X}
+        kind : str, default "mean"
+            ``"mean"`` (or ``"probability"``), whose interval is symmetric in the log odds; or
+            ``"linear"`` for the predictors.
+        {level, unseen, missing, errors, clusters}
         """
         kind = read_kind(kind)
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
@@ -155,22 +163,44 @@ class MultinomialFit(Result):
                 return self.family.mean_interval(middle, reach)
             return middle - reach, middle + reach
 
+    @explained
     def deviance_of(
         self, X: Any, y: Any = None, *, weights: Any = None, unseen: str = "raise"
     ) -> Array:
-        """The total deviance of new rows, ``(...)``, as in `Fit.deviance_of`."""
+        """The total deviance of new rows, ``(...)``. For the training rows it is `deviance`.
+
+        Parameters
+        ----------
+        {X}
+        y : (..., n), (n, K) or str, optional
+            The labels of the rows of ``X``, or their counts of each class. After a formula they are
+            by default read from ``X``.
+        {weights, unseen}
+        """
         return deviance_of(self._classifier(unseen, None), self._description, X, y, weights)
 
     def fitted_values(self, kind: str = "mean") -> Array:
-        """`predict` for the training rows."""
+        """`predict` for the training rows.
+
+        Parameters
+        ----------
+        kind : str, default "mean"
+            ``"mean"`` (or ``"probability"``) for each class's probability, or ``"linear"`` for its
+            predictor, both ``(..., n, K)``; or ``"class"`` for the likeliest label, ``(..., n)``.
+        """
         kind, (_, etas) = read_kind(kind, "class"), self._training("fitted values")
         with arithmetic(self._space):
             return value_of(kind, self._loss.whole(etas), self.classes)
 
     def residuals(self, kind: str = "response") -> Array:
-        """The training rows' ``"response"`` or ``"pearson"`` residuals, ``(..., n, K)``.
+        """The training rows' residuals, each for one copy of its row.
 
-        Or ``"deviance"``, the root of each row's part of the deviance, ``(..., n)``.
+        Parameters
+        ----------
+        kind : str, default "response"
+            ``"response"``, each class's share less its probability, or ``"pearson"``, that over the
+            probability's root, both ``(..., n, K)``; or ``"deviance"``, the root of each row's part
+            of the deviance, ``(..., n)``.
         """
         kind, xp = choice(kind, "kind", ("response", "pearson", "deviance")), self._space.xp
         chunk, etas = self._training("residuals")
@@ -183,6 +213,7 @@ class MultinomialFit(Result):
                 gap = xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.each().weigh(1 / p)))
             return xp.moveaxis(gap, 0, -1)
 
+    @explained
     def marginal_effects(  # type: ignore[override]
         self,
         X: Any = None,
@@ -193,7 +224,12 @@ class MultinomialFit(Result):
         weights: Any = None,
         member: Any = (),
     ) -> Summary:
-        """As `Fit.marginal_effects`, with a table for the probability of each class."""
+        """As `Fit.marginal_effects`, with a table for the probability of each class.
+
+        Parameters
+        ----------
+        {averaged X, kind, clusters, level, weights, member}
+        """
         rows = sample(self, {"X": X}, weights)
         return marginal_effects(self, rows, kind, clusters, level, member)
 

@@ -68,26 +68,39 @@ def fit_zero_inflated(
         Or a formula such as ``"y ~ age + region | age"``, with the inflation's terms after the
         bar, and then ``y`` is the frame.
     y : (..., n)
-    Z : (..., n, q)
+        The counts, or the frame of a formula.
+    Z : (..., n, q), optional
         The inflation's design. By default it has only an intercept.
-    family
+    family : str or NegativeBinomial, default "poisson"
         ``"poisson"``, ``"negative_binomial"``, or a `NegativeBinomial` with a kind or a shape.
-    l1, l2, intercept
-        As in `fit`, for the count.
-    l1_inflation, l2_inflation, intercept_inflation
-        The same for the inflation.
-    link_inflation
+        After a formula it may come third, in the place of ``Z``.
+    l1, l1_inflation : number, (..., p) or dict, default 0.0
+        The lasso penalty of the count, and of the inflation. A dictionary gives it by term.
+    l2, l2_inflation : number, (..., p), (..., p, p) or dict, default 0.0
+        The ridge penalty of each, or a positive semidefinite matrix.
+    link_inflation : str or Link, default "logit"
         ``"logit"`` or ``"probit"``.
-    weights, freq_weights : (..., n)
+    intercept, intercept_inflation : bool, default True
+        Whether each part has one. It is never penalized.
+    weights, freq_weights : (..., n) or str, optional
         How many times each row's likelihood counts. Only the second adds to the number of rows.
-    offset, exposure : (..., n)
+        With a frame, these and the next two may name a column.
+    offset, exposure : (..., n) or str, optional
         ``offset + log(exposure)`` is a known part of the count's log mean.
-    start
-        An earlier zero-inflated fit. It is used if it is better than the default start.
-    standardize, tol, max_iter, missing
-        As in `fit`.
-    callback
-        As in `fit`. It is shown the count's ``coef`` and ``intercept``.
+    standardize : bool, default False
+        Penalize the coefficients that columns of unit standard deviation would have. The results
+        stay on the original scale.
+    start : ZeroInflatedFit, optional
+        An earlier fit. It is used if it is better than the default start.
+    tol : float, optional
+        The largest ``optimality`` that counts as converged: by default 1e-8, or 1e-5 in float32.
+    max_iter : int, default 200
+        The most Newton steps.
+    callback : function, optional
+        Called after each step with a named tuple of ``iteration``, the count's ``coef`` and
+        ``intercept``, ``objective`` (up to a constant) and ``optimality``.
+    missing : str, default "raise"
+        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
 
     Warns
     -----

@@ -15,6 +15,7 @@ from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
 from ...results.base import Result
 from ...results.fitted import Mean, outcome
+from ...results.glossary import explained
 from ...results.inference import level_doubts
 from ...results.optimum import Optimum
 from ...results.part import Part
@@ -85,6 +86,7 @@ class ZeroInflatedFit(Result):
         """The count's coefficients and then the inflation's, ``(..., p + q)``."""
         return side_by_side(self._coefs)
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -101,15 +103,14 @@ class ZeroInflatedFit(Result):
 
         Parameters
         ----------
-        X, Z
-            As in the fit. After a formula, ``X`` is a frame with the columns of both parts.
-        kind
+        {X, Z, offset}
+        kind : str, default "mean"
             ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part;
             ``"excess_zero"``, the probability of an excess zero; each ``(..., n)``. Or
             ``"probability"``, that of each of ``counts``, ``(..., n, m)``.
-        counts : (m,)
-        offset, exposure, unseen, missing
-            As in `Fit.predict`.
+        counts : (m,), optional
+            For ``"probability"`` alone, such as ``range(10)``.
+        {exposure, unseen, missing}
         """
         kind = _read_kind(kind, "probability")
         if (kind == "probability") == (counts is None):
@@ -121,6 +122,7 @@ class ZeroInflatedFit(Result):
         announce([], doubts)
         return mixture.predict_chunked(kind, counts, gaps, X, Z, **shifts)
 
+    @explained
     def predict_interval(
         self,
         X: Any,
@@ -138,7 +140,14 @@ class ZeroInflatedFit(Result):
         """The lower and upper ends of a confidence interval for `predict`.
 
         It is symmetric in the logarithm of a mean, and in the predictor of ``"excess_zero"``.
-        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
+
+        Parameters
+        ----------
+        {X, Z, offset}
+        kind : str, default "mean"
+            ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part; or
+            ``"excess_zero"``, the probability of an excess zero.
+        {level, exposure, unseen, missing, errors, clusters}
         """
         kind, link = _read_kind(kind), self.link_inflation
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
@@ -158,6 +167,7 @@ class ZeroInflatedFit(Result):
             value = value_of(self.link_inflation, kind, *etas)
             return value * xp.exp(-reach), value * xp.exp(reach)
 
+    @explained
     def marginal_effects(
         self,
         X: Any = None,
@@ -171,18 +181,36 @@ class ZeroInflatedFit(Result):
         exposure: Any = None,
         member: Any = (),
     ) -> Summary:
-        """As `Fit.marginal_effects`. A frame's variable acts through both parts at once."""
+        """As `Fit.marginal_effects`. A frame's variable acts through both parts at once.
+
+        Parameters
+        ----------
+        {averaged X, Z, kind, clusters, level, weights, offset, exposure, member}
+        """
         rows = sample(self, {"X": X, "Z": Z}, weights, offset, exposure)
         return marginal_effects(self, rows, kind, clusters, level, member)
 
     def fitted_values(self, kind: str = "mean") -> Array:
-        """The ``"mean"``, ``"count_mean"`` or ``"excess_zero"`` of the training rows."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "mean"
+            ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part; or
+            ``"excess_zero"``, the probability of an excess zero.
+        """
         kind, (_, etas) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
             return value_of(self.link_inflation, kind, *etas[:2])
 
     def residuals(self, kind: str = "pearson") -> Array:
-        """The training rows' ``"response"`` or ``"pearson"`` residuals."""
+        """The training rows' residuals, ``(..., n)``, each for one copy of its row.
+
+        Parameters
+        ----------
+        kind : str, default "pearson"
+            ``"response"``, y less its mean; or ``"pearson"``, that over its standard deviation.
+        """
         kind, xp = choice(kind, "kind", ("response", "pearson")), self._space.xp
         chunk, (t, z, *_) = self._training("residuals")
         with arithmetic(self._space):

@@ -26,6 +26,11 @@ class Saveable(Settled):
         """Write this result as JSON, without its training rows, for `glmcore.load`.
 
         The file appears whole or not at all, and an existing one is untouched if saving fails.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, in a folder that exists.
         """
         result = _encode(self)
         document = {"format": "glmcore", "version": VERSION, "sha256": _digest(result)}
@@ -50,9 +55,9 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
 
     Parameters
     ----------
-    path
+    path : str or path
         The file.
-    like
+    like : array, optional
         An array whose library, device and dtype the result should have. The default is NumPy in
         the saved dtype. Either way, a prediction follows the ``X`` that it is given.
 

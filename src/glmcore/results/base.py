@@ -3,7 +3,6 @@
 A model's own result adds its estimates as `_parts`, its predictions, and a way to solve again.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,13 +12,13 @@ from ..backend import Array, arithmetic, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
 from ..data.findings import announce
-from ..data.options import SELECTING
-from .comparison import NOT_ALIKE, NOT_NESTED, why_incomparable
+from .comparison import likelihood_ratio_test
 from .fitted import Fitted
-from .inference import Inference, Test, chi_squared, level_doubts
+from .glossary import explained
+from .inference import Inference, Test, level_doubts
 from .plots import forest
+from .plots.drawing import check_no_batch
 from .plots.effect_plot import effect_plot
-from .references import left_out
 from .reports.anova import anova
 from .reports.contrasts import contrasts
 from .reports.effects import marginal_effects
@@ -36,35 +35,41 @@ class Result(Fitted):
 
     # Inference.
 
+    @explained
     def covariance(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """The covariance matrix of the parameters; see `std_errors`."""
-        return self._fixed(self._inference_of(terms, kind, clusters).matrix(), "covariance")
-
-    def std_errors(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """One for each of `parameter_names`. NaN for a dropped column or an active bound.
+        """The covariance matrix of the parameters, in the order of `parameter_names`.
 
         Parameters
         ----------
-        kind
-            ``"model"``, from the information; ``"hc0"`` to ``"hc3"``, robust to a wrong variance;
-            ``"cluster"``, robust to dependence within clusters; or ``"jackknife"``, the same with
-            a correction for few clusters. Under an L2 penalty, ``"model"`` is the posterior spread
-            when the penalty is read as a prior.
-        clusters : (n,) or str, or several
-            A label for each training row, or the name of a column of the training frame. For
-            two-way clusters, a list of two of those, an ``(n, 2)`` array or a frame of two columns.
-        terms : str or list of str
-            Only these terms or coefficients, in this order. A fit of more than 4,096 parameters
-            needs it, and then forms no matrix of them all.
+        {kind, clusters, terms}
+        """
+        return self._fixed(self._inference_of(terms, kind, clusters).matrix(), "covariance")
+
+    @explained
+    def std_errors(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
+        """One for each of `parameter_names`. NaN for a dropped column or an active bound.
+
+        Under an L2 penalty, the model's are the posterior spread when it is read as a prior.
+
+        Parameters
+        ----------
+        {kind, clusters, terms}
         """
         return self._fixed(
             self._inference_of(terms, kind, clusters).std_errors(), "a standard error"
         )
 
+    @explained
     def p_values(self, kind: str = "model", clusters: Any = None, *, terms: Any = None) -> Array:
-        """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z."""
+        """Two-sided Wald p-values: from t if the dispersion is estimated, and else from z.
+
+        Parameters
+        ----------
+        {kind, clusters, terms}
+        """
         return self._fixed(self._inference_of(terms, kind, clusters).p_values(), "a p-value")
 
+    @explained
     def conf_int(
         self,
         level: float = 0.95,
@@ -76,8 +81,9 @@ class Result(Fitted):
     ) -> Array:
         """Intervals for `parameter_names`, with the two ends along a last axis.
 
-        ``method`` is ``"wald"``, or ``"profile"`` for the values that a likelihood-ratio test would
-        not reject. Those take a few refits for each end, and under separation may be infinite.
+        Parameters
+        ----------
+        {level, kind, clusters, method, terms}
         """
         if self._profiles(method, kind, clusters):
             announce([], level_doubts(level))
@@ -92,17 +98,29 @@ class Result(Fitted):
             reach = inference.reach(self._fixed(inference.std_errors(), "a standard error"), level)
             return self._space.xp.stack([estimates - reach, estimates + reach], axis=-1)
 
+    @explained
     def wald_test(
         self, constraints: Any, values: Any = 0.0, kind: str = "model", clusters: Any = None
     ) -> Test:
         """Test ``constraints @ parameters = values``, or that named terms or coefficients are zero.
 
         Returns ``(statistic, df, p_value)``, from the chi-squared distribution.
+
+        Parameters
+        ----------
+        constraints : (q, k), str or list of str
+            A row for each constraint, with a column for each of `parameter_names`; or names of
+            terms or coefficients. A multinomial's ``"age"`` is for all classes, and ``"b: age"``
+            for one.
+        values : float or (q,), default 0.0
+            What the constraints come to under the hypothesis.
+        {kind, clusters}
         """
         size = self._estimates.shape[-1]
         names = [constraints] if isinstance(constraints, str) else constraints
         if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
             chosen = [at for name in names for at in self._positions(name, "constraints")]
+            chosen = chosen if np.iterable(values) else self._tested(chosen)
             constraints = np.array(chosen)[:, None] == np.arange(size)
         rows = numbers_in(self._space, constraints, "constraints")
         rows = rows[None, :] if rows.ndim == 1 else rows
@@ -118,68 +136,32 @@ class Result(Fitted):
         """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``.
 
         It is R's ``anova(reduced, full, test="LRT")``, and with an estimated shape MASS's.
+
+        Parameters
+        ----------
+        reduced : fit
+            Of the same family to the same rows, with fewer coefficients. Neither may be penalized.
         """
-        if not isinstance(reduced, Result):
-            raise TypeError(f"reduced is a {type(reduced).__name__}, but must be a fit")
-        xp, fits = self._space.xp, (self, reduced)
-        if any(fit._statistics.has_l1 or fit._statistics.has_l2 for fit in fits):
-            raise ValueError("a likelihood-ratio test needs two unpenalized fits; see Fit.refit")
-        if any(fit._description.firth for fit in fits):
-            raise ValueError(
-                "each Firth fit has a penalty of its own; use anova(), which keeps one"
-            )
-        models = self._description, reduced._description
-        if self._law != reduced._law and all(model.fitted_power for model in models):
-            raise ValueError(
-                "each fit has estimated its own Tweedie power, so their deviances do not compare; "
-                "fit the reduced model with family=full.family, or use anova()"
-            )
-        if self._law != reduced._law or not bool(xp.all(self.n_obs == reduced.n_obs)):
-            raise ValueError(NOT_ALIKE)
-        if not bool(xp.all((df := reduced.df_residual - self.df_residual) > 0)):
-            raise ValueError(
-                "the reduced model must have fewer coefficients; call larger.lr_test(smaller)"
-            )
-        live = [
-            f._statistics.optimum if isinstance(f._statistics, Statistics) else None for f in fits
-        ]
-        reason = why_incomparable(live[0], live[1], models)
-        statistic, size = self._likelihood_ratio(reduced)
-        worse = bool(xp.any(statistic < -math.sqrt(self._space.eps) * (1 + size)))
-        if worse and reason in (None, NOT_NESTED):
-            raise ValueError(
-                "the reduced model fits better than the full one, so they are not nested"
-            )
-        doubts = [f"this test means nothing: {reason}"] if reason else []
-        if models[0].dispersion != models[1].dispersion:
-            doubts.append(
-                f"the full fit has dispersion={models[0].dispersion} and the reduced one "
-                f"dispersion={models[1].dispersion}. The test uses the first; give both the same"
-            )
-        announce([], doubts)
-        return chi_squared(statistic, df)
+        return likelihood_ratio_test(self, reduced)
 
     def refit(self) -> Self:
         """The unpenalized fit on the columns whose coefficients are nonzero; the rest stay zero.
 
         Its standard errors treat those columns as given. They are too hopeful, because the same
-        data chose them. An additive model keeps its smoothing and its ``l2``. A categorical that
-        was kept as a group is measured from its reference level again.
+        data chose them. An additive model keeps its smoothing and its ``l2``, and a multinomial
+        the columns that any class uses. A categorical or an interaction that was kept as a group
+        is measured from its reference levels again.
         """
         refuse_gradient(self._parts[0].coef, "the fit to refit")
-        optimum = self._statistics.optimum
         with arithmetic(self._space):
-            optimum.check_unchanged()
-            penalty = self._unpenalized().pin(left_out(optimum))
-            gone = (*SELECTING, *["l2"] * (penalty.l2 is None))
-            model = self._description.without_penalties(gone)
-            data = replace(optimum.setup.data, description=model)
-            fit = self._solved(replace(optimum.setup, data=data, penalty=penalty, dropped=None))
+            self._statistics.optimum.check_unchanged()
+            fit = self._solved(self._for_refit())
         caution = ("the same data chose these columns, so the p-values are too small",)
         return replace(fit, notes=fit.notes + caution * self._statistics.has_l1)
 
     # Reports.
 
+    @explained
     def summary(
         self,
         kind: str = "model",
@@ -191,15 +173,21 @@ class Result(Fitted):
         method: str = "wald",
         terms: Any = None,
     ) -> Summary:
-        """A report to print or convert to a frame. ``member`` picks one fit of a batch.
+        """A report to print or convert to a frame: the goodness of fit, and the coefficients.
 
-        ``kind`` and ``clusters`` are as in `std_errors`, and ``level`` and ``method`` as in
-        `conf_int`. ``exponentiate`` gives odds, rate or hazard ratios, with the base levels at 1.
-        ``terms`` names the rows to show; for a wide fit they are by default the small terms.
+        An additive model has a table of its smooths too, each with a test of being zero.
+
+        Parameters
+        ----------
+        {kind, clusters, level, member, exponentiate, method}
+        terms : str or list of str, optional
+            The terms or coefficients to show. By default all, or a wide fit's small terms.
         """
-        profiled = self._profiles(method, kind, clusters)
-        return overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
+        profiled, kind = self._profiles(method, kind, clusters), self._kind(kind, clusters)
+        plain = overview(self, kind, clusters, level, member, exponentiate, profiled, terms)
+        return self._extended(plain, kind)
 
+    @explained
     def anova(
         self, test: str = "lr", kind: str = "model", clusters: Any = None, *, member: Any = ()
     ) -> Summary:
@@ -209,14 +197,15 @@ class Result(Fitted):
 
         Parameters
         ----------
-        test
+        test : str, default "lr"
             ``"lr"``, the likelihood ratio; ``"F"``, the same over Pearson's dispersion and its
-            degrees of freedom; or ``"wald"``, which needs no refits and no training rows.
-        kind, clusters
-            As in `std_errors`, for ``"wald"``.
+            degrees of freedom; or ``"wald"``, which needs no refits and no training rows, and is
+            the only one that takes another ``kind``.
+        {kind, clusters, member}
         """
         return anova(self, test, kind, clusters, member)
 
+    @explained
     def marginal_effects(
         self,
         X: Any = None,
@@ -233,18 +222,16 @@ class Result(Fitted):
 
         A number has its slope, through all terms that read it. A categorical or a boolean has the
         difference between each level and the reference. The report has the columns of a summary,
-        with ``effect`` for ``coef``.
+        with ``effect`` for ``coef``. A Cox model has no mean, and refuses.
 
         Parameters
         ----------
-        X, weights, offset, exposure
-            The rows to average over: by default the training rows, with their own.
-        kind, clusters
-            As in `std_errors`.
+        {averaged X, kind, clusters, level, weights, offset, exposure, member}
         """
         rows = sample(self, {"X": X}, weights, offset, exposure)
         return marginal_effects(self, rows, kind, clusters, level, member)
 
+    @explained
     def contrasts(
         self,
         term: str,
@@ -258,18 +245,32 @@ class Result(Fitted):
         """The difference in the linear predictor between each two levels of a categorical.
 
         If it is in an interaction, they are averaged over the training rows. The report has the
-        columns of a summary, with ``difference`` for ``coef``, or ``ratio`` if exponentiated.
+        columns of a summary, with ``difference`` for ``coef``, or ``ratio`` if exponentiated. A
+        multinomial has a table for each class.
+
+        Parameters
+        ----------
+        term : str
+            The categorical's name.
+        {exponentiate, kind, clusters, level, member}
         """
         return contrasts(self, term, exponentiate, kind, clusters, level, member)
 
+    @explained
     def plot_coefficients(self, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the coefficients with their intervals (none under L1), and return the axes.
 
         A term with many levels is sorted into one band. An arrow marks what is off the scale.
+
+        Parameters
+        ----------
+        {level, ax}
         """
+        check_no_batch(self.converged)
         tables = tables_of(self, "model", None, level, self._picker(()))[0]
         return forest.coefficients(self, tables, ax)
 
+    @explained
     def plot_effect(
         self,
         term: str,
@@ -282,8 +283,13 @@ class Result(Fitted):
     ) -> Any:
         """Draw the mean response as one variable is set to each value in turn; return the axes.
 
-        ``term`` names a variable, or a term that reads only one. The mean is averaged over the
-        training rows, or over ``X``, as in `marginal_effects`.
+        A multinomial has the probability of each class. A Cox model has no mean, and refuses.
+
+        Parameters
+        ----------
+        term : str
+            A variable, or a term that reads only one.
+        {averaged X, kind, clusters, level, ax}
         """
         return effect_plot(self, term, sample(self, {"X": X}), kind, clusters, level, ax)
 

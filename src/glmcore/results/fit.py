@@ -10,7 +10,7 @@ from array_api_compat import is_array_api_obj
 
 from ..backend import Array, arithmetic, is_dask, to_numpy
 from ..backend.autodiff import refuse_gradient
-from ..backend.tracing import is_staged, register_pytrees
+from ..backend.tracing import is_staged
 from ..data.checks import choice
 from ..data.dataset import Data
 from ..data.description import Description, estimates_power
@@ -32,11 +32,13 @@ from ..solvers.penalty import Penalty
 from ..solvers.stopping import Solution
 from ..tables.factors import Gaps
 from .base import Result
-from .fitted import Mean, Pick, figure
+from .fitted import Mean, Pick, figure, outcome
+from .glossary import explained
 from .inference import chi_squared, level_doubts
 from .optimum import Optimum
 from .part import Part
 from .plots import residual_plot
+from .plots.drawing import check_no_batch
 from .reports.averages import mean_of
 from .reports.debias import debiased
 from .reports.held_out import deviance_of
@@ -46,6 +48,9 @@ from .spans import Direction, aliased_directions
 from .statistics import Statistics
 from .storage.records import stored
 from .summary import Summary
+
+OVERDISPERSED = 1.5  # Pearson's dispersion at which the true errors are over a fifth larger
+BY_CHANCE = 1e-3  # the most often that a right model may be told so
 
 
 @stored("fit")
@@ -80,28 +85,22 @@ class Fit(Result):
     null_deviance = figure("null_deviance", "The deviance with only the intercept and offset.")
     dispersion = figure("dispersion", "Pearson's estimate, unless it is given or fixed at 1.")
 
-    def __post_init__(self) -> None:
-        register_pytrees()  # JAX may have been imported after glmcore
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         if not is_array_api_obj(self.coef) or is_staged(self.coef, self.converged):
             return f"<Fit: {self.family}, coef {self.coef!r}>"
-        xp, batch = self._space.xp, tuple(self.coef.shape[:-1])
-        good, p = int(xp.count_nonzero(self.converged)), self.coef.shape[-1]
-        if batch:
-            return f"<Fit: {self.family}, batch {batch}, {p} coefficients, {good} converged>"
-        state = "converged" if good else "NOT converged"
-        return f"<Fit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
+        return self._repr(self.family, [(self.coef, self.coef.shape[-1])])
+
+    @property
+    def shape(self) -> Array | None:
+        """The negative binomial's shape; None for other families."""
+        return self._shape
 
     @property
     def classes(self) -> tuple[Any, Any] | None:
         """The labels of a failure and a success, if ``y`` had other labels than 0 and 1."""
         return self._description.classes
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -119,19 +118,10 @@ class Fit(Result):
 
         Parameters
         ----------
-        X : (..., n, p)
-            An array, or a frame with the columns that the model reads.
-        offset, exposure : (..., n) or str
-            Those of the new rows. If the fit named its own as columns, they are read from ``X``
-            by default. If it had them as values, leaving them out warns: pass ``offset=0``.
-        kind
+        {X, offset}
+        kind : str, default "mean"
             ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
-        unseen
-            What a level that the fit never saw does: ``"raise"``; ``"zero"``, so that its terms
-            add nothing, as at the reference level; or ``"nan"``.
-        missing
-            The same choice for a missing value. By default it follows ``unseen``, except that a
-            missing number is not taken for zero.
+        {exposure, unseen, missing}
         """
         kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
         shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
@@ -145,6 +135,7 @@ class Fit(Result):
         announce([], doubts)
         return predict_chunked(predict, X, kind, **shifts)
 
+    @explained
     def predict_interval(
         self,
         X: Any,
@@ -160,7 +151,12 @@ class Fit(Result):
     ) -> tuple[Array, Array]:
         """The lower and upper ends of a confidence interval for `predict`.
 
-        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
+        Parameters
+        ----------
+        {X, offset}
+        kind : str, default "mean"
+            ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
+        {level, exposure, unseen, missing, errors, clusters}
         """
         kind, gaps = _read_kind(kind), read_gaps(unseen, missing)
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
@@ -174,6 +170,7 @@ class Fit(Result):
                 return eta - reach, eta + reach
             return self.family.mean_interval(eta, reach)
 
+    @explained
     def deviance_of(
         self,
         X: Any,
@@ -186,21 +183,34 @@ class Fit(Result):
     ) -> Array:
         """The total deviance of new rows, ``(...)``. For the training rows it is `deviance`.
 
-        Whatever the fit read from its frame, the response of a formula included, is by default
-        read from the frame ``X``. ``y`` has the labels that it had in the fit, and the other
-        arguments are as in `predict`.
+        Parameters
+        ----------
+        {X, y, weights, offset, exposure, unseen}
         """
         return deviance_of(self, X, y, weights, offset, exposure, read_gaps(unseen, None))
 
     def fitted_values(self, kind: str = "mean") -> Array:
-        """The ``"mean"`` or the ``"linear"`` predictor of the training rows, with their offset."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "mean"
+            ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
+        """
         kind, (_, (eta, *_)) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
             eta = self._fixed(eta, "a fitted value")
             return eta if kind == "linear" else self.family.link.inverse(eta)
 
     def residuals(self, kind: str = "deviance") -> Array:
-        """The training rows' ``"response"``, ``"pearson"`` or ``"deviance"`` residuals."""
+        """The training rows' residuals, ``(..., n)``, each for one copy of its row.
+
+        Parameters
+        ----------
+        kind : str, default "deviance"
+            ``"response"``, y less its mean; ``"pearson"``, that over its standard deviation at unit
+            dispersion; or ``"deviance"``, the signed root of the row's part of the deviance.
+        """
         kind = choice(kind, "kind", ("response", "pearson", "deviance"))
         xp, (chunk, (eta, *_)) = self._space.xp, self._training("residuals")
         with arithmetic(self._space):
@@ -220,6 +230,7 @@ class Fit(Result):
         with arithmetic(self._space):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
+    @explained
     def debias(
         self, terms: Any, *, kind: str = "model", clusters: Any = None, level: float = 0.95
     ) -> Summary:
@@ -230,17 +241,21 @@ class Fit(Result):
 
         Parameters
         ----------
-        terms
+        terms : str or list of str
             Names of terms or of coefficients, chosen before the fit was seen.
-        kind, clusters
-            As in `std_errors`.
+        {kind, clusters, level}
         """
         return debiased(self, terms, kind, clusters, level, result_of)
 
     def plot_residuals(self, axes: Any = None) -> Any:
-        """Draw three diagnostic panels, and return their axes. Binary residuals are binned."""
-        if self.coef.ndim > 1:
-            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        """Draw three diagnostic panels, and return their axes. Binary residuals are binned.
+
+        Parameters
+        ----------
+        axes : three matplotlib axes, optional
+            Where to draw; by default on a new figure.
+        """
+        check_no_batch(self.converged)
         chunk, (eta, *_) = self._training("residuals")
         live, leverage = to_numpy(chunk.prior()) > 0, to_numpy(self.leverage())
         with np.errstate(all="ignore"):
@@ -287,7 +302,7 @@ class Fit(Result):
     def _hints(self, pick: Pick) -> list[str]:
         """Of overdispersion that is both large and beyond chance."""
         ratio, df = pick(self._statistics.overdispersion + 0 * self.n_obs), pick(self.df_residual)
-        if not (ratio > 1.5 and chi_squared(ratio * df, df).p_value < 1e-3):
+        if not (ratio > OVERDISPERSED and chi_squared(ratio * df, df).p_value < BY_CHANCE):
             return []
         name = self.family.distribution.name
         return [
@@ -364,20 +379,15 @@ def result_of(
     description: Description | None = None,
 ) -> Fit:
     """The `Fit` for a solution. A path gives each one's penalty, on demand, and description."""
-    data, point = setup.data, solution.point
+    point = solution.point
     refuse_gradient(point.theta, "something inside the family")
-    family = with_fitted_shape(data.description.family, setup, point.theta)
+    family = with_fitted_shape(setup.data.description.family, setup, point.theta)
     coef, intercept = setup.layouts[0].split(point.theta)
-    converged, n_iter, optimality = solution.verdict()
-    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
+    optimum = Optimum.at(setup, point, penalty)
     return Fit(
         coef=coef + 0.0,  # its own array, with no negative zeros
         intercept=intercept,
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
-        notes=(*data.notes, *data.doubts, *notes),
-        _description=description or data.description,
         _statistics=Statistics(optimum, family, aliased_directions(setup)),
+        **outcome(setup, solution, notes, description),
     )

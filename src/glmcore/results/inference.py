@@ -14,6 +14,8 @@ from ..operators.base import Operator
 from .errors.covariance import Covariance
 from .storage.records import pickled
 
+SINGULAR = 100  # an eigenvalue of a correlation matrix within this many roundings of zero is zero
+
 
 @pickled("test")
 class Test(NamedTuple):
@@ -36,8 +38,14 @@ def two_sided(statistic: np.ndarray, df: Any) -> np.ndarray:
     return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
 
 
+def _check_level(level: Any) -> None:
+    if not (hasattr(level, "__float__") and 0 < level < 1):
+        raise ValueError(f"level is {level!r}, but must be between 0 and 1, such as 0.95")
+
+
 def level_doubts(level: float) -> list[str]:
     """statsmodels' ``conf_int`` takes the share that an interval misses, in the same place."""
+    _check_level(level)
     doubt = (
         f"level is {level}, so the interval covers that share and no more; for alpha={level} pass "
         f"level={1 - level:g}. Any level but 0.001, 0.01, 0.05 and 0.1 is taken as meant"
@@ -47,8 +55,7 @@ def level_doubts(level: float) -> list[str]:
 
 def critical_value(level: float, df: Any) -> Any:
     """The multiple of a standard error that a two-sided interval spans on each side."""
-    if not 0 < level < 1:
-        raise ValueError(f"level is {level}, but must be between 0 and 1, such as 0.95")
+    _check_level(level)
     return special.ndtri(0.5 + level / 2) if df is None else special.stdtrit(df, 0.5 + level / 2)
 
 
@@ -122,7 +129,7 @@ class Inference:
             gap, middle = self.covariance.restated(rows, found - values)
             roots = xp.sqrt(diagonal(middle))
             scaled = middle / roots[..., None] / roots[..., None, :]
-            if not bool(xp.all(xp.linalg.eigvalsh(scaled) > 100 * space.eps)):
+            if not bool(xp.all(xp.linalg.eigvalsh(scaled) > SINGULAR * space.eps)):
                 raise ValueError(
                     "the constraints' covariance is singular or indefinite, as when there are no "
                     "more clusters than constraints; test fewer of them"

@@ -10,18 +10,13 @@ import numpy as np
 from ...backend import Space, arithmetic, is_dask, settled
 from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
 from ...data.door import read
-from ...data.findings import ConvergenceWarning, SeparationWarning, announce
+from ...data.findings import announce
 from ...data.options import Options, by_term
 from ...families import as_family
-from ...fitting.focus import refocus
-from ...fitting.start import better_start
-from ...fitting.steps import MAX_ITER, begin, diagnose_glm, read_control, set_up_glm
-from ...fitting.ties import untie
-from ...solvers.curvature import Curvature
-from ...solvers.working_set import solve
+from ...fitting.steps import MAX_ITER, read_control, set_up_glm
 from .design import AdditiveColumns, read_smooth, with_smooths
-from .reml import Choice, choose_smoothing, with_ridge
 from .result import GAMFit, gam_result
+from .solving import solve_gam
 
 
 @settled
@@ -60,17 +55,36 @@ def fit_gam(
         ``"y ~ s(age, df=12) + region"``, whose ``s`` takes the options of `Spline`, and then ``y``
         is the frame.
     y : (n,)
-    family, link, intercept, weights, freq_weights, offset, exposure, success
-        As in `fit`, and so are ``dispersion``, ``tol`` and ``missing``.
-    smooth
+        The response, or the frame of a formula.
+    family : str, Distribution or Family, default "gaussian"
+        Any that `fit` takes, such as ``"binomial"`` or ``"poisson"``, but Cox and the multinomial.
+    smooth : list, optional
         The columns to smooth: positions, names or `Spline` objects. They follow a formula's.
-    smoothing : None, number or one for each smooth
+    smoothing : number or one for each smooth, optional
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
-    l1, l2 : number, (p,) or dict
-        Further penalties, as in `fit`. A smoothed column's value applies to each coefficient of
-        its spline, whose basis functions are uncorrelated and have unit variance.
-    max_iter
+    link : str or Link, optional
+        By default identity for the Gaussian, logit for the binomial and log for the rest.
+    l1, l2 : number, (p,) or dict, default 0.0
+        A further lasso and ridge, by column or by term. A smoothed column's value applies to each
+        coefficient of its spline, whose basis functions are uncorrelated and have unit variance.
+    intercept : bool, default True
+        Whether to fit one. It is never penalized.
+    weights : (n,) or str, optional
+        R's prior weights. With a frame, this and the next three may name a column.
+    freq_weights : (n,) or str, optional
+        How many times each row occurs.
+    offset, exposure : (n,) or str, optional
+        ``offset + log(exposure)`` is a known part of the linear predictor.
+    success : label, optional
+        Which of a binomial's two labels the probability is for. By default it is the greater.
+    dispersion : float, optional
+        The dispersion, if it is known. It is then not estimated, and tests use z and not t.
+    tol : float, optional
+        The largest ``optimality`` that counts as converged: by default 1e-8, or 1e-5 in float32.
+    max_iter : int, default 200
         The most Newton steps for one value of the smoothing.
+    missing : str, default "raise"
+        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
 
     Warns
     -----
@@ -117,38 +131,8 @@ def fit_gam(
         data, columns = with_smooths(data, splines)
         l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))
         setup = set_up_glm(replace(data, options=(replace(data.options[0], l1=l1, l2=l2),)))
-        control, chosen = read_control(setup, tol, max_iter), np.isnan(smoothing)
-        roughness = _roughness(columns, setup.layouts[0].first, setup.problem.size)
-        given = with_ridge(setup.penalty, smoothing[~chosen] @ roughness[~chosen])
-
-        # Any positive smoothing shows which columns are collinear.
-        trial = with_ridge(given, roughness[chosen].sum(axis=0))
-        setup, curvature, point = begin(replace(setup, penalty=trial), family)
-        setup, choice = replace(setup, penalty=replace(setup.penalty, l2=given.l2)), None
-        unsmoothed = setup.penalty
-        for _ in range(2):  # once more if some rows prove to have been hidden from the choice
-            if chosen.any():
-                setup = replace(setup, penalty=unsmoothed)
-                choice = choose_smoothing(setup, family, point, roughness[chosen], control)
-                smoothing[chosen] = choice.smoothing
-                penalty = with_ridge(unsmoothed, choice.smoothing @ roughness[chosen])
-                setup = replace(setup, penalty=penalty)
-                point = better_start(setup, curvature, point, choice.theta)
-            solution = solve(curvature, setup.penalty, point, control)
-            penalties = [setup.penalty]
-            (solution,) = untie(curvature, penalties.__getitem__, [solution], control.tol)
-            setup, solution = refocus(setup, solution, control)
-            if setup.problem is curvature.problem or not chosen.any():
-                break
-            curvature, point = Curvature(setup.problem), solution.point
-
-        findings = diagnose_glm(setup, family, solution, control)
-        if choice is not None:
-            solution = solution._replace(n_iter=solution.n_iter + choice.n_iter)
-            explained = any(isinstance(finding, SeparationWarning) for finding in findings)
-            if choice.unsettled.any() and not explained:
-                findings.append(_unsettled(choice, np.array(columns.smooth_names)[chosen]))
-                solution = solution._replace(converged=solution.converged & False)
+        control = read_control(setup, tol, max_iter)
+        setup, solution, smoothing, findings = solve_gam(setup, columns, smoothing, control)
         return gam_result(setup, solution, announce(findings, data.doubts), smoothing)
 
 
@@ -184,25 +168,3 @@ def _spread(value: Any, name: str, columns: AdditiveColumns, space: Space) -> An
             f"or one for each of the {columns.source.width} columns"
         )
     return space.xp.take(values, space.indices(columns.origins))
-
-
-def _roughness(columns: AdditiveColumns, first: int, size: int) -> np.ndarray:
-    """Each smooth's diagonal penalty, as a row with an entry for every parameter."""
-    rows = np.zeros((len(columns.bases), size))
-    for row, basis, block in zip(rows, columns.bases, columns.blocks):
-        row[first:][block] = basis.roughness
-    return rows
-
-
-def _unsettled(choice: Choice, names: np.ndarray) -> Warning:
-    listed = ", ".join(names[choice.unsettled])
-    if choice.separated:
-        return SeparationWarning(
-            f"the data are separated by {listed}: REML keeps lowering the smoothing as the curves "
-            "steepen, so their size means nothing; pass smoothing, or add an l2 penalty"
-        )
-    return ConvergenceWarning(
-        f"REML did not settle on the smoothing of {listed}: the fit is that of the last values "
-        "tried, which are in .smoothing; pass smoothing, or "
-        + ("lower df" if choice.solved else "raise max_iter or tol, since a trial fit fell short")
-    )

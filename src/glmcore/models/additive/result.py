@@ -8,10 +8,12 @@ import numpy as np
 
 from ...backend import Array, Space, arithmetic, to_numpy
 from ...data.checks import numbers_in
+from ...data.findings import announce
 from ...fitting.setup import Setup
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
-from ...results.inference import critical_value
+from ...results.glossary import explained
+from ...results.inference import critical_value, level_doubts
 from ...results.reports.variables import Reading
 from ...results.storage.records import pickled, stored
 from ...results.summary import Summary, Table
@@ -19,7 +21,10 @@ from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from . import report
 from .design import AdditiveColumns, find_column
+from .plot import plot_smooths, rugs
 from .variables import read_smooths
+
+POINTS = 200  # of a curve, by default: enough to look smooth at any df
 
 
 @pickled("partial_effect")
@@ -73,6 +78,7 @@ class GAMFit(Fit):
         """A name for each smooth, in the order of `smoothing` and `edf`."""
         return self._columns.smooth_names
 
+    @explained
     def partial_effect(self, column: Any, x: Any = None, level: float = 0.95) -> PartialEffect:
         """What one column adds to the linear predictor: ``(x, effect, lower, upper)``.
 
@@ -80,18 +86,18 @@ class GAMFit(Fit):
 
         Parameters
         ----------
-        column
+        column : int or str
             A position in X, a name in a data frame, or one of `smooth_names`.
-        x : (m,)
+        x : (m,), optional
             Values of that column. For a smooth, the default is 200 between its outer knots.
-        level
-            The band's coverage.
+        {level}
         """
+        announce([], level_doubts(level))
         if column in self.smooth_names:
-            return self._effect(
-                self._columns.bases[self.smooth_names.index(column)].column, x, level
-            )
-        return self._effect(find_column(self._columns.source, column, "column"), x, level)
+            j = self._columns.bases[self.smooth_names.index(column)].column
+        else:
+            j = find_column(self._columns.source, column, "column")
+        return self._effect(j, x, level)
 
     def _effect(self, j: int, x: Any, level: float) -> PartialEffect:
         columns, space = self._columns, self._space
@@ -99,7 +105,7 @@ class GAMFit(Fit):
         if x is None:
             if basis is None:
                 raise ValueError(f"{columns.source.label(j)} is a linear term, so it needs x")
-            x = np.linspace(basis.low, basis.high, 200)
+            x = np.linspace(basis.low, basis.high, POINTS)
         elif hasattr(x, "dtype"):
             space = Space.of(as_real(x, "x"))
         at, multiple = np.flatnonzero(columns.origins == j), critical_value(level, self._df)
@@ -114,53 +120,59 @@ class GAMFit(Fit):
             reach = float(np.squeeze(multiple)) * xp.sqrt(abs(variance))
             return PartialEffect(x, effect, effect - reach, effect + reach)
 
+    @explained
     def plot_terms(self, level: float = 0.95, axes: Any = None) -> Any:
-        """Draw each smooth with its band and a rug, and return an array with the axes of each."""
+        """Draw each smooth with its band and a rug, and return an array with the axes of each.
+
+        Parameters
+        ----------
+        {level}
+        axes : matplotlib axes for each smooth, optional
+            Where to draw; by default on a new figure.
+        """
+        announce([], level_doubts(level))
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]
-        return report.plot(curves, labels, to_numpy(self.edf), report.rugs(self), axes)
-
-    def summary(
-        self,
-        kind: str = "model",
-        clusters: Any = None,
-        level: float = 0.95,
-        member: Any = (),
-        *,
-        exponentiate: bool = False,
-        method: str = "wald",
-        terms: Any = None,
-    ) -> Summary:
-        """The linear terms, and each smooth's degrees of freedom and test of being zero."""
-        plain = super().summary(
-            kind, clusters, level, member, exponentiate=exponentiate, method=method, terms=terms
+        return plot_smooths(
+            curves, labels, to_numpy(self.edf), rugs(self._statistics, columns), axes
         )
-        columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
-        notes = list(plain.notes)
-        if not self._statistics.has_l1:
-            df, statistic, p_value = np.array(self._tests).T
-            scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
-            columns |= {"test df": df, **scaled, "p": p_value}
-            notes.append(self._caution(kind, clusters))
-        tables = [*plain.tables, Table(self.smooth_names, columns, "smooth")]
-        return replace(plain, tables=tables, notes=notes)
 
+    @explained
     def anova(
         self, test: str = "wald", kind: str = "model", clusters: Any = None, *, member: Any = ()
     ) -> Summary:
-        """Wald tests of the linear terms, and the summary's of the smooths, as in mgcv."""
+        """Wald tests of the linear terms, and the summary's of the smooths, as in mgcv.
+
+        Parameters
+        ----------
+        test : str, default "wald"
+            For the linear terms. ``"lr"`` and ``"F"`` need a fit with no smoothing and no penalty.
+        {kind, clusters, member}
+        """
         plain = super().anova(test, kind, clusters, member=member)
         (table,), own = plain.tables, np.array(self._tests).T
         columns = {
             name: np.r_[column[: -len(self._tests)], smooths]
             for (name, column), smooths in zip(table.columns.items(), own)
         }
-        notes = [*plain.notes, self._caution(kind, clusters)]
+        notes = [*plain.notes, self._caution(self._kind(kind, clusters))]
         return replace(plain, tables=[replace(table, columns=columns)], notes=notes)
 
-    def _caution(self, kind: str, clusters: Any) -> str:
-        robust = "" if self._kind(kind, clusters) == "model" else "; they are not robust"
+    def _extended(self, summary: Summary, kind: str) -> Summary:
+        """With each smooth's degrees of freedom and test of being zero."""
+        columns = {"edf": to_numpy(self.edf), "smoothing": to_numpy(self.smoothing)}
+        notes = list(summary.notes)
+        if not self._statistics.has_l1:
+            df, statistic, p_value = np.array(self._tests).T
+            scaled = {"chi2": statistic} if self._df is None else {"F": statistic / df}
+            columns |= {"test df": df, **scaled, "p": p_value}
+            notes.append(self._caution(kind))
+        tables = [*summary.tables, Table(self.smooth_names, columns, "smooth")]
+        return replace(summary, tables=tables, notes=notes)
+
+    def _caution(self, kind: str) -> str:
+        robust = "" if kind == "model" else "; they are not robust"
         return "the tests of the smooths are approximate, and take the smoothing as known" + robust
 
     def _shown(self, tables: list[Table]) -> list[Table]:

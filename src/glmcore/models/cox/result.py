@@ -18,14 +18,15 @@ from ...fitting.steps import MAX_ITER, read_control
 from ...results.base import Result
 from ...results.comparison import NOT_ALIKE
 from ...results.errors.kinds import WHY_NO_ERRORS
-from ...results.fitted import Mean, Pick, figure
-from ...results.inference import Inference, Test
+from ...results.fitted import Mean, Pick, figure, outcome
+from ...results.glossary import explained
+from ...results.inference import Inference
 from ...results.optimum import Optimum
 from ...results.part import Evaluated, Part
 from ...results.plots import drawing
-from ...results.reports.held_out import weights_of
 from ...results.spans import Direction, aliased_directions, negligible
 from ...results.storage.records import stored
+from ...results.vectors import refuse_without_rows, weights_of
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Solution
 from ...tables.frames import is_frame, pandas_index
@@ -72,14 +73,7 @@ class CoxFit(Result):
     null_deviance = figure("null_deviance", "The deviance with only the offset.")
 
     def __repr__(self) -> str:
-        xp, batch, p = self._space.xp, tuple(self.coef.shape[:-1]), self.coef.shape[-1]
-        good = int(xp.count_nonzero(self.converged))
-        if batch:
-            return f"<CoxFit: {self.family}, batch {batch}, {p} coefficients, {good} converged>"
-        state = "converged" if good else "NOT converged"
-        return (
-            f"<CoxFit: {self.family}, {int(xp.count_nonzero(self.coef))} of {p} nonzero, {state}>"
-        )
+        return self._repr(self.family, [(self.coef, self.coef.shape[-1])])
 
     @property
     def intercept(self) -> Array:
@@ -107,6 +101,7 @@ class CoxFit(Result):
         """With the number of events as the sample's size, as in R."""
         return self._space.xp.log(self.n_events) * self._n_parameters - 2 * self.log_likelihood
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -116,15 +111,22 @@ class CoxFit(Result):
         unseen: str = "raise",
         missing: str | None = None,
     ) -> Array:
-        """New rows' ``"linear"`` predictor, or its exponential, the ``"risk"``: ``(..., n)``.
+        """Predictions for new rows, ``(..., n)``.
 
-        Neither is centred, so both compare a row with one of zeros in its own stratum. The other
-        arguments are as in `Fit.predict`.
+        They are not centred, so they compare a row with one of zeros in its own stratum.
+
+        Parameters
+        ----------
+        {X, offset}
+        kind : str, default "linear"
+            ``"linear"`` (or ``"lp"``) for the predictor, or ``"risk"`` for its exponential.
+        {unseen, missing}
         """
         kind, (design, eta, _) = _read_kind(kind), self._evaluated(X, offset, unseen, missing)
         with arithmetic(design.space):
             return eta if kind == "linear" else design.space.xp.exp(eta)
 
+    @explained
     def predict_survival(
         self,
         X: Any,
@@ -138,19 +140,18 @@ class CoxFit(Result):
     ) -> Array:
         """Each new row's probability of having no event up to each time, ``(..., n, m)``.
 
-        It is R's ``survfit``, and stays level after a stratum's last event.
+        It is R's ``survfit``, and stays level after a stratum's last event. An unseen stratum is an
+        error, unless ``unseen`` is ``"nan"``.
 
         Parameters
         ----------
-        times : (m,)
+        {X}
+        times : (m,), optional
             By default, `event_times`.
-        strata : (n,) or str
-            A label for each row, one for all, or a column's name. If the fit named its own as
-            columns, they are read from ``X`` by default.
-        kind
+        {strata, offset}
+        kind : str, default "survival"
             ``"survival"``, or ``"cumulative_hazard"`` for minus its logarithm.
-        offset, unseen, missing
-            As in `Fit.predict`. An unseen stratum is an error, unless ``unseen`` is ``"nan"``.
+        {unseen, missing}
         """
         kind = choice(kind, "kind", ("survival", "cumulative_hazard"), cumhaz="cumulative_hazard")
         design, eta, _ = self._evaluated(X, offset, unseen, missing)
@@ -183,6 +184,7 @@ class CoxFit(Result):
         with arithmetic(space):
             return BaselineHazard(np.array(baseline.times), space.asarray(np.exp(logs)), labels)
 
+    @explained
     def concordance(
         self, X: Any = None, y: Any = None, *, weights: Any = None, offset: Any = None
     ) -> Array:
@@ -193,16 +195,14 @@ class CoxFit(Result):
 
         Parameters
         ----------
-        X, y
-            New rows and their `Survival`; by default the training rows. Whatever the fit read from
-            its frame is by default read from the frame ``X``.
-        weights, offset : (n,) or str
-            Those of the new rows.
+        X : (..., n, p), optional
+            New rows, as an array or a frame; by default the training rows.
+        y : Survival, optional
+            Their times and events. After a formula these are by default read from ``X``.
+        {weights, offset}
         """
         if X is None:
-            given = {"y": y, "weights": weights, "offset": offset}
-            for name in (name for name, value in given.items() if value is not None):
-                raise ValueError(f"{name} is given without X, but belongs to its rows; pass X too")
+            refuse_without_rows(y=y, weights=weights, offset=offset)
             return self._statistics.concordance
         design, eta, _ = self._evaluated(X, offset, "raise", None)
         model, space, n = self._description, design.space, design.shape[-2]
@@ -216,16 +216,26 @@ class CoxFit(Result):
         return scalar(space.asarray(concordance(spells, eta, found, space.eps)))
 
     def fitted_values(self, kind: str = "linear") -> Array:
-        """`predict` for the training rows, with their offset."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "linear"
+            ``"linear"`` (or ``"lp"``) for the predictor, or ``"risk"`` for its exponential.
+        """
         kind = _read_kind(kind)
         with arithmetic(self._space):
             eta = self._live.predictor()
             return eta if kind == "linear" else self._space.xp.exp(eta)
 
     def residuals(self, kind: str = "martingale") -> Array:
-        """The training rows' ``"martingale"`` or ``"deviance"`` residuals, without their weights.
+        """The training rows' residuals, without their weights. A row of weight zero has NaN.
 
-        The first is a row's events less those expected. A row of weight zero has NaN.
+        Parameters
+        ----------
+        kind : str, default "martingale"
+            ``"martingale"``, a row's events less those expected; or ``"deviance"``, the same
+            made more nearly symmetric.
         """
         kind, xp = choice(kind, "kind", ("martingale", "deviance")), self._space.xp
         with arithmetic(self._space):
@@ -236,26 +246,17 @@ class CoxFit(Result):
             square = -2 * (gap + xp.where(given.y > 0, xp.log(expected), 0.0))
             return xp.sign(gap) * xp.sqrt(xp.maximum(square, 0.0))
 
-    def lr_test(self, reduced: Self) -> Test:
-        """The likelihood-ratio test against a nested fit: ``(statistic, df, p_value)``."""
-        if isinstance(reduced, CoxFit):
-            ours, theirs = self._statistics.baseline, reduced._statistics.baseline
-            same = sorted(ours.times) == sorted(theirs.times)
-            a, b = (to_numpy(fit.null_deviance) for fit in (self, reduced))
-            if not any(
-                f._description.offset for f in (self, reduced)
-            ):  # they tell of the risk sets
-                same = same and np.allclose(a, b, rtol=math.sqrt(self._space.eps), atol=0)
-            if not same or self.strata != reduced.strata:
-                raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
-        return super().lr_test(reduced)
-
+    @explained
     def plot_survival(
         self, X: Any, *, strata: Any = None, offset: Any = None, ax: Any = None
     ) -> Any:
-        """Draw the survival curve of each row of ``X`` to its last event time; return the axes."""
-        if self.coef.ndim > 1:
-            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        """Draw the survival curve of each row of ``X`` to its last event time; return the axes.
+
+        Parameters
+        ----------
+        {X, strata, offset, ax}
+        """
+        drawing.check_no_batch(self.converged)
         baseline, times = self._statistics.baseline, self.event_times
         curves = to_numpy(self.predict_survival(X, strata=strata, offset=offset))
         if curves.ndim > 2:
@@ -296,6 +297,16 @@ class CoxFit(Result):
     def _live(self) -> CoxStatistics:
         """The statistics with their training rows. Asking for the optimum refuses a loaded fit."""
         return self._statistics.optimum and self._statistics
+
+    def _check_same_rows(self, reduced: Self) -> None:
+        times = [sorted(fit._statistics.baseline.times) for fit in (self, reduced)]
+        same = times[0] == times[1] and self.strata == reduced.strata
+        if same and not (self._description.offset or reduced._description.offset):
+            # The null deviance then depends on nothing but the risk sets.
+            a, b = to_numpy(self.null_deviance), to_numpy(reduced.null_deviance)
+            same = np.allclose(a, b, rtol=math.sqrt(self._space.eps), atol=0)
+        if not same:
+            raise ValueError(f"{NOT_ALIKE}, with the same times, weights and strata")
 
     def _facts(self, pick: Pick) -> dict[str, str]:
         facts = {"Events": f"{pick(self.n_events):.0f}"}
@@ -361,18 +372,12 @@ def result_of(
     description: Description | None = None,
 ) -> CoxFit:
     """The `CoxFit` for a solution. A path gives each one's penalty, on demand, and description."""
-    data, point, family = setup.data, solution.point, setup.data.description.family
-    converged, n_iter, optimality = solution.verdict()
-    optimum = Optimum(setup, penalty or (lambda: setup.penalty), point.theta, point.loss)
+    point, family = solution.point, setup.data.description.family
     return CoxFit(
         coef=setup.layouts[0].split(point.theta)[0] + 0.0,
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
-        notes=(*data.notes, *data.doubts, *notes),
-        _description=description or data.description,
-        _statistics=CoxStatistics(optimum, family, _aliased(setup)),
+        _statistics=CoxStatistics(Optimum.at(setup, point, penalty), family, _aliased(setup)),
+        **outcome(setup, solution, notes, description),
     )
 
 

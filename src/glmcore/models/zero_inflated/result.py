@@ -1,36 +1,34 @@
 """The result of a zero-inflated fit."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
-from ...backend import Array, Space, arithmetic, is_dask, scalar, side_by_side
+from ...backend import Array, arithmetic, is_dask, scalar, side_by_side
 from ...data.checks import choice
 from ...data.findings import announce
 from ...data.new_rows import choose_shifts, read_gaps
 from ...families import Link, Logit
-from ...families.calculus import Jet
-from ...families.negative_binomial import log_normalizer
-from ...families.zero_inflated import ZeroInflated, mixed_variance
+from ...families.zero_inflated import mixed_variance
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
-from ...operators.rows import Chunk
 from ...results.base import Result
-from ...results.fitted import Mean
+from ...results.fitted import Mean, outcome
+from ...results.glossary import explained
+from ...results.inference import level_doubts
 from ...results.optimum import Optimum
 from ...results.part import Part
 from ...results.reports.effects import marginal_effects
 from ...results.reports.samples import sample
 from ...results.spans import aliased_directions
-from ...results.statistics import Statistics
 from ...results.storage.records import stored
 from ...results.summary import Summary
 from ...solvers.penalty import Penalty
 from ...solvers.stopping import Control
-from .prediction import Mixture, value_of
+from .prediction import Mixture, mixed_mean, value_of
 from .search import lowest_intercept, solve_inflated
+from .statistics import InflatedStatistics
 
 _KINDS = ("mean", "count_mean", "excess_zero")
 
@@ -66,15 +64,12 @@ class ZeroInflatedFit(Result):
     _headings = ("Count", "Excess zeros")
 
     def __repr__(self) -> str:
-        xp, batch = self._space.xp, tuple(self.converged.shape)
-        good = int(xp.count_nonzero(self.converged))
-        if batch:
-            return f"<ZeroInflatedFit: {self._links}, batch {batch}, {good} converged>"
-        sizes = " and ".join(
-            f"{int(xp.count_nonzero(part.coef))} of {part.coef.shape[-1]}" for part in self._parts
-        )
-        state = "converged" if good else "NOT converged"
-        return f"<ZeroInflatedFit: {self._links}, {sizes} nonzero, {state}>"
+        return self._repr(self._links, [(coef, coef.shape[-1]) for coef in self._coefs])
+
+    @property
+    def shape(self) -> Array | None:
+        """The negative binomial's shape; None for the Poisson."""
+        return self._shape
 
     @property
     def count(self) -> Part:
@@ -91,6 +86,7 @@ class ZeroInflatedFit(Result):
         """The count's coefficients and then the inflation's, ``(..., p + q)``."""
         return side_by_side(self._coefs)
 
+    @explained
     def predict(
         self,
         X: Any,
@@ -107,15 +103,14 @@ class ZeroInflatedFit(Result):
 
         Parameters
         ----------
-        X, Z
-            As in the fit. After a formula, ``X`` is a frame with the columns of both parts.
-        kind
+        {X, Z, offset}
+        kind : str, default "mean"
             ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part;
             ``"excess_zero"``, the probability of an excess zero; each ``(..., n)``. Or
             ``"probability"``, that of each of ``counts``, ``(..., n, m)``.
-        counts : (m,)
-        offset, exposure, unseen, missing
-            As in `Fit.predict`.
+        counts : (m,), optional
+            For ``"probability"`` alone, such as ``range(10)``.
+        {exposure, unseen, missing}
         """
         kind = _read_kind(kind, "probability")
         if (kind == "probability") == (counts is None):
@@ -127,6 +122,7 @@ class ZeroInflatedFit(Result):
         announce([], doubts)
         return mixture.predict_chunked(kind, counts, gaps, X, Z, **shifts)
 
+    @explained
     def predict_interval(
         self,
         X: Any,
@@ -144,11 +140,19 @@ class ZeroInflatedFit(Result):
         """The lower and upper ends of a confidence interval for `predict`.
 
         It is symmetric in the logarithm of a mean, and in the predictor of ``"excess_zero"``.
-        ``errors`` is the ``kind`` of `std_errors`, and ``clusters`` labels the training rows.
+
+        Parameters
+        ----------
+        {X, Z, offset}
+        kind : str, default "mean"
+            ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part; or
+            ``"excess_zero"``, the probability of an excess zero.
+        {level, exposure, unseen, missing, errors, clusters}
         """
         kind, link = _read_kind(kind), self.link_inflation
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         shifts, doubts = self._shifts(kind, offset, exposure)
+        doubts += level_doubts(level)
         found = self._mixture.evaluate(kind, read_gaps(unseen, missing), X, Z, doubts, **shifts)
         designs, etas = [part.design for part in found], [part.eta for part in found]
         xp, z = designs[0].space.xp, etas[-1]
@@ -163,6 +167,7 @@ class ZeroInflatedFit(Result):
             value = value_of(self.link_inflation, kind, *etas)
             return value * xp.exp(-reach), value * xp.exp(reach)
 
+    @explained
     def marginal_effects(
         self,
         X: Any = None,
@@ -176,18 +181,36 @@ class ZeroInflatedFit(Result):
         exposure: Any = None,
         member: Any = (),
     ) -> Summary:
-        """As `Fit.marginal_effects`. A frame's variable acts through both parts at once."""
+        """As `Fit.marginal_effects`. A frame's variable acts through both parts at once.
+
+        Parameters
+        ----------
+        {averaged X, Z, kind, clusters, level, weights, offset, exposure, member}
+        """
         rows = sample(self, {"X": X, "Z": Z}, weights, offset, exposure)
         return marginal_effects(self, rows, kind, clusters, level, member)
 
     def fitted_values(self, kind: str = "mean") -> Array:
-        """The ``"mean"``, ``"count_mean"`` or ``"excess_zero"`` of the training rows."""
+        """`predict` for the training rows, with their offset.
+
+        Parameters
+        ----------
+        kind : str, default "mean"
+            ``"mean"``, that of the response; ``"count_mean"``, the mean of the count part; or
+            ``"excess_zero"``, the probability of an excess zero.
+        """
         kind, (_, etas) = _read_kind(kind), self._training("fitted values")
         with arithmetic(self._space):
             return value_of(self.link_inflation, kind, *etas[:2])
 
     def residuals(self, kind: str = "pearson") -> Array:
-        """The training rows' ``"response"`` or ``"pearson"`` residuals."""
+        """The training rows' residuals, ``(..., n)``, each for one copy of its row.
+
+        Parameters
+        ----------
+        kind : str, default "pearson"
+            ``"response"``, y less its mean; or ``"pearson"``, that over its standard deviation.
+        """
         kind, xp = choice(kind, "kind", ("response", "pearson")), self._space.xp
         chunk, (t, z, *_) = self._training("residuals")
         with arithmetic(self._space):
@@ -195,7 +218,7 @@ class ZeroInflatedFit(Result):
             if kind == "response":
                 return gap
             variance = mixed_variance(self.family.distribution, self.link_inflation, t, z)
-            return xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.weigh(1 / variance)))
+            return xp.where(gap == 0, 0.0, gap * xp.sqrt(chunk.each().weigh(1 / variance)))
 
     @property
     def _parts(self) -> tuple[Part, ...]:
@@ -211,7 +234,7 @@ class ZeroInflatedFit(Result):
 
     @property
     def _mean(self) -> Mean:
-        return partial(_mixed_mean, self.link_inflation)
+        return partial(mixed_mean, self.link_inflation)
 
     @property
     def _ratios(self) -> tuple[str | None, ...]:
@@ -246,44 +269,6 @@ def _read_kind(kind: Any, *more: str) -> str:
     return choice(kind, "kind", (*_KINDS, *more), **words)
 
 
-def _mixed_mean(link: Link, etas: Sequence[Array]) -> Jet:
-    """``exp(t) (1 - pi(z))``, with its derivatives in t and z."""
-    (t, z), xp = etas, Space.of(etas[0]).xp
-    count, share = xp.exp(t), link.mean(-z)
-    mean = count * share.value
-    slope, bend = (count * xp.where(xp.isinf(z), 0.0, d) for d in (-share.first, share.second))
-    return Jet(mean, [mean, slope], [[mean, slope], [slope, bend]])
-
-
-class _Statistics(Statistics):
-    """A mixture has no saturated model, and so no deviance."""
-
-    overdispersion = math.nan
-
-    @cached_property
-    def _sums(self) -> list[Array]:
-        return self._summed(_likelihood, self.setup.problem.loss)
-
-    log_likelihood = property(lambda self: self._sums[1])
-    deviance = null_deviance = property(lambda self: math.nan * self.n_obs)
-
-    @cached_property
-    def df_model(self) -> Array:
-        """With the shape. A parameter that ended on the edge of its range was still estimated."""
-        xp, given, optimum = self.space.xp, self.setup.penalty, self.optimum
-        on_edge = given.weightless & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
-        with arithmetic(self.space):
-            return optimum.degrees_of_freedom + xp.sum(
-                xp.astype(on_edge, self.space.dtype), axis=-1
-            )
-
-
-def _likelihood(chunk: Chunk, loss: ZeroInflated, theta: Array) -> tuple[Array, Array]:
-    xp, terms = chunk.designs[0].space.xp, loss.evaluate(chunk.y, chunk.predictors(theta))
-    counted = xp.sum(chunk.repeats(), axis=-1, keepdims=True)
-    return counted, chunk.total(log_normalizer(loss.distribution, chunk.y) - terms.loss)
-
-
 def solved(
     setup: Setup, link: Link, control: Control, start: Array | None, doubts: tuple[str, ...] = ()
 ) -> ZeroInflatedFit:
@@ -292,20 +277,16 @@ def solved(
     final, solution, findings = solve_inflated(setup, data.description.family, link, control, start)
     given = setup.penalty if final.dropped is None else setup.penalty.pin(final.dropped)
     setup = replace(final, penalty=given)
-    theta, (converged, n_iter, optimality) = solution.point.theta, solution.verdict()
+    theta = solution.point.theta
     (count, first), (inflation, second) = (layout.split(theta) for layout in setup.layouts[:2])
     second = scalar(space.xp.where(second == lowest_intercept(link, space), -math.inf, second))
     family = with_fitted_shape(data.description.family, setup, theta)
-    optimum = Optimum(setup, lambda: final.penalty, theta, solution.point.loss)
+    optimum = Optimum.at(setup, solution.point, lambda: final.penalty)
     return ZeroInflatedFit(
         _coefs=(count + 0.0, inflation + 0.0),
         _intercepts=(first, second),
-        converged=converged,
-        n_iter=n_iter,
-        optimality=optimality,
         family=family,
         link_inflation=link,
-        notes=(*data.notes, *data.doubts, *announce(findings, doubts)),
-        _description=data.description,
-        _statistics=_Statistics(optimum, family, aliased_directions(setup)),
+        _statistics=InflatedStatistics(optimum, family, aliased_directions(setup)),
+        **outcome(setup, solution, announce(findings, doubts)),
     )

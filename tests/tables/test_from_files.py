@@ -130,6 +130,12 @@ def test_a_missing_label_is_named_by_its_row_in_the_frame():
         model.std_errors("cluster", "g")
 
 
+def test_fits_that_dropped_other_rows_are_told_so():
+    full, reduced = (fit(formula, GAPPY, missing="drop") for formula in ("y ~ x + g", "y ~ x"))
+    with pytest.raises(ValueError, match="81 and 90 rows; drop incomplete rows"):
+        full.lr_test(reduced)
+
+
 def test_a_holder_of_many_fits_says_how_to_pick_one():
     cv = cross_validate("y ~ x", DATA, l1=[10.0, 1.0])
     with pytest.raises(AttributeError, match=r"use cv\.best\.predict"):

@@ -15,6 +15,7 @@ from ..data.options import Options
 from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
 from ..results.fit import Fit
+from ..results.glossary import explained
 from ..results.plots import drawing
 from ..results.storage.files import Saveable
 from ..results.storage.records import stored
@@ -80,14 +81,21 @@ class CrossValidation(Saveable):
         def __getattr__(self, name: str) -> Any:
             raise no_such(self, name, "cv.best")
 
+    @explained
     def plot(self, ax: Any = None) -> Any:
-        """Draw the held-out deviance against the penalty, and return the axes."""
+        """Draw the held-out deviance against the penalty, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+        """
         l1, mean, error = map(to_numpy, (self.l1, self.mean_deviance, self.std_error))
         marks = {"best": self.best_index, "one_se": self.one_se_index}
         return drawing.validation(l1, mean, error, marks, self.path._axis, ax)
 
 
 @settled
+@explained
 def cross_validate(
     X: Any,
     y: Any,
@@ -118,7 +126,7 @@ def cross_validate(
     missing: str = "raise",
     progress: bool = False,
 ) -> CrossValidation:
-    """Choose a penalty by cross-validation. Other arguments are as in `fit_path`.
+    """Choose a penalty by cross-validation. The penalty at a grid value t is as in `fit_path`.
 
     A fold is fitted by giving its test rows weight zero, so X is not copied and the test rows
     have no part in standardizing. Since the loss is a sum, a fold's penalties are multiplied by
@@ -126,12 +134,14 @@ def cross_validate(
 
     Parameters
     ----------
-    folds
-        A number of random folds (stratified for the binomial), one fold label for each row, the
-        name of a column with those, a scikit-learn splitter, or a list of ``(train, test)`` index
-        pairs. Dask rows take the first three, and their random folds are other ones.
-    seed
+    {data, family}
+    folds : int, (n,), str, splitter or list, default 5
+        A number of random folds (stratified by class, or by event), one fold label for each row,
+        the name of a column with those, a scikit-learn splitter, or a list of ``(train, test)``
+        index pairs. Dask rows take the first three, and their random folds are other ones.
+    seed : int or None, default 0
         Seeds the random folds.
+    {link, grid, groups, intercept, rows, standardize, bounds, tol, max_iter, incomplete, progress}
 
     Warns
     -----

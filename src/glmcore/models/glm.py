@@ -14,10 +14,12 @@ from ..data.options import Options
 from ..fitting.steps import MAX_ITER, Progress
 from ..results.base import Result
 from ..results.fit import Fit
+from ..results.glossary import explained
 from .kinds import model_for
 
 
 @settled
+@explained
 def fit(
     X: Any,
     y: Any,
@@ -55,72 +57,33 @@ def fit(
 
     Leading axes of the arguments broadcast into a batch of independent fits. If arrays
     carry gradients in PyTorch or JAX, so do ``coef``, ``intercept`` and ``predict``; the function
-    also works under ``jax.jit`` and ``jax.vmap``, by a callback to the host.
+    also works under ``jax.jit`` and ``jax.vmap``.
 
     Parameters
     ----------
-    X : (..., n, p) or str
-        A dense or sparse array, a data frame or a `MatrixLike`. The results are in its library,
-        device and floating dtype, and the other arguments follow it. Or a formula such as
-        ``"claims ~ age + region"``, and then ``y`` is the frame; see `fit_formula`.
-    y : (..., n)
-        The response. For the binomial it is a share of successes, or labels: -1 and 1, 1 and 2,
-        or two strings.
-    family
-        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"inverse_gaussian"``,
-        ``"negative_binomial"``, ``"tweedie"`` (power 1.5), ``"quasipoisson"``,
-        ``"quasibinomial"``, a `Distribution` or a `Family`.
-    link
-        ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"``,
-        ``"inverse"``, ``"inverse_square"``, ``"sqrt"``, ``"softplus"`` or a `Link`. The default is
-        identity for the Gaussian, logit for the binomial and log for the rest.
-    l1 : number, (..., p) or dict
+    {data, family, link}
+    l1 : number, (..., p) or dict, default 0.0
         The lasso penalty. A dictionary gives it by term, as in ``{"region": 5}``; the terms that
         it leaves out have none. Shape ``(..., 1)`` gives each member of a batch its own.
-    l2 : number, (..., p), (..., p, p) or dict
+    l2 : number, (..., p), (..., p, p) or dict, default 0.0
         The ridge penalty, or a positive semidefinite matrix.
-    groups : (p,), "terms" or dict
-        For the group lasso, a label of any type for each coefficient. ``"terms"`` makes a group of
-        each term, such as a categorical or a spline. A dictionary gives labels to some terms, and
-        leaves each of the others a group under its own name.
-    l1_group : number, (..., number of groups) or dict
+    {groups}
+    l1_group : number, (..., number of groups) or dict, optional
         The penalty on the groups. An array is in the order of the sorted labels, or of the terms.
         A dictionary gives it by label; the groups that it leaves out have none.
-    intercept
-        Whether to fit one. It is never penalized.
-    weights : (..., n) or str
-        R's prior weights. For a binomial share they are the trials. With a frame, this and the
-        next three may name a column, or be an expression in its columns. Those are then no terms.
-    freq_weights : (..., n) or str
-        How many times each row occurs. Errors and degrees of freedom are those of repeated rows.
-    offset : (..., n) or str
-        A known part of the linear predictor.
-    exposure : (..., n) or str
-        Adds ``log(exposure)`` to the offset, so that the model is for a rate.
-    success
-        Which of a binomial's two labels the probability is for. By default it is the greater.
-    dispersion
-        The dispersion, if it is known. It is then not estimated, and tests use z and not t.
-    firth
+    {intercept, rows, dispersion}
+    firth : bool, default False
         Add Firth's penalty, for the binomial and the Poisson. It reduces the bias of small samples,
         and keeps the estimates finite under separation.
-    standardize
-        Penalize the coefficients that columns of unit standard deviation would have. The results
-        and the bounds stay on the original scale.
-    lower, upper : number, (..., p) or dict
-        Bounds on the coefficients.
-    start
+    {standardize, bounds}
+    start : Fit or (..., p), optional
         An earlier fit, coefficients, or the intercept followed by coefficients. A start that is
         worse than the null model is not used.
-    tol
-        The largest `Fit.optimality` that counts as converged: 1e-8, or 1e-5 in float32.
-    max_iter
-        The most Newton steps.
-    callback
+    {tol, max_iter}
+    callback : function, optional
         Called after each step with a named tuple of ``iteration``, ``coef``, ``intercept``,
         ``objective`` (up to a constant) and ``optimality``.
-    missing
-        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
+    {incomplete}
 
     Warns
     -----
@@ -183,6 +146,7 @@ def fit(
     return model.fit(data, start, tol, max_iter, callback)
 
 
+@explained
 def fit_formula(
     formula: str,
     frame: Any,
@@ -201,21 +165,22 @@ def fit_formula(
 
     Parameters
     ----------
-    formula
+    formula : str
         ``"response ~ terms"``, in formulaic's grammar: ``a + b``, ``a:b``, ``a * b``, ``- 1``,
         ``C(a)``, ``I(a ** 2)``, ``log(a)``, ``bs(a, df=5)`` and so on. As in R, a term may be
         ``offset(...)``, and a binomial response ``cbind(successes, failures)``.
-    frame
+    frame : data frame
         A pandas, Polars or Arrow table, a Dask data frame, or a dictionary of columns.
-    family
-        As in `fit`.
-    weights, offset : str or (..., n)
+    {family}
+    weights, offset : str or (..., n), optional
         A column's name, an expression such as ``"log(exposure)"``, or values. An offset given as
         text is also computed for a prediction, unless that is given its own.
-    context
+    context : mapping, optional
         The functions and constants that the formula may use; by default, those of the caller.
-    **options
-        Any other argument of `fit`, such as ``link``, ``l2`` or ``missing``.
+    **options : keywords
+        Those of `fit`, which describes them: ``link``, ``l1``, ``l2``, ``groups``, ``l1_group``,
+        ``freq_weights``, ``exposure``, ``success``, ``dispersion``, ``firth``, ``standardize``,
+        ``lower``, ``upper``, ``start``, ``tol``, ``max_iter``, ``callback`` and ``missing``.
 
     Examples
     --------

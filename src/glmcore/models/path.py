@@ -15,6 +15,7 @@ from ..fitting.guides import Guide
 from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
 from ..fitting.steps import MAX_ITER, read_control
 from ..results.fit import Fit
+from ..results.glossary import explained
 from ..results.plots import drawing
 from ..results.storage.files import Saveable
 from ..results.storage.records import stored
@@ -55,10 +56,15 @@ class Path(Saveable):
         def __getattr__(self, name: str) -> Any:
             raise no_such(self, name, "path[i]")
 
+    @explained
     def plot(self, ax: Any = None) -> Any:
-        """Draw each coefficient against the penalty, and return the axes."""
-        if self.converged.ndim > 1:
-            raise ValueError("a batch cannot be plotted; fit the member that you want to see")
+        """Draw each coefficient against the penalty, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+        """
+        drawing.check_no_batch(self[0].converged)
         coef, names = to_numpy(self.coef), self[0].names
         if coef.ndim == 3:  # a multinomial's
             names = tuple(f"{k}: {name}" for k in self[0].classes or () for name in names)
@@ -101,6 +107,7 @@ def no_such(holder: Any, name: str, way: str) -> AttributeError:
 
 
 @settled
+@explained
 def fit_path(
     X: Any,
     y: Any,
@@ -129,33 +136,15 @@ def fit_path(
     missing: str = "raise",
     progress: bool = False,
 ) -> Path:
-    """Fit at many penalties, each certified over all columns. Other arguments are as in `fit`.
+    """Fit at many penalties, each certified over all columns.
 
     At the grid value t, coefficient j has the L1 penalty ``t * penalty_factor[j]``, and its L2
     penalty is ``l2`` plus ``t * penalty_factor[j] * (1 - l1_ratio) / (2 * l1_ratio)``.
 
     Parameters
     ----------
-    l1 : (k,)
-        The grid, which is solved in full and reported in the order given. The default falls
-        geometrically from the least penalty at which every penalized coefficient is zero.
-    l1_ratio
-        The elastic net's mixing, from 0 to 1, as glmnet's ``alpha``. At 0 the path is the ridge's:
-        there is no L1 penalty, and the L2 penalty is ``l2`` plus ``t * penalty_factor[j]``.
-    penalty_factor : number, (p,) or dict
-        Zero leaves a column unpenalized. The factors are not rescaled. The terms that a dictionary
-        leaves out have the factor 1. With ``groups`` they are by group, as `fit`'s ``l1_group``.
-    groups
-        As in `fit`. The grid then weighs the groups: ``l1_group`` is ``t * penalty_factor``.
-    group_ratio
-        For the sparse-group lasso: the groups get this share of t, and the L1 penalty the rest.
-    l2
-        A ridge penalty that stays the same along the path.
-    n_penalties, min_ratio
-        The length of the default grid, and its last value as a share of its first: 1e-3, or
-        1e-2 if there are more columns than rows; less, if the L2 part would still shrink there.
-    progress
-        Whether to show a progress bar.
+    {data, family}
+    {link, grid, groups, intercept, rows, standardize, bounds, tol, max_iter, incomplete, progress}
 
     Examples
     --------

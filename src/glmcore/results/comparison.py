@@ -62,8 +62,13 @@ def _check_alike(full: Fitted, reduced: Fitted) -> None:
             "each fit has estimated its own Tweedie power, so their deviances do not compare; "
             "fit the reduced model with family=full.family, or use anova()"
         )
-    if full._law != reduced._law or not bool(full._space.xp.all(full.n_obs == reduced.n_obs)):
-        raise ValueError(NOT_ALIKE)
+    if full._law != reduced._law:
+        raise ValueError(f"{NOT_ALIKE}, but these differ in their family, its shape or its link")
+    if not bool(full._space.xp.all(full.n_obs == reduced.n_obs)):
+        counts = " and ".join(f"{float(fit._space.xp.max(fit.n_obs)):g}" for fit in fits)
+        raise ValueError(
+            f"{NOT_ALIKE}, but these have {counts} rows; drop incomplete rows before both fits"
+        )
 
 
 def _by_rows(

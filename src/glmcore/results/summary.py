@@ -48,10 +48,10 @@ class Table:
 
     def _row(self, i: int) -> list[str]:
         cells = (_cell(name, float(column[i])) for name, column in self.columns.items())
-        return [_printable(self.labels[i]), *cells]
+        return [printable(self.labels[i]), *cells]
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -100,7 +100,7 @@ class Summary:
         wrap = textwrap.TextWrapper(
             WIDTH, subsequent_indent=" " * names, break_long_words=False, break_on_hyphens=False
         )
-        lines = [wrap.fill(name.ljust(names) + _printable(text)) for name, text in self.model]
+        lines = [wrap.fill(name.ljust(names) + printable(text)) for name, text in self.model]
         return ["\n".join(lines)] if lines else []
 
     def _repr_html_(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...backend import require
 from ...results.storage.records import pickled
-from ...results.summary import Summary, Table, _printable
+from ...results.summary import Summary, Table, printable
 
 Grid = list[list[str]]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?)")
@@ -62,7 +62,7 @@ def _inert(cell: str) -> str:
 
 
 def _tabular(grid: Grid) -> str:
-    rows = [[_printable(cell).translate(str.maketrans(_LATEX)) for cell in row] for row in grid]
+    rows = [[printable(cell).translate(str.maketrans(_LATEX)) for cell in row] for row in grid]
     if len(rows[0]) == 1:  # a title or notes, which must be free to wrap
         return "\n\n".join(r"\noindent " + text for (text,) in rows)
     lines = [" & ".join(row) + r" \\" for row in rows]

@@ -14,12 +14,14 @@ from ...data.findings import announce
 from ...data.options import Options, by_term
 from ...families import as_family
 from ...fitting.steps import MAX_ITER, read_control, set_up_glm
+from ...results.glossary import explained
 from .design import AdditiveColumns, read_smooth, with_smooths
 from .result import GAMFit, gam_result
 from .solving import solve_gam
 
 
 @settled
+@explained
 def fit_gam(
     X: Any,
     y: Any,
@@ -62,29 +64,14 @@ def fit_gam(
         The columns to smooth: positions, names or `Spline` objects. They follow a formula's.
     smoothing : number or one for each smooth, optional
         The weight of the roughness penalty. Wherever it is None, REML chooses it.
-    link : str or Link, optional
-        By default identity for the Gaussian, logit for the binomial and log for the rest.
+    {link}
     l1, l2 : number, (p,) or dict, default 0.0
         A further lasso and ridge, by column or by term. A smoothed column's value applies to each
         coefficient of its spline, whose basis functions are uncorrelated and have unit variance.
-    intercept : bool, default True
-        Whether to fit one. It is never penalized.
-    weights : (n,) or str, optional
-        R's prior weights. With a frame, this and the next three may name a column.
-    freq_weights : (n,) or str, optional
-        How many times each row occurs.
-    offset, exposure : (n,) or str, optional
-        ``offset + log(exposure)`` is a known part of the linear predictor.
-    success : label, optional
-        Which of a binomial's two labels the probability is for. By default it is the greater.
-    dispersion : float, optional
-        The dispersion, if it is known. It is then not estimated, and tests use z and not t.
-    tol : float, optional
-        The largest ``optimality`` that counts as converged: by default 1e-8, or 1e-5 in float32.
+    {intercept, rows, dispersion, tol}
     max_iter : int, default 200
         The most Newton steps for one value of the smoothing.
-    missing : str, default "raise"
-        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
+    {incomplete}
 
     Warns
     -----

@@ -22,11 +22,13 @@ from ...families import (
 from ...families.family import LINKS
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, Progress, read_control
+from ...results.glossary import explained
 from .result import ZeroInflatedFit, solved
 from .search import set_up_inflated
 
 
 @settled
+@explained
 def fit_zero_inflated(
     X: Any,
     y: Any,
@@ -87,20 +89,14 @@ def fit_zero_inflated(
         With a frame, these and the next two may name a column.
     offset, exposure : (..., n) or str, optional
         ``offset + log(exposure)`` is a known part of the count's log mean.
-    standardize : bool, default False
-        Penalize the coefficients that columns of unit standard deviation would have. The results
-        stay on the original scale.
+    {standardize}
     start : ZeroInflatedFit, optional
         An earlier fit. It is used if it is better than the default start.
-    tol : float, optional
-        The largest ``optimality`` that counts as converged: by default 1e-8, or 1e-5 in float32.
-    max_iter : int, default 200
-        The most Newton steps.
+    {tol, max_iter}
     callback : function, optional
         Called after each step with a named tuple of ``iteration``, the count's ``coef`` and
         ``intercept``, ``objective`` (up to a constant) and ``optimality``.
-    missing : str, default "raise"
-        What a missing value in a data frame does: ``"raise"``, or ``"drop"`` its row.
+    {incomplete}
 
     Warns
     -----

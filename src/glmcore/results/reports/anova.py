@@ -49,7 +49,10 @@ class Cost(NamedTuple):
 def anova(fit: Fitted, test: Any, kind: Any, clusters: Any, member: Any) -> Summary:
     test = choice(test, "test", tuple(_TITLES), lrt="lr")
     pick, notes, scale, denominator = fit._picker(member), list(fit.notes), 1.0, None
-    facts = {"Rows": f"{pick(fit.n_obs):.0f}", "Residual df": f"{pick(fit.df_residual):.8g}"}
+    facts = {
+        "Rows": f"{pick(fit.n_obs):.0f}",
+        "Residual df": f"{round(float(pick(fit.df_residual)), 2):.10g}",
+    }
     if test == "wald":
         inference = fit._inference(kind, clusters)
         cost = cache(partial(_wald, inference, pick))
@@ -61,7 +64,8 @@ def anova(fit: Fitted, test: Any, kind: Any, clusters: Any, member: Any) -> Summ
         with arithmetic(fit._space):
             scale = pick(fit._pearson_dispersion if test == "f" else fit._statistics.dispersion)
         denominator = pick(fit.df_residual) if test == "f" else None
-        facts["Dispersion"] = f"{scale:.5g}"
+        if scale != 1:
+            facts["Dispersion"] = f"{scale:.5g}"
 
     terms = hypotheses(fit)
     gaps = [np.subtract(cost(h.own | h.above), cost(h.above)) for h in terms.values()]

@@ -34,7 +34,7 @@ def overview(
         check_ratios(fit, fit._ratios)
     facts = {
         "Rows": f"{pick(fit.n_obs):.0f}",
-        "Residual df": f"{pick(fit.df_residual):.8g}",
+        "Residual df": f"{round(float(pick(fit.df_residual)), 2):.10g}",
         "Converged": "yes" if pick(fit.converged) else "NO",
         "Optimality": f"{pick(fit.optimality):.0e}",
         "Log-likelihood": f"{pick(fit.log_likelihood):.2f}",

@@ -1,1 +1,1 @@
-"""The conformance suite. Run it with ``python -m conformance``; see docs/conformance.md."""
+"""The conformance suite. Run it with ``python -m conformance``; see docs/reference/conformance.md."""

@@ -131,7 +131,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def test_the_reference_page_has_every_top_level_name():
-    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
+    page = (Path(__file__).parent.parent / "docs" / "reference" / "api.md").read_text()
     assert [name for name in glmcore.__all__ if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
 
 

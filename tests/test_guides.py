@@ -7,7 +7,7 @@ from .test_docs import ROOT, prose, run_blocks
 
 
 def run(name):
-    page = ROOT / "docs" / name
+    page = ROOT / "docs" / "guides" / name
     return run_blocks(page), prose(page)
 
 

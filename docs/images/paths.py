@@ -6,7 +6,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 here, names = Path(__file__).parent, {}
-for block in re.findall(r"```python\n(.*?)```", here.with_name("paths.md").read_text(), re.S):
+page = (here.parent / "guides" / "paths.md").read_text()
+for block in re.findall(r"```python\n(.*?)```", page, re.S):
     exec(block, names)
 figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.4), layout="constrained")
 names["path"].plot(left)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 here, names = Path(__file__).parent, {}
-page = (here.parent / "tfp-tutorial.md").read_text()
+page = (here.parent / "guides" / "tfp-tutorial.md").read_text()
 for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
     exec(block, names)
 names["figure"].savefig(here / "tfp-tutorial.png", dpi=110)

@@ -224,7 +224,7 @@ def test_version_1_files_still_load():
 
 
 def test_the_page_lists_the_known_functions():
-    page = (REFERENCES.parents[1] / "docs" / "formulas.md").read_text(encoding="utf-8")
+    page = (REFERENCES.parents[1] / "docs/guides/formulas.md").read_text(encoding="utf-8")
     assert re.findall(r"`(\w+)`", page.split("without `np.`:")[1].split("\n\n")[1]) == [*FUNCTIONS]
 
 

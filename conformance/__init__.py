@@ -1,1 +1,1 @@
-"""The conformance suite. Run it with ``python -m conformance``; see docs/reference/conformance.md."""
+"""The conformance suite: run ``python -m conformance``, and see docs/reference/conformance.md."""

@@ -1,10 +1,12 @@
-"""Every Python block in README.md and docs/ runs, and every link leads somewhere."""
+"""In README.md and docs/, code runs and prints what is shown, links lead somewhere, lines fit."""
 
 import ast
+import io
 import re
 import sys
 import textwrap
 from collections import Counter
+from contextlib import redirect_stdout
 from itertools import dropwhile
 from pathlib import Path
 from types import ModuleType
@@ -21,17 +23,27 @@ CODE_SPAN = re.compile(r"(`+).+?\1", re.DOTALL)
 INLINE_LINK = re.compile(r"\]\(\s*<?((?:[^\s()>]|\([^\s()]*\))*)>?(?:\s+\"[^\"]*\")?\s*\)")
 OTHER_LINK = re.compile(r"^ *\[[^\]^]+\]: +(\S+)|<\w[^>]*\b(?:src|href)=\"([^\"]+)\"", re.MULTILINE)
 NAMED_LINK = re.compile(r"\[`((?!glmcore\.)[\w.]+)(?<!\.py)`\]\(([^)#]+\.py)\)")
+SHOWN = re.compile(r"\s*```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+OPTIMALITY = re.compile(r"(?<=^Optimality) +\S+", re.MULTILINE)  # rounding, so machines differ
+UNBREAKABLE = re.compile(r"\$`.+?`\$|\[[^\]]*\]\([^)]*\)")  # inline math, and links
+WIDTH = 100
 
 
 def run_blocks(page):
-    """Run a page's blocks in order, in one module. A traceback shows the page's own lines."""
+    """Run a page's blocks in order, in one module. A traceback shows the page's own lines.
+
+    A ``text`` block straight after one of them must be what it prints.
+    """
     text, module = page.read_text(encoding="utf-8"), ModuleType("documentation_page")
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, module.__name__, module)  # for dataclasses and pickle
         for block in FENCE.finditer(text):
             if block[2].lower() in ("python", "py"):
                 source = "\n" * text.count("\n", 0, block.start(3)) + textwrap.dedent(block[3])
-                exec(compile(source, str(page), "exec"), vars(module))
+                with redirect_stdout(io.StringIO()) as printed:
+                    exec(compile(source, str(page), "exec"), vars(module))
+                if shown := SHOWN.match(text, block.end()):
+                    assert OPTIMALITY.sub("", printed.getvalue()) == OPTIMALITY.sub("", shown[1])
     return module
 
 
@@ -97,6 +109,17 @@ def broken_links(page, root=ROOT):
     return faults
 
 
+def badly_wrapped(page):
+    """Lines of prose that are too long although they could be broken, or that break inline math."""
+
+    def is_long(line):
+        words = UNBREAKABLE.sub("word", line.strip().removeprefix("- ")).split()
+        return len(line) > WIDTH and len(words) > 1 and not line.startswith("|")
+
+    lines = prose(page).splitlines()
+    return [line for line in lines if is_long(line) or line.count("$`") != line.count("`$")]
+
+
 @every_page
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -118,6 +141,41 @@ def test_fences_close_and_github_renders_the_math(page):
     assert "\\operatorname" not in page.read_text(encoding="utf-8"), (
         "GitHub refuses it: use \\mathrm"
     )
+
+
+@every_page
+def test_prose_is_wrapped(page):
+    assert not badly_wrapped(page)
+
+
+@pytest.mark.parametrize(
+    ("text", "faults"),
+    [
+        ("word " * 19 + "words", 0),
+        ("word " * 20 + "a", 1),
+        ("| " + "word " * 30 + "|\n```math\n" + "x + " * 30 + "\n```", 0),
+        (f"- [two words]({'a' * 100}).", 0),
+        (f"See [this]({'a' * 100}).", 1),
+        ("So $`a +\nb`$ is broken, and $`a + b`$ is not.", 2),
+    ],
+)
+def test_bad_wrapping_is_caught(tmp_path, text, faults):
+    (tmp_path / "page.md").write_text(text + "\n")
+    assert len(badly_wrapped(tmp_path / "page.md")) == faults
+
+
+def test_wrong_output_is_caught(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")
+    with pytest.raises(AssertionError):
+        run_blocks(page)
+
+
+def test_the_readme_leads_to_every_guide_and_reference():
+    linked = {ROOT / link.partition("#")[0] for link in INLINE_LINK.findall(prose(PAGES[0]))}
+    assert not [
+        page for page in PAGES[1:] if page.parent.name != "derivations" and page not in linked
+    ]
 
 
 def test_a_failing_block_is_caught_on_its_own_line(tmp_path):

@@ -1,4 +1,4 @@
-"""The worked guides compute R's figures, from references/guides.R, and quote what they compute."""
+"""The worked guides compute the figures of R's scripts in references/, and quote them rightly."""
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -8,7 +8,7 @@ from .test_docs import ROOT, prose, run_blocks
 
 def run(name):
     page = ROOT / "docs" / "guides" / name
-    return run_blocks(page), prose(page)
+    return run_blocks(page), " ".join(prose(page).split())
 
 
 def test_pricing():
@@ -53,3 +53,22 @@ def test_clinical():
     quoted += [f"{risk.effect:.1f} percentage", f"({risk['97.5%']:.1f} to {risk['2.5%']:.1f})"]
     quoted += [f"(p = {p:.{4 if p < 0.01 else 2}f})" for p in tests.p]
     assert not [figure for figure in quoted if figure not in text]
+
+
+def test_moving_from_r():
+    page, _ = run("r.md")
+    for fit, expected in [
+        (page.logistic, [-0.10922083, -0.013259453, 1.0600059, 1.2900945, 0.97051488]),
+        (page.gamma, [0.00040244129, -4.788755e-07]),
+        (page.net, [0.59316255, -0.023848662, -0.0090756355, 0.36360317, 0.48137214, 1.0876634]),
+        (page.zi.count, [0.36287788, 0.025370664, -0.082143908]),
+        (page.zi.inflation, [-0.84628661, -0.62642129, 0.14709351]),
+    ]:
+        assert_allclose([fit.intercept, *fit.coef], expected, rtol=1e-6)
+    assert_allclose(page.zi.shape, 2.6000631, rtol=1e-6)
+    assert_allclose(page.cv.mean_deviance, [1.2420442, 1.2007449, 1.1772061], rtol=1e-6)
+    assert_allclose(page.cv.std_error, [0.0060011515, 0.018930534, 0.038584951], rtol=1e-6)
+    curve = [*page.curve.edf, *page.curve.fitted_values()[[39, 99]]]
+    assert_allclose(curve, [8.8006253, -49.537189, 29.672104], rtol=1e-5)  # where REML stops
+    cox = [*page.cox.coef, *page.cox.predict_survival(page.lung[:1], times=[180, 365])[0]]
+    assert_allclose(cox, [0.017045332, -0.51321852, 0.62233978, 0.26875685], rtol=1e-6)

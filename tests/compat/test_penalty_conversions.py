@@ -1,4 +1,4 @@
-"""Each row of the table in docs/guides/scikit-learn.md, read from the page and run in its library."""
+"""Each row of the table in docs/reference/penalties.md, run in its library."""
 
 import re
 import shutil
@@ -11,8 +11,8 @@ from scipy.special import expit
 
 import glmcore
 
-PAGE = (Path(__file__).parents[2] / "docs/guides/scikit-learn.md").read_text(encoding="utf-8")
-LINES = PAGE.partition("## Converting penalties")[2].splitlines()
+PAGE = (Path(__file__).parents[2] / "docs/reference/penalties.md").read_text(encoding="utf-8")
+LINES = PAGE.partition("# Converting penalties")[2].splitlines()
 CELLS = [line.split("|")[1:4] for line in LINES if line.startswith("| ")][1:]
 ROWS = {name.strip().replace("`", ""): cells for name, *cells in CELLS}
 

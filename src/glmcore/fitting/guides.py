@@ -20,6 +20,12 @@ class Guide:
     gram: Array | None  # of a quadratic loss, in the setup's parameters
     left_out: np.ndarray | None = None  # the rows that the fold lacks, if that is all that differs
 
+    @property
+    def most_used(self) -> int:
+        """The most coefficients of the first predictor that are not zero at any one penalty."""
+        xp = self.setup.problem.space.xp
+        return int(xp.max(xp.count_nonzero(self.estimates[0][0], axis=-1)))
+
     def guesses(self, fold: Setup, places: list[int]) -> Array:
         """The fold's theta for the estimates at these places of the grid."""
         space, parts = fold.problem.space, []

@@ -15,7 +15,6 @@ from ..backend import Array, arithmetic, to_numpy
 from ..data.dataset import Data
 from ..fitting.guides import Guide
 from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, walk
-from ..fitting.setup import Setup
 from ..fitting.steps import read_control
 from ..operators.base import BLOCK
 from ..operators.rows import Chunk
@@ -32,7 +31,7 @@ class Folds(Protocol):
     shares: np.ndarray  # of the whole weight, that each fold trains on
     sizes: np.ndarray  # see `Model.units`
 
-    def at_once(self, whole: Setup, plan: PathPlan) -> int:
+    def at_once(self, guide: Guide, plan: PathPlan) -> int:
         """How many to fit as one batch."""
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
@@ -52,7 +51,7 @@ def score_folds(
     whole, tested = guide.setup, np.flatnonzero(folds.sizes > 0)
     space, model = whole.problem.space, model_for(whole.data.description.family)
     scores, findings = [], []
-    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(whole, plan))):
+    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(guide, plan))):
         # A batch shares its penalties, so each member's weights are scaled to one share instead.
         share = float(folds.shares[batch].mean())
         where = f"in fold {batch[0]}"
@@ -108,9 +107,10 @@ class Splits:
             k = self.shares.argmin()
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 
-    def at_once(self, whole: Setup, plan: PathPlan) -> int:
-        problem, grid = whole.problem, plan.grid
-        in_waves = goes_in_waves(problem, penalty_at(whole, plan, max(grid)))
+    def at_once(self, guide: Guide, plan: PathPlan) -> int:
+        problem, grid = guide.setup.problem, plan.grid
+        penalty = penalty_at(guide.setup, plan, max(grid))
+        in_waves = goes_in_waves(problem, penalty, guide.most_used)
         if problem.space.is_sharded or not (goes_abreast(problem) or in_waves):
             return 1
         entries = max(4 * problem.n, len(grid) * problem.size // 4)  # weights, and solutions

@@ -88,11 +88,25 @@ class Compressed(Operator):
         return for_each(product, weights)
 
     def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
-        if weights.ndim > 1 or not self.space.has_cheap_views or not self._has_short_rows:
+        if not self.space.has_cheap_views:
+            return None
+        if weights.ndim > 1:
+            return (
+                None if self._is_small else partial(self._for_batch, weights, _by_member(weights))
+            )
+        if not self._has_short_rows:
             return None
         left = self._by_columns
         gram = _with_entries(left, left.data * weights[left.indices]).T @ self._by_rows
         return partial(self._apply, gram)
+
+    def _for_batch(self, weights: Array, by_member: Array, v: Array) -> Array:
+        """The rows stay in the order that the kernels use, with the members innermost."""
+        if v.shape[:-1] != weights.shape[:-1]:
+            return self.rmatvec(weights * self.matvec(v))
+        rows = self.matrix @ _by_member(v)
+        rows *= by_member
+        return self._cast((self.transposed @ rows).T.copy().reshape(v.shape))
 
     @cached_property
     def _has_short_rows(self) -> bool:
@@ -125,6 +139,11 @@ class Compressed(Operator):
 
     def _cast(self, array: Array) -> Array:
         return self.space.xp.astype(array, self.space.dtype, copy=False)
+
+
+def _by_member(vectors: Array) -> Array:
+    """``(..., k)`` as a contiguous ``(k, members)``."""
+    return vectors.reshape(-1, vectors.shape[-1]).T.copy()
 
 
 def _with_entries(matrix: Any, entries: Array) -> Any:

@@ -12,6 +12,7 @@ from .problem import Problem
 STEP = 300_000  # the calls from Python in one Newton step
 MEMBER = 25_000  # those for one member of a batch that factorizes by itself
 ROW = 20  # a loss and its derivatives in one row
+PARAMETER = 60  # the work on one parameter that goes with each product in conjugate gradients
 READ = 0.5  # one entry of an array, in an operation that does little with it
 LOOK_UP = 1.2  # one entry that is reached through an index, as in a sparse matrix
 MULTIPLY = 0.04  # one multiplication in a product of matrices
@@ -134,8 +135,11 @@ def factorizes_faces(problem: Problem, penalty: Penalty) -> bool:
     return face_cost(problem, penalty) < STEP
 
 
-def goes_in_waves(problem: Problem, penalty: Penalty) -> bool:
-    """Whether a member's own work is cheap, by either kind of solve, and the loss is plain."""
+def goes_in_waves(problem: Problem, penalty: Penalty, size: int | None = None) -> bool:
+    """Whether the loss is plain, and a member's own work is cheap by either kind of solve.
+
+    ``size`` is the number of columns that screening will leave.
+    """
     is_plain = len(problem.widths) == 1 and problem.loss.convex and problem.walls is None
     if (
         not (is_plain and problem.divisible)
@@ -143,9 +147,11 @@ def goes_in_waves(problem: Problem, penalty: Penalty) -> bool:
         or penalty.matrix is not None
     ):
         return False
-    if problem.reads_rows and pass_cost(problem) > STEP / 2:
-        return False
-    return factorizes_faces(problem, penalty) or bool(problem.reads_rows and problem.reads[1])
+    own = pass_cost(problem) if problem.reads_rows else 0.0
+    if factorizes_faces(problem, penalty):
+        return own < STEP / 2
+    is_sparse = problem.reads_rows and problem.reads[1] > 0  # so that products are cheap
+    return is_sparse and own + PARAMETER * (size or problem.size) < STEP / 2
 
 
 def is_worth_condensing(problem: Problem, penalties: int) -> bool:

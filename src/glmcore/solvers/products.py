@@ -1,5 +1,7 @@
 """The quadratic model that is known only by its products with vectors."""
 
+from functools import reduce
+from operator import add, mul
 from typing import NamedTuple
 
 from ..backend import Array
@@ -83,4 +85,4 @@ def _product(curved: Curved, v: Array) -> tuple[Array]:
     changes = chunk.predictors(v, with_offset=False)
     if isinstance(weights, Coupled):
         return (chunk.pull_back(chunk.weigh_each(weights.times(changes))),)
-    return (chunk.pull_back([sum(w * c for w, c in zip(row, changes)) for row in weights]),)
+    return (chunk.pull_back([reduce(add, map(mul, row, changes)) for row in weights]),)

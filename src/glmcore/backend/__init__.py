@@ -1,6 +1,7 @@
 """Namespace, device and dtype, and the few functions that the array API standard lacks."""
 
 from .fusion import fused, transparent
+from .heap import raise_trim_threshold
 from .indexing import (
     bincount,
     padded_size,
@@ -26,6 +27,8 @@ from .space import (
     require,
     to_numpy,
 )
+
+raise_trim_threshold()
 
 __all__ = [
     "Array",

@@ -18,7 +18,7 @@ from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, walk
 from ..fitting.steps import read_control
 from ..operators.base import BLOCK
 from ..operators.rows import Chunk
-from ..solvers.costs import CAP, goes_abreast, goes_in_waves
+from ..solvers.costs import CAP, batches_folds
 from .kinds import model_for
 from .model import Estimates, Model
 from .path import summarized
@@ -110,8 +110,7 @@ class Splits:
     def at_once(self, guide: Guide, plan: PathPlan) -> int:
         problem, grid = guide.setup.problem, plan.grid
         penalty = penalty_at(guide.setup, plan, max(grid))
-        in_waves = goes_in_waves(problem, penalty, guide.most_used)
-        if problem.space.is_sharded or not (goes_abreast(problem) or in_waves):
+        if problem.space.is_sharded or not batches_folds(problem, penalty, guide.most_used):
             return 1
         entries = max(4 * problem.n, len(grid) * problem.size // 4)  # weights, and solutions
         return max(min(AT_ONCE, CAP // entries), 1)

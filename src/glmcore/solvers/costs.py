@@ -135,23 +135,31 @@ def factorizes_faces(problem: Problem, penalty: Penalty) -> bool:
     return face_cost(problem, penalty) < STEP
 
 
+def _is_plain(problem: Problem, penalty: Penalty) -> bool:
+    """Whether it is a convex elastic net of one predictor, on a CPU."""
+    is_net = penalty.groups is None and penalty.matrix is None and problem.walls is None
+    return is_net and len(problem.widths) == 1 and problem.loss.convex and problem.divisible
+
+
 def goes_in_waves(problem: Problem, penalty: Penalty, size: int | None = None) -> bool:
-    """Whether the loss is plain, and a member's own work is cheap by either kind of solve.
+    """Whether a member's own work is cheap, by either kind of solve.
 
     ``size`` is the number of columns that screening will leave.
     """
-    is_plain = len(problem.widths) == 1 and problem.loss.convex and problem.walls is None
-    if (
-        not (is_plain and problem.divisible)
-        or penalty.groups is not None
-        or penalty.matrix is not None
-    ):
+    if not _is_plain(problem, penalty):
         return False
     own = pass_cost(problem) if problem.reads_rows else 0.0
     if factorizes_faces(problem, penalty):
         return own < STEP / 2
     is_sparse = problem.reads_rows and problem.reads[1] > 0  # so that products are cheap
     return is_sparse and own + PARAMETER * (size or problem.size) < STEP / 2
+
+
+def batches_folds(problem: Problem, penalty: Penalty, size: int) -> bool:
+    """Whether a fold's own work in a step is little beside the calls. See `goes_in_waves`."""
+    if goes_abreast(problem) or goes_in_waves(problem, penalty, size):
+        return True
+    return _is_plain(problem, penalty) and pass_cost(problem) + factor_cost(problem.size) < 2 * STEP
 
 
 def is_worth_condensing(problem: Problem, penalties: int) -> bool:

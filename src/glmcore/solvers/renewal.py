@@ -21,10 +21,7 @@ class Renewal:
         self.problem, self.make, self.may_give_up = problem, make, may_give_up
         self.patience = FIRST_PATIENCE  # the products that one solve on a lasso's face may take
         self.outdated = False
-
-    @property
-    def has_struggled(self) -> bool:
-        return self.patience > FIRST_PATIENCE
+        self.has_struggled = False  # whether a step has suffered from a solve that did not end
 
     def model(
         self, last: Products | None, point: Point, penalty: Penalty, observed: Array | None
@@ -45,7 +42,8 @@ class Renewal:
         slow = (left > 2 * Products.forcing) | (length < 1)
         self.outdated = not self.problem.loss.convex or anywhere(running & slow)
         if model.struggled and model.limit == Products.limit:
+            self.has_struggled = True
             return not self.may_give_up
         if model.struggled and anywhere(running & (left > SLOW)):
-            self.patience = min(2 * self.patience, Products.limit)
+            self.patience, self.has_struggled = min(2 * self.patience, Products.limit), True
         return True

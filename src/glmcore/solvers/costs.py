@@ -59,12 +59,8 @@ def products_per_factor(size: int) -> int:
     return 20 + size // 10
 
 
-def face_cost(problem: Problem, penalty: Penalty) -> float:
-    """One member's Gram matrix of its free columns, and its factor.
-
-    A lasso never frees more columns than there are rows, and on average along a path far fewer.
-    """
-    size = problem.size if penalty.smooth else 2 * min(problem.size, problem.n) // 3
+def face_cost(problem: Problem, size: int) -> float:
+    """One member's Gram matrix of so many free columns, and its factor."""
     gram = problem.n * size * (3 * READ + MULTIPLY * size / 2) if problem.reads_rows else 0.0
     return MEMBER + gram + factor_cost(size)
 
@@ -130,9 +126,10 @@ def goes_abreast(problem: Problem) -> bool:
     return own + gram_cost(problem) < STEP
 
 
-def factorizes_faces(problem: Problem, penalty: Penalty) -> bool:
+def factorizes_faces(problem: Problem, free: int) -> bool:
     """Whether a member's own factorization costs less than the calls that a wave saves it."""
-    return face_cost(problem, penalty) < STEP
+    has_room = not problem.reads_rows or problem.n * problem.size <= CAP  # for a dense copy of X
+    return has_room and face_cost(problem, free) < STEP
 
 
 def _is_plain(problem: Problem, penalty: Penalty) -> bool:
@@ -141,23 +138,20 @@ def _is_plain(problem: Problem, penalty: Penalty) -> bool:
     return is_net and len(problem.widths) == 1 and problem.loss.convex and problem.divisible
 
 
-def goes_in_waves(problem: Problem, penalty: Penalty, size: int | None = None) -> bool:
-    """Whether a member's own work is cheap, by either kind of solve.
-
-    ``size`` is the number of columns that screening will leave.
-    """
+def goes_in_waves(problem: Problem, penalty: Penalty, free: int) -> bool:
+    """Whether a member with so many ``free`` parameters is cheap, by either kind of solve."""
     if not _is_plain(problem, penalty):
         return False
     own = pass_cost(problem) if problem.reads_rows else 0.0
-    if factorizes_faces(problem, penalty):
+    if factorizes_faces(problem, free):
         return own < STEP / 2
     is_sparse = problem.reads_rows and problem.reads[1] > 0  # so that products are cheap
-    return is_sparse and own + PARAMETER * (size or problem.size) < STEP / 2
+    return is_sparse and own + PARAMETER * free < STEP / 2
 
 
-def batches_folds(problem: Problem, penalty: Penalty, size: int) -> bool:
-    """Whether a fold's own work in a step is little beside the calls. See `goes_in_waves`."""
-    if goes_abreast(problem) or goes_in_waves(problem, penalty, size):
+def batches_folds(problem: Problem, penalty: Penalty, most_free: int) -> bool:
+    """Whether a fold's own work in a typical step of its path is little beside the calls."""
+    if goes_abreast(problem) or goes_in_waves(problem, penalty, most_free):
         return True
     return _is_plain(problem, penalty) and pass_cost(problem) + factor_cost(problem.size) < 2 * STEP
 

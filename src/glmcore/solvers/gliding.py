@@ -11,18 +11,23 @@ from .quadratic import Quadratic
 SHORT = 0.125  # the least length that is tried before the step to the first edge
 GLIDES = (25, 50, 100, 200, 400)  # each twice the last; there are few, so the pivoting still ends
 PATIENCE = 3  # rounds, which are enough for the few flat lines that a frame's categoricals make
+BATCH_PATIENCE = 30  # for exact solves of a batch: only stuck members pivot, but all would glide
 WORTH_GLIDING = 100  # with no more parameters than this, a solve costs as little as a few products
 
 
 def unstuck(
-    k: Any, found: tuple[Any, Array], short: Array, glided: Callable[[Any], Any]
+    k: Any,
+    found: tuple[Any, Array],
+    short: Array,
+    glided: Callable[[Any], Any],
+    patience: int = PATIENCE,
 ) -> tuple[Any, Array]:
     """The state and the running members after round k; or a glide's, if a step was ``short``.
 
     A nearly singular face lets go of one coordinate a solve. Gradient steps shed many.
     """
     state = found[0]
-    if is_traced(state.z) or k >= PATIENCE:
+    if is_traced(state.z) or k >= patience:
         short = short & (state.steps <= GLIDES[-1])
         if anywhere(short):
             return when(short, lambda: (glided(state), short), found)

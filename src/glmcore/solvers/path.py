@@ -9,7 +9,7 @@ from ..backend import Array, anywhere, is_blind, to_numpy
 from ..operators.base import BLOCK
 from .abreast import abreast
 from .condensed import Condensed
-from .costs import goes_abreast, goes_in_waves, is_worth_condensing, passes_rule
+from .costs import goes_abreast, is_worth_condensing, passes_rule
 from .curvature import Curvature
 from .guessing import Past, followed_by, guess_from, is_near
 from .line_search import better_of
@@ -108,10 +108,9 @@ def _in_turn(
     Where the time goes to passes, Newton's step from the last solution is the best guess.
     """
     problem = curvature.problem
-    if len(grid) > 1 and goes_in_waves(problem, penalty_at(grid[0])):
-        for solution in in_waves(problem, grid, penalty_at, point, control, past):
-            point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
-            yield solution
+    for solution in in_waves(problem, grid, penalty_at, point, control, past):
+        point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
+        yield solution
     curvature.for_a_path(len(grid))
     guesses = curvature.by_products or not passes_rule(problem)
     solver = _exactly if isinstance(problem, Condensed) else solve

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from ..backend import Array, anywhere, fused, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at, shortened
-from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
+from .gliding import BATCH_PATIENCE, GLIDES, PATIENCE, SHORT, WORTH_GLIDING, glide, unstuck
 from .gram import Gram
 from .group_pivoting import minimize_with_groups
 from .optimality import Certificate
@@ -57,6 +57,7 @@ def minimize_model(
         return minimize_with_groups(model, gradient, theta, penalty, slack)
     xp, glides = namespace(theta), theta.shape[-1] > WORTH_GLIDING
     running = running if theta.ndim > 1 and model.space.has_cheap_views else None
+    patience = PATIENCE if running is None or model.rounds <= BATCH_PATIENCE else BATCH_PATIENCE
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
         z, slope, face, steps, going = now
@@ -66,13 +67,15 @@ def minimize_model(
         face, changed = _next_face(z, slope, face.free, held, penalty, slack)
         going = None if going is None else xp.any(changed, axis=-1, keepdims=True)
         found = _Round(z, slope, face, steps, going), changed
-        return unstuck(k, found, length < SHORT, glided) if glides else found
+        return unstuck(k, found, length < SHORT, glided, patience) if glides else found
 
     def glided(now: _Round) -> _Round:
         z, slope = glide(model, now.z, now.slope, penalty, now.steps)
-        return _Round(
-            z, slope, face_at(z, slope, penalty.interior(z), penalty), 2 * now.steps, running
-        )
+        free = penalty.interior(z)
+        if now.going is not None:  # the others keep their faces, and so their factors
+            pairs = zip((z, slope, free), (now.z, now.slope, now.face.free))
+            z, slope, free = (xp.where(now.going, new, old) for new, old in pairs)
+        return _Round(z, slope, face_at(z, slope, free, penalty), 2 * now.steps, now.going)
 
     first = _Round(
         theta, gradient, _first_face(theta, gradient, penalty, slack), 1.0 * GLIDES[0], running

@@ -4,14 +4,16 @@ This is for problems too large to solve all penalties `abreast`, but so small th
 from Python still outweigh its arithmetic. The batch shares those calls, and its products with X.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 
-from ..backend import Array
-from ..backend.linalg import add_diagonal
+from ..backend import Array, namespace
+from ..backend.linalg import add_diagonal, total
+from ..operators.rows import Chunk
 from .apiece import Apiece, views
 from .blocks import by_products
-from .costs import WAVE, factorizes_faces
+from .costs import WAVE, factorizes_faces, goes_in_waves
 from .curvature import Curvature
 from .groups import Bend
 from .guessing import Past, followed_by, guess_from
@@ -20,11 +22,12 @@ from .penalty import Penalty, PenaltyAt
 from .problem import Point, Problem
 from .products import Products
 from .quadratic import exact_rounds
-from .renewal import Renewal
+from .renewal import Make, Renewal
 from .stopping import Control, Solution, unstacked
 from .working_set import solve
 
 REACH = 0.55  # a wave ends above this share of the last penalty, where the line is still a guide
+ENTERING = 20  # the parameters that a wave is expected to free
 
 
 def in_waves(
@@ -35,14 +38,26 @@ def in_waves(
     control: Control,
     past: Past,
 ) -> Iterator[Solution]:
-    """See `solve_path`. It stops early if conjugate gradients struggle: one would hold up all."""
-    space, first = problem.space, penalty_at(grid[0])
-    columns = _columns(problem) if problem.reads_rows and factorizes_faces(problem, first) else None
-    members = space.xp.reshape(point.loss, (-1,)).shape[0]
+    """The solutions at the start of the grid, for as long as waves pay.
+
+    They stop paying when the faces grow large, or when one member's conjugate gradients struggle.
+    """
+    space, xp = problem.space, problem.space.xp
+    if len(grid) < 2 or not goes_in_waves(problem, first := penalty_at(grid[0]), 0):
+        return
+    columns, most = cache(partial(_columns, problem)), max(WAVE // math.prod(point.loss.shape), 1)
+    rows = float(xp.min(problem.rows.sum(_live_rows)[0]))
     while grid:
-        wave = _next_wave(grid, past[-1][0] if past else grid[0], max(WAVE // members, 1))
-        values = space.xp.reshape(space.asarray(wave), (-1, *[1] * point.loss.ndim))
-        curvature, penalty = _Wave(problem, columns), penalty_at(values)
+        used = int(xp.max(xp.count_nonzero(point.theta, axis=-1)))
+        free = problem.size if first.smooth else min(used + ENTERING, problem.size)
+        if not goes_in_waves(problem, first, free):
+            return
+        # With nearly as many free columns as rows, a few wrong guesses make a face singular.
+        reach = REACH ** max(1 - (used / rows) ** 2, 0.0) if first.l2 is None else REACH
+        wave = _next_wave(grid, reach * (past[-1][0] if past else grid[0]), most)
+        values = xp.reshape(space.asarray(wave), (-1, *[1] * point.loss.ndim))
+        make = partial(_Faced, columns) if factorizes_faces(problem, free) else by_products
+        curvature, penalty = _Wave(problem, make), penalty_at(values)
         guess = guess_from(past, values, penalty) if len(past) == 2 else point.theta + 0 * values
         start = better_of(curvature.evaluate(guess), point, penalty)
         for t, solution in zip(wave, unstacked(solve(curvature, penalty, start, control))):
@@ -52,10 +67,14 @@ def in_waves(
             return
 
 
-def _next_wave(grid: Sequence[float], last: float, most: int) -> Sequence[float]:
+def _next_wave(grid: Sequence[float], end: float, most: int) -> Sequence[float]:
     """The first of several waves of like size, so that none is left with a single penalty."""
-    length = min(max(sum(t > REACH * last for t in grid), 1), most)
-    return grid[: -(-len(grid) // max(round(len(grid) / length), 1))]
+    length = min(max(sum(t > end for t in grid), 1), most)
+    return grid[: math.ceil(len(grid) / round(len(grid) / length))]
+
+
+def _live_rows(chunk: Chunk) -> tuple[Array]:
+    return (total(namespace(chunk.y).sign(chunk.prior())),)
 
 
 def _columns(problem: Problem) -> Array:
@@ -69,12 +88,11 @@ def _columns(problem: Problem) -> Array:
 class _Wave(Curvature):
     """No member pays for a Gram matrix of all columns."""
 
-    def __init__(self, problem: Problem, columns: Array | None) -> None:
+    def __init__(self, problem: Problem, make: Make) -> None:
         super().__init__(problem)
         self.on_path, self.stride = True, 1
         self.cheap = self.every_pass = self.sifts = self.may_block = False
         if problem.reads_rows:
-            make = by_products if columns is None else partial(_Faced, columns)
             self.exact, self.renewal = False, Renewal(problem, make, may_give_up=False)
 
 
@@ -85,7 +103,7 @@ class _Faced(Products):
 
     def __init__(
         self,
-        columns: Array,
+        columns: Callable[[], Array],
         problem: Problem,
         penalty: Penalty,
         point: Point,
@@ -95,7 +113,7 @@ class _Faced(Products):
         super().__init__(problem, penalty, point, observed)
         xp, batch = self.space.xp, point.loss.shape[:-1]
         weights = xp.concat([own.weights[0][0] for own in self.rows.chunks], axis=-1)  # type: ignore[attr-defined]
-        roots, designs = views(xp.sqrt(abs(weights)), batch), views(columns, batch, 2)
+        roots, designs = views(xp.sqrt(abs(weights)), batch), views(columns(), batch, 2)
         ridges = None if penalty.l2 is None else views(2 * penalty.l2, batch)
 
         def block(member: int, index: Array) -> Array:

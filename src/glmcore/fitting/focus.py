@@ -20,6 +20,7 @@ from ..solvers.penalty import Penalty, soft_threshold
 from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
+from .audit import audited
 from .bounds import at_bounds
 from .existence import if_confirmed, towards_bounds, unless_separated
 from .setup import FAR, Setup, _centre
@@ -27,19 +28,28 @@ from .setup import FAR, Setup, _centre
 ROUNDS = 8  # each uncovers far rows of one order of magnitude, or more
 SHRUNK = 30  # a column has far rows if its spread is this much smaller without those that faded
 MOVED = 0.1  # a parameter that changes by this share outdates the yardsticks
+SETTLED = 2  # a round of no more steps than this began at its answer, or cannot find one
+CANCELLED = 10  # an intercept is in doubt if undoing the centring costs it this many tolerances
+DUST = 1.5  # an effect below this power of eps cannot reach the last digit of any predictor
+SLOW = 15  # a fit of this many steps may have crawled to the tolerance, with no digit to spare
 BENDING, UNFADED = range(2)  # the two ways in which `_with_influence` weighs rows
 
 
 def suspects(setup: Setup, solution: Solution) -> Array:
     """The members that `refocus` looks at, ``(..., 1)``. Finding them takes no pass of its own."""
-    edge_rows = solution.point.edge_rows
-    doubtful = _doubtful(setup, solution)
-    if 2 * setup.problem.size > setup.problem.n:  # with so many free columns, most labels separate
-        free = setup.problem.space.xp.count_nonzero(
-            setup.penalty.weightless, axis=-1, keepdims=True
-        )
-        doubtful = doubtful | (2 * free > setup.problem.n)
-    return doubtful if edge_rows is None else doubtful | (edge_rows > 0)
+    return _is_unusual(setup, solution) | (solution.n_iter >= SLOW)
+
+
+def _is_unusual(setup: Setup, solution: Solution) -> Array:
+    problem, unusual = setup.problem, _doubtful(setup, solution)
+    if 2 * problem.size > problem.n:  # with so many free columns, most labels separate
+        free = problem.space.xp.count_nonzero(setup.penalty.weightless, axis=-1, keepdims=True)
+        unusual = unusual | (2 * free > problem.n)
+    return unusual if problem.walls is None else unusual | _is_on_edge(solution)
+
+
+def _is_on_edge(solution: Solution) -> Array | bool:
+    return solution.point.edge_rows is not None and solution.point.edge_rows > 0
 
 
 def _doubtful(setup: Setup, solution: Solution) -> Array:
@@ -73,27 +83,61 @@ def refocus(
 
     ``penalty`` makes the penalty that was solved for, if that is not the setup's.
     """
-    xp, suspect = setup.problem.space.xp, suspects(setup, solution)
-    if not bool(xp.any(suspect)):
+    given, first, xp = setup, solution.point.theta, setup.problem.space.xp
+    unusual, slow = _is_unusual(setup, solution), solution.n_iter >= SLOW
+    if not bool(xp.any(unusual | slow)):
         return setup, solution
-    solved, steps = setup.penalty if penalty is None else penalty(), solution.n_iter
-    setup, solution = _second_look(setup, solved, if_confirmed(setup, solved, solution), control)
+    solved = setup.penalty if penalty is None else penalty()
+    if bool(xp.any(unusual)):
+        setup, solution = _reviewed(setup, solved, solution, control, unusual, unusual & False)
+    changed = xp.any(solution.point.theta != first, axis=-1, keepdims=True)
+    risky = slow | changed | given.problem.uneven | _is_on_edge(solution)
+    verdict = audited(given, setup, solved, solution, risky, control.tol)
+    unfinished = solution.converged & ~verdict.converged & xp.isfinite(verdict.optimality)
+    if not bool(xp.any(unfinished)):
+        return setup, verdict
+    control = _reporting_for(given, setup, control)
+    setup, solution = _reviewed(setup, solved, verdict, control, unfinished, unfinished)
+    return setup, audited(given, setup, solved, solution, unfinished, control.tol)
+
+
+def _reviewed(
+    setup: Setup,
+    solved: Penalty,
+    solution: Solution,
+    control: Control,
+    members: Array,
+    unfinished: Array,
+) -> tuple[Setup, Solution]:
+    """Solve on for those ``members`` that need it, and ask whether they have an optimum at all."""
+    xp, steps, solution = (
+        setup.problem.space.xp,
+        solution.n_iter,
+        if_confirmed(setup, solved, solution),
+    )
+    setup, solution = _second_look(setup, solved, solution, control, members, unfinished)
     if solution.n_iter is not steps:  # the second look may have been misled in the same way
         solution = if_confirmed(setup, solved, solution)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-    faded = suspect & (solution.optimality <= control.tol**0.5) & ~separated
+    faded = members & (solution.optimality <= control.tol**0.5) & ~separated
     solution = unless_separated(setup, solved, solution, faded)
     directions = partial(towards_bounds, setup, solved, faded)
     return setup, at_bounds(setup, solution, control, lambda: solved, directions)
 
 
 def _second_look(
-    setup: Setup, solved: Penalty, solution: Solution, control: Control
+    setup: Setup,
+    solved: Penalty,
+    solution: Solution,
+    control: Control,
+    members: Array,
+    unfinished: Array,
 ) -> tuple[Setup, Solution]:
+    """In rounds, while rows are hidden. Members that are ``unfinished`` need no such evidence."""
     xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
     given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
-    doubtful = _doubtful(setup, solution)
-    unfinished = checked = doubtful & False
+    doubtful = members & _doubtful(setup, solution)
+    checked = doubtful & False
     for _ in range(ROUNDS):
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
@@ -132,9 +176,8 @@ def _second_look(
         change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
         moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)
         # On a wall the yardsticks were taken again at the end, and another round is dear.
-        on_wall = found.point.edge_rows is not None and found.point.edge_rows > 0
-        checked = found.converged & problem.uneven & on_wall
-        doubtful = unfinished = doubtful & (found.n_iter > 2) & (moved | ~found.converged)
+        checked = found.converged & problem.uneven & _is_on_edge(found)
+        doubtful = unfinished = doubtful & (found.n_iter > SETTLED) & (moved | ~found.converged)
     return setup, solution
 
 
@@ -152,7 +195,7 @@ def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Soluti
     xp, point = problem.space.xp, found.point
     exact = soft_threshold(-point.gradient, penalty.strength) / (2 * penalty.l2)
     size = xp.maximum(abs(point.theta), abs(exact)) * problem.spreads
-    dust = size < problem.space.eps**1.5 * problem.loss.unit
+    dust = size < problem.space.eps**DUST * problem.loss.unit
     theta = penalty.project(xp.where(dust, exact, point.theta))
     return found._replace(point=point._replace(theta=theta))
 
@@ -198,7 +241,7 @@ def _intercept_cancels(setup: Setup, theta: Array) -> Array | bool:
     if layout.center is None or setup.problem.loss.unit or layout.basis is not None:
         return False
     intercept = theta[..., :1] - dot(theta[..., 1 : 1 + layout.p], layout.center)
-    return space.eps * abs(theta[..., :1]) > 10 * default_tol(space) * abs(intercept)
+    return space.eps * abs(theta[..., :1]) > CANCELLED * default_tol(space) * abs(intercept)
 
 
 def _recentred(

@@ -15,7 +15,7 @@ from .curvature import Curvature
 from .optimality import certify, default_tol
 from .penalty import Penalty
 from .problem import MISFIT, Point, Problem, Walls, Yardsticks, lopsided
-from .rank import unrestrained
+from .rank import outside_matrix, unrestrained
 from .springs import TOUCHING, count, distances, room
 from .stopping import Control, Solution
 from .walls import STIFF, safe_margin
@@ -25,6 +25,9 @@ FADED = 1e-2  # a row on its way to a perfect fit has faded below this share of 
 STALE = 3  # yardsticks that prove this much too lenient at the solution certify nothing
 SMALL = 2**20  # entries of X that are cheap to look at one by one
 MOST_ENTRIES = 2**25  # of the dense copy of X that a change of basis makes
+RIDGES = (8, 128, 2048)  # in eps: the first of these that outweighs a Gram matrix's rounding
+UNHEARD = 1.4  # a basis cannot give a say to rows that are quieter than this power of eps
+SAFETY = 2  # a sum of the rows' rounding errors is itself an estimate
 
 
 class RowInfluence(NamedTuple):
@@ -52,7 +55,7 @@ class Influence(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Influence":
         faint = FADED * point.score / problem.root_weight
-        mixture = point.theta * (4 * problem.probe - 6)
+        mixture = point.theta * 4 * (problem.probe - 1.5)  # factors between -2 and 2
         touching = problem.walls and TOUCHING * safe_margin(problem, point.theta)
         resolution = default_tol(problem.space) / problem.space.eps
         light = math.inf + 0 * point.loss
@@ -69,7 +72,7 @@ class Influence(NamedTuple):
         held = xp.zeros_like(etas[0]) != 0
         heft = xp.maximum(chunk.prior() / self.light, xp.ones_like(self.light))
         if self.walls is not None:
-            held = distances(chunk, self.walls, chunk.y, self.theta) <= self.touching
+            held = distances(chunk, self.walls, chunk.y, etas[0]) <= self.touching
         for k, mixed in enumerate(chunk.predictors(self.mixture)):
             pull, size = abs(terms.gradient[k]), self.loss.unit + abs(etas[k]) + abs(mixed)
             counts = ~held & ((ways[k] == 0) | (pull * heft >= self.faint[..., k : k + 1]))
@@ -123,9 +126,7 @@ def only_for(
 
 def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Control) -> Solution:
     """Solve from ``point``, in a basis and with yardsticks that give quiet rows their say."""
-    xp, theta, free = problem.space.xp, point.theta, unrestrained(penalty)
-    if penalty.matrix is not None:
-        free = free & (diagonal(penalty.matrix) == 0)
+    xp, theta, free = problem.space.xp, point.theta, outside_matrix(penalty, unrestrained(penalty))
     basis = _basis(problem, point, free)
     if basis is None:
         return _solve_by_own_terms(problem, penalty, point, control)
@@ -147,7 +148,7 @@ def solve_closely(problem: Problem, penalty: Penalty, point: Point, control: Con
     theta = xp.where(free, settled + times(basis, found.point.theta), found.point.theta)
     point = problem.evaluate(theta)
     # The loud rows cancel in X T only up to rounding, which is squared in the curvature.
-    unheard, _ = Influence.at(problem, point).census(problem, problem.space.eps**-1.4)
+    unheard, _ = Influence.at(problem, point).census(problem, problem.space.eps**-UNHEARD)
     unheard = unheard & (found.softness * problem.space.eps > 1)
     optimality = xp.where(unheard, math.inf, found.optimality)
     return found._replace(point=point, optimality=optimality, converged=found.converged & ~unheard)
@@ -182,7 +183,7 @@ def _by_own_terms(problem: Problem, penalty: Penalty, point: Point) -> Problem:
     scale, noise = (unit * xp.sqrt(xp.maximum(total, 0.0)) for total in squares)
     if problem.walls is None and problem.n * math.prod(point.theta.shape) <= SMALL:
         # That bound is up to root n too high for a column that a few loud rows dominate.
-        exact = 2 * problem.rows.sum(_summed_noise, influence)[0]
+        exact = SAFETY * problem.rows.sum(_summed_noise, influence)[0]
         noise = xp.where(exact > 0, xp.minimum(noise, exact), noise)
     # A column that only faded rows have is one that separates, and is measured as usual.
     usual = problem.norms * problem.per_parameter(point.score)
@@ -219,6 +220,12 @@ def _squared_terms(
     return side_by_side(terms), side_by_side(errors)
 
 
+def can_be_dense(problem: Problem, theta: Array) -> bool:
+    """Whether there is one design, of which each member can afford a dense copy and a square."""
+    height = max(problem.size, 1 if problem.rows.remote else problem.n)
+    return len(problem.widths) == 1 and height * math.prod(theta.shape) <= MOST_ENTRIES
+
+
 def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
     """T such that the ``free`` columns of X T are orthogonal, with rows weighed by their noise.
 
@@ -227,16 +234,14 @@ def _basis(problem: Problem, point: Point, free: Array) -> Array | None:
     explain, which leaves their coefficients as they are. None if no column is such a difference.
     """
     space, xp = problem.space, problem.space.xp
-    height = max(problem.size, 1 if problem.rows.remote else problem.n)
-    entries = height * math.prod(point.theta.shape)
-    if len(problem.widths) > 1 or problem.walls is not None or entries > MOST_ENTRIES:
+    if problem.walls is not None or not can_be_dense(problem, point.theta):
         return None
     (gram,) = problem.rows.sum(_noise_gram, Influence.at(problem, point))
     scale, identity = 1 / xp.sqrt(diagonal(gram)), space.eye(problem.size)
     gram = gram * scale[..., None] * scale[..., None, :]
     cross = xp.where(free[..., None] & ~free[..., None, :] & xp.isfinite(gram), gram, 0.0)
     gram = xp.where(free[..., None] & free[..., None, :] & xp.isfinite(gram), gram, identity)
-    for ridge in (8, 128, 2048):  # the least that outweighs the matrix's rounding
+    for ridge in RIDGES:
         factor = cholesky(gram + ridge * space.eps * identity)
         if factor is not None:
             break

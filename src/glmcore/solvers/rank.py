@@ -34,11 +34,20 @@ from .penalty import Penalty
 from .problem import Problem
 
 ARITHMETIC = 128  # long sums and factorizations are off by less than this many eps of their terms
+# For `_eliminate`. A pivot is the root of the ridge, so one that is all ridge triples with it.
+RIDGES, GROWN = (1, 9), 2
+DOUBLE_RIDGE, SINGLE_RIDGE = 64, 8  # the first to try, in eps; float32 has no digits to spare
+FEW_COLUMNS = 8  # no more than this are not worth judging by halves
 
 
 def least_eigenvalue(eps: float) -> float:
     """With none below this, a Gram matrix of unit diagonal leaves its inverse half the digits."""
     return math.sqrt(eps)
+
+
+def outside_matrix(penalty: Penalty, mask: Array) -> Array:
+    """The parameters in ``mask`` that the penalty's matrix, if there is one, does not act on."""
+    return mask if penalty.matrix is None else mask & (diagonal(penalty.matrix) == 0)
 
 
 def unrestrained(penalty: Penalty) -> Array:
@@ -93,9 +102,7 @@ def judge_by_gram(
 @fused
 def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
     """The unrestrained parameters that are empty; the others; those in any member; their number."""
-    xp, loose = namespace(empty), unrestrained(penalty)
-    if penalty.matrix is not None:
-        empty = empty & (diagonal(penalty.matrix) == 0)
+    xp, loose, empty = namespace(empty), unrestrained(penalty), outside_matrix(penalty, empty)
     suspects = loose & ~empty
     anywhere = xp.any(xp.reshape(suspects, (-1, suspects.shape[-1])), axis=0)
     return loose & empty, suspects, anywhere, xp.count_nonzero(anywhere)
@@ -208,13 +215,13 @@ def _eliminate(scaled: Array, examined: Array, space: Space) -> Array:
     def attempt(_: Any, now: tuple[Array, Array | None]) -> tuple[tuple[Any, ...], Array]:
         ridge, early = now
         kept = examined if early is None else examined & ~with_first(early, examined & False)
-        low, high = (_pivots(scaled, kept, factor * ridge, space) for factor in (1, 9))
+        low, high = (_pivots(scaled, kept, factor * ridge, space) for factor in RIDGES)
         failed = xp.any(xp.isnan(low + high), axis=-1, keepdims=True) & (ridge < 1)
-        return (examined & (high > 2 * low), xp.where(failed, 2 * ridge, ridge), early), failed
+        return (examined & (high > GROWN * low), xp.where(failed, 2 * ridge, ridge), early), failed
 
     def retry(k: Any, last: tuple[Any, ...]) -> tuple[Array, Array | None]:
         _, ridge, early = last
-        if not space.is_traced and k == 0 and scaled.shape[-1] > 8:
+        if not space.is_traced and k == 0 and scaled.shape[-1] > FEW_COLUMNS:
             # Rounding outweighs the ridge. It is less in fewer columns, so judge those first.
             early = _eliminate(scaled[..., :half, :half], examined[..., :half], space)
         return ridge, early
@@ -222,7 +229,7 @@ def _eliminate(scaled: Array, examined: Array, space: Space) -> Array:
     def with_first(early: Array, marks: Array) -> Array:
         return side_by_side([early, marks[..., half:]])
 
-    least = (64 if space.eps < 1e-10 else 8) * space.eps
+    least = (DOUBLE_RIDGE if space.eps < 1e-10 else SINGLE_RIDGE) * space.eps
     batch = batch_shape(scaled.shape[:-2], examined.shape[:-1])
     found, _, early = repeat(attempt, retry, (space.full(least, *batch, 1), None))
     return found if early is None else with_first(early, found)

@@ -17,6 +17,9 @@ from .problem import Walls
 TOUCHING = 10  # a row within this many margins of a wall is on it
 RATE = 0.05  # a spring is stiffened until a round leaves only this share of its row's miss
 FLOOR = 1e-3  # the least curvature that a row's model has, as a share of a typical row's
+MOST_GROWTH = 100.0  # of a spring's stiffness in one round, as the estimate may be rounding
+RELAXED = 0.1  # the share of its stiffness that a spring keeps once the forces are known
+LEEWAY = 2  # a row within this factor of the margin is in its place
 
 
 class _State(NamedTuple):
@@ -72,7 +75,7 @@ class Sprung:
             gradient[k] = gradient[k] + hessian[0][k] * (etas[0] - eta)
             information[0][k] = information[k][0] = 0 * eta
         bend = xp.where(beyond, 0.0, hessian[0][0])
-        spring = xp.where((push > 0) | (abs(distance) < 2 * self.margin), stiffness, 0.0)
+        spring = xp.where((push > 0) | (abs(distance) < LEEWAY * self.margin), stiffness, 0.0)
         hessian[0][0] = bend + spring
         # The information is infinite at a wall, and would keep a row there whatever its force.
         least = FLOOR * xp.minimum(information[0][0], self.walls.information)
@@ -90,7 +93,8 @@ def attach(chunk: Chunk, walls: Walls, theta: Array, near: Array, heavy: Array) 
     """
     xp = namespace(theta)
     y = xp.broadcast_to(chunk.y, (*theta.shape[:-1], chunk.y.shape[-1]))
-    factor = xp.where(distances(chunk, walls, y, theta) < near, _lightness(chunk, heavy), 1.0)
+    is_near = distances(chunk, walls, y, chunk.predictors(theta)[0]) < near
+    factor = xp.where(is_near, _lightness(chunk, heavy), 1.0)
     return chunk._replace(y=xp.stack([y, xp.zeros_like(y), factor, xp.zeros_like(y)]))
 
 
@@ -128,12 +132,12 @@ def tighten(
     rows resist. That tells what K should be. Once the forces are known, K only magnifies rounding.
     """
     xp, state = namespace(theta), _State.of(chunk.y)
-    distance = distances(chunk, loss.walls, state.response, theta)
+    distance = distances(chunk, loss.walls, state.response, chunk.predictors(theta)[0])
     push = loss.push(state, distance)
     miss = xp.where(push > 0, abs(distance - loss.margin), 0.0)
-    growth = xp.minimum(miss / xp.maximum(state.miss - miss, 0.0) / RATE, 100.0)
-    slow = stiffen & (miss > loss.margin / 2) & (state.miss > 0) & (growth > 1)
-    factor = state.factor * xp.where(slow, growth, xp.where(relax, 0.1 + 0 * miss, 1.0))
+    growth = xp.minimum(miss / xp.maximum(state.miss - miss, 0.0) / RATE, MOST_GROWTH)
+    slow = stiffen & (miss > loss.margin / LEEWAY) & (state.miss > 0) & (growth > 1)
+    factor = state.factor * xp.where(slow, growth, xp.where(relax, RELAXED + 0 * miss, 1.0))
     new = xp.stack([state.response, push, factor, miss])
     return chunk._replace(y=xp.where(members, new, chunk.y))
 
@@ -145,12 +149,13 @@ def faults(chunk: Chunk, loss: Sprung, theta: Array, blur: Array) -> tuple[Array
     or be beside a wall that it cannot touch: at the margin, or within the rounding's ``blur``.
     """
     xp, state, margin = namespace(theta), _State.of(chunk.y), loss.margin
-    distance = distances(chunk, loss.walls, state.response, theta)
+    eta = chunk.predictors(theta)[0]
+    distance = distances(chunk, loss.walls, state.response, eta)
     held, touching = loss.push(state, distance) > 0, distance < TOUCHING * margin
-    misplaced = held & (~touching | (distance < margin / 2))
+    misplaced = held & (~touching | (distance < margin / LEEWAY))
     unheld = ~held & ~touching & (distance < loss.straight())
-    nearest = room(loss.walls._replace(inside=chunk.predictors(theta)[0]))
-    crowded = (distance == math.inf) & (nearest > margin / 2) & (nearest < TOUCHING * margin)
+    nearest = room(loss.walls._replace(inside=eta))
+    crowded = (distance == math.inf) & (nearest > margin / LEEWAY) & (nearest < TOUCHING * margin)
     crowded = (crowded | (nearest < xp.minimum(distance, blur))) & (chunk.prior() > 0)
     miss = xp.where(held, distance - margin, 0.0)
     return dot(miss, miss), *(count(fault, theta) for fault in (misplaced, unheld, crowded))
@@ -160,8 +165,9 @@ def count(mask: Array, like: Array) -> Array:
     return total(namespace(like).astype(mask, like.dtype))
 
 
-def distances(chunk: Chunk, walls: Walls, y: Array, theta: Array) -> Array:
-    distance = _bearings(walls, y, chunk.predictors(theta)[0])[2]
+def distances(chunk: Chunk, walls: Walls, y: Array, eta: Array) -> Array:
+    """Of each row from the wall that it can touch; infinite if it has none, or no weight."""
+    distance = _bearings(walls, y, eta)[2]
     return distance if chunk.live is None else namespace(y).where(chunk.live, distance, math.inf)
 
 

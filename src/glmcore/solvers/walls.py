@@ -25,6 +25,7 @@ from .optimality import default_tol
 from .penalty import Penalty
 from .problem import Point, Problem, Walls
 from .springs import (
+    LEEWAY,
     TOUCHING,
     Sprung,
     attach,
@@ -43,10 +44,25 @@ ROUNDS = 30  # the most updates of the forces
 # A spring's stiffness, as a share of all rows' curvature. Soft ones find the rows to hold in few
 # steps. Stiff ones find the forces in few rounds, and suit a start that is at the wall already.
 SOFT, STIFF = 0.03, 3.0
+STIFFEN = 10  # a round makes soft springs this much stiffer
 ROUGH = 1e-3  # the tolerance of a solve while the springs are soft
-KNEE = 1e-3  # where a loss that ends infinitely steep turns straight, as a share of the room
-EASE = 100.0  # a round lowers the floor under very uneven weights by this factor
+FIRST_TOL = 1e-4  # with uneven weights, that of a first solve whose springs are stiff already
+FORCING = 0.01  # and later with uneven weights, as a share of how far the rows are from their place
+# Where a loss that ends infinitely steep turns straight, as a share of the room; and the share of
+# that which is left after a round in which some row lay on the straight part with no force.
+KNEE, KNEE_KEPT = 1e-3, 0.03
+# The first floor under very uneven weights, as a share of their mean; what a round divides it by;
+# and the share of the floor above which a weight has no need of it.
+FIRST_FLOOR, EASE, NEEDLESS = 0.1, 100.0, 1 / 3
+# How far a jammed fit goes back towards its start: a little, or a long way if the floor will
+# change the problem in any case.
+NUDGE, RETREAT = 0.01, 0.5
+RETURNS = (1e-4, 1e-2, 0.3, 1.0)  # the shares of the way back that an unfinished fit tries
 NEAR = 1000  # a row within this many margins of a wall may be on its way, with a faded gradient
+PRESSED = 0.02  # a light row within this share of the room may be holding back heavy ones
+MARGIN = 0.1  # how far inside a wall its rows are held, in tolerances of the room
+ROUNDING = 8  # a predictor is off by less than this many eps of its terms
+USUAL = 0.3  # and usually by less than this share of that
 
 
 def around_walls(
@@ -75,7 +91,7 @@ def around_walls(
     # Rows whose loss is infinite at the wall may be near it too, and Newton's step leaves slowly.
     stuck = jammed & ~first.converged
     eased = stuck & ~warm & _is_uneven(problem) & (problem.yardsticks is None)
-    back = xp.where(eased, 0.5, 0.01 + zero)
+    back = xp.where(eased, RETREAT, NUDGE + zero)
     theta = xp.where(stuck, inside + back * (point.theta - inside), inside)
     control = replace(control, max_iter=xp.where(jammed, budget - first.n_iter, 0.0))
     share = xp.where(warm, STIFF, SOFT + zero)
@@ -128,7 +144,7 @@ def _with_forces(
         rows, floor = now.rows, now.floor / EASE
         if anywhere(now.floor > 0):
             rows = rows.map(lift, now.floor)
-            floor = xp.where(now.rows.sum(_lighter, floor / 3)[0] > 0, floor, 0.0)
+            floor = xp.where(now.rows.sum(_lighter, NEEDLESS * floor)[0] > 0, floor, 0.0)
         stage = Curvature(replace(problem, loss=sprung(now), rows=rows))
         soft = now.running & ((now.share < STIFF) | (now.floor > 0))
         tol = xp.maximum(xp.where(soft, ROUGH, now.enough), control.tol + zero)
@@ -141,19 +157,20 @@ def _with_forces(
         theta, n_iter = found.point.theta, now.n_iter + found.n_iter
         stiffen = ~soft & (found.converged | (uneven & (found.optimality < ROUGH)))
 
-        blur = 0.3 * _rounding(problem, theta) / default_tol(problem.space) ** 0.5
+        # Nearer to a wall than this, a row's pull has less than half of the tolerance's digits.
+        blur = USUAL * _rounding(problem, theta) / default_tol(problem.space) ** 0.5
         squares, misses, unheld, crowded = now.rows.sum(faults, sprung(now), theta, blur)
         needed = safe_margin(problem, theta)
-        outdated = (needed > 2 * now.margin) | (now.margin > 2 * needed)
+        outdated = (needed > LEEWAY * now.margin) | (now.margin > LEEWAY * needed)
         placed = ~soft & exact & ~outdated & (misses + unheld == 0)
         running = now.running & ~(placed & (found.converged | provisional))
         running = running & (n_iter < control.max_iter)
         running = running & ~xp.any(found.diverging, axis=-1, keepdims=True)
-        knee = xp.where(running & ~soft & (unheld > 0), 0.03 * now.knee, now.knee)
+        knee = xp.where(running & ~soft & (unheld > 0), KNEE_KEPT * now.knee, now.knee)
         margin = xp.where(running & outdated, needed, now.margin)
-        share_next = xp.where(soft & (now.share < STIFF), 10 * now.share, now.share)
+        share_next = xp.where(soft & (now.share < STIFF), STIFFEN * now.share, now.share)
         # With uneven weights the last digits are dear, and wasted while the forces still change.
-        enough = xp.minimum(0.01 * xp.sqrt(squares) / room(walls), ROUGH)
+        enough = xp.minimum(FORCING * xp.sqrt(squares) / room(walls), ROUGH)
         enough = xp.where(uneven & (misses > 0), enough, 0.0)
         after = _Stage(now.rows, theta, n_iter, running, share_next, floor, enough, knee, margin)
         return (now, after, found, stiffen, placed, squares, crowded), running
@@ -167,15 +184,15 @@ def _with_forces(
             rows = rows.map(match, walls, unmatched, heavy, after.floor, fall)
         return after._replace(rows=rows)
 
-    near = xp.where(eased, -math.inf, 0.02 * room(walls))
+    near = xp.where(eased, -math.inf, PRESSED * room(walls))
     rows = problem.rows.map(attach, walls, theta, near, heavy)
-    rough = xp.where(eased, 0.1 * heavy, 0.0), xp.where(uneven, 0.1 * ROUGH, zero)
+    rough = xp.where(eased, FIRST_FLOOR * heavy, 0.0), xp.where(uneven, FIRST_TOL, zero)
     ends = KNEE * room(walls) + zero, safe_margin(problem, theta)
     first = _Stage(rows, theta, zero, control.max_iter > 0, share, *rough, *ends)
     _, last, found, _, placed, squares, crowded = repeat(settle, push, first, ROUNDS - 1)
     # Where the margin is not negligible for every row, holding some at it proves nothing.
     placed = placed & ((crowded == 0) | (squares == 0))
-    distance = xp.maximum(xp.sqrt(squares) / room(walls), 2 * control.tol + zero)
+    distance = xp.maximum(xp.sqrt(squares) / room(walls), 2 * control.tol + zero)  # above tol
     optimality = xp.where(placed, found.optimality, xp.maximum(found.optimality, distance))
     converged = found.converged & placed
     return found._replace(optimality=optimality, n_iter=last.n_iter, converged=converged)
@@ -196,13 +213,14 @@ def rows_within(margins: float, problem: Problem, theta: Array) -> Array:
 
 
 def _within(chunk: Chunk, walls: Walls, theta: Array, limit: Array) -> tuple[Array]:
-    return (count(distances(chunk, walls, chunk.y, theta) < limit, theta),)
+    distance = distances(chunk, walls, chunk.y, chunk.predictors(theta)[0])
+    return (count(distance < limit, theta),)
 
 
 def safe_margin(problem: Problem, theta: Array) -> Array:
     """Too little to matter, but more than the rounding of ``X @ coef + intercept + offset``."""
     assert problem.walls is not None
-    return 0.1 * default_tol(problem.space) * room(problem.walls) + _rounding(problem, theta)
+    return MARGIN * default_tol(problem.space) * room(problem.walls) + _rounding(problem, theta)
 
 
 def _rounding(problem: Problem, theta: Array) -> Array:
@@ -210,13 +228,13 @@ def _rounding(problem: Problem, theta: Array) -> Array:
     assert walls is not None
     terms = (theta * walls.sizes)[..., : problem.widths[0]]
     size = space.xp.sqrt(dot(terms, terms)) + problem.base_size[..., :1] + abs(walls.inside)
-    return 8 * space.eps * size
+    return ROUNDING * space.eps * size
 
 
 def _within_domain(problem: Problem, theta: Array, inside: Array) -> Point:
     """The point at ``theta`` or, if the springs were left stretched, on the way to ``inside``."""
     xp, point = problem.space.xp, problem.evaluate(theta)
-    for share in (1e-4, 1e-2, 0.3, 1.0):
+    for share in RETURNS:
         if not anywhere(~point.usable()):
             break
         between = inside + (1 - share) * (theta - inside)

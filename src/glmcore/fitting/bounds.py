@@ -16,6 +16,8 @@ from ..solvers.working_set import solve
 from .setup import Setup
 
 ROUNDS = 20  # each meets a bound, for a linear program. If more are needed, the data are separated
+EQUAL = 100  # losses that differ by less than this many eps are equal
+BLURRED = 10  # an intercept whose rounding is this many tolerances spoils the other rows' fit
 # Given which parameters may go down and up: for each member zeros, or a direction in which the loss
 # never stops falling. It knows of no basis. None if no member has one.
 Directions = Callable[[Solution, Array, Array], np.ndarray | None]
@@ -49,12 +51,12 @@ def at_bounds(
         every = _with(setup, first, xp.where(lengths < math.inf, ends, first))
         first, every = (xp.where(moves, setup.from_plain(v), old.theta) for v in (first, every))
         loss, other = (problem.evaluate(v).loss for v in (first, every))
-        moved = xp.where(other <= loss + 100 * space.eps * abs(loss), every, first)
+        moved = xp.where(other <= loss + EQUAL * space.eps * abs(loss), every, first)
         # A bound so far off that rounding spoils the other rows' fit is as good as none.
         far = moves & ~(loss <= old.loss + space.eps**0.5 * (abs(old.loss) + problem.root_weight))
         for at in (layout.start for layout in setup.layouts if layout.center is not None):
             blur = space.eps * abs(moved - old.theta)[..., at : at + 1]
-            far = far | (moves & (blur > 10 * default_tol(space)))
+            far = far | (moves & (blur > BLURRED * default_tol(space)))
         far = moves if k == ROUNDS else far
         moves, diverging = moves & ~far, solution.diverging | (far & (lengths < math.inf))
         solution = solution._replace(converged=solution.converged & ~far, diverging=diverging)

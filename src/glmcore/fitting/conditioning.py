@@ -13,7 +13,7 @@ import array_api_extra as xpx
 import numpy as np
 
 from ..backend import Array, Space, repeat, side_by_side, to_numpy
-from ..backend.linalg import diagonal, dot, times
+from ..backend.linalg import dot, times
 from ..operators.basis import Basis
 from ..operators.rows import Chunk
 from ..operators.shared import by_predictor
@@ -22,7 +22,7 @@ from ..solvers.curvature import Curvature
 from ..solvers.newton import minimize
 from ..solvers.penalty import Penalty
 from ..solvers.problem import evenly_weighted
-from ..solvers.rank import ARITHMETIC, judge_by_gram, least_eigenvalue, unrestrained
+from ..solvers.rank import ARITHMETIC, judge_by_gram, least_eigenvalue, outside_matrix, unrestrained
 from ..solvers.stopping import Control, Solution
 from .setup import Setup
 
@@ -59,9 +59,7 @@ def _by_columns(setup: Setup, dependent: Array) -> tuple[Setup, Array]:
     """`conditioned`, where the Gram matrix only suggests which parameters are ``dependent``."""
     penalty, xp = setup.penalty, setup.problem.space.xp
     # Mixing columns leaves the penalty as it is only where there is none.
-    free = unrestrained(penalty) & ~setup.empty
-    if penalty.matrix is not None:
-        free = free & (diagonal(penalty.matrix) == 0)
+    free = outside_matrix(penalty, unrestrained(penalty) & ~setup.empty)
     if not _is_affordable(setup, free):
         return setup, dependent
     turned, found = _orthogonalized(setup, free)

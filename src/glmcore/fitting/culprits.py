@@ -16,6 +16,7 @@ from ..tables.encoding import Encoding
 from .setup import Setup
 
 MOST_CELLS = 10**6  # a table of levels with more cells than this is not examined
+DECIMALS = 3  # levels whose values agree to this many could be mistaken for each other in float32
 
 
 def constant_response(setup: Setup) -> np.ndarray:
@@ -97,7 +98,7 @@ def _level_reader(
                 values = np.array(coding) @ v[place]
             else:
                 v[place] = values[values != 0] if term.reduced[0] else values
-            distinct = len(np.unique(values.round(3))) == len(values)
+            distinct = len(np.unique(values.round(DECIMALS))) == len(values)
             return (setup.problem.space.asarray(v), values) if distinct else None
     return None
 

@@ -9,6 +9,8 @@ from .culprits import constant_response, separated_cells
 from .firth import can_be_firth
 from .setup import Setup
 
+LISTED = 20  # a message names no more columns or members than this
+
 
 def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning]:
     """All that is amiss with a solution."""
@@ -109,7 +111,8 @@ def _labels(setup: Setup, mask: np.ndarray, alone: bool = True) -> list[str]:
 
 
 def _listed(items: list[str]) -> str:
-    return ", ".join(items[:20]) + (f" and {len(items) - 20} more" if len(items) > 20 else "")
+    more = len(items) - LISTED
+    return ", ".join(items[:LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> str:

@@ -12,22 +12,28 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, anywhere, namespace, to_numpy
-from ..backend.linalg import diagonal
 from ..families.base import Loss
 from ..operators.rows import Chunk, Rows
 from ..solvers.influence import MOST_ENTRIES, only_for
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Point, Problem
+from ..solvers.rank import outside_matrix
+from ..solvers.separation import PART
 from ..solvers.stopping import Solution
 from .culprits import constant_response
+from .cutting import best_direction
 from .setup import Setup
 
 WIDEST = 1000  # more columns than this are not worth a Gram matrix
 ROWS_PER_COLUMN = 4  # in each instalment of the linear program's constraints
+SPARE_ROWS = 200  # and this many more, so that a narrow problem needs few instalments
 LARGEST = 2**19  # entries in an instalment, which then takes seconds
 ROUNDS = 30  # the most instalments
 # With rows and d of size 1: less harm to a row is rounding, and less gain in all is not separation.
 HARM, GAIN = 1e-8, 1e-6
+ORDINARY = 0.1  # a column's size is this quantile of its entries', which far rows cannot raise
+ROUNDING = 16  # an eigenvalue is off by less than this many eps of the largest entry, a column
+SAFETY = 2  # the least singular value must be this many times the violation, for a proof
 
 
 def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: Array) -> Solution:
@@ -64,9 +70,7 @@ def _ways_out(
     Parameters may go ``down`` and ``up`` as marked. A predictor with no ``wanted`` one is skipped.
     """
     problem = setup.problem
-    free = members & penalty.weightless & (down | up)
-    if penalty.matrix is not None:
-        free = free & (diagonal(penalty.matrix) == 0)
+    free = outside_matrix(penalty, members & penalty.weightless & (down | up))
     loose, wanted = to_numpy(free), to_numpy(free & wanted)
     way, hopeless = np.zeros(loose.shape), np.zeros((*loose.shape[:-1], 1), bool)
     diverging, anyone = np.zeros_like(loose), np.sum(loose.reshape(-1, problem.size), 0)
@@ -159,8 +163,8 @@ def _is_held(
     largest = np.maximum(np.max(gram, axis=(-1, -2)), problem.n)[..., None]
     gram = gram + np.eye(len(index)) * (largest * (scale == 0))[..., None]
     least = np.linalg.eigvalsh(np.where(np.isfinite(gram), gram, 0.0))[..., 0]
-    rounding = 16 * len(index) * space.eps * largest[..., 0]
-    return least > 4 * np.sum(violation**2, axis=-1) + rounding
+    rounding = ROUNDING * len(index) * space.eps * largest[..., 0]
+    return least > SAFETY**2 * np.sum(violation**2, axis=-1) + rounding
 
 
 def _pulls(
@@ -195,37 +199,24 @@ def _member(part: _Part, batch: tuple[int, ...], at: tuple[int, ...]) -> _Part:
 
 
 def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The d with the signs of ``box`` that gains most, or zeros; and the columns that take part.
-
-    Only the rows that have objected to some earlier d become constraints, so there are few.
-    """
-    from scipy import optimize  # slow to import, and seldom needed
-
-    most = ROWS_PER_COLUMN * len(box) + 200
+    """The d with the signs of ``box`` that gains most, or zeros; and the columns that take part."""
+    most = ROWS_PER_COLUMN * len(box) + SPARE_ROWS
     sample = np.concatenate(rows.sum(_sample, most)[1])
     centre = np.median(sample, axis=0) * centred * (np.arange(len(box)) > 0)
-    # A low quantile, so that far rows cannot make the other entries of their column look like zero.
-    sizes = [
-        np.quantile(v[v > 0], 0.1, method="lower") if v.any() else 0 for v in abs(sample - centre).T
-    ]
+    columns = abs(sample - centre).T
+    sizes = [np.quantile(v[v > 0], ORDINARY, method="lower") if v.any() else 0 for v in columns]
     largest = np.max(rows.sum(_largest, centre)[1], axis=0)
     units = np.where(sizes, sizes, largest + (largest == 0))
     rows = rows.map(_balanced, centre, units)
-    (wish,), known = rows.sum(_wish), np.zeros((0, len(box)))
-    d = np.where(wish > 0, box[:, 1], box[:, 0])
-    for _ in range(ROUNDS):
-        if wish @ d <= GAIN:
-            break
+
+    def objections(d: np.ndarray) -> np.ndarray:
         harms = np.concatenate(rows.sum(_harms, d, most)[1])
-        if not (harms @ d > HARM).any():
-            way = np.where(abs(d) > HARM / 10, d, 0.0) / units
-            way[0] -= way @ centre
-            return way, abs(d) > 1e-3 * abs(d).max()
-        known = np.r_[known, harms[np.argsort(-harms @ d)[:most]]]
-        options = {"primal_feasibility_tolerance": HARM / 10}
-        found = optimize.linprog(-wish, known, np.zeros(len(known)), bounds=box, options=options)
-        d = found.x if found.success else 0 * d
-    return np.zeros(len(box)), np.zeros(len(box), bool)
+        return harms[np.argsort(-harms @ d)[: most if (harms @ d > HARM).any() else 0]]
+
+    d = best_direction(rows.sum(_wish)[0], box, objections, GAIN, ROUNDS)
+    way = d / units
+    way[0] -= way @ centre
+    return way, abs(d) > PART * abs(d).max()
 
 
 def _sample(part: _Part, most: int) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -28,9 +28,8 @@ from .start import better_start, null_start, sample_start
 from .ties import untie
 
 MAX_ITER = 200
-SHAPE = Options(
-    part="shape", least_intercept=0.0
-)  # the predictor that is a negative binomial's alpha
+# The predictor that is a negative binomial's alpha.
+SHAPE = Options(part="shape", least_intercept=0.0)
 
 
 class Progress(NamedTuple):

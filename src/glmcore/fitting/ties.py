@@ -21,6 +21,8 @@ from ..solvers.stopping import Solution
 
 WIDEST = 1000  # more columns in use than this are not examined, as that needs their Gram matrix
 NEARLY = 0.99  # a zero whose gradient is this share of its penalty may be tied
+ALWAYS = 250  # this many are examined even where the solver would not form their Gram matrix
+FLAT = 10  # an eigenvalue below this many eps of the largest is rounding
 
 
 def untie(
@@ -34,7 +36,7 @@ def untie(
     if first.matrix is not None or problem.norms.ndim > 1 or not anywhere(first.kinked):
         return list(solutions)
     index = _in_use(penalty_of, solutions)
-    most = min(WIDEST, max(problem.gram_width, WIDEST // 4))
+    most = min(WIDEST, max(problem.gram_width, ALWAYS))
     lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= most else []
     if not lines:
         return list(solutions)
@@ -85,7 +87,12 @@ def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     gram = to_numpy(gram).astype(float)
     scale = np.sqrt(np.maximum(gram.diagonal(), problem.space.tiny))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    return list(_echelon(vectors[:, values < 10 * eps * values[-1]], eps ** (1 / 3)) / scale)
+    return list(_echelon(vectors[:, values < FLAT * eps * values[-1]], _hair(eps)) / scale)
+
+
+def _hair(eps: float) -> float:
+    """A share that is far above a null vector's rounding, and far below any true entry."""
+    return eps ** (1 / 3)
 
 
 @fused
@@ -129,7 +136,7 @@ def _moved(
 
 def _to_median(theta: np.ndarray, l1: np.ndarray, line: np.ndarray, eps: float) -> np.ndarray:
     """``theta - z * line``, for the z with the least L1 term."""
-    hair = eps ** (1 / 3) * np.exp(np.linspace(0, 1, len(line)))  # no two sums of these are equal
+    hair = _hair(eps) * np.exp(np.linspace(0, 1, len(line)))  # no two sums of these are equal
     corners, weights = np.broadcast_arrays(theta / line, l1 * abs(line) * (1 + hair))
     order = np.argsort(corners, axis=-1)
     totals = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)

@@ -13,6 +13,8 @@ from .springs import TOUCHING
 from .walls import rows_within
 
 ROUNDS = 30  # of iterative refinement; a factorization needs two, conjugate gradients more
+EXACT = 16  # a residual of this many eps of the right side is rounding
+PROGRESS = 0.7  # a round that leaves more than this share of the residual is the last
 
 
 def inverse_hessian(
@@ -51,15 +53,16 @@ def inverse_hessian(
 
     def solve(whole: Array) -> Array:
         b = xp.where(free, xp.take(whole, index, axis=-1), 0.0)
-        goal = 16 * space.eps * largest(b)
+        goal = EXACT * space.eps * largest(b)
 
         def refine(_: Any, now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             x = now[0] + solve_once(now[1], goal * units)
             image = model.times(x) if bend is None else model.times(x) + bend.times(x)
             left = xp.where(free, b - image, 0.0)
-            return (x, left), (largest(left) > goal) & (largest(left) < 0.7 * largest(now[1]))
+            return (x, left), (largest(left) > goal) & (largest(left) < PROGRESS * largest(now[1]))
 
         x, left = repeat(refine, lambda _, found: found, (xp.zeros_like(b), b), ROUNDS - 1)
+        # Ill conditioning may cost most of the digits, but a b with no solution leaves none.
         solved = largest(left) <= space.eps ** (1 / 3) * largest(b)
         solved = solved & xp.all(xp.isfinite(whole), axis=-1, keepdims=True)
         solved = solved & (~on_wall if problem.walls else True)

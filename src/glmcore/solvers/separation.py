@@ -12,6 +12,10 @@ from .penalty import Penalty
 from .problem import Point, Problem
 
 LARGE = 0.3  # a move by this share of a predictor's unit is no mere rounding of the last steps
+ROUNDING = 30  # a sum of products is off by less than this many eps of its terms
+BENT = 0.25  # the harm, over the gain, that rounding may have put into the sum of the last steps
+FAINT = 1e-3  # a row whose pull is this share of the typical one is fitted all but perfectly
+PART = 1e-3  # a parameter takes part in a direction if it has this share of the largest effect
 
 
 class Escape(NamedTuple):
@@ -50,7 +54,7 @@ class SeparationWatch:
 
         def look() -> Array:
             exactly = xp.full_like(optimality, self.eps**2)
-            allowed = xp.stack([xp.where(faded, 30 * self.eps, exactly), exactly])
+            allowed = xp.stack([xp.where(faded, ROUNDING * self.eps, exactly), exactly])
             ways = xp.stack([move, point.theta])
             found = separating(self.problem, self.penalty, ways, allowed, None) & members
             return known.diverging | xp.where(
@@ -64,7 +68,7 @@ class SeparationWatch:
         members = long & (optimality <= self.tol) & ~known.separated()
 
         def look() -> Array:
-            found = separating(self.problem, self.penalty, known.drift, 0.25, point)
+            found = separating(self.problem, self.penalty, known.drift, BENT, point)
             return known.diverging | (found & members)
 
         return Escape(known.drift, when(members, look, known.diverging))
@@ -87,17 +91,18 @@ def separating(
     direction = xp.where(penalty.weightless & endless, direction, 0.0)
     effect = xp.abs(direction) * problem.spreads
     largest = xp.max(effect, axis=-1, keepdims=True)
-    theta, faint = (None, 0.0) if at is None else (at.theta, 1e-3 * at.score / problem.root_weight)
+    theta, faint = (None, 0.0) if at is None else (at.theta, FAINT * at.score / problem.root_weight)
     problem = problem if problem.space.is_traced else problem.evened()  # light rows count too
     most = problem.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
     gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint, most)
     # Collinear columns give directions that move no row at all. Those are not separation.
-    separated = (harm <= allowed * gain) & (gain > (30 * eps * problem.root_weight * largest) ** 2)
+    rounding = ROUNDING * eps * problem.root_weight * largest
+    separated = (harm <= allowed * gain) & (gain > rounding**2)
     if penalty.matrix is not None:
         cost = dot(direction, times(penalty.matrix, direction))
-        free = cost <= 30 * eps * dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
-        separated = separated & free
-    return separated & (effect > 1e-3 * largest) & problem.by_rows
+        terms = dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
+        separated = separated & (cost <= ROUNDING * eps * terms)
+    return separated & (effect > PART * largest) & problem.by_rows
 
 
 def _gain_and_harm(

@@ -4,7 +4,7 @@ If a level's only row has the first event, one Newton step takes it so far that 
 risk rounds to 1. The gradient is then zero, as at an optimum. But whether there is an optimum
 depends on X and the risk sets alone: there is none if some direction lifts every event's row to
 the top of its risk set, and leaves another row below. That is a linear program, with a constraint
-for each pair of rows. Only those that a trial direction breaks are written down.
+for each pair of rows.
 """
 
 import math
@@ -14,20 +14,22 @@ from functools import partial
 import numpy as np
 
 from ...backend import Array, anywhere, to_numpy
-from ...backend.linalg import diagonal, total
+from ...backend.linalg import total
 from ...fitting.bounds import at_bounds
+from ...fitting.cutting import LEVEL, best_direction
 from ...fitting.setup import Setup
 from ...solvers.penalty import Penalty
 from ...solvers.problem import lopsided
+from ...solvers.rank import outside_matrix
 from ...solvers.stopping import Control, Solution
 from .cover import Risks
 from .loss import PartialLikelihood
 
 MOST_COLUMNS = 300  # of more free columns, those with the largest coefficients are examined
 MOST_ENTRIES = 2**26  # of their dense copy
-ROUNDS = 100  # each adds a few constraints for each column
-LEVEL = 1e-9  # two rows that differ by less than this share of their terms are level
-_TIGHT = {"primal_feasibility_tolerance": LEVEL / 10, "dual_feasibility_tolerance": LEVEL / 10}
+ROUNDS = 100  # of the linear program
+PAIRS_PER_COLUMN = 8  # the constraints that each adds
+GAIN = LEVEL**0.5  # a row that is below another by this share of their terms is clearly below
 
 
 def with_runaways(setup: Setup, solution: Solution) -> Solution:
@@ -51,8 +53,7 @@ def with_bounds_met(
 def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.ndarray | None:
     """One for each member, or zeros, if coefficients may go ``down`` and ``up`` as marked."""
     problem, penalty, space = setup.problem, setup.penalty, setup.problem.space
-    xp, free = space.xp, penalty.weightless & (down | up) & ~setup.empty
-    free = free if penalty.matrix is None else free & (diagonal(penalty.matrix) == 0)
+    xp, free = space.xp, outside_matrix(penalty, penalty.weightless & (down | up) & ~setup.empty)
     if not anywhere(free):
         return None
     loss: PartialLikelihood = problem.loss  # type: ignore[assignment]
@@ -106,8 +107,6 @@ def _way_out(
     loss: PartialLikelihood, X: np.ndarray, live: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """Such a direction with the signs that ``bounds (k, 2)`` allow; or zeros."""
-    from scipy.optimize import linprog  # which is slow to import
-
     # Within a block only differences count. Those of neighbours are not swayed by far rows.
     codes, rows = to_numpy(loss.partition.codes), np.flatnonzero(live)
     rows = rows[np.argsort(codes[rows], kind="stable")]
@@ -115,24 +114,22 @@ def _way_out(
     middles = (np.searchsorted(codes[rows], codes, side=side) for side in ("left", "right"))
     X = np.where(live[:, None], X - X[rows.take(sum(middles) // 2, mode="clip")], 0.0)
     X /= (units := [np.median(step[step > 0]) if step.any() else 1.0 for step in steps.T])
-    events, none = np.flatnonzero(live & loss.timeline.event), np.zeros(len(bounds))
+    events = np.flatnonzero(live & loss.timeline.event)
 
     # Each event less the mean of its risk set: if no pair is out of order, this gains with any.
     risks, counts = Risks.plain(loss.host, np.where(live, 0.0, -math.inf)), np.zeros(loss.size)
     np.add.at(counts, loss.own[events], 1)
     wish = X[events].sum(axis=0) - risks.spread(counts / np.maximum(risks.sums(), 1)) @ X
-    wish, cuts = wish / (abs(wish).max() or 1), np.zeros((0, len(bounds)))
-    for _ in range(ROUNDS):
-        found = linprog(-wish, -cuts, np.zeros(len(cuts)), bounds=bounds, options=_TIGHT).x
-        if found is None or not (direction := np.where(abs(found) > LEVEL, found, 0.0)).any():
-            break
+
+    def objections(direction: np.ndarray) -> np.ndarray:
         gaps = _gaps(loss, X, live, events, direction)
-        if not len(broken := np.flatnonzero(_shares(gaps, direction) < -LEVEL)):
-            gains = _shares(_gaps(loss, X, live, events, -direction), direction) > LEVEL**0.5
-            return direction / units if gains.any() else none
-        new = np.unique(gaps[broken[:: math.ceil(len(broken) / (8 * len(bounds)))]], axis=0)
-        cuts = np.vstack([cuts, new / abs(new).max(axis=1, keepdims=True)])
-    return none
+        broken = gaps[_shares(gaps, direction) < -LEVEL]
+        some = np.unique(broken[:: len(broken) // (PAIRS_PER_COLUMN * len(bounds)) + 1], axis=0)
+        return -some / abs(some).max(axis=1, keepdims=True)
+
+    direction = best_direction(wish / (abs(wish).max() or 1), bounds, objections, 0.0, ROUNDS)
+    gains = _shares(_gaps(loss, X, live, events, -direction), direction) > GAIN
+    return direction / units * gains.any()
 
 
 def _gaps(

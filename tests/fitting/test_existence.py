@@ -87,6 +87,11 @@ def test_a_fit_says_so(seed):
     assert stress.verdict(draw(seed))[0] == "no optimum exists, and the fit says so"
 
 
+def test_float32_columns_that_differ_in_one_row_and_by_rounding_in_the_others():
+    case = replace(draw(1600439), backend="numpy")
+    assert stress.verdict(case)[0] == "no optimum exists, and the fit says so"
+
+
 def test_light_rows_that_object_late_are_not_separation():
     assert stress.verdict(replace(draw(638150), backend="numpy"))[0] == stress.ON_EDGE
 

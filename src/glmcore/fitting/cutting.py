@@ -18,8 +18,9 @@ def best_direction(
     objections: Callable[[np.ndarray], np.ndarray],
     least: float,
     rounds: int,
+    slack: float = 0.0,
 ) -> np.ndarray:
-    """The d in ``box (k, 2)`` with the largest ``wish . d`` for which every ``a . d <= 0``.
+    """The d in ``box (k, 2)`` with the largest ``wish . d`` for which every ``a . d <= slack``.
 
     ``objections(d)`` gives some rows a to add, and none if d breaks no constraint. The result is
     zero if no d gains more than ``least``, or if so many ``rounds`` do not settle it.
@@ -33,7 +34,7 @@ def best_direction(
         if not len(new := objections(d)):
             return d
         cuts = np.r_[cuts, new]
-        found = linprog(-wish, cuts, np.zeros(len(cuts)), bounds=box, options=_TIGHT)
+        found = linprog(-wish, cuts, np.full(len(cuts), slack), bounds=box, options=_TIGHT)
         if not found.success:
             break
         d = np.where(abs(found.x) > LEVEL, found.x, 0.0)

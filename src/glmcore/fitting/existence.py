@@ -31,6 +31,8 @@ LARGEST = 2**19  # entries in an instalment, which then takes seconds
 ROUNDS = 30  # the most instalments
 # With rows and d of size 1: less harm to a row is rounding, and less gain in all is not separation.
 HARM, GAIN = 1e-8, 1e-6
+STORED = 4  # such a row's product with d is off by about this many eps, as its entries were rounded
+CLEAR = 0.1  # where that much harm is allowed, some row must gain this much
 ORDINARY = 0.1  # a column's size is this quantile of its entries', which far rows cannot raise
 ROUNDING = 16  # an eigenvalue is off by less than this many eps of the largest entry, a column
 SAFETY = 2  # the least singular value must be this many times the violation, for a proof
@@ -95,7 +97,7 @@ def _ways_out(
             box = limits[at][index] * np.array([-1.0, 1.0])
             centred = index[0] < layout.first and box[0].all()
             part = rows.map(_member, loose.shape[:-1], at)
-            way[at][index], diverging[at][index] = _way_out(part, box, centred)
+            way[at][index], diverging[at][index] = _way_out(part, box, centred, problem.space.eps)
         if layout.center is not None:  # theta's intercept goes with the centred columns
             coef = way[..., layout.first : layout.first + layout.p]
             way[..., layout.start] += np.sum(coef * to_numpy(layout.center), axis=-1)
@@ -198,7 +200,9 @@ def _member(part: _Part, batch: tuple[int, ...], at: tuple[int, ...]) -> _Part:
     return _Part(X[live].astype(float), way[live], live[live])
 
 
-def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+def _way_out(
+    rows: Rows, box: np.ndarray, centred: bool, eps: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The d with the signs of ``box`` that gains most, or zeros; and the columns that take part."""
     most = ROWS_PER_COLUMN * len(box) + SPARE_ROWS
     sample = np.concatenate(rows.sum(_sample, most)[1])
@@ -209,11 +213,16 @@ def _way_out(rows: Rows, box: np.ndarray, centred: bool) -> tuple[np.ndarray, np
     units = np.where(sizes, sizes, largest + (largest == 0))
     rows = rows.map(_balanced, centre, units)
 
-    def objections(d: np.ndarray) -> np.ndarray:
+    def objections(slack: float, d: np.ndarray) -> np.ndarray:
         harms = np.concatenate(rows.sum(_harms, d, most)[1])
-        return harms[np.argsort(-harms @ d)[: most if (harms @ d > HARM).any() else 0]]
+        return harms[np.argsort(-harms @ d)[: most if (harms @ d > slack + HARM).any() else 0]]
 
-    d = best_direction(rows.sum(_wish)[0], box, objections, GAIN, ROUNDS)
+    (wish,), slack = rows.sum(_wish), STORED * eps
+    d = best_direction(wish, box, partial(objections, 0.0), GAIN, ROUNDS)
+    if not d.any() and slack > HARM:
+        # In float32, columns that differ in one row alone differ by their rounding in all others.
+        d = best_direction(wish, box, partial(objections, slack), slack**0.5, ROUNDS, slack)
+        d = d * (max(rows.sum(_best_gain, d)[1]) > CLEAR)
     way = d / units
     way[0] -= way @ centre
     return way, abs(d) > PART * abs(d).max()
@@ -235,6 +244,10 @@ def _balanced(part: _Part, centre: np.ndarray, sizes: np.ndarray) -> _Part:
 
 def _wish(part: _Part) -> tuple[np.ndarray]:
     return (part.way @ part.X,)
+
+
+def _best_gain(part: _Part, d: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    return np.zeros(1), [(part.way * (part.X @ d)).max(initial=0)]
 
 
 def _harms(part: _Part, d: np.ndarray, most: int) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -16,6 +16,7 @@ from ..backend.linalg import diagonal, times, total
 from ..backend.members import Members
 from ..families.base import Loss
 from ..operators.rows import Chunk, Rows
+from ..solvers.costs import CAP
 from ..solvers.influence import can_be_dense
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
@@ -30,6 +31,7 @@ from .setup import Setup
 # ten times the cosine's, which is in turn about ten times the sum of an entry's terms.
 OF_NORMS, OF_TERMS = 10, 100
 SLIP = 0.5  # a predictor is seldom off by more than this many eps of the sum of its terms' sizes
+FILL = 4  # a dense copy of a large X may have this many entries for each that is stored
 IDLE = 0.01  # a row that is fitted exactly gives a scale: its pull if eta were off by this share
 
 
@@ -52,7 +54,7 @@ def audited(
         problem, penalty = problem.members(some), penalty.members(some)
         rows, returned = rows.map(Chunk.members, some), tuple(map(some, returned))
     answer = _Answer(problem.loss, problem.walls, problem.space.eps, *returned)
-    if not can_be_dense(problem, answer.coef):
+    if not can_be_dense(problem, answer.coef) or _is_large_and_sparse(problem):
         return found
     optimality = _optimality(problem, penalty, rows, answer)
     optimality = optimality if some is None else some.put(optimality, found.optimality)
@@ -62,6 +64,11 @@ def audited(
     )
     optimality = xp.where(failed, optimality, found.optimality)
     return found._replace(point=point, optimality=optimality, converged=found.converged & ~failed)
+
+
+def _is_large_and_sparse(problem: Problem) -> bool:
+    """Whether a dense copy of X would cost many times the fit's own time and memory."""
+    return problem.n * problem.size > CAP and problem.size > FILL * sum(problem.reads)
 
 
 class _Row(NamedTuple):

@@ -84,7 +84,7 @@ def separation_finding(
 def _rank_finding(setup: Setup) -> Warning:
     mask = np.broadcast_to(to_numpy(setup.dropped), (*setup.batch, setup.problem.size))
     remedy = "; remove them, or add an l2 penalty"
-    if setup.problem.space.eps > 1e-10:
+    if not setup.problem.space.is_double:
         remedy = ", as far as float32 can tell; to keep them use float64, or add an l2 penalty"
     return RankWarning(
         f"collinear columns were left out, with coefficient 0: {_listed(_labels(setup, mask))}"
@@ -118,7 +118,7 @@ def _listed(items: list[str]) -> str:
 def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> str:
     if optimality <= control.tol:
         return "some coefficients are still growing, so there may be no optimum: add a penalty"
-    other = "use float64, " if setup.problem.space.eps > 1e-10 else ""
+    other = "" if setup.problem.space.is_double else "use float64, "
     if setup.problem.walls is not None and n_iter < control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "

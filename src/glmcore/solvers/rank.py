@@ -229,7 +229,7 @@ def _eliminate(scaled: Array, examined: Array, space: Space) -> Array:
     def with_first(early: Array, marks: Array) -> Array:
         return side_by_side([early, marks[..., half:]])
 
-    least = (DOUBLE_RIDGE if space.eps < 1e-10 else SINGLE_RIDGE) * space.eps
+    least = (DOUBLE_RIDGE if space.is_double else SINGLE_RIDGE) * space.eps
     batch = batch_shape(scaled.shape[:-2], examined.shape[:-1])
     found, _, early = repeat(attempt, retry, (space.full(least, *batch, 1), None))
     return found if early is None else with_first(early, found)

@@ -205,3 +205,12 @@ def test_a_lasso_does_not_wander_along_its_ties(rng):
     )
     assert max(kkt(fit, X, y, "poisson", l1=t) for t, fit in zip(fits.l1, fits)) < 1e-6
     assert fits.n_iter.max() <= 7
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_ties_in_tall_data_go_to_the_earlier_column(rng, form):
+    X, y = draw(rng, "gaussian", 30_000, 8, 0.3)
+    X[:, 7] = X[:, 0]
+    twins, alone = (glmcore.fit(form(X[:, :p]), y, l1=30.0).coef for p in (8, 7))
+    assert alone[0] != 0
+    assert_allclose(twins, [*alone, 0], atol=1e-7)

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..backend import Array, anywhere, fused, namespace, scatter, take_block, to_numpy, true_indices
-from ..operators.rows import Chunk
+from ..operators.rows import Chunk, LocalRows
+from ..solvers.costs import LEAST_SAMPLE
 from ..solvers.curvature import Curvature, well_conditioned
 from ..solvers.optimality import certify
 from ..solvers.penalty import Penalty
@@ -22,6 +23,7 @@ from ..solvers.stopping import Solution
 WIDEST = 1000  # more columns in use than this are not examined, as that needs their Gram matrix
 NEARLY = 0.99  # a zero whose gradient is this share of its penalty may be tied
 ALWAYS = 250  # this many are examined even where the solver would not form their Gram matrix
+ROWS_PER_COLUMN = 50  # in a sample, so that even a sparse column is likely to show
 FLAT = 10  # an eigenvalue below this many eps of the largest is rounding
 
 
@@ -80,7 +82,7 @@ def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     problem, eps = curvature.problem, curvature.problem.space.eps
     if curvature.gram is not None and well_conditioned(take_block(curvature.gram, index)):
         return []
-    for stride in sorted({curvature.stride if problem.sliceable else 1, 1}, reverse=True):
+    for stride in sorted({_stride(problem, index.shape[0]), 1}, reverse=True):
         (gram,) = problem.sample(stride).restrict(index).rows.sum(_gram)
         if well_conditioned(gram):
             return []
@@ -88,6 +90,13 @@ def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     scale = np.sqrt(np.maximum(gram.diagonal(), problem.space.tiny))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     return list(_echelon(vectors[:, values < FLAT * eps * values[-1]], _hair(eps)) / scale)
+
+
+def _stride(problem: Problem, count: int) -> int:
+    """Columns that are independent on some rows are so on all, and a sample usually shows it."""
+    chunks = problem.rows.chunks if isinstance(problem.rows, LocalRows) else ()
+    can_sample = problem.sliceable or any(type(c) is Chunk and c.can_pick for c in chunks)
+    return max(problem.n // max(ROWS_PER_COLUMN * count, LEAST_SAMPLE), 1) if can_sample else 1
 
 
 def _hair(eps: float) -> float:

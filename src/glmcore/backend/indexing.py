@@ -98,6 +98,8 @@ def take_each(index: Array, *vectors: Array | None) -> tuple[Array | None, ...]:
 def take_block(matrix: Array, index: Array) -> Array:
     """The rows and columns ``index`` of square matrices."""
     xp = namespace(matrix)
+    if type(matrix) is np.ndarray and matrix.strides[-1] > matrix.strides[-2]:
+        return take_block(matrix.mT, index).mT  # or `take` would first copy all of it, by rows
     return xp.take(xp.take(matrix, index, axis=-2), index, axis=-1)
 
 

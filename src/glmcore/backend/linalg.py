@@ -75,8 +75,11 @@ def add_diagonal(matrix: Array, values: Array) -> Array:
 
 def times(matrix: Array, v: Array) -> Array:
     """``matrix (..., m, k)`` times ``v (..., k)``, with broadcasting."""
-    if type(v) is np.ndarray and v.ndim > 1 and type(matrix) is np.ndarray and matrix.ndim == 2:
-        return v @ matrix.T  # one product for the whole batch
+    if type(v) is np.ndarray and v.ndim > 1 and type(matrix) is np.ndarray:
+        if matrix.ndim == 2:  # one product for all who share a matrix
+            return v @ matrix.T
+        if matrix.ndim == v.ndim == 3 and len(v) > 1 and matrix.shape[-1] > _NARROW:
+            return np.ascontiguousarray((v.swapaxes(0, 1) @ matrix.mT).swapaxes(0, 1))
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 

@@ -111,7 +111,7 @@ def redundant(setup: Setup, among: Array) -> Array:
 def _is_affordable(setup: Setup, free: Array) -> bool:
     problem = setup.problem
     count = int(to_numpy(free).reshape(-1, problem.size).any(axis=0).sum())
-    in_pieces = problem.sliceable or problem.rows.remote
+    in_pieces = (problem.sliceable and not problem.reads[1]) or problem.rows.remote
     return count <= MOST_COLUMNS and (in_pieces or problem.n * count <= MOST_ENTRIES)
 
 

@@ -53,6 +53,7 @@ class Operator(ABC):
     space: Space
     gram_width = 512  # up to this many columns, a Gram matrix beats repeated products
     sliceable = False  # whether `rows` is cheap, and a sample of rows speaks for them all
+    thinnest = 1.0  # about the least share of the rows in which a column has entries
     can_pick = False  # whether `rows` takes sorted positions too, and copies those rows
 
     @abstractmethod

@@ -6,12 +6,16 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
 from ..backend import Array, Space
-from .base import Operator
+from .base import BLOCK, Operator
 from .batched import for_each
 from .dense import Dense
 
 LONG = 4  # entries in an average row, from which products are faster by rows than by columns
+TALL = 100  # rows for each column, from which runs and samples of them save time
 SMALL = 2**16  # entries that a dense product reads in the time of a sparse one's calls
 
 
@@ -27,6 +31,7 @@ class Compressed(Operator):
         self.shape = tuple(matrix.shape)
         # A row with k entries costs k^2 in a Gram matrix, and k in a product.
         self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
+        self.sliceable = space.has_cheap_views and self.shape[0] > TALL * self.shape[1]
 
     def matvec(self, v: Array) -> Array:
         return (
@@ -46,6 +51,15 @@ class Compressed(Operator):
         return (p, 0.0) if self._is_small else (0.0, self.matrix.data.shape[0] / max(n, 1))
 
     @cached_property
+    def thinnest(self) -> float:  # type: ignore[override]
+        matrix, (n, p) = self.matrix, self.shape
+        if matrix.format == "csc":
+            return float(np.diff(matrix.indptr).min(initial=n)) / n
+        n = min(int(np.searchsorted(matrix.indptr, BLOCK)), n)  # the first rows will do
+        counts = np.bincount(matrix.indices[: matrix.indptr[n]], minlength=p)
+        return float(counts.min(initial=n)) / n
+
+    @cached_property
     def _is_small(self) -> bool:
         return math.prod(self.shape) <= SMALL and self.space.has_cheap_views
 
@@ -57,7 +71,10 @@ class Compressed(Operator):
         return self._dense.gram(weights) if self._is_small else self.cross(self, weights)
 
     def rows(self, part: slice) -> Operator:
-        return Compressed(self.matrix[part], self.space)
+        if not self.space.has_cheap_views:
+            return Compressed(self.matrix[part], self.space)
+        is_run = isinstance(part, slice) and part.step in (None, 1)
+        return Compressed(_run(self._by_rows, part) if is_run else self._by_rows[part], self.space)
 
     def columns(self, index: Array) -> Operator:
         if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
@@ -144,6 +161,15 @@ class Compressed(Operator):
 def _by_member(vectors: Array) -> Array:
     """``(..., k)`` as a contiguous ``(k, members)``."""
     return vectors.reshape(-1, vectors.shape[-1]).T.copy()
+
+
+def _run(matrix: Any, part: slice) -> Any:
+    """Consecutive rows of a CSR matrix, over its own buffers."""
+    start, stop, _ = part.indices(matrix.shape[0])
+    ends = matrix.indptr[start : max(start, stop) + 1]
+    # SciPy would copy a view that it knew to be a small part of its base.
+    views = (as_strided(v[ends[0] : ends[-1]])[:] for v in (matrix.data, matrix.indices))
+    return type(matrix)((*views, ends - ends[0]), shape=(len(ends) - 1, matrix.shape[1]))
 
 
 def _with_entries(matrix: Any, entries: Array) -> Any:

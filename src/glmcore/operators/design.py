@@ -57,6 +57,7 @@ class WithIntercept(Operator):
 
     can_pick = property(lambda self: self.X.can_pick)
     reads = property(lambda self: self.X.reads)
+    thinnest = property(lambda self: self.X.thinnest)
     divisible = property(lambda self: self.X.divisible)
 
     def members(self, some: Members) -> Operator:

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple, Protocol
 from ..backend import Array, anywhere, batch_shape, namespace, side_by_side, take_block, transparent
 from ..backend.linalg import quick_total, total
 from ..backend.members import Members
-from .base import BLOCK, Operator
+from .base import BLOCK, CACHE, Operator
 from .shared import Shared, Stacked, stacked
+
+FEWEST_ROWS = 4096  # in a chunk, which must be worth its calls
 
 
 class Chunk(NamedTuple):
@@ -37,24 +39,24 @@ class Chunk(NamedTuple):
 
     @property
     def sliceable(self) -> bool:
-        return all(X.sliceable for X in self._distinct)
+        return all(X.sliceable for X in self.distinct)
 
     @property
     def can_pick(self) -> bool:
         """See `Operator`. Rows of survival data mean nothing without the others."""
-        return self.spells is None and all(X.can_pick for X in self._distinct)
+        return self.spells is None and all(X.can_pick for X in self.distinct)
 
     @property
     def batch(self) -> tuple[int, ...]:
         vectors = [v.shape[:-1] for v in (self.y, self.weights, self.offset) if v is not None]
-        return batch_shape(*vectors, *(X.shape[:-2] for X in self._distinct))
+        return batch_shape(*vectors, *(X.shape[:-2] for X in self.distinct))
 
     @property
     def divisible(self) -> bool:
-        return self.spells is None and all(X.divisible for X in self._distinct)
+        return self.spells is None and all(X.divisible for X in self.distinct)
 
     @property
-    def _distinct(self) -> Sequence[Operator]:
+    def distinct(self) -> Sequence[Operator]:
         return [self.leading] if isinstance(self.designs, Shared) else self.designs
 
     def _each_design(self, function: Callable[[Operator], Operator]) -> Sequence[Operator]:
@@ -209,7 +211,9 @@ class LocalRows:
         """Cut tall data into views that are still in the cache for their second product."""
         X = chunk.designs[0]
         n, p = X.shape[-2:]
-        step = min(max(4 * BLOCK // max(p, 1), 4096), 32768)
+        step = min(max(4 * BLOCK // max(p, 1), FEWEST_ROWS), CACHE)
+        if X.reads[1]:  # sparse rows are short, and must outweigh the Gram matrix of each chunk
+            step = max(CACHE, p * p // 2)
         if n <= step or not (X.space.has_cheap_views and chunk.sliceable):
             return cls([chunk])
         step = math.ceil(n / math.ceil(n / step))

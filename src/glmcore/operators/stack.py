@@ -40,6 +40,7 @@ class Stack(Operator):
         return side_by_side([block.rmatvec(u) for block in self.blocks])
 
     can_pick = property(lambda self: all(block.can_pick for block in self.blocks))
+    thinnest = property(lambda self: min(block.thinnest for block in self.blocks))
     reads = property(lambda self: tuple(map(sum, zip(*(block.reads for block in self.blocks)))))
 
     def rows(self, part: slice) -> Operator:

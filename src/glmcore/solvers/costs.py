@@ -33,6 +33,7 @@ SPARSE_SHARE = 0.3  # the columns in use hold most of the entries, and the rest 
 ROWS_PER_PARAMETER = 150  # in a sample; its Gram matrix is then right to about 20%
 REMOTE_ROWS_PER_PARAMETER = 4000  # right to about 3%, since each further pass is dear
 LEAST_SAMPLE = 5000  # rows; fewer take no less time
+LEAST_ENTRIES = 100  # of each sparse column in a sample, so that its square is right to about 10%
 MOST_REMOTE_STRIDE = 16  # beyond it the matrix is a negligible part of a remote pass
 
 
@@ -74,7 +75,7 @@ def member_cost(problem: Problem) -> float:
 def has_cheap_gram(problem: Problem) -> bool:
     """Whether a Gram matrix costs about as much as the pass itself, or its calls."""
     work = DEVICE_WORK if is_blind(problem.norms) else CPU_WORK
-    is_narrow = problem.size <= NARROW and problem.sliceable
+    is_narrow = problem.size <= NARROW and problem.sliceable and not problem.reads[1]
     return problem.n * problem.size**2 <= work or is_narrow or not problem.reads_rows
 
 
@@ -87,7 +88,8 @@ def sample_stride(problem: Problem) -> int:
     """One row in how many is enough for a step's Gram matrix."""
     n, size = problem.n, problem.size
     if not problem.rows.remote:
-        return max(n // max(ROWS_PER_PARAMETER * size, LEAST_SAMPLE), 1) if problem.sliceable else 1
+        stride = n // max(ROWS_PER_PARAMETER * size, LEAST_SAMPLE) if problem.sliceable else 1
+        return max(min(stride, int(n * problem.thinnest) // LEAST_ENTRIES), 1) if stride > 1 else 1
     if size <= REMOTE_NARROW:
         return 1
     return min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), MOST_REMOTE_STRIDE)

@@ -1,7 +1,7 @@
 """A sequence of penalties, by the cheapest route: screened, abreast, exactly or in turn."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -59,8 +59,8 @@ def _in_runs(
         own = [(t, xp.take(theta, index, axis=-1)) for t, theta in past]
         at = partial(_restricted, penalty_at, index)
         solutions = _on_part(part, run, at, point.restrict(index), control, own)
-        checked = on_all_columns(problem, part, index, map(penalty_at, run), solutions, control.tol)
-        for k, (solution, holds) in enumerate(checked):
+        solved = zip(map(penalty_at, run), solutions)
+        for k, (solution, holds) in enumerate(on_all_columns(problem, part, index, solved, control.tol)):
             point = solution.point
             if not holds and k > 0:
                 break
@@ -83,13 +83,13 @@ def _on_part(
     point: Point,
     control: Control,
     past: Past,
-) -> list[Solution]:
+) -> Iterable[Solution]:
     if not part.space.has_cheap_views:
         curvature = Curvature(part)
         curvature.sifts = not is_blind(point.theta)  # a GPU would sooner work than wait
-        return list(_in_turn(curvature, grid, penalty_at, point, control, past))
+        return _in_turn(curvature, grid, penalty_at, point, control, past)
     if not is_worth_condensing(part, len(grid)):
-        return list(_in_runs(Curvature(part), grid, penalty_at, point, control, past))
+        return _in_runs(Curvature(part), grid, penalty_at, point, control, past)
     condensed = Condensed.at(part, point._replace(gram=part.gram(point.theta)))
     found = _in_turn(Curvature(condensed), grid, penalty_at, condensed.anchor, control, past)
     return by_the_rows(condensed, part, grid, penalty_at, list(found), control)

@@ -166,6 +166,11 @@ class Problem:
         return copies * chunk.leading.reads[0], copies * chunk.leading.reads[1]
 
     @remembered
+    def thinnest(self) -> float:
+        """See `Operator`. Only for rows in memory."""
+        return min(X.thinnest for X in self.rows.chunks[0].distinct)  # type: ignore[attr-defined]
+
+    @remembered
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
         return self.norms / self.root_weight

@@ -5,8 +5,8 @@ product of matrices certifies a whole run.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, starmap, takewhile
+from collections.abc import Iterator, Sequence
+from itertools import islice, starmap, takewhile
 
 from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy
 from ..backend.indexing import unstack
@@ -64,34 +64,30 @@ def on_all_columns(
     problem: Problem,
     part: Problem,
     index: Array,
-    penalties: Iterable[Penalty],
-    solutions: Sequence[Solution],
+    solved: Iterator[tuple[Penalty, Solution]],
     tol: Array | float,
 ) -> Iterator[tuple[Solution, bool]]:
-    """The solutions of ``part`` as those of the problem, and whether each still holds there."""
-    xp = problem.space.xp
+    """The solutions of ``part`` as those of the problem, and whether each still holds there.
 
-    def evaluated(some: Sequence[Solution]) -> Iterator[Point]:
-        thetas = xp.stack([solution.point.theta for solution in some])
-        points = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
-        return starmap(Point, zip(*(unstack(field) for field in points[:5])))
-
-    # Only a dense product gains from many vectors at once. For the rest they just take memory.
+    Only a dense product gains from many vectors at once. The rest are checked as they come, so
+    that nothing is solved beyond the first that fails.
+    """
+    xp, outside = problem.space.xp, ~spread_mask(index >= 0, index, problem)
     is_sparse = problem.space.has_cheap_views and problem.reads[1]
-    count = max(CACHE // max(problem.n, problem.size), 1) if is_sparse else len(solutions)
-    runs = (solutions[k : k + count] for k in range(0, len(solutions), count))
-    each = chain.from_iterable(map(evaluated, runs))
-    outside = ~spread_mask(index >= 0, index, problem)
-    marked = ((p, point, _is_pulled(point, p, outside)) for p, point in zip(penalties, each))
-    if is_blind(outside):  # one wait for the whole run
-        *pairs, marks = zip(*marked)
-        marked = (own for own in zip(*pairs, to_numpy(xp.stack(marks))))
-    for inner, (penalty, point, pulled) in zip(solutions, marked):
-        found = inner._replace(point=point, diverging=spread_mask(inner.diverging, index, problem))
-        holds = not pulled
-        if not holds:
-            found = found._replace(optimality=certify(problem, penalty, point).optimality)
-        yield found, holds or not xp.any(inner.converged & (found.optimality > tol))
+    count = max(CACHE // max(problem.n, problem.size), 1) if is_sparse else RUN
+    while some := list(islice(solved, count)):
+        thetas = xp.stack([inner.point.theta for _, inner in some])
+        whole = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
+        points = list(starmap(Point, zip(*(unstack(field) for field in whole[:5]))))
+        marks = [_is_pulled(point, penalty, outside) for (penalty, _), point in zip(some, points)]
+        if is_blind(outside):  # one wait for the whole run
+            marks = to_numpy(xp.stack(marks)).tolist()
+        for (penalty, inner), point, pulled in zip(some, points, marks):
+            diverging = spread_mask(inner.diverging, index, problem)
+            found = inner._replace(point=point, diverging=diverging)
+            if pulled:
+                found = found._replace(optimality=certify(problem, penalty, point).optimality)
+            yield found, not pulled or not xp.any(inner.converged & (found.optimality > tol))
 
 
 @fused

@@ -38,11 +38,13 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
     certificate, hopeful = certify(problem, penalty, point), n_iter == 0
     first = FIRST_REMOTE if problem.rows.remote else FIRST
     first = FIRST_BY_PRODUCTS if problem.gram_width < GRAM_LIMIT else first
+    known = curvature.sifted
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         room = max(kept, min(first, problem.n), LEAST_ROOM)
         count = kept + min(violators + SPARE + kept // KEPT_PER_SPARE, room)
-        known = _last_set(curvature, rank, kept + violators)
+        if known and int(_claims_met(rank, known[0])) < kept + violators:
+            known = None  # or else the last set serves again, with its matrix
         index = known[0] if known else best_ranked(rank, count, penalty)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
         if count > SHARE * problem.size or index.shape[0] == problem.size:
@@ -57,8 +59,9 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             inner = replace(inner, tol=tol, polish=False)
 
         own = known[1] if known else Curvature(problem.restrict(index))
-        if curvature.on_path and curvature.compiles and penalty.groups is None:
-            curvature.sifted = index, own
+        known = (index, own) if penalty.groups is None else None
+        if curvature.on_path and curvature.compiles:  # a padded set has room to spare
+            curvature.sifted = known
         part, inner = own.problem, _on_part(inner, index, problem.size)
         found = minimize(own, penalty.restrict(index), point.restrict(index), inner)
         moved = bool(xp.any(found.n_iter > 0))
@@ -109,12 +112,6 @@ def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) ->
     rank = xp.max(xp.reshape(claim, (-1, problem.size)), axis=0)
     kept = xp.count_nonzero(rank == math.inf)
     return rank, kept, xp.count_nonzero(rank > 0) - kept
-
-
-def _last_set(curvature: Curvature, rank: Array, claims: int) -> tuple[Array, Curvature] | None:
-    """A padded set has room to spare. It serves again, with its matrix, if it meets all claims."""
-    known = curvature.sifted
-    return known if known and int(_claims_met(rank, known[0])) == claims else None
 
 
 @fused

@@ -110,11 +110,8 @@ def _reviewed(
     unfinished: Array,
 ) -> tuple[Setup, Solution]:
     """Solve on for those ``members`` that need it, and ask whether they have an optimum at all."""
-    xp, steps, solution = (
-        setup.problem.space.xp,
-        solution.n_iter,
-        if_confirmed(setup, solved, solution),
-    )
+    xp, steps = setup.problem.space.xp, solution.n_iter
+    solution = if_confirmed(setup, solved, solution)
     setup, solution = _second_look(setup, solved, solution, control, members, unfinished)
     if solution.n_iter is not steps:  # the second look may have been misled in the same way
         solution = if_confirmed(setup, solved, solution)

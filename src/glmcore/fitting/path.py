@@ -20,6 +20,7 @@ from ..solvers.penalty import Penalty
 from ..solvers.problem import Point
 from ..solvers.rank import plain_gram
 from ..solvers.stopping import Control, Solution, stacked
+from ..solvers.trail import Trail
 from ..solvers.working_set import solve
 from .focus import refocus, suspects
 from .guides import Guide
@@ -121,7 +122,8 @@ def walk(
         None if guide is None else partial(guide.guesses, setup, order[len(above) : len(positive)])
     )
     solved = [*_ticking([null] * len(above), tick)]
-    found = [*_ticking(solve_path(curvature, below, at, null.point, control, guesses), tick)]
+    trail = Trail(below, at, null.point, control)
+    found = [*_ticking(solve_path(curvature, trail, guesses), tick)]
     if isinstance(curvature.problem, Condensed):
         both = by_the_rows(curvature.problem, setup.problem, positive, at, solved + found, control)
         solved, found = both[: len(above)], both[len(above) :]

@@ -8,24 +8,18 @@ from ..backend import Array
 from .costs import CAP, STEP, member_cost
 from .curvature import Curvature
 from .line_search import better_of
-from .penalty import PenaltyAt
-from .problem import Point, Problem
+from .problem import Problem
 from .stopping import Control, Solution, unstacked
+from .trail import Trail
 from .working_set import solve
 
 COARSE = 6  # one penalty in this many is solved first, to give the others their starts
 ROUGH = 1e-3  # the tolerance of those
 
 
-def abreast(
-    problem: Problem,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    null: Point,
-    control: Control,
-    guesses: Array | None,
-) -> Iterator[Solution]:
+def abreast(problem: Problem, trail: Trail, guesses: Array | None) -> Iterator[Solution]:
     """See `solve_path`."""
+    grid, penalty_at, null, control = trail.grid, trail.penalty_at, trail.point, trail.control
     space, xp, members = problem.space, problem.space.xp, math.prod(null.loss.shape)
 
     def together(values: Sequence[float], starts: Array, control: Control) -> Solution:

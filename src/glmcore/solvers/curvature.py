@@ -25,7 +25,7 @@ from .penalty import Penalty
 from .problem import Point, Problem
 from .products import Products
 from .quadratic import Quadratic
-from .renewal import SLOW, Renewal
+from .renewal import SLOW, Make, Renewal
 
 TALL = 20  # with more rows than this for each parameter, factorizing is cheap beside a pass
 FAST = 1e-2  # the share of the KKT violation that a step with a new matrix leaves, along a path
@@ -90,6 +90,14 @@ class Curvature:
         self.price = price_of_a_matrix(problem)
         if self.stride > 1 and self.price < 2 * penalties:
             self.stride, self.gram = 1, None
+
+    def for_a_wave(self, make: Make) -> "Curvature":
+        """No member pays for a Gram matrix of all columns: ``make`` gives the models."""
+        self.on_path, self.stride = True, 1
+        self.cheap = self.every_pass = self.sifts = self.may_block = False
+        if self.problem.reads_rows:
+            self.exact, self.renewal = False, Renewal(self.problem, make, may_give_up=False)
+        return self
 
     def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..backend import Array, fused, namespace, side_by_side
-from ..backend.linalg import dot
+from ..backend.linalg import dot, total
 from ..families.base import Coupled, Loss, Terms
 from ..operators.rows import Chunk
 from ..operators.shared import Shared, Stacked, end_to_end
@@ -79,10 +79,15 @@ def evenly_weighted(chunk: Chunk) -> Chunk:
     return chunk._replace(weights=namespace(chunk.y).sign(chunk.prior()))
 
 
+def live_rows(chunk: Chunk) -> tuple[Array]:
+    """How many have a positive weight."""
+    return (total(namespace(chunk.y).sign(chunk.prior())),)
+
+
 def inverse_weights(chunk: Chunk) -> tuple[Array, Array]:
+    """`live_rows`, and the sum of one over their weights."""
     xp, weights = namespace(chunk.y), chunk.prior()
-    each = xp.astype(weights > 0, weights.dtype), xp.where(weights > 0, 1 / weights, 0.0)
-    return xp.sum(each[0], axis=-1, keepdims=True), xp.sum(each[1], axis=-1, keepdims=True)
+    return *live_rows(chunk), total(xp.where(weights > 0, 1 / weights, 0.0))
 
 
 def _square(chunk: Chunk, values: Array) -> Array:

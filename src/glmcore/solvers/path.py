@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 from ..backend import Array, anywhere, is_blind, to_numpy
 from ..operators.base import BLOCK
@@ -11,7 +10,6 @@ from .abreast import abreast
 from .condensed import Condensed
 from .costs import goes_abreast, is_worth_condensing, passes_rule
 from .curvature import Curvature
-from .guessing import Past, followed_by, guess_from, is_near
 from .line_search import better_of
 from .optimality import certify
 from .penalty import Penalty, PenaltyAt
@@ -19,109 +17,72 @@ from .pivoting import minimize_model
 from .problem import Point, Problem
 from .screening import on_all_columns, screen
 from .stopping import EXACT_STEP, FINEST, Control, Solution, stacked
+from .trail import Trail
 from .waves import in_waves
 from .working_set import solve
 
 
 def solve_path(
-    curvature: Curvature,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-    guesses: Callable[[], Array] | None = None,
+    curvature: Curvature, trail: Trail, guesses: Callable[[], Array] | None = None
 ) -> Iterator[Solution]:
-    """`solve` at each value of a decreasing grid. ``guesses`` gives a theta for each, if asked."""
+    """`solve` at each value of the trail's grid. ``guesses`` gives a theta for each, if asked."""
     problem = curvature.problem
     if problem.walls is not None:  # forces on rows are neither screened nor predicted
-        for t in grid:
-            solution = solve(curvature, penalty_at(t), point, control)
-            point = solution.point
-            yield solution
-    elif len(grid) > 2 and goes_abreast(problem):
-        yield from abreast(problem, grid, penalty_at, point, control, guesses and guesses())
+        for t in trail.grid:
+            yield trail.reached(solve(curvature, trail.penalty_at(t), trail.point, trail.control))
+    elif len(trail.grid) > 2 and goes_abreast(problem):
+        yield from abreast(problem, trail, guesses and guesses())
     else:
-        yield from _in_runs(curvature, grid, penalty_at, point, control, ())
+        yield from _in_runs(curvature, trail)
 
 
-def _in_runs(
-    curvature: Curvature,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-    past: Past,
-) -> Iterator[Solution]:
+def _in_runs(curvature: Curvature, trail: Trail) -> Iterator[Solution]:
     """Screen for as long as that pays. A run ends at the first solution that lacks a column."""
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    while grid and (found := screen(problem, penalty_at, point, grid)):
+    problem, control = curvature.problem, trail.control
+    while trail.grid and (found := screen(problem, trail)):
         (index, run), part = found, problem.restrict(found[0])
-        own = [(t, xp.take(theta, index, axis=-1)) for t, theta in past]
-        at = partial(_restricted, penalty_at, index)
-        solutions = _on_part(part, run, at, point.restrict(index), control, own)
-        solved = zip(map(penalty_at, run), solutions)
-        for k, (solution, holds) in enumerate(on_all_columns(problem, part, index, solved, control.tol)):
-            point = solution.point
+        solved = zip(map(trail.penalty_at, run), _on_part(part, trail.restrict(index, run)))
+        checked = on_all_columns(problem, part, index, solved, control.tol)
+        for k, (solution, holds) in enumerate(checked):
             if not holds and k > 0:
+                trail.point = solution.point
                 break
             if not holds:
-                finished = solve(curvature, penalty_at(grid[0]), point, control)
+                finished = solve(curvature, trail.penalty_at(run[0]), solution.point, control)
                 solution = finished._replace(n_iter=finished.n_iter + solution.n_iter)
-            point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
-            yield solution
-    yield from _in_turn(curvature, grid, penalty_at, point, control, past)
+            yield trail.reached(solution)
+    yield from _in_turn(curvature, trail)
 
 
-def _restricted(penalty_at: PenaltyAt, index: Array, t: Any) -> Penalty:
-    return penalty_at(t).restrict(index)
-
-
-def _on_part(
-    part: Problem,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-    past: Past,
-) -> Iterable[Solution]:
+def _on_part(part: Problem, trail: Trail) -> Iterable[Solution]:
+    grid, point = trail.grid, trail.point
     if not part.space.has_cheap_views:
         curvature = Curvature(part)
         curvature.sifts = not is_blind(point.theta)  # a GPU would sooner work than wait
-        return _in_turn(curvature, grid, penalty_at, point, control, past)
+        return _in_turn(curvature, trail)
     if not is_worth_condensing(part, len(grid)):
-        return _in_runs(Curvature(part), grid, penalty_at, point, control, past)
+        return _in_runs(Curvature(part), trail)
     condensed = Condensed.at(part, point._replace(gram=part.gram(point.theta)))
-    found = _in_turn(Curvature(condensed), grid, penalty_at, condensed.anchor, control, past)
-    return by_the_rows(condensed, part, grid, penalty_at, list(found), control)
+    found = list(_in_turn(Curvature(condensed), replace(trail, point=condensed.anchor)))
+    return by_the_rows(condensed, part, grid, trail.penalty_at, found, trail.control)
 
 
-def _in_turn(
-    curvature: Curvature,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-    past: Past,
-) -> Iterator[Solution]:
+def _in_turn(curvature: Curvature, trail: Trail) -> Iterator[Solution]:
     """Solve in waves for as long as that pays, and then one penalty after another.
 
     Where the time goes to passes, Newton's step from the last solution is the best guess.
     """
     problem = curvature.problem
-    for solution in in_waves(problem, grid, penalty_at, point, control, past):
-        point, past, grid = solution.point, followed_by(past, grid[0], solution), grid[1:]
-        yield solution
-    curvature.for_a_path(len(grid))
+    yield from in_waves(problem, trail)
+    curvature.for_a_path(len(trail.grid))
     guesses = curvature.by_products or not passes_rule(problem)
     solver = _exactly if isinstance(problem, Condensed) else solve
-    for t in grid:
-        penalty, start = penalty_at(t), point
-        if guesses and is_near(past, t):
-            start = curvature.evaluate(guess_from(past, t, penalty))
-            start = start if solver is _exactly else better_of(start, point, penalty)
-        solution = solver(curvature, penalty, start, control)
-        point, past = solution.point, followed_by(past, t, solution)
-        yield solution
+    for t in trail.grid:
+        penalty, start = trail.penalty_at(t), trail.point
+        if guesses and trail.is_near(t):
+            guess = curvature.evaluate(trail.guess(t, penalty))
+            start = guess if solver is _exactly else better_of(guess, start, penalty)
+        yield trail.reached(solver(curvature, penalty, start, trail.control))
 
 
 def _exactly(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:

@@ -13,9 +13,10 @@ from ..backend.indexing import unstack
 from ..operators.base import CACHE
 from .costs import SHARE, is_wide, is_worth_screening
 from .optimality import certify
-from .penalty import Penalty, PenaltyAt
+from .penalty import Penalty
 from .problem import Point, Problem
 from .stopping import Solution
+from .trail import Trail
 from .working_set import best_ranked, rank_parameters, spread_mask
 
 RUN = 17  # the most penalties that are certified together
@@ -26,15 +27,14 @@ OVERRUN = 0.9  # a run goes a little beyond what is safe, since a failure costs 
 ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
 
 
-def screen(
-    problem: Problem, penalty_at: PenaltyAt, point: Point, grid: Sequence[float]
-) -> tuple[Array, Sequence[float]] | None:
+def screen(problem: Problem, trail: Trail) -> tuple[Array, Sequence[float]] | None:
     """The candidates, and the first part of the grid, which they should serve for.
 
     None if they are too many to be worth it.
     """
     if not is_wide(problem):
         return None
+    grid, penalty_at, point = trail.grid, trail.penalty_at, trail.point
     penalty = penalty_at(grid[0])
     certificate = certify(problem, penalty, point)
     rank, kept, violators = rank_parameters(problem, penalty, point, certificate)

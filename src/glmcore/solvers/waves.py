@@ -8,61 +8,56 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
-from ..backend import Array, namespace
-from ..backend.linalg import add_diagonal, total
-from ..operators.rows import Chunk
+from ..backend import Array
+from ..backend.linalg import add_diagonal
 from .apiece import Apiece, views
 from .blocks import by_products
 from .costs import WAVE, factorizes_faces, goes_in_waves
 from .curvature import Curvature
+from .gram import Gram
 from .groups import Bend
-from .guessing import Past, followed_by, guess_from
 from .line_search import better_of
-from .penalty import Penalty, PenaltyAt
+from .passes import live_rows
+from .penalty import Penalty
 from .problem import Point, Problem
 from .products import Products
 from .quadratic import exact_rounds
-from .renewal import Make, Renewal
-from .stopping import Control, Solution, unstacked
+from .stopping import Solution, unstacked
+from .trail import Trail
 from .working_set import solve
 
 REACH = 0.55  # a wave ends above this share of the last penalty, where the line is still a guide
 ENTERING = 20  # the parameters that a wave is expected to free
 
 
-def in_waves(
-    problem: Problem,
-    grid: Sequence[float],
-    penalty_at: PenaltyAt,
-    point: Point,
-    control: Control,
-    past: Past,
-) -> Iterator[Solution]:
+def in_waves(problem: Problem, trail: Trail) -> Iterator[Solution]:
     """The solutions at the start of the grid, for as long as waves pay.
 
     They stop paying when the faces grow large, or when one member's conjugate gradients struggle.
     """
     space, xp = problem.space, problem.space.xp
-    if len(grid) < 2 or not goes_in_waves(problem, first := penalty_at(grid[0]), 0):
+    if len(trail.grid) < 2:
         return
-    columns, most = cache(partial(_columns, problem)), max(WAVE // math.prod(point.loss.shape), 1)
-    rows = float(xp.min(problem.rows.sum(_live_rows)[0]))
-    while grid:
+    if not goes_in_waves(problem, first := trail.penalty_at(trail.grid[0]), 0):
+        return
+    columns = cache(partial(_columns, problem))
+    most = max(WAVE // math.prod(trail.point.loss.shape), 1)
+    rows = float(xp.min(problem.rows.sum(live_rows)[0]))
+    while grid := trail.grid:
+        point = trail.point
         used = int(xp.max(xp.count_nonzero(point.theta, axis=-1)))
         free = problem.size if first.smooth else min(used + ENTERING, problem.size)
         if not goes_in_waves(problem, first, free):
             return
         # With nearly as many free columns as rows, a few wrong guesses make a face singular.
         reach = REACH ** max(1 - (used / rows) ** 2, 0.0) if first.l2 is None else REACH
-        wave = _next_wave(grid, reach * (past[-1][0] if past else grid[0]), most)
+        wave = _next_wave(grid, reach * (trail.past[-1][0] if trail.past else grid[0]), most)
         values = xp.reshape(space.asarray(wave), (-1, *[1] * point.loss.ndim))
         make = partial(_Faced, columns) if factorizes_faces(problem, free) else by_products
-        curvature, penalty = _Wave(problem, make), penalty_at(values)
-        guess = guess_from(past, values, penalty) if len(past) == 2 else point.theta + 0 * values
+        curvature, penalty = Curvature(problem).for_a_wave(make), trail.penalty_at(values)
+        guess = trail.guess(values, penalty) if trail.has_line else point.theta + 0 * values
         start = better_of(curvature.evaluate(guess), point, penalty)
-        for t, solution in zip(wave, unstacked(solve(curvature, penalty, start, control))):
-            point, past, grid = solution.point, followed_by(past, t, solution), grid[1:]
-            yield solution
+        yield from map(trail.reached, unstacked(solve(curvature, penalty, start, trail.control)))
         if curvature.renewal is not None and curvature.renewal.has_struggled:
             return
 
@@ -73,33 +68,18 @@ def _next_wave(grid: Sequence[float], end: float, most: int) -> Sequence[float]:
     return grid[: math.ceil(len(grid) / round(len(grid) / length))]
 
 
-def _live_rows(chunk: Chunk) -> tuple[Array]:
-    return (total(namespace(chunk.y).sign(chunk.prior())),)
-
-
 def _columns(problem: Problem) -> Array:
     """The design as a dense array, a column at a time: ``(..., P, n)``."""
     xp, everywhere = problem.space.xp, problem.space.arange(0, problem.size)
     parts = [chunk.leading.values(everywhere).mT for chunk in problem.rows.chunks]  # type: ignore[attr-defined]
     joined = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-1)
-    return xp.reshape(xp.reshape(joined, (-1,)), joined.shape)
-
-
-class _Wave(Curvature):
-    """No member pays for a Gram matrix of all columns."""
-
-    def __init__(self, problem: Problem, make: Make) -> None:
-        super().__init__(problem)
-        self.on_path, self.stride = True, 1
-        self.cheap = self.every_pass = self.sifts = self.may_block = False
-        if problem.reads_rows:
-            self.exact, self.renewal = False, Renewal(problem, make, may_give_up=False)
+    return xp.reshape(xp.reshape(joined, (-1,)), joined.shape)  # each column contiguous
 
 
 class _Faced(Products):
     """It multiplies through X, and solves by a Gram matrix of each member's free columns."""
 
-    forcing = 1e-3
+    forcing = Gram.forcing
 
     def __init__(
         self,

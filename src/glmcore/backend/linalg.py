@@ -144,14 +144,14 @@ def cholesky(matrix: Array) -> Array | None:
         else:
             factor = xp.linalg.cholesky(matrix)
     except Exception as error:
-        if _says_not_definite(error):
+        if is_breakdown(error):
             return None
         raise
     return factor if bool(_has_positive_diagonal(factor)) else None
 
 
-def _says_not_definite(error: Exception) -> bool:
-    """The standard names no exception, and a RuntimeError may as well be a lack of memory."""
+def is_breakdown(error: Exception) -> bool:
+    """Whether a factorization failed for its matrix: a RuntimeError may be a lack of memory."""
     named = any(kind.__name__.endswith("LinAlgError") for kind in type(error).__mro__)
     return named or "positive definite" in str(error).replace("-", " ")
 

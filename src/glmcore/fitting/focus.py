@@ -12,8 +12,8 @@ from functools import partial
 
 from ..backend import Array, fused, namespace, side_by_side
 from ..backend.linalg import dot
-from ..operators.design import shift
 from ..operators.rows import Chunk, Rows
+from ..operators.shifted import shift
 from ..solvers.influence import Influence, only_for, solve_closely
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty, soft_threshold

@@ -21,6 +21,12 @@ class Layout(NamedTuple):
         """The position of the first coefficient."""
         return self.start + (self.center is not None)
 
+    def centres(self, space: Space) -> Array:
+        """`center` for each of the parameters, with zero for one that has none."""
+        if self.center is None:
+            return space.zeros(self.p)
+        return side_by_side([space.zeros(1), self.center])
+
     def moved(self, space: Space) -> "Layout":
         center = None if self.center is None else space.asarray(self.center)
         basis = self.basis and self.basis._replace(matrix=space.asarray(self.basis.matrix))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..backend import Array, anywhere, fused, linalg, namespace, side_by_side
+from ..backend import Array, Space, anywhere, fused, linalg, maybe, namespace, side_by_side
 from ..data.checks import broadcast, check_matrix, first_where, flag
 from ..data.columns import Columns
 from ..data.dataset import Data
@@ -13,9 +13,11 @@ from ..data.options import Options
 from ..families.base import Loss
 from ..operators.base import Operator
 from ..operators.basis import Basis
-from ..operators.design import shift, with_intercept
+from ..operators.design import with_intercept
 from ..operators.rows import Chunk
 from ..operators.shared import Shared
+from ..operators.shifted import shift
+from ..solvers.factorizing import collinear
 from ..solvers.penalty import Penalty
 from ..solvers.problem import Problem
 from ..solvers.rank import ARITHMETIC
@@ -172,6 +174,8 @@ def set_up(
         loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
     )
     penalty, scale = join_penalties(space, penalties), side_by_side(scales)
+    if maybe(penalty.kinked):
+        penalty = penalty.with_centres(side_by_side([layout.centres(space) for layout in layouts]))
     return Setup(
         data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
     )
@@ -212,12 +216,25 @@ def _moments(
     if space.is_traced:  # every column is shifted, so members that share X must share the shift
         X = data.in_memory("a trace").designs[k]
         amount, cancelled = pooled(total, X) / pooled(weight, X), ARITHMETIC * space.eps
+    elif mean.ndim > 1:
+        amount = _common_shift(amount, mean, variance - collinear(space) * square)
     total, squares = data.rows.sum(_shifted_sums, k, amount, exact)
     mean = total / weight
     variance = squares / weight - mean**2
     # A column is constant if it varies by no more than its own rounding.
     noise = (2 * space.eps * amount) ** 2 + cancelled * mean**2
     return _Moments(amount, mean, xp.where(variance > noise, variance, 0.0), square)
+
+
+def _common_shift(amount: Array, mean: Array, least_variance: Array) -> Array:
+    """One shift for the whole batch if it is as good as each member's own, as it is for folds."""
+    space, xp, flat = Space.of(mean), namespace(mean), (-1, mean.shape[-1])
+    is_far = xp.any(xp.reshape(amount != 0, flat), axis=0)
+    common = xp.where(is_far, xp.reshape(mean, flat)[0, :], 0.0)
+    is_near = (mean - common) ** 2 <= xp.maximum(
+        least_variance, (ARITHMETIC * space.eps * mean) ** 2
+    )
+    return common if bool(xp.all(is_near | ~is_far)) else amount
 
 
 @fused

@@ -7,7 +7,8 @@ from ..backend import Array, Space, fused, scatter
 from ..backend.linalg import solve, times
 from .base import BLOCK, Operator
 from .dense import Dense
-from .design import Replaced, WithIntercept
+from .design import WithIntercept
+from .shifted import Replaced
 
 
 class Basis(NamedTuple):

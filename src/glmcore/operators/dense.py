@@ -7,7 +7,7 @@ from operator import add
 
 import numpy as np
 
-from ..backend import Array, Space, batch_shape, fused, library, maybe, namespace, transparent
+from ..backend import Array, Space, fused, library, maybe, namespace, transparent
 from ..backend.autodiff import carries_gradient
 from ..backend.indexing import take_columns
 from ..backend.linalg import inner_products, times
@@ -126,35 +126,6 @@ class Dense(Operator):
         for start in range(0, max(n, 1), step):
             part = slice(start, min(start + step, n))
             yield part, self._block(part)
-
-
-class ShiftedDense(Dense):
-    """An array less ``shift (..., p)``, subtracted a block at a time so that nothing cancels."""
-
-    def __init__(self, array: Array, shift: Array, space: Space) -> None:
-        super().__init__(array, space)
-        self.shift = shift
-        self.shape = (*batch_shape(array.shape[:-2], shift.shape[:-1]), *array.shape[-2:])
-
-    def matvec(self, v: Array) -> Array:
-        pieces = [_product(block, v) for _, block in self._blocks(4 * self.shape[-1])]
-        return self.space.xp.concat(pieces, axis=-1)
-
-    def rmatvec(self, u: Array) -> Array:
-        blocks = self._blocks(4 * self.shape[-1])
-        return sum(_left_product(u[..., part], block) for part, block in blocks)
-
-    def rows(self, part: slice) -> Operator:
-        return ShiftedDense(self.array[..., part, :], self.shift, self.space)
-
-    def members(self, some: Members) -> Operator:
-        return ShiftedDense(some(self.array, 2), some(self.shift), self.space)
-
-    def values(self, index: Array) -> Array:
-        return super().values(index) - self.space.xp.take(self.shift, index, axis=-1)[..., None, :]
-
-    def _block(self, part: slice) -> Array:
-        return self.array[..., part, :] - self.shift[..., None, :]
 
 
 @fused

@@ -11,15 +11,13 @@ from ..backend import (
     library,
     linalg,
     namespace,
-    scatter,
     side_by_side,
     transparent,
-    true_indices,
 )
 from ..backend.linalg import dot
 from ..backend.members import Members
 from .base import Operator
-from .dense import Dense, ShiftedDense
+from .dense import Dense
 
 STORED = 2**14  # entries
 
@@ -153,60 +151,6 @@ def with_intercept(X: Operator, center: Array) -> WithIntercept:
 def _after_first(index: Array, center: Array) -> tuple[Array, Array, Array]:
     rest = index[1:] - 1
     return index[0], rest, namespace(index).take(center, rest, axis=-1)
-
-
-class Replaced(Operator):
-    """An operator in which the columns ``index`` are replaced by those of a dense one."""
-
-    def __init__(self, X: Operator, index: Array, new: Operator) -> None:
-        self.X, self.index, self.new, self.space = X, index, new, X.space
-        self.shape, self.gram_width = (*new.shape[:-1], X.shape[-1]), X.gram_width
-        self.kept = 1 - self._spread(X.space.full(1.0, index.shape[0]))
-
-    def matvec(self, v: Array) -> Array:
-        replaced = self.space.xp.take(v, self.index, axis=-1)
-        return self.X.matvec(v * self.kept) + self.new.matvec(replaced)
-
-    def rmatvec(self, u: Array) -> Array:
-        return self.X.rmatvec(u) * self.kept + self._spread(self.new.rmatvec(u))
-
-    def columns(self, index: Array) -> Operator:
-        xp, X = self.space.xp, self.X.columns(index)
-        (inside,) = xp.nonzero(xp.take(self.kept, index) == 0)
-        if inside.shape[0] == 0:
-            return X
-        chosen = xp.searchsorted(self.index, xp.take(index, inside))
-        return Replaced(X, inside, self.new.columns(chosen))
-
-    def gram(self, weights: Array) -> Array:
-        mixed = self._spread(self.X.cross(self.new, weights)) * self.kept[:, None]
-        new = self._spread(self._spread(self.new.gram(weights)).mT)
-        return self.X.gram(weights) * self.kept * self.kept[:, None] + mixed + mixed.mT + new
-
-    def squares(self, weights: Array) -> Array:
-        return self.X.squares(weights) * self.kept + self._spread(self.new.squares(weights))
-
-    def rough_squares(self, weights: Array) -> Array:
-        return self.X.rough_squares(weights) * self.kept + self._spread(self.new.squares(weights))
-
-    def _spread(self, values: Array) -> Array:
-        return scatter(values, self.index, self.shape[-1])
-
-
-def shift(X: Operator, amount: Array) -> Operator:
-    """``X - amount``, entry by entry, where ``amount (..., p)`` is zero for most columns.
-
-    A column far from zero for its spread has hardly any zeros, so a sparse matrix loses nothing
-    when that column is held as a dense one.
-    """
-    xp, p = X.space.xp, X.shape[-1]
-    if type(X) is Dense and X.space.is_traced:  # the compiler decides what to store
-        return Dense(X.array - amount[..., None, :], X.space)
-    if type(X) is Dense:
-        return ShiftedDense(X.array, amount, X.space)
-    index = true_indices(xp.any(xp.reshape(amount != 0, (-1, p)), axis=0))
-    shifted = X.values(index) - xp.take(amount, index, axis=-1)[..., None, :]
-    return Replaced(X, index, Dense(shifted, X.space))
 
 
 class Exchanged(Operator):

@@ -6,7 +6,15 @@ from typing import Any
 from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, namespace, take_block
 from ..backend.crowds import crowd_solver, is_crowd
 from ..backend.factor import Factor
-from ..backend.linalg import add_diagonal, cholesky, cholesky_solver, diagonal, one_by_one, solve
+from ..backend.linalg import (
+    add_diagonal,
+    cholesky,
+    cholesky_solver,
+    diagonal,
+    is_breakdown,
+    one_by_one,
+    solve,
+)
 from ..backend.members import Members
 from .groups import Bend
 
@@ -99,10 +107,20 @@ def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Solver:
     scale, identity = 1 / xp.sqrt(scales), space.eye(matrix.shape[-1])
     scaled = matrix * scale[..., None] * scale[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
+    lift = 0.0
     if not definite:
         lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
-        ridge = ridge + 2 * xp.maximum(-lowest, 0.0)
-    scaled = scaled + (ridge + (FULL_RIDGE - RIDGE) * space.eps) * identity
+        lift = 2 * xp.maximum(-lowest, 0.0)
+    scaled = scaled + (ridge + lift + (FULL_RIDGE - RIDGE) * space.eps) * identity
     if is_traced(scaled):  # JAX's LU brings a loop to compile
         return Factor.of(scaled, scale)  # type: ignore[return-value]
-    return lambda b: scale * solve(scaled, scale * b)
+
+    def solver(b: Array) -> Array:
+        try:
+            return scale * solve(scaled, scale * b)
+        except Exception as error:  # on collinear columns, rounding may cancel the ridge exactly
+            if not is_breakdown(error):
+                raise
+            return _raised(matrix, scales, False, 2 * ridge + FULL_RIDGE * space.eps)(b)
+
+    return solver

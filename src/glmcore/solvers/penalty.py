@@ -28,7 +28,7 @@ def soft_threshold(x: Array, threshold: Array | float) -> Array:
     return x - xp.minimum(xp.maximum(x, -threshold), threshold)
 
 
-@transparent("l1", "l2", "matrix", "lower", "upper", "groups", "smooth")
+@transparent("l1", "l2", "matrix", "lower", "upper", "groups", "lever", "smooth")
 @dataclass(frozen=True)
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
@@ -43,6 +43,7 @@ class Penalty:
     lower: Array | None = None
     upper: Array | None = None
     groups: Groups | None = None
+    lever: Array | None = None  # see `with_centres`, (..., 1)
 
     @property
     def strength(self) -> Array:
@@ -59,7 +60,20 @@ class Penalty:
         """What `certify` measures each violation against."""
         xp, strength = namespace(self.l1), self.strength
         largest = xp.max(strength, axis=-1, keepdims=True)
-        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
+        spared = largest if self.lever is None else largest / self.lever
+        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, spared, math.inf))
+
+    def with_centres(self, centres: Array) -> "Penalty":
+        """For columns that have had these taken from them.
+
+        An uncentred column's gradient has its centre times the intercept's in it. So the intercept
+        is held more strictly, and the conditions then hold for the columns as they were given.
+        """
+        xp, strength = namespace(self.l1), self.strength
+        worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)
+        return replace(
+            self, lever=xp.maximum(worst * xp.max(strength, axis=-1, keepdims=True), 1.0)
+        )
 
     @remembered
     def smooth(self) -> bool:
@@ -195,13 +209,14 @@ class Penalty:
         """The penalty on the coordinates ``index``, with all others at zero."""
         l1, l2, lower, upper = take_each(index, self.l1, self.l2, self.lower, self.upper)
         matrix = None if self.matrix is None else take_block(self.matrix, index)
-        return Penalty(l1, l2, matrix, lower, upper, self.groups and self.groups.restrict(index))
+        groups = self.groups and self.groups.restrict(index)
+        return Penalty(l1, l2, matrix, lower, upper, groups, self.lever)
 
     def members(self, some: Members) -> "Penalty":
         """The penalty of some members of the batch."""
         l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
         groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
-        return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups)
+        return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups, some(self.lever))
 
 
 PenaltyAt = Callable[[Any], Penalty]  # of a path's grid value, or of several along a first axis

@@ -27,7 +27,7 @@ from ...fitting.conditioning import STORAGE
 from ...fitting.setup import FAR
 from ...operators.base import BLOCK, Operator
 from ...operators.dense import Dense
-from ...operators.design import Replaced
+from ...operators.shifted import Replaced
 
 MOST_COPIED = 2**27  # entries of a dense X; a larger one is centred anew in each product
 SAMPLE = 32  # rows are enough to see how far apart most values of a column are

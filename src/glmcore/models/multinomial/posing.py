@@ -64,7 +64,7 @@ def for_classes(single: Setup, reference: bool) -> Setup:
     if layout.center is not None:
         start = side_by_side([with_axes(logs, start.ndim), start])
     chunk = data.chunk and _for_classes(data.chunk, classes, count)
-    penalty = _for_each_class(single, family, count)
+    penalty = replace(_for_each_class(single, family, count), lever=single.penalty.lever)
     return replace(
         single,
         data=replace(data, rows=data.rows.map(_for_classes, classes, count), chunk=chunk),

@@ -12,9 +12,10 @@ from glmcore.backend import Space
 from glmcore.operators.categorical import Categorical
 from glmcore.operators.dense import Dense
 from glmcore.operators.stack import Stack
-from glmcore.solvers import newton, path
+from glmcore.solvers import newton, path, screening
 from glmcore.solvers.apiece import Apiece
 from glmcore.solvers.bordering import bordered
+from glmcore.solvers.factorizing import factorize
 from glmcore.solvers.problem import Problem
 
 from ..oracle import kkt, parameters, slopes
@@ -68,6 +69,54 @@ def test_each_route_meets_the_kkt_conditions_to_a_share_of_l1(
         r = weights * slopes(y, X @ fit.coef + fit.intercept + offset, family)
         violation = np.abs(r @ X + t * np.sign(fit.coef)) - t * (fit.coef == 0)
         assert max(violation.max(), abs(r.sum())) <= 1e-5 * t
+
+
+@pytest.mark.parametrize(("family", "n", "p"), [("binomial", 300, 90), ("poisson", 9000, 30)])
+def test_the_conditions_hold_for_columns_that_are_far_from_zero(rng, family, n, p):
+    X, y = draw(rng, family, n, p)
+    X += rng.uniform(0, 80, p)
+    fits = glmcore.fit_path(X, y, family, n_penalties=30, min_ratio=0.01)
+    for t, fit in zip(fits.l1, fits):
+        gradient = slopes(y, X @ fit.coef + fit.intercept, family) @ X
+        assert max(abs(gradient + t * np.sign(fit.coef)) - t * (fit.coef == 0)) <= 1e-5 * t
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.02])
+def test_a_wide_ridge_path_forms_no_matrix_of_all_columns(monkeypatch, rng, l1_ratio):
+    (X, y), grams = draw(rng, "binomial", 60, 1500), counted(monkeypatch, Problem, "gram")
+    fits = glmcore.fit_path(X, y, "binomial", l1_ratio=l1_ratio, n_penalties=10, min_ratio=0.001)
+    assert all(problem.size < 1000 for problem, *_ in grams)
+    for t, fit in zip(fits.l1, fits):
+        l1, l2 = (t, t * (1 - l1_ratio) / (2 * l1_ratio)) if l1_ratio else (0, t)
+        assert kkt(fit, X, y, "binomial", l1=l1, l2=l2) < 1e-6
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("kind", ["even", "rare", "far", "sorted"])
+def test_tall_sparse_rows_are_cut_and_sampled(monkeypatch, rng, form, kind):
+    X, y = draw(rng, "poisson", 80_000, 12, 0.15)
+    X[5:, 3] *= kind != "rare"
+    X[:, 7] += 2000 * (kind == "far")
+    order = np.argsort(X[:, 0] != 0) if kind == "sorted" else slice(None)
+    X, y, samples = X[order], y[order], counted(monkeypatch, Problem, "sample")
+    fit = glmcore.fit(form(X), y, "poisson", l2=0.5)
+    assert fit.converged and kkt(fit, X, y, "poisson", l2=0.5) < 1e-6
+    assert (max(stride for _, stride in samples) > 1) == (kind in ("even", "far"))
+
+
+def test_a_ridge_that_rounding_cancels_does_not_stop_a_batch():
+    off = 1 + 32 * np.finfo(float).eps  # all of the ridge that is added to the diagonal
+    matrices = np.array([[[1, off], [off, 1]], [[1, 0.5], [0.5, 1]]])
+    x = factorize(matrices, np.ones((2, 2)), True, 100)(np.ones((2, 2)))
+    assert_allclose(matrices @ x[..., None], 1)
+
+
+def test_a_screened_sparse_run_solves_nothing_twice(monkeypatch, rng):
+    X = sp.random_array((20_000, 33_000), density=4e-4, rng=rng, format="csr")
+    y, solves = rng.poisson(1, 20_000), counted(monkeypatch, path, "solve")
+    monkeypatch.setattr(screening, "OVERRUN", 0.0)  # so that every run is too long
+    glmcore.fit_path(X, y, "poisson", n_penalties=17, min_ratio=0.1)
+    assert 17 <= len(solves) < 2 * 17
 
 
 @pytest.mark.parametrize("p", [6, 120])

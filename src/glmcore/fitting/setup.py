@@ -174,7 +174,7 @@ def set_up(
         loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
     )
     penalty, scale = join_penalties(space, penalties), side_by_side(scales)
-    if maybe(penalty.kinked):
+    if space.is_double and maybe(penalty.kinked):  # single precision has no digits to spare
         penalty = penalty.with_centres(side_by_side([layout.centres(space) for layout in layouts]))
     return Setup(
         data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages

@@ -71,7 +71,8 @@ def _in_use(penalty_of: Callable[[int], Penalty], solutions: Sequence[Solution])
 @fused
 def _tied(point: Point, penalty: Penalty, earlier: Array | bool) -> Array:
     xp, (lower, upper) = namespace(point.theta), penalty.bounds
-    used = ((point.theta != 0) | (abs(point.gradient) >= NEARLY * penalty.l1)) & (lower < upper)
+    pull = xp.where(xp.where(point.gradient < 0, upper > 0, lower < 0), abs(point.gradient), 0.0)
+    used = ((point.theta != 0) | (pull >= NEARLY * penalty.l1)) & (lower < upper)
     used = used if penalty.groups is None else used & ~penalty.groups.members  # a norm is round
     used = used if penalty.l2 is None else used & (penalty.l2 == 0)
     return xp.any(xp.reshape(used, (-1, used.shape[-1])), axis=0) | earlier

@@ -12,10 +12,12 @@ from numpy.lib.stride_tricks import as_strided
 from ..backend import Array, Space
 from .base import BLOCK, Operator
 from .batched import for_each
-from .dense import Dense
+from .dense import Dense, filled_gram
+from .prices import in_filled_gram, in_gram, in_product
 
 LONG = 4  # entries in an average row, from which products are faster by rows than by columns
 TALL = 100  # rows for each column, from which runs and samples of them save time
+PRODUCTS = 50  # the most that a Gram matrix may cost, if it is to serve many columns
 SMALL = 2**16  # entries that a dense product reads in the time of a sparse one's calls
 
 
@@ -29,8 +31,11 @@ class Compressed(Operator):
     def __init__(self, matrix: Any, space: Space) -> None:
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
         self.shape = tuple(matrix.shape)
-        # A row with k entries costs k^2 in a Gram matrix, and k in a product.
-        self.gram_width = 1024 if matrix.data.shape[0] <= 16 * self.shape[0] else 64
+        each = matrix.data.shape[0] / max(self.shape[0], 1)
+        sparsely, densely = in_gram(0, each), in_filled_gram(self.shape[1])
+        self._is_filled = space.has_cheap_views and densely < sparsely
+        price = densely if self._is_filled else sparsely
+        self.gram_width = 1024 if price <= PRODUCTS * in_product(0, each) else 64
         self.sliceable = space.has_cheap_views and self.shape[0] > TALL * self.shape[1]
 
     def matvec(self, v: Array) -> Array:
@@ -68,7 +73,9 @@ class Compressed(Operator):
         return Dense(self._cast(self.matrix.toarray()), self.space)
 
     def gram(self, weights: Array) -> Array:
-        return self._dense.gram(weights) if self._is_small else self.cross(self, weights)
+        if self._is_small:
+            return self._dense.gram(weights)
+        return filled_gram(self, weights) if self._is_filled else self.cross(self, weights)
 
     def rows(self, part: slice) -> Operator:
         if not self.space.has_cheap_views:
@@ -89,7 +96,8 @@ class Compressed(Operator):
         )
 
     def values(self, index: Array) -> Array:
-        return self._cast(self.matrix[:, index].toarray())
+        is_whole = self.space.has_cheap_views and np.array_equal(index, np.arange(self.shape[1]))
+        return self._cast((self.matrix if is_whole else self.matrix[:, index]).toarray())
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if not isinstance(other, Compressed):

@@ -128,6 +128,19 @@ class Dense(Operator):
             yield part, self._block(part)
 
 
+def filled(X: Operator) -> Dense:
+    """A copy of X with its zeros written out."""
+    return Dense(X.values(X.space.arange(0, X.shape[-1])), X.space)
+
+
+def filled_gram(X: Operator, weights: Array) -> Array:
+    """`Operator.gram` by `filled` runs of rows, for an X that has few zeros and `can_pick`."""
+    n, p = X.shape[-2:]
+    step = max(4 * BLOCK // p, p)
+    runs = (slice(start, start + step) for start in range(0, max(n, 1), step))
+    return reduce(add, (filled(X.rows(run)).gram(weights[..., run]) for run in runs))
+
+
 @fused
 def _squares(weights: Array, block: Array) -> Array:
     return _left_product(weights, block * block)

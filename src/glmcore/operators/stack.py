@@ -9,14 +9,19 @@ from typing import Any, NamedTuple
 from ..backend import Array, batch_shape, side_by_side, split_index, take_block
 from .base import Operator
 from .categorical import Categorical
-from .dense import Dense
+from .dense import Dense, filled, filled_gram
+from .prices import CALL, in_filled_gram, in_gram, in_product
 
 MOST_CELLS = 2**15  # of a joint table, which is read at random and so must stay in the cache
+MOST_FILLED = 2**21  # entries of a dense copy, which a result keeps
 ROWS_PER_CELL = 16  # so that the work on that table is little beside the work on the rows
 
 
 class Stack(Operator):
-    """``[X_1, X_2, ...]``, each block keeping its own representation."""
+    """``[X_1, X_2, ...]``, each block keeping its own representation.
+
+    Where the calls for many blocks would cost more than their zeros, a dense copy does the work.
+    """
 
     def __init__(self, blocks: Sequence[Operator], packs: bool = True) -> None:
         self.packs = packs
@@ -28,6 +33,8 @@ class Stack(Operator):
         self.sliceable = all(block.sliceable for block in blocks)
 
     def matvec(self, v: Array) -> Array:
+        if self._is_filled:
+            return self._dense.matvec(v)
         if packed := self._packed:
             return packed.stack.matvec(self.space.xp.take(v, packed.order, axis=-1))
         ends = zip(self.blocks, self.widths, accumulate(self.widths))
@@ -35,18 +42,23 @@ class Stack(Operator):
         return sum(rest, first)
 
     def rmatvec(self, u: Array) -> Array:
+        if self._is_filled:
+            return self._dense.rmatvec(u)
         if packed := self._packed:
             return self.space.xp.take(packed.stack.rmatvec(u), packed.back, axis=-1)
         return side_by_side([block.rmatvec(u) for block in self.blocks])
 
     can_pick = property(lambda self: all(block.can_pick for block in self.blocks))
     thinnest = property(lambda self: min(block.thinnest for block in self.blocks))
-    reads = property(lambda self: tuple(map(sum, zip(*(block.reads for block in self.blocks)))))
+    reads = property(lambda self: (self.shape[-1], 0.0) if self._is_filled else self._reads)
+    _reads = property(lambda self: tuple(map(sum, zip(*(block.reads for block in self.blocks)))))
 
     def rows(self, part: slice) -> Operator:
         return Stack([block.rows(part) for block in self.blocks])
 
     def columns(self, index: Array) -> Operator:
+        if self._is_filled:
+            return self._dense.columns(index)
         pieces = self._pieces(index)
         return Stack([block.columns(piece) for block, piece in pieces])
 
@@ -59,6 +71,10 @@ class Stack(Operator):
         return side_by_side([block.cross(other, weights).mT for block in self.blocks]).mT
 
     def gram(self, weights: Array) -> Array:
+        if self._is_filled:
+            return self._dense.gram(weights)
+        if self._has_filled_gram:
+            return filled_gram(self, weights)
         if packed := self._packed:
             return take_block(packed.stack.gram(weights), packed.back)
         parts: dict[tuple[int, int], Array] = {}
@@ -71,10 +87,33 @@ class Stack(Operator):
         return side_by_side([side_by_side([parts[k, m] for m in order]).mT for k in order])
 
     def squares(self, weights: Array) -> Array:
+        if self._is_filled:
+            return self._dense.squares(weights)
         return side_by_side([block.squares(weights) for block in self.blocks])
 
     def rough_squares(self, weights: Array) -> Array:
+        if self._is_filled:
+            return self.squares(weights)
         return side_by_side([block.rough_squares(weights) for block in self.blocks])
+
+    _dense = cached_property(filled)
+
+    @cached_property
+    def _is_filled(self) -> bool:
+        n, p = self.shape[-2:]
+        if not (self.packs and self.can_pick and len(self.shape) == 2 and 0 < n * p <= MOST_FILLED):
+            return False
+        return n * in_product(p, 0) < CALL * len(self.blocks) + n * in_product(*self._reads)
+
+    @cached_property
+    def _has_filled_gram(self) -> bool:
+        """Whether that costs less than a product for each pair of blocks."""
+        (n, p), (dense, indexed) = self.shape[-2:], self._reads
+        if not (self.packs and self.can_pick and n * p):
+            return False
+        count = len(self._packed.stack.blocks if self._packed else self.blocks)
+        apart = CALL * count**2 + n * in_gram(dense, indexed - (len(self.blocks) - count))
+        return n * in_filled_gram(p) < apart
 
     @cached_property
     def _packed(self) -> "_Packed | None":

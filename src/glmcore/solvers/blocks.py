@@ -11,10 +11,11 @@ from typing import Any
 
 from ..backend import Array, anywhere, maybe, namespace, scatter
 from ..backend.linalg import add_diagonal, diagonal, dot, total
+from ..operators.prices import MULTIPLY
 from ..operators.rows import LocalRows
 from ..operators.shared import Shared, Stacked, by_predictor
 from .conjugate import conjugate_gradients
-from .costs import MULTIPLY, ROW, factor_cost, gram_cost, pass_cost
+from .costs import ROW, factor_cost, gram_cost, pass_cost
 from .factorizing import Solver, factorize, masked
 from .groups import Bend
 from .penalty import Penalty

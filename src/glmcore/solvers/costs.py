@@ -6,6 +6,7 @@ since where two routes are that close, either will do.
 
 from ..backend import is_blind
 from ..operators.base import GRAM_LIMIT
+from ..operators.prices import MULTIPLY, READ, in_filled_gram, in_gram, in_product
 from .penalty import Penalty
 from .problem import Problem
 
@@ -13,9 +14,6 @@ STEP = 300_000  # the calls from Python in one Newton step
 MEMBER = 25_000  # those for one member of a batch that factorizes by itself
 ROW = 20  # a loss and its derivatives in one row
 PARAMETER = 60  # the work on one parameter that goes with each product in conjugate gradients
-READ = 0.5  # one entry of an array, in an operation that does little with it
-LOOK_UP = 1.2  # one entry that is reached through an index, as in a sparse matrix
-MULTIPLY = 0.04  # one multiplication in a product of matrices
 PASSES = 4  # for each penalty of a path
 FIT_PASSES = 6  # for a fit whose matrix comes from a sample
 SOLVES = 6  # factorizations that a member's step is worth: it has a few rounds, by LU
@@ -39,15 +37,12 @@ MOST_REMOTE_STRIDE = 16  # beyond it the matrix is a negligible part of a remote
 
 def pass_cost(problem: Problem) -> float:
     """Two products with X, and the loss."""
-    dense, indexed = problem.reads
-    return problem.n * (ROW * len(problem.widths) + 2 * (READ * dense + LOOK_UP * indexed))
+    return problem.n * (ROW * len(problem.widths) + 2 * in_product(*problem.reads))
 
 
 def gram_cost(problem: Problem) -> float:
-    dense, indexed = problem.reads
-    scattered = 3 * LOOK_UP * indexed * (indexed + dense)
-    overhead = STEP + 10 * READ * problem.size**2 if indexed else 0.0
-    return problem.n * (dense * (4 * READ + MULTIPLY * dense / 2) + scattered) + overhead
+    overhead = STEP + 10 * READ * problem.size**2 if problem.reads[1] else 0.0
+    return problem.n * min(in_gram(*problem.reads), in_filled_gram(problem.size)) + overhead
 
 
 def factor_cost(size: int) -> float:

@@ -146,14 +146,16 @@ class Curvature:
     def _reconsider(self, penalty: Penalty) -> None:
         """The first penalty may favour products. They may struggle, so that is asked only once.
 
-        Groups use a matrix only for its products, so it must not be dearer to read than X.
+        Groups use a matrix only for its products, and under a ridge it has more columns to
+        factorize than X has rows. So it must not be dearer to read than X.
         """
         self.may_block = False
         if self.by_products:
             return
+        is_ridge = penalty.l2 is not None and (self.on_path or not self.exact)  # of many factors
         if blocks_pay(self.problem, penalty, self.stride):
             self._use_products(spared=False)
-        elif penalty.groups is not None and outgrows_x(self.problem):
+        elif (penalty.groups is not None or is_ridge) and outgrows_x(self.problem):
             self._use_products(spared=True)
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:

@@ -50,7 +50,7 @@ def _iterate(
         if control.polish is False and not maybe(certificate.optimality > control.tol):
             return (now._replace(tally=tally.stopped()), point.theta), tally.running & False
         model = curvature.model(point, penalty, observed)
-        slack = leeway(model, certificate, penalty, stopping.finest)
+        slack = leeway(model, certificate, penalty, stopping.finest * stopping.goal(certificate))
         target = minimize_model(
             model, certificate.gradient, point.theta, penalty, slack, tally.running
         )

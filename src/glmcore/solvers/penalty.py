@@ -60,14 +60,13 @@ class Penalty:
         """What `certify` measures each violation against."""
         xp, strength = namespace(self.l1), self.strength
         largest = xp.max(strength, axis=-1, keepdims=True)
-        spared = largest if self.lever is None else largest / self.lever
-        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, spared, math.inf))
+        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
 
     def with_centres(self, centres: Array) -> "Penalty":
         """For columns that have had these taken from them.
 
         An uncentred column's gradient has its centre times the intercept's in it. So the intercept
-        is held more strictly, and the conditions then hold for the columns as they were given.
+        is polished ``lever`` times further, for the conditions to hold on the columns as given.
         """
         xp, strength = namespace(self.l1), self.strength
         worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)

@@ -23,7 +23,7 @@ class _Round(NamedTuple):
     going: Array | None  # the members that still need solves, if the others can be spared them
 
 
-def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest: Any) -> Array:
+def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest: Array) -> Array:
     """The part of each KKT violation that a step may leave unsolved."""
     if penalty.smooth and isinstance(model, Gram):  # one exact solve leaves nothing
         return certificate.scale
@@ -33,7 +33,7 @@ def leeway(model: Quadratic, certificate: Certificate, penalty: Penalty, finest:
         roots = xp.sqrt(model.scales)
         worst = xp.max(certificate.violation / roots, axis=-1, keepdims=True)
         left = xp.minimum(left, xp.maximum(worst, 0.0) * roots)
-    return model.forcing * left + finest * certificate.scale
+    return model.forcing * left + finest
 
 
 def minimize_model(

@@ -35,6 +35,7 @@ EXACT_STEP = 0.03  # a Newton step with an exact matrix doubles the digits
 PRODUCTS_STEP = 1.0  # products cost little
 DEAR_STEP = 10.0  # a matrix is dear, or a path multiplies the cost
 SINGLE_STEP = 0.1  # the one digit that single precision can spare, for a column with a far row
+LEVER = 1000  # the most by which an intercept is polished beyond the tolerance
 
 # No subproblem is solved to a smaller share of the tolerance than this.
 FINEST = 0.01
@@ -127,11 +128,19 @@ class Stopping:
     """
 
     def __init__(self, curvature: Curvature, penalty: Penalty, control: Control) -> None:
-        self.problem, self.control = curvature.problem, control
+        self.problem, self.penalty, self.control = curvature.problem, penalty, control
         self.watch = SeparationWatch(self.problem, penalty)
         self.step_tol = control.tol * _last_step(curvature)
         is_thrifty = curvature.on_path and curvature.by_products
         self.finest = control.tol * (FINEST_BY_PRODUCTS if is_thrifty else FINEST)
+
+    def goal(self, certificate: Certificate) -> Array:
+        """The certificate's scale, made finer for the intercept. See `Penalty.with_centres`."""
+        xp, penalty, scale = self.problem.space.xp, self.penalty, certificate.scale
+        if penalty.lever is None:
+            return scale
+        finer = xp.minimum(xp.maximum(penalty.yardstick / penalty.lever, scale / LEVER), scale)
+        return xp.where(penalty.kinked, scale, finer)
 
     def update(
         self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array
@@ -169,6 +178,9 @@ class Stopping:
         """Whether the step is negligible, or rounding lets it shrink no further."""
         xp, eps = self.problem.space.xp, self.problem.space.eps
         negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
+        if self.penalty.lever is not None:
+            met = certificate.violation <= self.control.tol * self.goal(certificate)
+            negligible = negligible & xp.all(met, axis=-1, keepdims=True)
         if not maybe(~negligible):
             return negligible
         stalled = (certificate.optimality > STALLED * old.optimality) & (step > STALLED * old.step)

@@ -247,3 +247,10 @@ def test_a_name_needs_a_frame():
         glmcore.fit(REDUCED, Y, weights="w")
     with pytest.raises(ValueError, match="clusters is 'id', but X was no data frame"):
         glmcore.fit(REDUCED, Y).std_errors("cluster", "id")
+
+
+def test_a_column_named_intercept_is_told_from_the_intercept(rng):
+    frame = pd.DataFrame(rng.normal(size=(30, 3)), columns=["y", "x", "intercept"])
+    fit = glmcore.fit("y ~ x + intercept", frame)
+    assert fit.parameter_names == ("(intercept)", "x", "intercept")
+    assert fit.summary().to_frame().loc["intercept", "coef"] == fit.coef[1]

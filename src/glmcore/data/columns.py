@@ -37,6 +37,11 @@ class Columns:
     def labels(self) -> tuple[str, ...]:
         return tuple(map(self.label, range(self.width)))
 
+    def parameter_names(self, has_intercept: bool) -> tuple[str, ...]:
+        """The intercept is bracketed if a column has its name."""
+        first = "(intercept)" if "intercept" in (self.names or ()) else "intercept"
+        return tuple(self.prefix + name for name in (first,) * has_intercept + self.labels)
+
     @cached_property
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term. Those of an array are a term each."""

@@ -35,8 +35,7 @@ class Predictor:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        names = ("intercept",) * self.intercept + self.columns.labels
-        return tuple(self.columns.prefix + name for name in names)
+        return self.columns.parameter_names(self.intercept)
 
 
 @dataclass(frozen=True)

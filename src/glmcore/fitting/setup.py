@@ -49,13 +49,8 @@ class Setup:
         """A name for each parameter."""
         if self.single is not None:
             return self.single.labels() * len(self.layouts)
-        labels = []
-        for layout, columns in zip(self.layouts, (*self.data.columns, Columns(0, prefix="shape "))):
-            names = ["intercept"] * (layout.center is not None)
-            labels += [
-                columns.prefix + name for name in names + [*map(columns.label, range(layout.p))]
-            ]
-        return labels
+        pairs = zip(self.layouts, (*self.data.columns, Columns(0, prefix="shape ")))
+        return [name for a, own in pairs for name in own.parameter_names(a.center is not None)]
 
     def centred_rows(self, purpose: str) -> Chunk:
         """All rows at once, with the solver's designs."""

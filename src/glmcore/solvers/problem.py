@@ -18,7 +18,6 @@ from ..backend import (
     fused,
     namespace,
     remembered,
-    scatter,
     side_by_side,
     split_index,
     take_each,
@@ -39,6 +38,7 @@ from .passes import (
     restrict_chunk,
     sample_chunk,
 )
+from .shifts import alike_among
 
 GOLDEN = 0.6180339887  # its multiples are spread more evenly modulo 1 than any other number's
 UNEVEN = 1e4  # rows this much lighter than the rest loosen a cosine's tolerance a hundredfold
@@ -251,24 +251,15 @@ class Problem:
 
     def restrict(self, index: Array) -> "Problem":
         """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
-        pieces, own = self.split(index), self.yardsticks
+        pieces, own, alike = self.split(index), self.yardsticks, self.alike
         return replace(
             self,
             rows=self.rows.map(restrict_chunk, pieces),
             widths=tuple(piece.shape[0] for piece in pieces),
             norms=self.space.xp.take(self.norms, index, axis=-1),
             yardsticks=own and Yardsticks(*take_each(index, *own)),
-            alike=None if self.alike is None else self._alike_among(self.alike, index),
+            alike=None if alike is None else alike_among(alike, index, self.size, self.space),
         )
-
-    def _alike_among(self, alike: Array, index: Array) -> Array | None:
-        """Only a column that is left in every predictor can still be shifted."""
-        xp, space, whole = self.space.xp, self.space, self.space.xp.reshape(alike, (-1,))
-        kept = scatter(space.full(1.0, index.shape[0]), index, self.size)
-        kept = xp.reshape(xp.take(kept, whole), alike.shape)
-        (full,) = xp.nonzero(xp.all(kept > 0, axis=0))
-        places = xp.reshape(xp.searchsorted(index, whole), alike.shape)
-        return xp.take(places, full, axis=1) if full.shape[0] else None
 
     @remembered
     def divisible(self) -> bool:

@@ -64,3 +64,12 @@ def best_shifts(theta: Array, penalty: Penalty, alike: Array, centred: bool) -> 
         return shift
     least = xp.max(values - table(penalty.upper), axis=0)
     return xp.minimum(xp.maximum(shift, least), xp.min(values - table(penalty.lower), axis=0))
+
+
+def alike_among(alike: Array, index: Array, size: int, space: Space) -> Array | None:
+    """For the parameters at ``index``. Only a column that is left in every predictor can shift."""
+    xp, whole = space.xp, space.xp.reshape(alike, (-1,))
+    kept = scatter(space.full(1.0, index.shape[0]), index, size)
+    (full,) = xp.nonzero(xp.all(xp.reshape(xp.take(kept, whole), alike.shape) > 0, axis=0))
+    places = xp.reshape(xp.searchsorted(index, whole), alike.shape)
+    return xp.take(places, full, axis=1) if full.shape[0] else None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backend import Array, anywhere, fused, namespace, scatter, take_block, to_numpy, true_indices
+from ..backend import Array, anywhere, fused, namespace, scatter, to_numpy, true_indices
 from ..operators.rows import Chunk, LocalRows
 from ..solvers.costs import LEAST_SAMPLE
 from ..solvers.curvature import Curvature, well_conditioned
@@ -81,7 +81,7 @@ def _tied(point: Point, penalty: Penalty, earlier: Array | bool) -> Array:
 def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     """Changes that move no row: each column that depends on earlier ones, less that combination."""
     problem, eps = curvature.problem, curvature.problem.space.eps
-    if curvature.gram is not None and well_conditioned(take_block(curvature.gram, index)):
+    if (known := curvature.block(index)) is not None and well_conditioned(known):
         return []
     for stride in sorted({_stride(problem, index.shape[0]), 1}, reverse=True):
         (gram,) = problem.sample(stride).restrict(index).rows.sum(_gram)

@@ -7,7 +7,7 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 import math
 from typing import cast
 
-from ..backend import Array, Space, fused, is_traced, library
+from ..backend import Array, Space, fused, is_traced, library, take_block
 from ..backend.linalg import cholesky, diagonal, dot, times
 from .blocks import blocks_pay, by_products
 from .costs import (
@@ -60,7 +60,7 @@ class Curvature:
         self.may_block = (len(problem.widths) > 2 or size > n) and not self.cheap
         self.gram: Array | None = None
         self.kept: Quadratic | None = None
-        self.sifted: tuple[Array, Curvature] | None = None  # the last working set, if it is kept
+        self.sifted: tuple[Array, Curvature] | None = None  # the last working set
         self.fresh = False  # whether the matrix belongs to the current point
         self.on_path = False
         self.slow, self.slow_steps = SLOW, 0
@@ -114,6 +114,14 @@ class Curvature:
         """Discard the matrix, because the next point is far from the last."""
         if not self.exact:
             self.gram = self.kept = self.sifted = None
+
+    def block(self, index: Array) -> Array | None:
+        """Those rows and columns of a matrix that is at hand: this one's, or its working set's."""
+        if self.gram is not None or self.sifted is None:
+            return None if self.gram is None else take_block(self.gram, index)
+        (held, own), xp = self.sifted, self.problem.space.xp
+        places = xp.searchsorted(held[:-1], index)
+        return own.block(places) if bool(xp.all(xp.take(held, places) == index)) else None
 
     def matrix(self, point: Point, observed: Array | None = None) -> Array:
         """The Gram matrix that the next model will use."""

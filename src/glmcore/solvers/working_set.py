@@ -38,7 +38,7 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
     certificate, hopeful = certify(problem, penalty, point), n_iter == 0
     first = FIRST_REMOTE if problem.rows.remote else FIRST
     first = FIRST_BY_PRODUCTS if problem.gram_width < GRAM_LIMIT else first
-    known = curvature.sifted
+    known = curvature.sifted if curvature.on_path and curvature.compiles else None  # it is padded
     while True:
         rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
         room = max(kept, min(first, problem.n), LEAST_ROOM)
@@ -59,9 +59,7 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             inner = replace(inner, tol=tol, polish=False)
 
         own = known[1] if known else Curvature(problem.restrict(index))
-        known = (index, own) if penalty.groups is None else None
-        if curvature.on_path and curvature.compiles:  # a padded set has room to spare
-            curvature.sifted = known
+        curvature.sifted = known = (index, own) if penalty.groups is None else None
         part, inner = own.problem, _on_part(inner, index, problem.size)
         found = minimize(own, penalty.restrict(index), point.restrict(index), inner)
         moved = bool(xp.any(found.n_iter > 0))

@@ -86,4 +86,4 @@ if __name__ == "__main__":
         answer(*sys.argv[1:4], begin=json.loads(sys.argv[4]) if sys.argv[4:] else None)
     else:  # the sweep asks a line at a time
         for *words, patience in map(str.split, sys.stdin):
-            answer(*words, patience=float(patience), budget=0.2)
+            answer(*words, patience=float(patience), budget=0.7)

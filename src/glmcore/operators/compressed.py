@@ -39,9 +39,9 @@ class Compressed(Operator):
         self.sliceable = space.has_cheap_views and self.shape[0] > TALL * self.shape[1]
 
     def matvec(self, v: Array) -> Array:
-        return (
-            self._dense.matvec(v) if self._is_small and v.ndim > 1 else self._apply(self.matrix, v)
-        )
+        if self._is_small and v.ndim > 1:
+            return self._dense.matvec(v)
+        return self._apply(self.matrix, v)
 
     def rmatvec(self, u: Array) -> Array:
         if self._is_small and u.ndim > 1:
@@ -116,9 +116,9 @@ class Compressed(Operator):
         if not self.space.has_cheap_views:
             return None
         if weights.ndim > 1:
-            return (
-                None if self._is_small else partial(self._for_batch, weights, _by_member(weights))
-            )
+            if self._is_small:
+                return None
+            return partial(self._for_batch, weights, _by_member(weights))
         if not self._has_short_rows:
             return None
         left = self._by_columns

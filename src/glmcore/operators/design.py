@@ -41,9 +41,8 @@ class WithIntercept(Operator):
             return self.space.xp.broadcast_to(
                 v, (*batch_shape(v.shape[:-1], self.shape[:-2]), self.shape[-2])
             )
-        if (
-            type(v) is np.ndarray and self.shape[-2] * self.shape[-1] > STORED and not coef.any()
-        ):  # as at every start
+        is_large = type(v) is np.ndarray and self.shape[-2] * self.shape[-1] > STORED
+        if is_large and not coef.any():  # as at every start
             return v[..., :1] + self.space.zeros(*self.shape[:-1])
         return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
 

@@ -119,11 +119,8 @@ class Chunk(NamedTuple):
         """Each design times its share of the parameters ``theta``."""
         if type(self.designs) is Shared:  # such rows have no offset
             return self.designs.predictors(theta)  # type: ignore[return-value]
-        if (
-            len(self.designs) == 1
-            and self.offset is None
-            and theta.shape[-1] == self.designs[0].shape[-1]
-        ):
+        is_one = len(self.designs) == 1 and theta.shape[-1] == self.designs[0].shape[-1]
+        if is_one and self.offset is None:
             return [self.designs[0].matvec(theta)]
         etas, start = [], 0
         for X in self.designs:

@@ -60,9 +60,8 @@ def is_nested(reduced: Setup, full: Setup, free: Array) -> bool:
     etas[0] = etas[0] if offset is None else etas[0] - offset
     for k, eta in enumerate(etas[: len(full.data.columns)]):
         data = _only(full.data, k)
-        if (
-            centring := getattr(data.chunk and data.chunk.designs[0], "centring", None)
-        ) is not None:
+        centring = getattr(data.chunk and data.chunk.designs[0], "centring", None)
+        if centring is not None:
             eta = centring.centred(eta)  # a Cox model sees no more than that
         chunk = data.in_memory("comparing fits")._replace(y=eta)
         data = replace(data.with_chunk(chunk), batch=tuple(eta.shape[:-1]))

@@ -55,10 +55,8 @@ class Apiece:
         """`among_ties`, from each member's last factor. One that has none gets that of ``free``."""
         each, free = self.outdated | self.known, self._flat(free)
         each |= {m: self._factorize(m, free) for m in _members(free) if m not in each}
-        is_tied = any(own.firm for own in each.values())
-        return partial(self._apply, each, False), partial(
-            self._apply, each, True
-        ) if is_tied else None
+        firm = partial(self._apply, each, True) if any(own.firm for own in each.values()) else None
+        return partial(self._apply, each, False), firm
 
     def _factorize(self, member: int, free: Array) -> _Own:
         (index,) = namespace(free).nonzero(free[member])

@@ -1,7 +1,7 @@
 """The one model of cost by which the solver picks a route. No route changes the answer.
 
-Times are nanoseconds on two ordinary cores. They need only be right to a factor of two or three,
-since where two routes are that close, either will do.
+Times are in the nanoseconds of `operators.prices`. They need only be right to a factor of two or
+three, since where two routes are that close, either will do.
 """
 
 from ..backend import is_blind
@@ -103,9 +103,7 @@ def is_exact_for_good(problem: Problem) -> bool:
     """Whether the loss is quadratic, and its true matrix costs less than the steps it saves."""
     if not getattr(problem.loss, "quadratic", False) or problem.rows.remote:
         return False
-    is_short = (
-        problem.n < 2 * ROWS_PER_PARAMETER * problem.size
-    )  # a sample would be most of the rows
+    is_short = problem.n < 2 * ROWS_PER_PARAMETER * problem.size  # a sample would be most rows
     pays = is_short or gram_cost(problem) < FIT_PASSES * pass_cost(problem)
     return pays and problem.space.has_cheap_views
 

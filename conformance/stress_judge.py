@@ -73,7 +73,8 @@ class Geometry:
         center = w @ X / w.sum()
         sd = np.sqrt(w @ (X - center) ** 2 / w.sum())
         varies = np.ptp(X, axis=0) > 0
-        scale = np.where(varies, sd, 1.0) if case.standardize else 1.0
+        # A constant that stands in for the intercept has a deviation of 0, and so no penalty.
+        scale = np.where(varies, sd, case.intercept | (X[0] == 0)) if case.standardize else 1.0
         self.center = np.where(varies, center, X[0]) * case.intercept
         self.X, self.w = np.c_[np.full(len(X), float(case.intercept)), X - self.center], w
         self.l1, self.l2 = np.r_[0, case.l1 * scale], np.r_[0, case.l2 * scale**2]

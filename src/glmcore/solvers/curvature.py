@@ -155,12 +155,13 @@ class Curvature:
         """The first penalty may favour products. They may struggle, so that is asked only once.
 
         Groups use a matrix only for its products, and under a ridge it has more columns to
-        factorize than X has rows. So it must not be dearer to read than X.
+        factorize than X has rows. So it must not be dearer to read than X, unless one factor is all.
         """
         self.may_block = False
         if self.by_products:
             return
-        is_ridge = penalty.l2 is not None and (self.on_path or not self.exact)  # of many factors
+        is_tame = self.problem.loss.convex and self.problem.walls is None  # as products need
+        is_ridge = penalty.l2 is not None and is_tame and (self.on_path or not self.exact)
         if blocks_pay(self.problem, penalty, self.stride):
             self._use_products(spared=False)
         elif (penalty.groups is not None or is_ridge) and outgrows_x(self.problem):

@@ -20,6 +20,15 @@ def run(problem, solver, seed, begin):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def race(problem, earlier, seed, rounds):
+    """Each solver's best round. They take turns, so that a slow spell of the machine hits all."""
+    found = {solver: [] for solver in earlier}
+    for _, (solver, rows) in itertools.product(range(rounds), found.items()):
+        before = earlier[solver] + rows
+        rows.append(run(problem, solver, seed, before[0].get("setting") if before else None))
+    return {s: min(rows, key=lambda row: row.get("seconds", math.inf)) for s, rows in found.items()}
+
+
 def row_text(problem, solver, row):
     if "skipped" in row:
         return f"| {problem} | {solver} | {row['skipped']} | | | |"
@@ -46,6 +55,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", help="run only these")
     parser.add_argument("--seed", nargs="+", default=["0"], help="the worst one counts")
     parser.add_argument("--targets", action="store_true", help="leave out peers with no target")
+    parser.add_argument("--rounds", type=int, default=1, help="turns for each; the best one counts")
     peers = ["adelie", "tfp", "glmnet"]
     parser.add_argument(
         "--install", nargs="+", default=[], choices=peers, help="set these up first"
@@ -63,10 +73,11 @@ def main():
         solvers = [s for s in ["glmcore", *SOLVERS[problem]] if s in (arguments.solvers or [s])]
         if arguments.targets:
             solvers = [s for s in solvers if any(t[0] == problem and s in t[1:3] for t in TARGETS)]
-        for seed, solver in itertools.product(arguments.seed, solvers):
-            rows = results.setdefault(problem, {}).setdefault(solver, [])
-            rows.append(run(problem, solver, seed, rows[0].get("setting") if rows else None))
-            print(row_text(problem, solver, rows[-1]), flush=True)
+        kept = results[problem] = {solver: [] for solver in solvers}
+        for seed in arguments.seed:
+            for solver, row in race(problem, kept, seed, arguments.rounds).items():
+                kept[solver].append(row)
+                print(row_text(problem, solver, row), flush=True)
     print("\n| problem | time of | over that of | ratio | target | |\n" + "|---" * 6 + "|")
     for problem, solver, peer, ratio, target in ratios(results):
         verdict = "met" if ratio <= target else "**missed**"

@@ -155,7 +155,7 @@ class Curvature:
         """The first penalty may favour products. They may struggle, so that is asked only once.
 
         Groups use a matrix only for its products, and under a ridge it has more columns to
-        factorize than X has rows. So it must not be dearer to read than X, unless one factor is all.
+        factorize than X has rows. So it must not be dearer to read than X, if it takes many solves.
         """
         self.may_block = False
         if self.by_products:

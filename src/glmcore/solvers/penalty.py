@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import Array, maybe, namespace, remembered, take_block, take_each, transparent
+from ..backend import Array, fused, maybe, namespace, remembered, take_block, take_each, transparent
 from ..backend.linalg import dot, times
 from ..backend.members import Members
 from .groups import Bend, Groups, ratio
@@ -68,11 +68,7 @@ class Penalty:
         An uncentred column's gradient has its centre times the intercept's in it. So the intercept
         is polished ``lever`` times further, for the conditions to hold on the columns as given.
         """
-        xp, strength = namespace(self.l1), self.strength
-        worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)
-        return replace(
-            self, lever=xp.maximum(worst * xp.max(strength, axis=-1, keepdims=True), 1.0)
-        )
+        return replace(self, lever=_lever(self.strength, centres))
 
     @remembered
     def smooth(self) -> bool:
@@ -216,6 +212,13 @@ class Penalty:
         l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
         groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
         return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups, some(self.lever))
+
+
+@fused
+def _lever(strength: Array, centres: Array) -> Array:
+    xp = namespace(strength)
+    worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)
+    return xp.maximum(worst * xp.max(strength, axis=-1, keepdims=True), 1.0)
 
 
 PenaltyAt = Callable[[Any], Penalty]  # of a path's grid value, or of several along a first axis

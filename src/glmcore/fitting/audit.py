@@ -15,6 +15,7 @@ from ..backend import Array, Space, anywhere, namespace, side_by_side
 from ..backend.linalg import diagonal, times, total
 from ..backend.members import Members
 from ..families.base import Loss
+from ..operators.dense import filled
 from ..operators.rows import Chunk, Rows
 from ..solvers.costs import CAP
 from ..solvers.influence import can_be_dense
@@ -96,7 +97,7 @@ class _Answer(NamedTuple):
 
     def of(self, chunk: Chunk) -> _Row:
         (design,), offset = chunk.designs, 0.0 if chunk.offset is None else chunk.offset
-        xp, X = design.space.xp, design.values(design.space.arange(0, design.shape[-1]))
+        xp, X = design.space.xp, filled(design).array
         eta = design.matvec(self.coef) + self.intercept + offset
         size = times(abs(X), abs(self.coef)) + abs(self.intercept) + abs(offset)
         _, (gradient,), ((hessian,),), ((bend,),) = self.loss.evaluate(chunk.y, [eta])

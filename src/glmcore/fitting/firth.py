@@ -15,6 +15,7 @@ from ..backend.linalg import diagonal
 from ..families import Binomial, Family, Poisson
 from ..families.calculus import central_difference
 from ..operators.base import GRAM_LIMIT
+from ..operators.dense import filled
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
@@ -132,7 +133,7 @@ def _second_order(chunk: Chunk, family: Family, theta: Array, inverse: Array) ->
     """``X' diag(W'' q) X``, and along a first axis the derivative of X' W X in each parameter."""
     (X,), (eta,) = chunk.designs, chunk.predictors(theta)
     bend = central_difference(partial(_slope, family), eta, 1.0)
-    slopes = X.values(X.space.arange(0, X.shape[-1])) * chunk.weigh(_slope(family, eta))[..., None]
+    slopes = filled(X).array * chunk.weigh(_slope(family, eta))[..., None]
     own = X.gram(chunk.weigh(bend * quadratic_forms(X, inverse)))
     return own, X.gram(X.space.xp.moveaxis(slopes, -1, 0))
 

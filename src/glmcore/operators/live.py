@@ -11,7 +11,7 @@ from ..backend.tracing import coordinates_of, is_jax, is_jax_sparse, stand_in
 from .base import Operator
 from .batched import for_each, unbatch
 from .compressed import Compressed
-from .dense import Dense
+from .dense import Dense, filled
 from .foreign import Foreign
 from .registry import as_operator
 from .triplets import Triplets
@@ -61,5 +61,5 @@ def moved(X: Operator, space: Space) -> Operator:
             f"X computes in {library(X.space.xp)}, so it cannot pass on the gradients of "
             f"{library(space.xp)}; pass an array"
         )
-    array = X.array if type(X) is Dense else X.values(X.space.arange(0, X.shape[-1]))
+    array = X.array if type(X) is Dense else filled(X).array
     return Dense(space.asarray(array), space)

@@ -9,7 +9,7 @@ from ..backend import Array, anywhere, namespace, side_by_side
 from ..backend.linalg import cholesky, diagonal, times
 from ..backend.members import Members
 from ..families.base import Loss
-from ..operators.dense import Dense
+from ..operators.dense import Dense, filled
 from ..operators.rows import Chunk
 from .curvature import Curvature
 from .optimality import certify, default_tol
@@ -205,7 +205,7 @@ def _total_held(chunk: Chunk, influence: Influence) -> tuple[Array]:
 
 
 def _summed_noise(chunk: Chunk, influence: Influence) -> tuple[Array]:
-    sizes = (abs(X.values(X.space.arange(0, X.shape[-1]))) for X in chunk.designs)
+    sizes = (abs(filled(X).array) for X in chunk.designs)
     return (side_by_side([times(X.mT, row.noise) for X, row in zip(sizes, influence.of(chunk))]),)
 
 
@@ -261,7 +261,7 @@ def _noise_gram(chunk: Chunk, influence: Influence) -> tuple[Array]:
 def _in_basis(chunk: Chunk, basis: Array, settled: Array) -> Chunk:
     """The product is formed row by row, so that large rows cancel before anything is summed."""
     (X,) = chunk.designs
-    turned = Dense(X.values(X.space.arange(0, X.shape[-1])) @ basis, X.space)
+    turned = Dense(filled(X).array @ basis, X.space)
     return chunk._replace(designs=(turned,), offset=chunk.predictors(settled)[0])
 
 

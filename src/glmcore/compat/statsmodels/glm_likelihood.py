@@ -10,6 +10,7 @@ from ...data.checks import first_where, not_negative, numbers_in, one_of, per_ro
 from ...data.dataset import Data
 from ...data.options import Options
 from ...families import Terms
+from ...operators.dense import filled
 from ...solvers.passes import gram_of
 from . import arrays, hypotheses
 from .base import Model
@@ -67,7 +68,7 @@ class ScaledLikelihood(Model):
     def score_obs(self, params: Any, scale: float | None = None) -> Array:
         """Each row's share of `score`, ``(n, k)``."""
         X = self._chunk.designs[0]
-        return X.values(X.space.arange(0, X.shape[-1])) * self.score_factor(params, scale)[:, None]
+        return filled(X).array * self.score_factor(params, scale)[:, None]
 
     def score_factor(self, params: Any, scale: float | None = None) -> Array:
         """The derivative of `loglikeobs` in the linear predictor, ``(n,)``."""

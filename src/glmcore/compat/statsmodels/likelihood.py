@@ -22,6 +22,7 @@ from ...families import Family, Terms
 from ...fitting.setup import Setup
 from ...fitting.steps import set_up_glm, solve_glm
 from ...operators.base import Operator
+from ...operators.dense import filled
 from ...operators.rows import Chunk
 from ...results.fitted import Mean
 from ...results.reports.averages import mean_of
@@ -110,7 +111,7 @@ class Likelihood(Settled):
         with arithmetic(space):
             gradients = self._terms(params).gradient
             blocks = [
-                X.values(space.arange(0, X.shape[-1])) * gradient[:, None]
+                filled(X).array * gradient[:, None]
                 for X, gradient in zip(self._chunk.designs, gradients)
             ]
             blocks += [gradient[:, None] for gradient in gradients[len(blocks) :]]
@@ -246,7 +247,7 @@ class Likelihood(Settled):
 
     def _dense_exog(self) -> np.ndarray:
         X = self._chunk.designs[0]
-        return to_numpy(X.values(X.space.arange(0, X.shape[-1]))).astype(float)
+        return to_numpy(filled(X).array).astype(float)
 
     def _theta(self, params: np.ndarray) -> Array:
         return self._data.space.asarray(params[self._order])

@@ -21,7 +21,7 @@ from ...data.survival import Spells
 from ...families import Cox
 from ...families.base import Coupled, Terms
 from ...fitting.diagnosis import members
-from ...operators.dense import Dense
+from ...operators.dense import Dense, filled
 from ...operators.rows import Chunk
 from ...solvers.problem import lopsided
 from .centring import Blocks, column_blocks
@@ -245,7 +245,7 @@ class Hazards(Coupled):
             diagonal(means) > lopsided(X.space) * diagonal(gram)
         ):
             # The columns differ too little within a risk set, beside their size, for float32.
-            columns = model.space.asarray(X.values(X.space.arange(0, X.shape[-1])))
+            columns = model.space.asarray(filled(X).array)
             gram = Dense(columns, model.space).gram(weights) - means
         return X.space.asarray(gram)
 

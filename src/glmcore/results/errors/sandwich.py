@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, Space, bincount, to_numpy
 from ...backend.linalg import diagonal, times
 from ...families.base import Loss
-from ...operators.dense import Dense
+from ...operators.dense import Dense, filled
 from ...operators.forms import square_root
 from ...operators.rows import Chunk
 from ...solvers.passes import gram_of
@@ -196,7 +196,7 @@ def _moves(
     """
     space, xp = optimum.space, optimum.space.xp
     check_room(len(codes), scores.shape[-2])
-    arrays = [X.values(space.arange(0, X.shape[-1])) for X in chunk.designs]
+    arrays = [filled(X).array for X in chunk.designs]
     weighted = [[chunk.weigh(entry) for entry in row] for row in curvature]
     root, moves = square_root(optimum.bread), []
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

@@ -1,4 +1,4 @@
-"""What was written against release 0.1, or stored with it, still works."""
+"""What was written against an earlier release, or stored with it, still works."""
 
 import ast
 import json
@@ -14,17 +14,27 @@ import pytest
 
 import glmcore
 
-from .references.released import FOLDER, PIECES, RESULTS, observe, plain
+from .references.released import FOLDERS, PIECES, RESULTS, observe, plain
 from .test_architecture import interface
 
-OBSERVED = json.loads((FOLDER / "observed.txt").read_text())
-EXAMPLES = json.loads((FOLDER / "examples.txt").read_text())
+OBSERVED = {folder: json.loads((folder / "observed.txt").read_text()) for folder in FOLDERS}
+EXAMPLES = {folder: json.loads((folder / "examples.txt").read_text()) for folder in FOLDERS}
 
 
-def unpickled(name):
+def for_each(names_in):
+    """Run a test on each release's folder, with each of the names that it has."""
+    cases = [(folder, name) for folder in FOLDERS for name in names_in(folder)]
+    ids = [f"{folder.name}-{name}" for folder, name in cases]
+    return pytest.mark.parametrize(("folder", "name"), cases, ids=ids)
+
+
+every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def unpickled(folder, name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Trying to unpickle estimator")  # scikit-learn's version
-        return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+        return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 def assert_same(found, expected):
@@ -34,46 +44,48 @@ def assert_same(found, expected):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
-def assert_as_released(result, name):
+def assert_as_released(result, folder, name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the model was fitted with an exposure")
-        seen = observe(result, RESULTS[name][1], OBSERVED[name])
-    assert seen.keys() == OBSERVED[name].keys()
-    for figure, expected in OBSERVED[name].items():
+        seen = observe(result, RESULTS[name][1], OBSERVED[folder][name])
+    assert seen.keys() == OBSERVED[folder][name].keys()
+    for figure, expected in OBSERVED[folder][name].items():
         assert_same(seen[figure], expected)
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_released_pickle_gives_the_same_predictions_figures_and_errors(name):
-    result = unpickled(name)
-    assert_as_released(result, name)
-    assert_as_released(pickle.loads(pickle.dumps(result)), name)
+@for_each(lambda folder: [name for name in RESULTS if name in OBSERVED[folder]])
+def test_a_released_pickle_gives_the_same_predictions_figures_and_errors(folder, name):
+    result = unpickled(folder, name)
+    assert_as_released(result, folder, name)
+    assert_as_released(pickle.loads(pickle.dumps(result)), folder, name)
     if hasattr(result, "summary") and not np.ndim(result.converged):
         assert "Log-" in str(result.summary())
 
 
-@pytest.mark.parametrize("name", sorted(file.stem for file in FOLDER.glob("*.json")))
-def test_a_released_file_does_too_and_can_be_saved_again(name, tmp_path):
-    for k, result in enumerate([glmcore.load(FOLDER / f"{name}.json"), unpickled(name)]):
-        assert_as_released(result, name)
+@for_each(lambda folder: sorted(file.stem for file in folder.glob("*.json")))
+def test_a_released_file_does_too_and_can_be_saved_again(folder, name, tmp_path):
+    for k, result in enumerate([glmcore.load(folder / f"{name}.json"), unpickled(folder, name)]):
+        assert_as_released(result, folder, name)
         result.save(tmp_path / f"{k}.json")
-        assert_as_released(glmcore.load(tmp_path / f"{k}.json"), name)
+        assert_as_released(glmcore.load(tmp_path / f"{k}.json"), folder, name)
 
 
-@pytest.mark.parametrize("name", PIECES)
-def test_so_do_the_smaller_things(name):
-    assert_same(plain(PIECES[name][1](unpickled(name))), OBSERVED[name])
+@for_each(lambda folder: [name for name in PIECES if name in OBSERVED[folder]])
+def test_so_do_the_smaller_things(folder, name):
+    assert_same(plain(PIECES[name][1](unpickled(folder, name))), OBSERVED[folder][name])
 
 
-def test_a_released_fit_knows_its_terms():
-    fit = unpickled("formula")
+@every_release
+def test_a_released_fit_knows_its_terms(folder):
+    fit = unpickled(folder, "formula")
     assert fit.terms["C(g, Sum):a"].tolist() == [7, 8] and fit.wald_test("a:C(g, Sum)").df == 2
     assert "log(t)" in str(fit.summary())
 
 
-def test_pickles_load_before_glmcore_is_imported(tmp_path):
-    (tmp_path / "new.pickle").write_bytes(pickle.dumps(unpickled("logit")))
-    for file in (FOLDER / "gam.pickle", tmp_path / "new.pickle"):
+@every_release
+def test_pickles_load_before_glmcore_is_imported(folder, tmp_path):
+    (tmp_path / "new.pickle").write_bytes(pickle.dumps(unpickled(folder, "logit")))
+    for file in (folder / "gam.pickle", tmp_path / "new.pickle"):
         script = f"import pickle; print(pickle.load(open({str(file)!r}, 'rb')).summary())"
         done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -105,9 +117,10 @@ def parameters(line):
     return positional, dict.fromkeys(positional) | defaults, open_ended
 
 
-def test_every_released_name_takes_the_same_calls():
+@every_release
+def test_every_released_name_takes_the_same_calls(folder):
     now = {line.partition("(")[0]: line for line in interface()}
-    for line in (FOLDER / "public_interface.txt").read_text().splitlines():
+    for line in (folder / "public_interface.txt").read_text().splitlines():
         if (new := now[line.partition("(")[0]]) != line:
             (order, defaults, open_ended), later = parameters(line), parameters(new)
             assert later[0][: len(order)] == order and later[2] >= open_ended, new
@@ -115,17 +128,17 @@ def test_every_released_name_takes_the_same_calls():
             assert all(later[1][n] is not None for n in later[1].keys() - defaults.keys()), new
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
-def test_the_released_manuals_examples_run(page, tmp_path, monkeypatch):
+@for_each(EXAMPLES.get)
+def test_the_released_manuals_examples_run(folder, name, tmp_path, monkeypatch):
     """Those that the manual still has are run with it."""
-    now = FOLDER.parents[2] / page
-    if now.exists() and all(block in now.read_text(encoding="utf-8") for block in EXAMPLES[page]):
+    now, blocks = folder.parents[2] / name, EXAMPLES[folder][name]
+    if now.exists() and all(block in now.read_text(encoding="utf-8") for block in blocks):
         pytest.skip("the page still has these examples")
     module = ModuleType("released_page")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings(action="ignore", category=glmcore.ModelWarning):
-        for block in EXAMPLES[page]:
-            exec(compile(block, page, "exec"), vars(module))
+        for block in blocks:
+            exec(compile(block, name, "exec"), vars(module))
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")

@@ -1,9 +1,10 @@
-"""What users of release 0.1.0 (commit ab45660) may have stored, and what it told them.
+"""What users of each release may have stored, and what that release told them.
 
-The files in ``release-0.1/`` were written by that commit, and are never written again::
+``release-0.1/`` was written by commit ab45660, and ``release-0.2/`` by commit 358cb6f. Neither is
+ever written again. A new release gets a folder of its own::
 
-    git worktree add ../release ab45660
-    PYTHONPATH=../release/src python -m tests.references.released ../release
+    git worktree add ../release 358cb6f
+    PYTHONPATH=../release/src python -m tests.references.released ../release release-0.2
 """
 
 import json
@@ -20,13 +21,16 @@ import pandas as pd
 import glmcore
 from glmcore.compat import sklearn, statsmodels, tfp
 
-from .files import KINDS, X, last_fit, rows, y
+from .files import HERE, KINDS, X, last_fit, rows, y
 
-FOLDER = Path(__file__).with_name("release-0.1")
+FOLDERS = sorted(HERE.glob("release-*"))
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
     g=np.array(["low", "mid", "mix 1:2"])[rows.astype(int) % 3], t=1 + rows % 5, y=y
 )
 COLUMNS, EXOG = FRAME[["a", "b", "g"]], np.c_[np.ones(60), X]
+STUDY = FRAME.assign(time=1 + (7 * rows) % 11 + y, event=rows % 3 > 0, site=rows % 2)
+GRADES = np.array(["low", "mid", "high"])[np.digitize(y, [1, 4])]
+POWERS = (1990 + rows[:, None] / 3) ** [1, 2, 3]
 
 
 class CubeRoot(glmcore.Link):
@@ -56,6 +60,10 @@ def splines():
 
 def logit():
     return statsmodels.Logit(y > 2, EXOG).fit(disp=0)
+
+
+def cox():
+    return glmcore.fit("Surv(time, event) ~ a + b + strata(site)", STUDY, "cox")
 
 
 # Each kind of result, with the arguments of its ``predict``.
@@ -100,6 +108,30 @@ RESULTS = {name: (make, (X[:5],)) for name, make in KINDS.items()} | {
         (EXOG[:5],),
     ),
     "logit-gam": (lambda: statsmodels.LogitGam(y > 2, splines(), 1.0).fit(disp=0), ()),
+    # From release 0.2.
+    "multinomial": (lambda: glmcore.fit(COLUMNS, GRADES, "multinomial"), (FRAME[:5],)),
+    "multinomial-ridge": (lambda: glmcore.fit(X, GRADES, "multinomial", l2=1.0), (X[:5],)),
+    "multinomial-cv": (
+        lambda: glmcore.cross_validate(X, GRADES, "multinomial", n_penalties=3, folds=3),
+        (X[:5],),
+    ),
+    "cox": (cox, (STUDY[:5],)),
+    "cox-path": (
+        lambda: glmcore.fit_path(X, glmcore.Survival(STUDY.time, STUDY.event), "cox", l1=[3, 1]),
+        (X[:5],),
+    ),
+    "groups": (lambda: glmcore.fit(X, y, "poisson", l1_group=9.0, groups=[0, 0, 1]), (X[:5],)),
+    "firth": (lambda: glmcore.fit(X, y > 2, "binomial", firth=True), (X[:5],)),
+    "tweedie-power": (lambda: glmcore.fit(X, y, glmcore.Tweedie(None)), (X[:5],)),
+    "counted": (lambda: glmcore.fit(X, y, "poisson", freq_weights=1 + rows % 3), (X[:5],)),
+    "ill-conditioned": (lambda: glmcore.fit(POWERS, y, "poisson"), (POWERS[:5],)),
+    "gam-formula": (lambda: glmcore.fit_gam("y ~ s(a) + g", FRAME, "poisson"), (FRAME[:5],)),
+    "classifier-classes": (lambda: sklearn.GLMClassifier().fit(X, GRADES), (X[:5],)),
+    "glm": (
+        lambda: statsmodels.GLM(y, EXOG, family=statsmodels.families.Poisson()).fit(),
+        (EXOG[:5],),
+    ),
+    "mnlogit": (lambda: statsmodels.MNLogit(GRADES, EXOG).fit(disp=0), (EXOG[:5],)),
 }
 
 # Smaller things that a program may have kept, with a way to read numbers from each.
@@ -119,6 +151,10 @@ PIECES = {
     "wald": (lambda: logit().wald_test("x1, x2"), lambda test: test[:3]),
     "prediction": (lambda: logit().get_prediction(EXOG[:3]), lambda p: p.conf_int()),
     "tfp-family": (tfp.Poisson, lambda family: family(X[:3, 0])),
+    # From release 0.2.
+    "curves": (cox, lambda fit: fit.predict_survival(STUDY[:2], [3, 8])),
+    "anova": (lambda: RESULTS["frame"][0]().anova(), lambda report: report.to_frame()),
+    "effects": (lambda: KINDS["shape"]().marginal_effects(), lambda report: report.to_frame()),
 }
 
 FIGURES = """coef intercept converged n_iter optimality shape n_obs df_residual deviance
@@ -152,23 +188,23 @@ def observe(result, new, names=None):
     return seen
 
 
-def write(checkout):
+def write(checkout, folder):
     from ..test_docs import FENCE
 
-    FOLDER.mkdir()
+    folder.mkdir()
     observed = {}
     for name, (make, new) in RESULTS.items():
         result = make()
-        (FOLDER / f"{name}.pickle").write_bytes(pickled := pickle.dumps(result))
+        (folder / f"{name}.pickle").write_bytes(pickled := pickle.dumps(result))
         observed[name] = observe(pickle.loads(pickled), new)
         if hasattr(result, "save") and not name.startswith("own-"):
-            result.save(FOLDER / f"{name}.json")
+            result.save(folder / f"{name}.json")
     for name, (make, read) in PIECES.items():
-        (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(make()))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(make()))
         observed[name] = plain(read(make()))
     lines = (f"{json.dumps(name)}: {json.dumps(seen)}" for name, seen in observed.items())
-    (FOLDER / "observed.txt").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    shutil.copy(checkout / "tests" / "public_interface.txt", FOLDER)
+    (folder / "observed.txt").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    shutil.copy(checkout / "tests" / "public_interface.txt", folder)
     blocks = {
         page.relative_to(checkout).as_posix(): [
             textwrap.dedent(block[3])
@@ -178,11 +214,12 @@ def write(checkout):
         for page in [checkout / "README.md", *sorted((checkout / "docs").rglob("*.md"))]
     }
     pages = {page: found for page, found in blocks.items() if found}
-    (FOLDER / "examples.txt").write_text(json.dumps(pages, indent=0) + "\n")
+    (folder / "examples.txt").write_text(json.dumps(pages, indent=0) + "\n")
 
 
 if __name__ == "__main__":
     from . import released  # so that the pickles name this module, and not __main__
 
     warnings.simplefilter("error")
-    released.write(Path(sys.argv[1]))
+    warnings.filterwarnings("ignore", "the model was fitted with an exposure")
+    released.write(Path(sys.argv[1]), HERE / sys.argv[2])

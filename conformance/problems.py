@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 import glmcore
-from glmcore.data.door import read
 from glmcore.data.options import Options
+from glmcore.data.reading import read
 from glmcore.fitting.steps import set_up_glm
 
 from .autodiff import Torch
@@ -28,7 +28,7 @@ CONVEX = [
 def problem_of(X, y, family, weights=None, offset=None):
     """The solver's own view of some data, with no intercept, so that theta is the coefficients."""
     data = read(X, y, family, [Options(intercept=False)], weights=weights, offset=offset)
-    return set_up_glm(data).problem
+    return set_up_glm(data).objective
 
 
 @dataclass(frozen=True)

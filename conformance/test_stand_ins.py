@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.waits import count
-from glmcore.backend import Space, side_by_side
+from glmcore.backend import Space, concat_last
 from glmcore.data.checks import numbers_in
 
 from .stand_ins import traffic
@@ -55,7 +55,7 @@ def test_traffic_is_counted_by_line(device):
         x = place([1.0, 2.0])
         with traffic.counted() as seen:
             bool(x[0] > 0)  # not glmcore's
-            side_by_side([x, x])
+            concat_last([x, x])
         assert not seen.waits and not seen.uploads
         with traffic.counted() as seen:
             numbers_in(Space.of(x), 3.0, "l1")  # it uploads the number, and asks if it is finite

@@ -21,7 +21,7 @@ PUBLIC += [".compat.tfp", ".compat.statsmodels", ".compat.sklearn"]
 PUBLIC += [f".compat.statsmodels.{name}" for name in ("families", "families.links", "formula.api")]
 # What a family offers the solver. It is left out of the reference page, and may change.
 INTERNAL = {"convex", "convex_links", "escape", "evaluate", "least_loss", "log_terms", "mean"}
-INTERNAL |= {"mean_interval", "start", "symmetric", "walls", "weighted_saturated", "with_shape"}
+INTERNAL |= {"mean_interval", "start", "symmetric", "edges", "weighted_saturated", "with_shape"}
 INTERNAL |= {"quadratic"}
 # What a family that is its own distribution has in order to pass for a `Family`.
 STAND_IN = {"contains", "distribution", "has_dispersion", "link", "name"}

@@ -7,11 +7,11 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .backend import Array, Space, arithmetic, library, namespace, settled, to_numpy
+from .backend import Array, Space, compute_context, library, namespace, to_numpy, with_settings
 from .families import Family, as_family
 from .operators import as_operator
 from .operators.base import GRAM_LIMIT, Operator
-from .operators.foreign import Foreign
+from .operators.user import UserOperator
 
 __all__ = ["check_family", "check_operator"]
 
@@ -20,7 +20,7 @@ _RESPONSES = (0.0, 0.25, 0.5, 1.0, 2.0, 9.0)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-@settled
+@with_settings
 def check_family(
     family: Any,
     link: Any = None,
@@ -71,7 +71,7 @@ def check_family(
     True
     """
     family, audit = as_family(family, link), _Audit(_space_of(like), tol, axes=(0, 2))
-    with arithmetic(audit.space):
+    with compute_context(audit.space):
         y, means = _points(family, audit.space, y, means)
         # The axes are responses, intervals, and each interval's two ends followed by its nodes.
         y, mean = np.broadcast_arrays(y[:, None, None], _intervals(means, 1.1 * means))
@@ -83,7 +83,7 @@ def check_family(
     return audit.verdict(f"the family ({family})")
 
 
-@settled
+@with_settings
 def check_operator(
     X: Any, dense: Any = None, *, like: Array | None = None, tol: float | None = None
 ) -> float:
@@ -131,8 +131,8 @@ def check_operator(
     dense = dense.toarray() if hasattr(dense, "toarray") else dense
     if dense is not None and (dense := to_numpy(dense)).shape != operator.shape:
         raise AssertionError(f"X has shape {operator.shape}, but dense has shape {dense.shape}")
-    with arithmetic(audit.space):
-        if isinstance(operator, Foreign):
+    with compute_context(audit.space):
+        if isinstance(operator, UserOperator):
             _check_own_methods(audit, operator, rng)
             audit.verdict("the matrix")
         _check_products(audit, operator, dense, rng)
@@ -289,7 +289,7 @@ def _check_terms(audit: _Audit, family: Family, y: np.ndarray, eta: np.ndarray) 
         audit.equal("the information is not mean'^2 / variance", information, slope * ratio)
 
 
-def _check_own_methods(audit: _Audit, operator: Foreign, rng: np.random.Generator) -> None:
+def _check_own_methods(audit: _Audit, operator: UserOperator, rng: np.random.Generator) -> None:
     """The adapter converts what a `MatrixLike` returns, which would hide these faults."""
     n, p = operator.shape
     methods: list[Any] = [("matvec", p, (n,)), ("rmatvec", n, (p,))]

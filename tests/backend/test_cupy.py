@@ -119,7 +119,7 @@ def test_arrays_devices_and_dtypes():
     space = glmcore.backend.Space(xp, cupy.cuda.Device(0), xp.float32)
     assert space.widest.dtype == xp.float64
     assert (space.eps, space.tiny) == (2.0**-23, 2.0**-126)
-    assert not space.has_cheap_views
+    assert not space.is_eager_cpu
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])

@@ -12,7 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import glmcore
-from glmcore.backend import Settled, linalg
+from glmcore.backend import WithSettings, linalg
 from glmcore.compat.sklearn import GLMRegressor
 
 B = torch.backends
@@ -123,7 +123,7 @@ def test_the_first_thread_to_finish_does_not_turn_tf32_on_for_the_second(data):
 
 
 def test_a_new_method_is_covered_without_a_mark():
-    class Result(Settled):
+    class Result(WithSettings):
         _anchor = jax.numpy.zeros(1)
 
         def method(self):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from glmcore.backend import arithmetic, namespace, to_numpy
+from glmcore.backend import compute_context, namespace, to_numpy
 from glmcore.backend.space import Space
 from glmcore.compat import tfp
 from glmcore.families import Distribution, Identity, Link
@@ -60,7 +60,7 @@ class InverseSquare(Link):
 
 def test_a_links_second_derivative_near_its_pole(any_backend):
     eta = any_backend(SIZES)
-    with arithmetic(Space.of(eta)):
+    with compute_context(Space.of(eta)):
         found = InverseSquare().second_derivative(eta)
     assert_allclose(to_numpy(found), 0.75 * SIZES**-2.5, rtol=any_backend.tol)
 
@@ -76,7 +76,7 @@ class Shares(Distribution):
 def test_a_distributions_hessian_near_the_end_of_its_domain(any_backend):
     mean = 1 - 2.0 ** -np.arange(1, 14 if any_backend.name.endswith("32") else 34, 4)
     y, eta = any_backend(0 * mean), any_backend(mean)
-    with arithmetic(Space.of(eta)):
+    with compute_context(Space.of(eta)):
         hessian = Shares().terms(y, eta, Identity()).hessian
     # The gradient is sqrt(mean / (1 - mean)).
     assert_allclose(to_numpy(hessian), 0.5 * mean**-0.5 * (1 - mean) ** -1.5, rtol=any_backend.tol)

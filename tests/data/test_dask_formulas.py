@@ -12,8 +12,8 @@ from dask.callbacks import Callback
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmcore
-from glmcore.data.chunked_groups import dealt
-from glmcore.data.door import read
+from glmcore.data.chunked_groups import with_random_folds
+from glmcore.data.reading import read
 from glmcore.families import as_family
 
 N = 400
@@ -214,7 +214,7 @@ def test_folds_as_a_vector_share_their_passes(rows):
 
 def dealt_folds(X, y, chunks, seed):
     data = read(da.from_array(X, (chunks, -1)), y, as_family("binomial"))
-    return dealt(data, 5, seed).sum(lambda chunk: (np.zeros(1), list(chunk.groups)))[1]
+    return with_random_folds(data, 5, seed).sum(lambda chunk: (np.zeros(1), list(chunk.groups)))[1]
 
 
 def test_random_folds_are_balanced_whatever_the_chunks(rows):

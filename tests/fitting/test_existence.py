@@ -10,8 +10,8 @@ import glmcore
 from conformance import stress
 from conformance.stress_cases import draw
 from glmcore.backend import to_numpy
-from glmcore.data.door import read
 from glmcore.data.options import Options
+from glmcore.data.reading import read
 from glmcore.families import as_family
 from glmcore.fitting.existence import unless_separated
 from glmcore.fitting.steps import set_up_glm
@@ -30,7 +30,9 @@ def diverging(X, y, weights=None, **options):
     """The coefficients that are named, for a claim of convergence at zero, where no step was."""
     with np.errstate(all="ignore"):
         setup = set_up_glm(read(X, y, as_family("binomial"), [Options(**options)], weights=weights))
-        point = setup.problem.evaluate(setup.problem.space.zeros(*setup.batch, setup.problem.size))
+        point = setup.objective.evaluate(
+            setup.objective.space.zeros(*setup.batch, setup.objective.size)
+        )
         zero, yes = 0 * point.loss, point.usable()
         claim = Solution(point, zero, zero, yes, point.theta != 0, zero)
         found = unless_separated(setup, setup.penalty, claim, yes)

@@ -30,7 +30,7 @@ def calls(monkeypatch):
 
         monkeypatch.setattr(owner, name, call)
 
-    spy(kept.Problem, "gram")
+    spy(kept.Objective, "gram")
     spy(kept.Gram, "_factorize_masked")
     return seen
 

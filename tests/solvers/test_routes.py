@@ -16,7 +16,7 @@ from glmcore.solvers import newton, path, screening
 from glmcore.solvers.apiece import Apiece
 from glmcore.solvers.bordering import bordered
 from glmcore.solvers.factorizing import factorize
-from glmcore.solvers.problem import Problem
+from glmcore.solvers.objective import Objective
 
 from ..oracle import kkt, parameters, slopes
 
@@ -83,7 +83,7 @@ def test_the_conditions_hold_for_columns_that_are_far_from_zero(rng, family, n, 
 
 @pytest.mark.parametrize("l1_ratio", [0, 0.02])
 def test_a_wide_ridge_path_forms_no_matrix_of_all_columns(monkeypatch, rng, l1_ratio):
-    (X, y), grams = draw(rng, "binomial", 60, 1500), counted(monkeypatch, Problem, "gram")
+    (X, y), grams = draw(rng, "binomial", 60, 1500), counted(monkeypatch, Objective, "gram")
     fits = glmcore.fit_path(X, y, "binomial", l1_ratio=l1_ratio, n_penalties=10, min_ratio=0.001)
     assert all(problem.size < 1000 for problem, *_ in grams)
     for t, fit in zip(fits.l1, fits):
@@ -98,7 +98,7 @@ def test_tall_sparse_rows_are_cut_and_sampled(monkeypatch, rng, form, kind):
     X[5:, 3] *= kind != "rare"
     X[:, 7] += 2000 * (kind == "far")
     order = np.argsort(X[:, 0] != 0) if kind == "sorted" else slice(None)
-    X, y, samples = X[order], y[order], counted(monkeypatch, Problem, "sample")
+    X, y, samples = X[order], y[order], counted(monkeypatch, Objective, "sample")
     fit = glmcore.fit(form(X), y, "poisson", l2=0.5)
     assert fit.converged and kkt(fit, X, y, "poisson", l2=0.5) < 1e-6
     assert (max(stride for _, stride in samples) > 1) == (kind in ("even", "far"))
@@ -187,7 +187,7 @@ def test_a_nearly_exact_fit_is_not_certified_by_its_gram_matrix_alone(rng, p, dt
 
 
 def test_a_gaussian_path_reads_its_rows_once(monkeypatch, rng):
-    (X, y), passes = draw(rng, "gaussian", 3000, 100), counted(monkeypatch, Problem, "evaluate")
+    (X, y), passes = draw(rng, "gaussian", 3000, 100), counted(monkeypatch, Objective, "evaluate")
     assert kkt((fits := glmcore.fit_path(X, y))[-1], X, y, "gaussian", l1=fits.l1[-1]) < 1e-9
     assert len(passes) == 1
 

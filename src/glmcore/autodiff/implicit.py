@@ -13,10 +13,10 @@ from functools import cache
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, side_by_side
+from ..backend import Array, Space, compute_context, concat_last
 from ..backend.autodiff import carries_gradient, implicit, stop_gradient
 from ..backend.segments import group_totals
-from ..backend.tracing import Arrays, stand_in
+from ..backend.tracing import Arrays, placeholder
 from ..data.checks import per_row
 from ..data.new_rows import like
 from ..families import Family
@@ -28,7 +28,7 @@ from ..operators import as_operator
 from ..operators.basis import Basis
 from ..operators.dense import Dense
 from ..operators.design import WithIntercept
-from ..operators.live import checkable, live_operator, moved
+from ..operators.differentiable import checkable, differentiable_operator, moved
 from ..results.fit import Fit
 from ..results.optimum import Optimum
 from ..solvers.penalty import Penalty
@@ -58,7 +58,7 @@ def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -
             raise RuntimeError(
                 "the fit did not converge, so it has no gradient; its notes say what to try"
             )
-        with arithmetic(space):
+        with compute_context(space):
             optimum.check_unchanged()
             x = xp.where(asked[..., None], inverse()(b), 0.0)
         if bool(xp.any(xp.isnan(x) & xp.all(xp.isfinite(b), axis=-1, keepdims=True))):
@@ -76,7 +76,9 @@ def fit_with_torch(request: Request, given: Arrays, space: Space, quiet: bool) -
 def solver_at(optimum: Optimum) -> Callable[[Array], Array]:
     """The inverse Hessian in the parameters of `describe`: T H^-1 T', if there is a basis."""
     setup, penalty = optimum.setup, optimum.penalty
-    solve = inverse_hessian(setup.problem, penalty, optimum.theta, optimum.estimated, optimum.index)
+    solve = inverse_hessian(
+        setup.objective, penalty, optimum.theta, optimum.estimated, optimum.index
+    )
     return lambda b: setup.to_plain(solve(through_bases(setup.layouts, Basis.pull_back, b)))
 
 
@@ -85,7 +87,7 @@ def shaped(given: Arrays, setup: Setup, space: Space) -> Arrays:
     chunk, values, n = setup.data.in_memory("a gradient"), {"X": given["X"]}, setup.data.n
     rows = dict(zip(ROWS, (chunk.y, chunk.weights, chunk.copies, chunk.offset)))
     if chunk.copies is not None:  # the chunk has only the product of the two kinds
-        own = stand_in(stop_gradient(given["weights"]), 1.0)
+        own = placeholder(stop_gradient(given["weights"]), 1.0)
         rows["weights"] = None if own is None else per_row(setup.data.space, own, "weights", n)
     for name in (*ROWS, *PENALTIES, "shape"):
         value, checked = given[name], rows.get(name)
@@ -128,7 +130,7 @@ class Conditions:
     def of(cls, request: Request, setup: Setup, space: Space) -> "Conditions":
         layout, is_matrix = setup.layouts[0], setup.penalty.matrix is not None
         standardize = bool(request.options.standardize)
-        loss, leaders = setup.problem.loss, request.options.groups
+        loss, leaders = setup.objective.loss, request.options.groups
         return cls(loss, layout.first, layout.p, is_matrix, standardize, space, leaders)
 
     @property
@@ -137,13 +139,13 @@ class Conditions:
 
     def gradient(self, values: Arrays, moving: set[str]) -> Array:
         """The objective's gradient in theta, less any terms that the ``moving`` arrays miss."""
-        with arithmetic(self.space):
+        with compute_context(self.space):
             of_penalty = self._of_penalty(values, moving)
             return of_penalty + self._of_loss(values) if moving & _IN_ROW_SUMS else of_penalty
 
     def _of_loss(self, values: Arrays) -> Array:
         space, xp, theta, loss = self.space, self.space.xp, values["theta"], self.loss
-        X = live_operator(values["X"], space)
+        X = differentiable_operator(values["X"], space)
         # Any centre gives the same model, so the one that the solver used counts as a constant.
         design = WithIntercept(X, values["center"]) if self.first else X
         eta = design.matvec(theta[..., : self.part.stop]) + self._get(values, "offset", 0.0)
@@ -160,7 +162,7 @@ class Conditions:
             slope = gradient + stop_gradient(hessian) * (eta - still)
             slopes.append(self._weights(values) * slope)
         of_alpha = [xp.sum(slope, axis=-1, keepdims=True) for slope in slopes[1:]]
-        return side_by_side([design.rmatvec(slopes[0]), *of_alpha])
+        return concat_last([design.rmatvec(slopes[0]), *of_alpha])
 
     def _response(self, values: Arrays) -> Array:
         xp, y = self.space.xp, self.space.asarray(values["y"])
@@ -179,7 +181,7 @@ class Conditions:
             slope = self._slope_of_groups(coef, 1.0 if scale is None else scale)
             gradient = gradient + self._get(values, "l1_group", 0.0) * slope
         after = theta.shape[-1] - self.part.stop
-        return side_by_side([space.zeros(self.first), gradient, space.zeros(after)])
+        return concat_last([space.zeros(self.first), gradient, space.zeros(after)])
 
     def _slope_of_groups(self, coef: Array, scale: Array | float) -> Array:
         """For a unit of l1_group. A zero group is not free, so it only has to stay finite."""
@@ -193,7 +195,7 @@ class Conditions:
         space, xp, scale = self.space, self.space.xp, values["scale"][..., self.part]
         if not moving & {"X", "weights", "freq_weights"}:
             return scale
-        X = live_operator(values["X"], space)
+        X = differentiable_operator(values["X"], space)
         weights = self._weights(values) + space.zeros(X.shape[-2])
         weights = weights / xp.sum(weights, axis=-1, keepdims=True)
         if isinstance(X, Dense):  # a mean far from zero would cancel
@@ -217,7 +219,7 @@ class Conditions:
         for name, way in (("lower", -1), ("upper", 1)):
             if carries_gradient(values[name]):
                 coef = xp.where(side == way, values[name], coef)
-        return side_by_side([theta[..., : self.first], coef, theta[..., self.part.stop :]])
+        return concat_last([theta[..., : self.first], coef, theta[..., self.part.stop :]])
 
 
 def attach(

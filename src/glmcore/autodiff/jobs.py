@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import Array, Space, arithmetic, side_by_side
+from ..backend import Array, Space, compute_context, concat_last
 from ..backend.linalg import diagonal, dot
 from ..backend.tracing import Arrays
 from ..data.description import estimates_shape
@@ -86,14 +86,14 @@ class Jobs(ABC):
     def sensitivity(self, arrays: Arrays, wanted: Any) -> Arrays:
         """``H^-1 b``."""
         optimum, gap = self._optimum(arrays)
-        with arithmetic(optimum.space):
+        with compute_context(optimum.space):
             b = optimum.space.asarray(arrays["b"])
             x = solver_at(optimum)(b - gap * b[..., :1])
-            return {"x": side_by_side([x[..., :1] - dot(gap, x), x[..., 1:]])}
+            return {"x": concat_last([x[..., :1] - dot(gap, x), x[..., 1:]])}
 
     def figures(self, arrays: Arrays, wanted: Any) -> Arrays:
         optimum, _ = self._optimum(arrays)
-        with arithmetic(optimum.space):
+        with compute_context(optimum.space):
             found = figures_of(self._statistics_at(optimum, arrays), optimum.theta[..., 0], wanted)
             lost = 0 * optimum.theta[..., :1]
             return {name: value[..., None] + lost for name, value in found.items()}
@@ -102,7 +102,7 @@ class Jobs(ABC):
         """Of the caller's parameters and the one kind wanted, flattened. It is NaN under L1."""
         optimum, _ = self._optimum(arrays)
         space, (kind,) = optimum.space, wanted
-        with arithmetic(space):
+        with compute_context(space):
             statistics = self._statistics_at(optimum, arrays)
             if kind == "model":
                 matrix = optimum.bread * statistics.dispersion[..., None, None]
@@ -122,14 +122,14 @@ class Jobs(ABC):
     def _optimum(self, arrays: Arrays) -> tuple[Optimum, Any]:
         """What `solve` found, and how far each parameter's centre is from the one used then."""
         setup = self.posed(arrays)
-        space, layout = setup.problem.space, setup.layouts[0]
-        with arithmetic(space):
+        space, layout = setup.objective.space, setup.layouts[0]
+        with compute_context(space):
             theta = space.asarray(arrays["theta"]) + space.zeros(*setup.batch, 1)
-            gap = space.zeros(setup.problem.size)
+            gap = space.zeros(setup.objective.size)
             if layout.center is not None:
                 moved = layout.center - space.asarray(arrays["center"])
-                gap = side_by_side([gap[:1], moved, gap[1 + layout.p :]])
-            theta = side_by_side([theta[..., :1] + dot(gap, theta), theta[..., 1:]])
+                gap = concat_last([gap[:1], moved, gap[1 + layout.p :]])
+            theta = concat_last([theta[..., :1] + dot(gap, theta), theta[..., 1:]])
             theta = setup.from_plain(theta)
         optimum = Optimum(setup, lambda: setup.penalty, theta, space.full(math.nan, 1))
         optimum.estimated = space.xp.broadcast_to(arrays["free"] == 1, theta.shape)

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, batch_shape
-from ..backend.fusion import is_constant
+from ..backend import Array, Space, batch_shape, compute_context
+from ..backend.jit import is_constant
 from ..backend.linalg import cholesky_or_nan, diagonal
 from ..backend.tracing import Arrays, on_device
 from ..data.columns import Columns
@@ -31,8 +31,8 @@ from ..operators.rows import Chunk, LocalRows
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
 from ..solvers.groups import Groups
+from ..solvers.objective import Point
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point
 from .implicit import describe
 from .jobs import VERDICT, Jobs
 from .request import PENALTIES, ROWS
@@ -120,7 +120,7 @@ class _Job:
     wanted: tuple[str, ...]
 
     def __call__(self, arrays: Arrays) -> Arrays:
-        with arithmetic(self.jobs.space):
+        with compute_context(self.jobs.space):
             return getattr(self.jobs, self.name)(dict.fromkeys(_INPUTS) | arrays, self.wanted)
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import arithmetic
-from ..backend.tracing import Arrays, is_abstract, on_host, stand_in
+from ..backend import compute_context
+from ..backend.tracing import Arrays, is_abstract, on_host, placeholder
 from ..fitting.conditioning import conditioned
 from ..fitting.setup import Setup
 from .implicit import describe
@@ -39,13 +39,13 @@ class OnHost(Jobs):
 
     def posed(self, arrays: Arrays) -> Setup:
         setup = self.request.set_up(arrays)
-        with arithmetic(setup.problem.space):
+        with compute_context(setup.objective.space):
             return conditioned(setup)[0] if np.any(arrays["has_basis"] == 1) else setup
 
     def _sent(self, name: str, x: Any) -> Any:
         if is_abstract(x):
             return self.padded(name, x) if hasattr(x, "__array__") else x  # unless it is sparse
-        x = stand_in(x)
+        x = placeholder(x)
         return x if name == "X" or isinstance(x, float | int | None) else np.atleast_1d(x)
 
     def _guarded(

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import arithmetic
+from ..backend import compute_context
 from ..backend.tracing import Arrays
 from ..data.dataset import Data
-from ..data.door import read
 from ..data.options import Options
+from ..data.reading import read
 from ..families import Family
 from ..fitting.setup import Setup
 from ..fitting.steps import MAX_ITER, Progress, set_up_glm
@@ -49,7 +49,7 @@ class Request:
 
     def set_up(self, arrays: Arrays) -> Setup:
         data = self.read(arrays)
-        with arithmetic(data.space):
+        with compute_context(data.space):
             return set_up_glm(data)
 
     def fit(self, arrays: Arrays, quiet: bool) -> Fit:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_array_api_obj
 
-from ..backend import Array, Space, is_dask, library, side_by_side, to_numpy
-from ..backend.autodiff import carrier, carries_gradient, refuse_gradient, stop_gradient
-from ..backend.tracing import Arrays, is_abstract, is_jax, stand_in
+from ..backend import Array, Space, concat_last, is_dask, library, to_numpy
+from ..backend.autodiff import carries_gradient, gradient_space, refuse_gradient, stop_gradient
+from ..backend.tracing import Arrays, is_abstract, is_jax, placeholder
 from ..data.call import Formula
 from ..data.columns import Columns
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from ..data.grouping import Grouping
 from ..data.new_rows import shift_of
 from ..data.options import Options
@@ -26,9 +26,9 @@ from ..fitting.start import given_start
 from ..fitting.steps import read_control
 from ..operators import as_operator
 from ..operators.dense import Dense
-from ..operators.live import checkable
+from ..operators.differentiable import checkable
 from ..results.fit import Fit
-from ..solvers.problem import Point
+from ..solvers.objective import Point
 from ..solvers.rank import unrestrained
 from ..tables.frames import is_frame
 from .implicit import Conditions, attach, fit_with_torch, shaped
@@ -60,9 +60,9 @@ def fit_arrays(request: Request, arrays: Arrays, quiet: bool = False) -> Fit:
     if hasattr(given["start"], "coef"):
         start = given["start"]
         first = [start.intercept[..., None]] if request.options.intercept else []
-        given["start"] = side_by_side([*first, start.coef])
+        given["start"] = concat_last([*first, start.coef])
     X = given["X"]
-    space = carrier(given["y"] if hasattr(X, "matvec") else X, *given.values())
+    space = gradient_space(given["y"] if hasattr(X, "matvec") else X, *given.values())
     if space is None:
         return request.fit(given, quiet)
     if is_frame(X) or is_dask(X) or isinstance(X, str | Formula):
@@ -100,7 +100,7 @@ def _by_coefficient(request: Request, given: Arrays, space: Space) -> tuple[Requ
     options = replace(request.options, groups=tuple(grouping.leaders.tolist()))
     if not isinstance(value, float | int):
         live = carries_gradient(value)
-        value = value if live else stand_in(value)
+        value = value if live else placeholder(value)
         value = grouping.spread(value, "l1_group", 0.0, space if live else Space())
     return replace(request, options=options), given | {"l1_group": value}
 
@@ -109,16 +109,16 @@ def _fit_with_jax(request: Request, given: Arrays, space: Space, quiet: bool) ->
     given = {k: x if is_jax(x) or not is_array_api_obj(x) else _on_cpu(x) for k, x in given.items()}
     setup = _rehearse(request, given)
     conditions = Conditions.of(request, setup, space)
-    size, p, hidden = setup.problem.size, conditions.p, any(map(is_abstract, given.values()))
+    size, p, hidden = setup.objective.size, conditions.p, any(map(is_abstract, given.values()))
     description = replace(setup.data.description, family=request.family)
     if description.classes is not None and carries_gradient(given["y"]):
         raise ValueError(f"y holds the labels {description.classes}, which have no gradient")
-    announce([], () if quiet else setup.data.doubts)
+    emit_warnings([], () if quiet else setup.data.doubts)
     request = replace(request, success=None)  # from here on, y is 0 or 1
     values = shaped(given, setup, space)
     if not carries_gradient(given["X"]):
         matrix = setup.data.in_memory("a trace").designs[0]
-        values["X"] = matrix.array if type(matrix) is Dense else stand_in(given["X"])
+        values["X"] = matrix.array if type(matrix) is Dense else placeholder(given["X"])
 
     if is_abstract(given["y"]) and isinstance(request.family.distribution, Binomial):
         values["y"] = _recoded(values["y"])
@@ -172,12 +172,12 @@ def _on_cpu(x: Any) -> Any:
 
 def _rehearse(request: Request, given: Arrays) -> Setup:
     """Run every check that can run before the values are known."""
-    arrays = {name: stand_in(x, VALID.get(name, 0.0)) for name, x in given.items()}
+    arrays = {name: placeholder(x, VALID.get(name, 0.0)) for name, x in given.items()}
     if is_abstract(given["y"]) and not np.all(request.family.distribution.contains(np.ones(1))):
         request = replace(request, family=Family(Gaussian(), request.family.link))
     setup = request.set_up(arrays)
     read_control(setup, request.tol, request.max_iter, request.callback)
     if arrays["start"] is not None:
-        theta = np.zeros((*setup.batch, setup.problem.size))
+        theta = np.zeros((*setup.batch, setup.objective.size))
         given_start(setup, arrays["start"], Point(*[theta] * 5))
     return setup

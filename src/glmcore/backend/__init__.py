@@ -1,6 +1,5 @@
 """Namespace, device and dtype, and the few functions that the array API standard lacks."""
 
-from .fusion import fused, transparent
 from .heap import raise_trim_threshold
 from .indexing import (
     bincount,
@@ -12,9 +11,10 @@ from .indexing import (
     top_indices,
     true_indices,
 )
-from .loops import is_blind, maybe, remembered, repeat, when
-from .settings import Settled, arithmetic, settled
-from .shapes import batch_shape, scalar, side_by_side
+from .jit import jitted, pytree
+from .loops import cached, is_lazy, maybe, repeat, when
+from .settings import WithSettings, compute_context, with_settings
+from .shapes import batch_shape, concat_last, scalar
 from .space import (
     Array,
     Space,
@@ -32,34 +32,34 @@ raise_trim_threshold()
 
 __all__ = [
     "Array",
-    "Settled",
     "Space",
+    "WithSettings",
     "anywhere",
-    "arithmetic",
     "batch_shape",
     "bincount",
+    "cached",
+    "compute_context",
+    "concat_last",
     "detach",
-    "fused",
-    "is_blind",
     "is_dask",
+    "is_lazy",
     "is_traced",
+    "jitted",
     "library",
     "maybe",
     "namespace",
     "padded_size",
-    "remembered",
+    "pytree",
     "repeat",
     "require",
     "scalar",
     "scatter",
-    "settled",
-    "side_by_side",
     "split_index",
     "take_block",
     "take_each",
     "to_numpy",
     "top_indices",
-    "transparent",
     "true_indices",
     "when",
+    "with_settings",
 ]

@@ -35,7 +35,7 @@ def carries_gradient(x: Any) -> bool:
     return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
-def carrier(X: Any, *others: Any) -> Space | None:
+def gradient_space(X: Any, *others: Any) -> Space | None:
     """Where results must live in order to carry these values' gradients, or to be compiled.
 
     That is X's space if X is in the right library. None if nothing carries a gradient.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .fusion import fused
+from .jit import jitted
 from .space import Array, Space, is_traced, library, namespace
 
 LARGE = 512  # to factorize twice a larger size, on a path, costs more than to compile another
@@ -31,7 +31,7 @@ def top_indices(score: Array, count: int) -> Array:
     return _top(score, padded_size(namespace(score), count, score.shape[0]))
 
 
-@fused
+@jitted
 def _top(score: Array, count: int) -> Array:
     xp = namespace(score)
     if library(xp) == "numpy" and count > 0:
@@ -62,7 +62,7 @@ def true_indices(mask: Array) -> Array:
     return index if index.shape[0] else Space.of(mask).arange(0, 1)
 
 
-@fused
+@jitted
 def take_columns(array: Array, index: Array) -> Array:
     """The entries ``index`` along the last axis."""
     xp = namespace(array)
@@ -71,7 +71,7 @@ def take_columns(array: Array, index: Array) -> Array:
     return xp.take(array, index, axis=-1)
 
 
-@fused
+@jitted
 def unstack(array: Array) -> tuple[Array, ...]:
     """The entries along the first axis."""
     return tuple(namespace(array).unstack(array))
@@ -87,14 +87,14 @@ def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
     return [index[a:b] - start for a, b, start in zip(cuts, cuts[1:], starts)]
 
 
-@fused
+@jitted
 def take_each(index: Array, *vectors: Array | None) -> tuple[Array | None, ...]:
     """The entries ``index`` of each vector that is not None."""
     xp = namespace(index)
     return tuple(None if v is None else xp.take(v, index, axis=-1) for v in vectors)
 
 
-@fused
+@jitted
 def take_block(matrix: Array, index: Array) -> Array:
     """The rows and columns ``index`` of square matrices."""
     xp = namespace(matrix)
@@ -103,7 +103,7 @@ def take_block(matrix: Array, index: Array) -> Array:
     return xp.take(xp.take(matrix, index, axis=-2), index, axis=-1)
 
 
-@fused
+@jitted
 def scatter(values: Array, index: Array, size: int) -> Array:
     """Zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
     xp = namespace(values)
@@ -124,7 +124,7 @@ def scatter(values: Array, index: Array, size: int) -> Array:
     return xp.where(xp.take(index, source) == positions, xp.take(values, source, axis=-1), 0.0)
 
 
-@fused
+@jitted
 def bincount(codes: Array, values: Array, size: int) -> Array:
     """Sum ``values (..., n)`` within the groups ``codes (n,)``, giving ``(..., size)``."""
     xp, space = namespace(values), Space.of(values)
@@ -152,7 +152,7 @@ def bincount(codes: Array, values: Array, size: int) -> Array:
     )
 
 
-def sparing(
+def apply_where(
     mask: Array, function: Callable[[Array], Sequence[Array]], x: Array, others: Sequence[Array]
 ) -> list[Array]:
     """``function(x)`` within ``mask`` and ``others`` elsewhere, for a dear elementwise function.
@@ -168,6 +168,6 @@ def sparing(
     return results
 
 
-def compact(x: Array) -> Array:
+def unbroadcast(x: Array) -> Array:
     """``x``, or its first column if it is a NumPy view that only repeats that."""
     return x[..., :1] if type(x) is np.ndarray and x.ndim and x.strides[-1] == 0 else x

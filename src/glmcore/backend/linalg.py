@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .fusion import fused
-from .loops import is_blind
+from .jit import jitted
+from .loops import is_lazy
 from .shapes import batch_shape
 from .space import Array, Space, is_traced, library, namespace
 
@@ -35,7 +35,7 @@ def total(values: Array) -> Array:
     return _sum(values)
 
 
-def quick_total(values: Array, weights: Array) -> Array | None:
+def blas_total(values: Array, weights: Array) -> Array | None:
     """``total(weights * values)`` in one call to BLAS. None if that is not to be had, or is NaN.
 
     BLAS does not add in pairs, which costs single precision too many digits.
@@ -48,7 +48,7 @@ def quick_total(values: Array, weights: Array) -> Array | None:
     return None if np.count_nonzero(np.isnan(sums)) else sums
 
 
-@fused
+@jitted
 def _sum(values: Array) -> Array:
     return namespace(values).sum(values, axis=-1, keepdims=True)
 
@@ -59,7 +59,7 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).linalg.diagonal(matrix)
 
 
-@fused
+@jitted
 def add_diagonal(matrix: Array, values: Array) -> Array:
     """``matrix + diag(values)``."""
     if type(matrix) is np.ndarray and matrix.ndim == 2 and values.ndim == 1:
@@ -90,7 +90,7 @@ def inner_products(A: Array, B: Array) -> Array:
     return A.mT @ B
 
 
-def one_by_one(function: Callable[..., Array], matrix: Array, *more: Array) -> Array:
+def map_batch(function: Callable[..., Array], matrix: Array, *more: Array) -> Array:
     """Under a trace, a LAPACK function of matrices that broadcast, for each member in turn.
 
     JAX hands a batch to its thread pool and waits. Two such calls at once can hold all threads of a
@@ -109,7 +109,7 @@ def one_by_one(function: Callable[..., Array], matrix: Array, *more: Array) -> A
 
 def cholesky_or_nan(matrix: Array) -> Array:
     """For JAX: the lower Cholesky factors, with NaN for a matrix that is not positive definite."""
-    return one_by_one(
+    return map_batch(
         partial(sys.modules["jax"].lax.linalg.cholesky, symmetrize_input=False), matrix
     )
 
@@ -119,9 +119,9 @@ def solve(matrix: Array, b: Array) -> Array:
     xp, batch = namespace(matrix), batch_shape(matrix.shape[:-2], b.shape[:-1])
     matrix = xp.broadcast_to(matrix, (*batch, *matrix.shape[-2:]))
     b = xp.broadcast_to(b, (*batch, b.shape[-1]))[..., None]
-    if library(xp) == "torch" and is_blind(b):  # its plain solve waits, to see if it should raise
+    if library(xp) == "torch" and is_lazy(b):  # its plain solve waits, to see if it should raise
         return sys.modules["torch"].linalg.solve_ex(matrix, b).result[..., 0]
-    return one_by_one(xp.linalg.solve, matrix, b)[..., 0]
+    return map_batch(xp.linalg.solve, matrix, b)[..., 0]
 
 
 def cholesky(matrix: Array) -> Array | None:
@@ -156,7 +156,7 @@ def is_breakdown(error: Exception) -> bool:
     return named or "positive definite" in str(error).replace("-", " ")
 
 
-@fused
+@jitted
 def _tried(matrix: Array) -> tuple[Array, Array]:
     factor = cholesky_or_nan(matrix)
     return factor, _has_positive_diagonal(factor)
@@ -179,7 +179,7 @@ def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
         return lambda b: back(factor.mT, back(factor, b[:, None], upper=False), upper=True)[:, 0]
     if name == "jax":
         cho_solve = importlib.import_module("jax.scipy.linalg").cho_solve
-        return lambda b: one_by_one(lambda L, B: cho_solve((L, True), B), factor, b[..., None])[
+        return lambda b: map_batch(lambda L, B: cho_solve((L, True), B), factor, b[..., None])[
             ..., 0
         ]
     if name == "cupy":
@@ -189,11 +189,11 @@ def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
     return lambda b: (inverse @ b) @ inverse
 
 
-def clears(gram: Array, least: float) -> bool:
+def has_eigenvalues_above(gram: Array, least: float) -> bool:
     """Whether all eigenvalues are above ``least`` once the matrix is scaled to a unit diagonal."""
     return cholesky(_lowered(gram, least)) is not None
 
 
-@fused
+@jitted
 def _lowered(gram: Array, share: float) -> Array:
     return add_diagonal(gram, -share * diagonal(gram))

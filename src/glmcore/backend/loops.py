@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .fusion import arrays_of, first_array, with_arrays
+from .jit import first_array, tree_flatten, tree_unflatten
 from .space import Array, anywhere, is_traced, library, namespace
 
 State = TypeVar("State")
 Found = TypeVar("Found")
 
 
-def is_blind(x: Array) -> bool:
+def is_lazy(x: Array) -> bool:
     """Whether ``x`` is traced, or on a device of its own."""
     if type(x) is np.ndarray:
         return False
@@ -36,15 +36,17 @@ def maybe(mask: Array) -> bool:
     """
     if type(mask) is np.ndarray:
         return bool(np.count_nonzero(mask))
-    return is_blind(mask) or anywhere(mask)
+    return is_lazy(mask) or anywhere(mask)
 
 
 def when(mask: Array, function: Callable[[], Found], otherwise: Found) -> Found:
     """``function()``, unless ``mask`` is all false. Then ``otherwise`` must be as good."""
     if not is_traced(mask):
         return function() if maybe(mask) else otherwise
-    jax, (old, form) = sys.modules["jax"], arrays_of(otherwise)
-    return with_arrays(form, jax.lax.cond(mask.any(), lambda: _like(function(), old), lambda: old))
+    jax, (old, form) = sys.modules["jax"], tree_flatten(otherwise)
+    return tree_unflatten(
+        form, jax.lax.cond(mask.any(), lambda: _like(function(), old), lambda: old)
+    )
 
 
 def repeat(
@@ -76,37 +78,37 @@ def repeat(
 
 def _traced(examine: Any, advance: Any, state: Any, limit: int | None) -> Any:
     """Each function is traced and compiled once, although the loop's test is in its middle."""
-    jax, (first, form), forms = sys.modules["jax"], arrays_of(state), []
+    jax, (first, form), forms = sys.modules["jax"], tree_flatten(state), []
     first = [jax.numpy.asarray(x, jax.numpy.result_type(x)) for x in first]
 
     @jax.jit
     def look(k: Array, arrays: list[Array]) -> tuple[list[Array], Array]:
-        found, going = examine(k, with_arrays(form, arrays))
-        forms.append(arrays_of(found)[1])
-        return arrays_of(found)[0], going.any() & (limit is None or k < limit)
+        found, going = examine(k, tree_unflatten(form, arrays))
+        forms.append(tree_flatten(found)[1])
+        return tree_flatten(found)[0], going.any() & (limit is None or k < limit)
 
     def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, arrays = carry[:2]
         found, going = look(k, arrays)
 
         def onward() -> list[Array]:
-            return _like(advance(k, with_arrays(forms[-1], found)), arrays)
+            return _like(advance(k, tree_unflatten(forms[-1], found)), arrays)
 
         return k + 1, jax.lax.cond(going, onward, lambda: arrays), found, going
 
     zero = jax.numpy.int32(0)
     blank = [jax.numpy.zeros(x.shape, x.dtype) for x in look.eval_shape(zero, first)[0]]
     last = jax.lax.while_loop(lambda carry: carry[3], body, (zero, first, blank, True))
-    return with_arrays(forms[-1], last[2])
+    return tree_unflatten(forms[-1], last[2])
 
 
 def _like(value: Any, models: list[Array]) -> list[Array]:
     """The arrays of ``value``, with the shapes and dtypes that JAX was promised."""
-    xp, pairs = sys.modules["jax"].numpy, zip(arrays_of(value)[0], models, strict=True)
+    xp, pairs = sys.modules["jax"].numpy, zip(tree_flatten(value)[0], models, strict=True)
     return [xp.broadcast_to(x, xp.shape(old)).astype(xp.result_type(old)) for x, old in pairs]
 
 
-class Cell:
+class Ref:
     """Under a trace, an array or a tuple of them that the bodies of loops and branches may set."""
 
     def __init__(self, first: Any) -> None:
@@ -115,7 +117,7 @@ class Cell:
 
     @property
     def value(self) -> Any:
-        return with_arrays(self.form, [ref[...] for ref in self.refs])
+        return tree_unflatten(self.form, [ref[...] for ref in self.refs])
 
     @value.setter
     def value(self, new: Any) -> None:
@@ -125,10 +127,10 @@ class Cell:
     @staticmethod
     def _arrays(value: Any) -> tuple[list[Array], Any]:
         jax = sys.modules["jax"]
-        return arrays_of(jax.tree.map(jax.numpy.asarray, value))
+        return tree_flatten(jax.tree.map(jax.numpy.asarray, value))
 
 
-class remembered:
+class cached:
     """A cached property, except of a tracer, which may belong to a loop that has ended."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .sharding import automatic, is_explicit, mesh_of, relabelled
+from .sharding import automatic, is_explicit, mesh_of, with_mesh
 from .space import Array, Space, is_compiling, is_traced, library
 from .torch_precision import without_autocast, without_tf32
 
@@ -19,7 +19,7 @@ _WITH_SETTINGS = {"torch": "Tensor", "jax": "Array", "jax.core": "Tracer", "cupy
 _COMPUTING_DUNDERS = ("__init__", "__call__", "__repr__")
 
 
-def arithmetic(space: Space) -> AbstractContextManager[Any]:
+def compute_context(space: Space) -> AbstractContextManager[Any]:
     """Settings under which arithmetic in this space is right. The caller's come back afterwards.
 
     A trial step may overflow or leave the domain; the line search sees the result and rejects
@@ -50,8 +50,8 @@ def _in_library(space: Space) -> Iterator[None]:
         yield
 
 
-def settled(function: Function) -> Function:
-    """Run a function in the `arithmetic` of its first PyTorch, JAX or CuPy argument, if any."""
+def with_settings(function: Function) -> Function:
+    """Run a function in the `compute_context` of its first PyTorch, JAX or CuPy argument."""
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> Any:
@@ -60,18 +60,18 @@ def settled(function: Function) -> Function:
             return function(*args, **options)
         mesh = next(filter(is_explicit, map(mesh_of, arrays)), None)
         if mesh is None or any(map(is_traced, arrays)) or is_compiling():
-            with arithmetic(Space.of(arrays[0])):
+            with compute_context(Space.of(arrays[0])):
                 return function(*args, **options)
         auto = automatic(mesh)
-        options = {name: relabelled(value, mesh, auto) for name, value in options.items()}
-        with arithmetic(Space.of(arrays[0])):
-            return relabelled(function(*relabelled(args, mesh, auto), **options), auto, mesh)
+        options = {name: with_mesh(value, mesh, auto) for name, value in options.items()}
+        with compute_context(Space.of(arrays[0])):
+            return with_mesh(function(*with_mesh(args, mesh, auto), **options), auto, mesh)
 
     return cast(Function, call)
 
 
-class Settled:
-    """Every public method and property of a subclass is `settled`, with no mark of its own."""
+class WithSettings:
+    """Every public method and property of a subclass runs `with_settings`."""
 
     @property
     def _anchor(self) -> Any:
@@ -84,11 +84,11 @@ class Settled:
             if name.startswith("_") and name not in _COMPUTING_DUNDERS:
                 continue
             if inspect.isfunction(member):
-                setattr(cls, name, settled(member))
+                setattr(cls, name, with_settings(member))
             elif isinstance(member, cached_property):
-                member.func = settled(member.func)
+                member.func = with_settings(member.func)
             elif type(member) is property and member.fget is not None:
-                getter = settled(member.fget)
+                getter = with_settings(member.fget)
                 setattr(cls, name, property(getter, member.fset, member.fdel, member.__doc__))
 
 
@@ -103,7 +103,7 @@ def _array_of(value: Any) -> Array | None:
 @cache
 def _way_in(kind: type) -> str | None:
     """The attribute that leads to such an array; empty for the array itself; None for no way."""
-    if issubclass(kind, Settled):
+    if issubclass(kind, WithSettings):
         return "_anchor"
     modules = [base.__module__ for base in kind.__mro__]
     if any(m.startswith(("cupyx.scipy.sparse", "jax.experimental.sparse")) for m in modules):

@@ -20,7 +20,7 @@ def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(result)
 
 
-def side_by_side(arrays: Sequence[Array]) -> Array:
+def concat_last(arrays: Sequence[Array]) -> Array:
     """Concatenate along the last axis, broadcasting the others."""
     if len(arrays) == 1:
         return arrays[0]

@@ -36,13 +36,13 @@ def automatic(mesh: Any) -> Any:
     return sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=kinds)
 
 
-def everywhere(mesh: Any) -> Any:
+def replicated(mesh: Any) -> Any:
     """A whole copy on each device: the place for coefficients, and for all that has no rows."""
     sharding = sys.modules["jax"].sharding
     return sharding.NamedSharding(automatic(mesh), sharding.PartitionSpec())
 
 
-def condensed(A: Any) -> Any:
+def reduce_shards(A: Any) -> Any:
     """A matrix with the same ``A' A`` as ``A (..., n, k)``, which every device may hold whole.
 
     Each shard of rows gives way to the triangle of its own QR decomposition.
@@ -52,10 +52,10 @@ def condensed(A: Any) -> Any:
     jax, (*batch, _, k) = sys.modules["jax"], A.shape
     shards = A.reshape(*batch, -1, A.sharding.shard_shape(A.shape)[-2], k)
     triangles = jax.numpy.linalg.qr(shards, mode="r")
-    return jax.device_put(triangles, everywhere(mesh)).reshape(*batch, -1, k)
+    return jax.device_put(triangles, replicated(mesh)).reshape(*batch, -1, k)
 
 
-def relabelled(value: Any, old: Any, new: Any) -> Any:
+def with_mesh(value: Any, old: Any, new: Any) -> Any:
     """``value`` with the mesh ``new`` for ``old`` in its arrays, also inside tuples and results."""
     jax = sys.modules["jax"]
     if (mesh := mesh_of(value)) is not None:
@@ -63,11 +63,11 @@ def relabelled(value: Any, old: Any, new: Any) -> Any:
             return value
         return jax.device_put(value, jax.sharding.NamedSharding(new, value.sharding.spec))
     if isinstance(value, tuple):
-        items = [relabelled(item, old, new) for item in value]
+        items = [with_mesh(item, old, new) for item in value]
         return getattr(value, "_make", tuple)(items) if _any_new(items, value) else value
     if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
         fields = getattr(value, "__dict__", {})
-        items = [relabelled(item, old, new) for item in fields.values()]
+        items = [with_mesh(item, old, new) for item in fields.values()]
         if _any_new(items, fields.values()):
             value = copy.copy(value)
             vars(value).update(zip(fields, items))

@@ -12,7 +12,7 @@ import array_api_compat as compat
 import numpy as np
 
 from . import lean_numpy, torch_namespace
-from .sharding import everywhere, is_mesh, mesh_of, relabelled
+from .sharding import is_mesh, mesh_of, replicated, with_mesh
 
 Array: TypeAlias = Any
 
@@ -132,7 +132,7 @@ class Space:
         if xp is lean_numpy and x.dtype == _HOST.dtype:
             return _HOST
         device: Any = "cpu" if xp is lean_numpy else compat.device(x)
-        device = everywhere(device.mesh) if is_mesh(device) else device
+        device = replicated(device.mesh) if is_mesh(device) else device
         if x.dtype == xp.float64:
             return cls(xp, device, x.dtype)
         if xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits <= 32:
@@ -159,7 +159,7 @@ class Space:
         return self.eps <= np.finfo(np.float64).eps.item()
 
     @cached_property
-    def has_cheap_views(self) -> bool:
+    def is_eager_cpu(self) -> bool:
         """Whether slices copy nothing and many small operations are cheap, as on a CPU."""
         return library(self.xp) in ("numpy", "torch") and str(self.device) == "cpu"
 
@@ -194,9 +194,9 @@ class Space:
         return self.xp.astype(value, self.dtype, copy=False)
 
     def _move(self, value: Array) -> Array:
-        if (mesh := mesh_of(value)) is not None and everywhere(mesh) == self.device:
+        if (mesh := mesh_of(value)) is not None and replicated(mesh) == self.device:
             home = self.device.mesh  # its shards stay where they are
-            return value if mesh == home else relabelled(value, mesh, home)
+            return value if mesh == home else with_mesh(value, mesh, home)
         return compat.to_device(value, self.device)
 
     def zeros(self, *shape: int) -> Array:

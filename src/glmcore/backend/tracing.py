@@ -38,7 +38,7 @@ def is_staged(*values: Any) -> bool:
     return any(map(is_abstract, values)) or (any(map(is_jax, values)) and is_compiling())
 
 
-def stand_in(x: Any, fill: float = 0.0) -> Any:
+def placeholder(x: Any, fill: float = 0.0) -> Any:
     """Something that checks can read: a JAX array's values on the host, or else only its shape."""
     if not is_jax(x):
         return x
@@ -82,7 +82,7 @@ def on_host(
     called for each member, unless it ``broadcasts``: then the traced arguments get leading axes.
     """
     jax = sys.modules["jax"]
-    known = {name: stand_in(x) for name, x in arguments.items() if not is_abstract(x)}
+    known = {name: placeholder(x) for name, x in arguments.items() if not is_abstract(x)}
     if len(known) == len(arguments):
         results = function(known)
         return {k: space.asarray(np.broadcast_to(results[k], shapes[k])) for k in shapes}

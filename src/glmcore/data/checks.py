@@ -12,8 +12,8 @@ from ..backend import (
     anywhere,
     batch_shape,
     detach,
-    fused,
     is_traced,
+    jitted,
     namespace,
     to_numpy,
 )
@@ -41,7 +41,7 @@ def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> A
     return array
 
 
-@fused
+@jitted
 def _is_no_number(array: Array, infinite: bool) -> Array:
     xp = namespace(array)
     return xp.isnan(array) if infinite else ~xp.isfinite(array)

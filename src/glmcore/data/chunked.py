@@ -24,13 +24,13 @@ from ..tables.table import Table
 from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
-from .chunked_terms import FEW, Learned, Terms, united
+from .chunked_terms import FEW, Learned, Terms, merge_labels
 from .classes import COUNT, MOST_CLASSES, check_number, class_doubts
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
 from .response import COUNTS_OR_LABELS, Response, in_support
-from .survey import Stock, classes_of, complete_rows, distinct, recoded, take_stock
+from .survey import Inventory, classes_of, complete_rows, distinct, recoded, take_inventory
 
 
 class Chunked(NamedTuple):
@@ -67,7 +67,7 @@ def read_chunked(call: Call) -> Data:
         counted = tuple(k.removeprefix(COUNT) for k in named if k.startswith(COUNT))
         classes, more = distribution.classes or counted, ()
         if not classes:
-            classes = (y := united(labels)).present()
+            classes = (y := merge_labels(labels)).present()
             check_number(classes, n)
             more = class_doubts(y, classes, distribution)
         distribution = replace(distribution, classes=classes) if len(classes) > 1 else distribution
@@ -134,13 +134,13 @@ def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
 
 def _first_pass(
     call: Call, terms: Terms, arguments: dict[str, Any], most: int
-) -> tuple[Chunks, list[int], list[Stock]]:
+) -> tuple[Chunks, list[int], list[Inventory]]:
     """The chunks, the number of rows that count in each, and their reports."""
     blocks, y = in_one_order(split(arguments)), arguments.get("y")
     if terms.frames or call.drop or any(b.sizes is None for b in blocks.values()):
         head = template(y) if is_dask(y) else y
         response = getattr(head, "name", None) if is_series(head) else None
-        chunks, found = survey(blocks, partial(take_stock, terms, most, response))
+        chunks, found = survey(blocks, partial(take_inventory, terms, most, response))
         counts = [0 if stock is None else stock.rows for stock in found]
         return chunks, counts, [stock for stock, count in zip(found, counts) if count]
     chunks, labels = Chunks.of(blocks), []
@@ -148,7 +148,7 @@ def _first_pass(
         labels = [distinct(y, most)]
     elif most > FEW or (most > 1 and (arguments["y"].dtype != bool or call.success is not None)):
         labels = chunks.only("y").each(partial(distinct, most=most))
-    return chunks, list(chunks.sizes or ()), [Stock(0, some) for some in labels]
+    return chunks, list(chunks.sizes or ()), [Inventory(0, some) for some in labels]
 
 
 def matrix(M: Any, name: str) -> Any:

@@ -76,7 +76,7 @@ def _read_labelled(reader: Reader, name: str, codes: dict[Any, int], **blocks: A
     return chunk._replace(groups=groups)
 
 
-def dealt(data: Data, count: int, seed: int | None) -> DaskRows:
+def with_random_folds(data: Data, count: int, seed: int | None) -> DaskRows:
     """The rows with ``count`` random folds as their ``groups``. It takes a pass.
 
     The rows of positive weight are lined up, class by class if there are any. Each run

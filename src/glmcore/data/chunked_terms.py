@@ -64,7 +64,7 @@ class Variable(NamedTuple):
         if not isinstance(self.factor.source, str):
             return self.factor.learn(_Excerpt(_joined(reports), self.frame))
         if any(isinstance(report, Labels) for report in reports):
-            return self.factor, united([as_labels(report) for report in reports])
+            return self.factor, merge_labels([as_labels(report) for report in reports])
         return self.factor, np.concatenate(reports)
 
     def from_all_rows(self, pieces: Sequence[Piece]) -> Learned:
@@ -167,7 +167,7 @@ def _pieces(
 
 
 def _joined(parts: Sequence[Any]) -> Any:
-    """Pieces of pandas frames as one, whose categoricals have their `united` order."""
+    """Pieces of pandas frames as one, whose categoricals have their `merge_labels` order."""
     whole = join(list(parts))
     for label in whole.select_dtypes("category"):
         own = [list(part[label].cat.categories) for part in parts]
@@ -178,7 +178,7 @@ def _joined(parts: Sequence[Any]) -> Any:
     return whole
 
 
-def united(reports: Sequence[Labels]) -> Labels:
+def merge_labels(reports: Sequence[Labels]) -> Labels:
     """The labels that occur in any chunk, each once."""
     values = list(dict.fromkeys(value for report in reports for value in report.values))
     declared, ordered = all(r.declared for r in reports), all(r.ordered for r in reports)

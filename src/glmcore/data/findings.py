@@ -38,7 +38,7 @@ def caller() -> tuple[FrameType, int]:
     return frame, level
 
 
-def announce(findings: Iterable[Warning], doubts: Sequence[str] = ()) -> tuple[str, ...]:
+def emit_warnings(findings: Iterable[Warning], doubts: Sequence[str] = ()) -> tuple[str, ...]:
     """Warn from the caller's own line, and return the findings' messages for a result to keep.
 
     All ``doubts`` make one `ModelWarning`, which comes first since it may explain the rest.

@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, is_dask, library
+from ..backend import Array, Space, compute_context, is_dask, library
 from ..families import Distribution
 from ..operators import as_operator
 from ..operators.base import Operator
@@ -136,7 +136,7 @@ def read_rows(
     space, n = designs[0].space, designs[0].shape[-2]
     if n == 0:
         raise ValueError("X has no rows, so there is nothing to fit")
-    with arithmetic(space), _counting(kept):
+    with compute_context(space), _counting(kept):
         response = read_response(space, vectors["y"], n, distribution, success, vectors)
         names = ("weights", "freq_weights", "trials")
         _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]

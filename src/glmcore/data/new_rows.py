@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, is_traced
-from ..backend.autodiff import carrier, carries_gradient, stop_gradient
+from ..backend import Array, Space, compute_context, is_traced
+from ..backend.autodiff import carries_gradient, gradient_space, stop_gradient
 from ..backend.tracing import is_jax
 from ..operators.base import Operator
-from ..operators.live import checkable, live_operator
+from ..operators.differentiable import checkable, differentiable_operator
 from ..tables.factors import STRICT, Factor, Gaps, check_complete
 from ..tables.frames import Frame, is_frame
 from .alignment import as_vector, check_indexes, numbers
@@ -52,11 +52,11 @@ def read_design(
     columns: Columns, X: Any, name: str, gaps: Gaps, coef: Array, *others: Any
 ) -> tuple[Operator, Array | None]:
     """`Columns.read`, giving an operator that passes on the gradients of all these arrays."""
-    space = carrier(X, coef, *others)
+    space = gradient_space(X, coef, *others)
     if space is None:
         return columns.read(X, Space.of(coef), name, gaps)
     operator, void = columns.read(checkable(X), Space.of(coef), name, gaps)
-    return live_operator(X if carries_gradient(X) or is_jax(X) else operator, space), void
+    return differentiable_operator(X if carries_gradient(X) or is_jax(X) else operator, space), void
 
 
 def linear_predictor(
@@ -65,7 +65,7 @@ def linear_predictor(
     """``X @ coef + intercept`` in X's library, device and dtype."""
     space, xp, n = X.space, X.space.xp, X.shape[-2]
     broadcast({name: X.shape[:-2], "the fit": coef.shape[:-1]})
-    with arithmetic(space):
+    with compute_context(space):
         eta = X.matvec(space.asarray(coef)) + space.asarray(intercept)[..., None]
         if not is_traced(eta) and not bool(xp.all(xp.isfinite(stop_gradient(eta)))):
             check_matrix(X, stop_gradient(X.rmatvec(space.full(1.0, n))), name, columns.names)
@@ -77,7 +77,7 @@ def shift_of(
 ) -> Array | float:
     """``offset + log(exposure)``, with their gradients. Either may name a column of the frame X."""
     total: Any = 0.0
-    with arithmetic(space):
+    with compute_context(space):
         if offset is not None:
             offset, void = _looked_up(offset, "offset", X, gaps)
             total = live(lambda at, value: _offset(at, value, n), space, offset)
@@ -131,7 +131,7 @@ def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarr
 
 def live(check: Callable[[Space, Any], Array], space: Space, value: Any, fill: float = 0) -> Array:
     """``check(space, value)``, keeping a gradient. Values that JAX hides are taken as ``fill``."""
-    if carrier(value, space.zeros(0)) is None:
+    if gradient_space(value, space.zeros(0)) is None:
         return check(space, value)
     checked = check(Space(), checkable(value, fill))
     return like(space, value, checked) if carries_gradient(value) else space.asarray(checked)

@@ -168,9 +168,9 @@ def _doubts(classes: tuple[Any, ...], declared: tuple[Any, ...] | None) -> tuple
     return _doubt(classes, "the sense") * (negated or success in ("un" + failure, "non" + failure))
 
 
-def _doubt(classes: tuple[Any, ...], witness: str) -> tuple[str]:
+def _doubt(classes: tuple[Any, ...], evidence: str) -> tuple[str]:
     return (
-        f"the model is for the probability of {classes[1]!r}, which sorts last, but {witness} "
+        f"the model is for the probability of {classes[1]!r}, which sorts last, but {evidence} "
         f"points to {classes[0]!r}, for which every sign would flip; pass success={classes[0]!r} "
         f"or success={classes[1]!r}",
     )

@@ -14,12 +14,12 @@ from ..families import Distribution
 from ..operators.host import as_array
 from ..tables.values import Column, Labels, as_labels, gaps, plain, read_array, take
 from .alignment import NoRowsLeft, as_vector, check_indexes
-from .chunked_terms import Terms, united
+from .chunked_terms import Terms, merge_labels
 from .in_memory import response_in
 from .response import Response, in_support, read_response
 
 
-class Stock(NamedTuple):
+class Inventory(NamedTuple):
     """One chunk's report."""
 
     rows: int  # that are not dropped
@@ -28,18 +28,18 @@ class Stock(NamedTuple):
     doubts: tuple[str, ...] = ()  # that hold if every chunk has them
 
 
-def take_stock(terms: Terms, most: int, response: Any, **blocks: Any) -> Stock:
+def take_inventory(terms: Terms, most: int, response: Any, **blocks: Any) -> Inventory:
     """``response`` is the name of the series that was passed as y, if it has one."""
     try:
         designs, _, _, kept = complete_rows(terms, **blocks)
     except NoRowsLeft:
-        return Stock(0)
+        return Inventory(0)
     rows = blocks["X"].shape[0] if kept is None else int(kept.sum())
     if "y" not in blocks:
-        return Stock(rows, None, terms.reports(designs))
+        return Inventory(rows, None, terms.reports(designs))
     y = column_of(blocks["y"]) if kept is None else take(column_of(blocks["y"]), kept)
     doubts = tuple(response_in(designs, response, y))
-    return Stock(rows, distinct(y, most) if most > 1 else None, terms.reports(designs), doubts)
+    return Inventory(rows, distinct(y, most) if most > 1 else None, terms.reports(designs), doubts)
 
 
 def complete_rows(terms: Terms, **blocks: Any) -> Any:
@@ -71,7 +71,7 @@ def distinct(y: Any, most: int) -> Labels:
 
 def classes_of(reports: list[Labels], distribution: Distribution, success: Any) -> Response:
     """A `Response` with the labels of a failure and a success, unless y is read as numbers."""
-    y = united(reports)
+    y = merge_labels(reports)
     try:
         return in_support(
             read_response(Space(), y, len(y.codes), distribution, success), distribution

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Settled, Space, to_numpy
+from ..backend import Space, WithSettings, to_numpy
 from ..operators.host import as_array
 from ..tables.factors import Factor
 from ..tables.frames import listed
@@ -20,7 +20,7 @@ SAME_TIME = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Survival(Settled):
+class Survival(WithSettings):
     """Times to an event, some of them censored: the ``y`` of a Cox model.
 
     Each argument has one value a row, or names a column if ``X`` is a data frame.

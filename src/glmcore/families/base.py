@@ -48,7 +48,7 @@ class Coupled(ABC):
         """The Hessian in the parameters of the chunk's designs."""
 
 
-class Wall(NamedTuple):
+class Edge(NamedTuple):
     """A value of eta at which the domain ends although a row's loss may still be falling."""
 
     eta: float

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..backend import Array, Space
-from .base import Distribution, PositiveMean, Terms, Wall
+from .base import Distribution, Edge, PositiveMean, Terms
 from .distributions import (
     Binomial,
     Gamma,
@@ -35,13 +35,13 @@ from .negative_binomial import NegativeBinomial
 _DISTRIBUTIONS = (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
 _QUASI = (QuasiPoisson, QuasiBinomial)
 _LINKS = (Identity, Log, Logit, Probit, CLogLog, Cauchit, Inverse, InverseSquare, Sqrt, Softplus)
-_BINOMIAL_WALLS: dict[type, tuple[Wall, ...]] = {
-    Identity: (Wall(0.0, 0.0), Wall(1.0, 1.0)),
-    Sqrt: (Wall(0.0, 0.0), Wall(1.0, 1.0)),
-    Log: (Wall(0.0, 1.0),),
-    Inverse: (Wall(1.0, 1.0),),
-    InverseSquare: (Wall(1.0, 1.0),),
-    Softplus: (Wall(math.log(math.e - 1), 1.0),),
+_BINOMIAL_EDGES: dict[type, tuple[Edge, ...]] = {
+    Identity: (Edge(0.0, 0.0), Edge(1.0, 1.0)),
+    Sqrt: (Edge(0.0, 0.0), Edge(1.0, 1.0)),
+    Log: (Edge(0.0, 1.0),),
+    Inverse: (Edge(1.0, 1.0),),
+    InverseSquare: (Edge(1.0, 1.0),),
+    Softplus: (Edge(math.log(math.e - 1), 1.0),),
 }
 _POWERS: dict[type, float] = {Identity: 1, Sqrt: 2, Inverse: -1, InverseSquare: -0.5}
 DISTRIBUTIONS: dict[str, Distribution] = {kind().name: kind() for kind in _DISTRIBUTIONS + _QUASI}
@@ -97,18 +97,18 @@ class Family:
         return type(self.distribution) is Gaussian and type(self.link) is Identity
 
     @property
-    def walls(self) -> tuple[Wall, ...]:
+    def edges(self) -> tuple[Edge, ...]:
         """The values of eta at which the domain ends although a row's loss may still be falling."""
         distribution, link = self.distribution, type(self.link)
         if isinstance(distribution, Binomial):
-            return _BINOMIAL_WALLS.get(link, ())
+            return _BINOMIAL_EDGES.get(link, ())
         power = _POWERS.get(link)
         if not isinstance(distribution, PositiveMean) or power is None:
             return ()
         # Near zero, the loss of a row that can get there goes as eta ** exponent.
         exponent = power * (2 - getattr(distribution, "power", 1))
         mean = math.inf if power < 0 else 0.0
-        return (Wall(0.0, mean, exponent < 1),) if exponent > 0 else ()
+        return (Edge(0.0, mean, exponent < 1),) if exponent > 0 else ()
 
     def terms(self, y: Array, eta: Array) -> Terms:
         """The loss, and its gradient, Hessian and Fisher information in eta, at unit dispersion."""

@@ -6,9 +6,9 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any, ClassVar
 
-from ..backend import Array, Space, namespace, side_by_side, take_block
+from ..backend import Array, Space, concat_last, namespace, take_block
 from ..backend.linalg import total
-from ..operators.dense import Dense, filled
+from ..operators.dense import Dense, densify
 from ..operators.rows import Chunk
 from ..operators.shared import Shared, Stacked, stacked, with_axes
 from .base import Coupled, Terms
@@ -209,9 +209,9 @@ class _Covariance(Coupled):
     def _of_narrow_designs(self, chunk: Chunk) -> Array:
         """The blocks off the diagonal are one Gram matrix, of each design times its p."""
         space, xp, p = chunk.leading.space, self.xp, self.p
-        arrays = [filled(X).array for X in chunk.designs if X.shape[-1]]
+        arrays = [densify(X).array for X in chunk.designs if X.shape[-1]]
         owners = [k for k, X in enumerate(chunk.designs) for _ in range(X.shape[-1])]
-        A, owner = side_by_side(arrays), space.indices(owners)
+        A, owner = concat_last(arrays), space.indices(owners)
         scaled = A * xp.moveaxis(xp.take(p, owner, axis=0), 0, -1)
         scaled = scaled if chunk.live is None else xp.where(chunk.live[..., None], scaled, 0.0)
         between = -Dense(scaled, space).gram(chunk.prior())

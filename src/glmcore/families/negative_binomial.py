@@ -8,7 +8,7 @@ from typing import Any
 
 from ..backend import Array, Space, anywhere, namespace
 from ..backend.autodiff import refuse_gradient
-from ..backend.indexing import compact, sparing
+from ..backend.indexing import apply_where, unbroadcast
 from ..backend.special import gammaln, polynomial
 from .base import PositiveMean, Terms
 from .calculus import Jet, stirling_remainder
@@ -129,7 +129,7 @@ def _log1p_remainder(u: Array, total: Array) -> tuple[Array, Array]:
 def _widening(y: Array, a: Array) -> Jet:
     """How far log p(y) is below the Poisson's when both have the mean y, as a function of a."""
     xp, q = namespace(y), 1 / (1 + a * y)
-    with_y, without, yq = _stirling_error(a * q), _stirling_error(compact(a)), y * q
+    with_y, without, yq = _stirling_error(a * q), _stirling_error(unbroadcast(a)), y * q
     return Jet(
         xp.log1p(a * y) / 2 + (without.value - with_y.value),
         yq / 2 + (without.first - q**2 * with_y.first),
@@ -144,7 +144,7 @@ def _stirling_error(u: Array) -> Jet:
     if not anywhere(large):
         return stirling_remainder(u)
     series = stirling_remainder(namespace(u).where(large, 0.0, u))
-    return Jet(*sparing(large, partial(_moved_up, steps), u, series))
+    return Jet(*apply_where(large, partial(_moved_up, steps), u, series))
 
 
 def _moved_up(steps: int, u: Array) -> Jet:

@@ -11,17 +11,17 @@ The gradient then depends on the order of a sum. So what rounding could do count
 import math
 from typing import NamedTuple
 
-from ..backend import Array, Space, anywhere, namespace, side_by_side
+from ..backend import Array, Space, anywhere, concat_last, namespace
+from ..backend.batch import BatchIndex
 from ..backend.linalg import diagonal, times, total
-from ..backend.members import Members
 from ..families.base import Loss
-from ..operators.dense import filled
+from ..operators.dense import densify
 from ..operators.rows import Chunk, Rows
 from ..solvers.costs import CAP
 from ..solvers.influence import can_be_dense
+from ..solvers.objective import Objective, Walls
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Problem, Walls
 from ..solvers.rank import ARITHMETIC
 from ..solvers.springs import distances, room
 from ..solvers.stopping import Solution
@@ -43,23 +43,23 @@ def audited(
 
     It is in the terms of ``setup``, which is ``given`` or has other centres.
     """
-    problem, xp, members = given.problem, given.problem.space.xp, members & found.converged
-    if len(problem.widths) > 1 or not problem.by_rows or not anywhere(members):
+    objective, xp, members = given.objective, given.objective.space.xp, members & found.converged
+    if len(objective.widths) > 1 or not objective.by_rows or not anywhere(members):
         return found
     coef, intercept = setup.layouts[0].split(found.point.theta)
     edge_rows, centre = found.point.edge_rows, given.layouts[0].center
     on_edge = members & (edge_rows is not None and edge_rows > 0)
     rows, returned = given.data.rows, (coef, xp.asarray(intercept)[..., None], centre, on_edge)
-    some = Members.where(members) if members.ndim > 1 and problem.divisible else None
+    some = BatchIndex.where(members) if members.ndim > 1 and objective.can_take_members else None
     if some is not None:
-        problem, penalty = problem.members(some), penalty.members(some)
+        objective, penalty = objective.members(some), penalty.members(some)
         rows, returned = rows.map(Chunk.members, some), tuple(map(some, returned))
-    answer = _Answer(problem.loss, problem.walls, problem.space.eps, *returned)
-    if not can_be_dense(problem, answer.coef) or _is_large_and_sparse(problem):
+    answer = _Answer(objective.loss, objective.edges, objective.space.eps, *returned)
+    if not can_be_dense(objective, answer.coef) or _is_large_and_sparse(objective):
         return found
-    optimality = _optimality(problem, penalty, rows, answer)
+    optimality = _optimality(objective, penalty, rows, answer)
     optimality = optimality if some is None else some.put(optimality, found.optimality)
-    failed = members & ~(optimality <= max(tol, default_tol(problem.space)))
+    failed = members & ~(optimality <= max(tol, default_tol(objective.space)))
     point = found.point._replace(
         edge_rows=None if edge_rows is None else xp.where(failed, 0.0, edge_rows)
     )
@@ -67,9 +67,9 @@ def audited(
     return found._replace(point=point, optimality=optimality, converged=found.converged & ~failed)
 
 
-def _is_large_and_sparse(problem: Problem) -> bool:
+def _is_large_and_sparse(objective: Objective) -> bool:
     """Whether a dense copy of X would cost many times the fit's own time and memory."""
-    return problem.n * problem.size > CAP and problem.size > FILL * sum(problem.reads)
+    return objective.n * objective.size > CAP and objective.size > FILL * sum(objective.reads)
 
 
 class _Row(NamedTuple):
@@ -88,7 +88,7 @@ class _Answer(NamedTuple):
     """A fit as the caller gets it."""
 
     loss: Loss
-    walls: Walls | None
+    edges: Walls | None
     eps: float
     coef: Array
     intercept: Array
@@ -97,38 +97,38 @@ class _Answer(NamedTuple):
 
     def of(self, chunk: Chunk) -> _Row:
         (design,), offset = chunk.designs, 0.0 if chunk.offset is None else chunk.offset
-        xp, X = design.space.xp, filled(design).array
+        xp, X = design.space.xp, densify(design).array
         eta = design.matvec(self.coef) + self.intercept + offset
         size = times(abs(X), abs(self.coef)) + abs(self.intercept) + abs(offset)
         _, (gradient,), ((hessian,),), ((bend,),) = self.loss.evaluate(chunk.y, [eta])
         held, term = xp.zeros_like(eta) != 0, abs(gradient) + IDLE * abs(eta) * bend
-        if (walls := self.walls) is not None:
+        if (walls := self.edges) is not None:
             near = self.eps**0.5 * (size + abs(walls.inside))
             held = self.on_edge & (distances(chunk, walls, chunk.y, eta) < near)
             term = xp.where(held, walls.information * room(walls), term)
         return _Row(X, size, held, gradient, hessian, xp.where(held, 0.0, bend), term)
 
 
-def _optimality(problem: Problem, penalty: Penalty, rows: Rows, answer: _Answer) -> Array:
+def _optimality(objective: Objective, penalty: Penalty, rows: Rows, answer: _Answer) -> Array:
     """The largest violation as a share of its scale, such that the limit is the tolerance."""
-    xp, theta, centre = problem.space.xp, answer.coef, answer.mean
+    xp, theta, centre = objective.space.xp, answer.coef, answer.mean
     if answer.mean is not None:
-        theta = side_by_side([answer.intercept, answer.coef])
+        theta = concat_last([answer.intercept, answer.coef])
         bend, moment = rows.sum(_bending, answer)
         centre = xp.where(bend > 0, moment / bend, answer.mean)
     gradient, terms, rounding, square, unheld = rows.sum(_sums, answer, centre)
     ridge = penalty.add_ridge(0 * theta, theta)
     if penalty.matrix is not None:
         rounding = rounding + ROUNDING * answer.eps * times(abs(penalty.matrix), abs(theta))
-    terms = OF_TERMS * (terms + abs(ridge) + penalty.strength) + problem.space.tiny
+    terms = OF_TERMS * (terms + abs(ridge) + penalty.strength) + objective.space.tiny
     # On the edge only the solver knows the forces, and it has certified the gradient with them.
     violation = xp.where(answer.on_edge, 0.0, penalty.violation(theta, gradient + ridge))
     shares = (xp.maximum(violation, 0.0) - rounding) / terms
-    if problem.walls is not None:
-        norms = OF_NORMS * problem.norms * xp.sqrt(square) + problem.space.tiny
+    if objective.edges is not None:
+        norms = OF_NORMS * objective.norms * xp.sqrt(square) + objective.space.tiny
         shares = shares + _slip(rows, answer, centre, terms)
         shares = xp.maximum(shares, _slip(rows, answer, answer.mean, norms) - rounding / norms)
-        if problem.walls.at[0].mean == math.inf:  # with no finite mean, there is no fit at all
+        if objective.edges.at[0].mean == math.inf:  # with no finite mean, there is no fit at all
             shares = xp.where(unheld == 0, math.inf, shares)
     return xp.max(xp.where(xp.isnan(shares), math.inf, shares), axis=-1, keepdims=True)
 

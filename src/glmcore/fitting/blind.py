@@ -21,9 +21,9 @@ from ..operators.dense import Dense
 from ..operators.design import with_intercept
 from ..operators.rows import Chunk, LocalRows
 from ..solvers.curvature import Curvature
+from ..solvers.objective import Objective, Point
 from ..solvers.optimality import ROUNDING, certify, default_tol
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Problem
 from ..solvers.rank import judge_blindly, unrestrained
 from ..solvers.springs import count
 from ..solvers.stopping import Control, Solution
@@ -45,8 +45,8 @@ def with_rank(setup: Setup) -> Setup:
 
     The basis is the identity unless the Gram matrix leaves a doubt. Members that share X share it.
     """
-    problem, penalty, layout = setup.problem, setup.penalty, setup.layouts[0]
-    space, xp, p, own = problem.space, problem.space.xp, layout.p, setup.moments[0]
+    objective, penalty, layout = setup.objective, setup.penalty, setup.layouts[0]
+    space, xp, p, own = objective.space, objective.space.xp, layout.p, setup.moments[0]
     chunk, part = setup.centred_rows("a trace"), slice(layout.first, layout.first + p)
     given: Any = setup.data.in_memory("a trace").designs[0]
     shift = (space.zeros(p) if own is None or own.shift is None else own.shift)[..., None, :]
@@ -57,13 +57,13 @@ def with_rank(setup: Setup) -> Setup:
     # Orthogonalizing finds collinear columns too, but slowly, for all members at once, and with no
     # regard to a penalty's matrix. Where that will do, elimination need not be compiled.
     is_plain = not setup.batch and penalty.matrix is None and len(setup.layouts) == 1
-    eliminates = not is_plain or problem.n * p**2 > QUICK
+    eliminates = not is_plain or objective.n * p**2 > QUICK
 
-    def posed(X: Array, T: Array) -> Problem:
+    def posed(X: Array, T: Array) -> Objective:
         design: Operator = Dense(X, space)
         design = design if own is None else with_intercept(design, times(T.mT, own.mean))
         return replace(
-            problem, rows=LocalRows([chunk._replace(designs=(design, *chunk.designs[1:]))])
+            objective, rows=LocalRows([chunk._replace(designs=(design, *chunk.designs[1:]))])
         )
 
     def judge(_: Any, basis: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
@@ -82,7 +82,7 @@ def with_rank(setup: Setup) -> Setup:
 
     batch, nothing = (
         setup.batch * (len(given.shape) > 2),
-        space.zeros(*setup.batch, problem.size) != 0,
+        space.zeros(*setup.batch, objective.size) != 0,
     )
     first = (
         given.array - shift + space.zeros(*batch, 1, 1),
@@ -91,7 +91,7 @@ def with_rank(setup: Setup) -> Setup:
     X, T, dropped = repeat(judge, orthogonalize, (*first, nothing), 1)
     everything = tuple(range(p))
     layouts = layout._replace(basis=Basis(everything, everything, T)), *setup.layouts[1:]
-    setup = replace(setup, problem=posed(X, T), layouts=layouts)
+    setup = replace(setup, objective=posed(X, T), layouts=layouts)
     return replace(setup, penalty=penalty.pin(dropped), dropped=dropped)
 
 
@@ -108,8 +108,8 @@ def solve_blindly(
     setup: Setup, family: Family, control: Control, start: Callable[[Point], Array] | None = None
 ) -> Solution:
     """``start`` gives a theta to try first, as for `solve_glm`."""
-    problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
-    curvature = Curvature(problem)
+    objective, penalty, xp = setup.objective, setup.penalty, setup.objective.space.xp
+    curvature = Curvature(objective)
     point = null_start(setup, family, curvature)
     if start is not None:
         point = better_start(setup, curvature, point, setup.from_plain(start(point)))
@@ -141,8 +141,8 @@ def solve_blindly(
     if setup.dropped is None:
         return found
     # A column that really adds nothing has no gradient left either.
-    scale = certify(problem, penalty, found.point).scale * max(
-        control.tol, default_tol(problem.space)
+    scale = certify(objective, penalty, found.point).scale * max(
+        control.tol, default_tol(objective.space)
     )
     missed = setup.dropped & (abs(found.point.gradient) > DROPPED * scale)
     return found._replace(converged=found.converged & ~xp.any(missed, axis=-1, keepdims=True))
@@ -150,15 +150,17 @@ def solve_blindly(
 
 def _is_still(curvature: Curvature, penalty: Penalty, found: Solution, tol: Any) -> Array:
     """Whether one more Newton step would leave every row where it is, however small its weight."""
-    problem, point = curvature.problem, found.point
-    theta, eps = point.theta, problem.space.eps
+    objective, point = curvature.objective, found.point
+    theta, eps = point.theta, objective.space.eps
     slope = penalty.add_ridge(point.gradient, theta) + penalty.slope_of_norms(theta)
     model = curvature.model(curvature.completed(point), penalty, curvature.distrust(point))
     move = model.solve(penalty.interior(theta), slope, slope, penalty.bend(theta))
-    limit = STILL * max(tol, default_tol(problem.space))
-    rounding = ROUNDING * eps * problem.predictor_sizes(theta)[..., :1]
-    faint = eps * point.stiffness[..., :1] * problem.root_weight / problem.n
-    moving, unheard = problem.rows.sum(_moving, problem.loss, theta, move, limit, rounding, faint)
+    limit = STILL * max(tol, default_tol(objective.space))
+    rounding = ROUNDING * eps * objective.predictor_sizes(theta)[..., :1]
+    faint = eps * point.stiffness[..., :1] * objective.sqrt_weight / objective.n
+    moving, unheard = objective.rows.sum(
+        _moving, objective.loss, theta, move, limit, rounding, faint
+    )
     # Beside a row that the Gram matrix cannot feel, a short step may be only the work of its ridge.
     still = (moving == 0) & ((unheard == 0) | (found.softness * eps < FELT))
     return still if point.edge_rows is None else still | (point.edge_rows > 0)

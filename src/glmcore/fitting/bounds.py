@@ -31,9 +31,9 @@ def at_bounds(
     directions: Directions,
 ) -> Solution:
     """Follow each such direction to the bound that ends it, and solve on from there."""
-    if setup.penalty.lower is None or setup.problem.walls is not None:
+    if setup.penalty.lower is None or setup.objective.edges is not None:
         return solution
-    problem, space, (lower, upper) = setup.problem, setup.problem.space, setup.penalty.bounds
+    objective, space, (lower, upper) = setup.objective, setup.objective.space, setup.penalty.bounds
     xp = space.xp
     for k in range(ROUNDS + 1):
         old, theta = solution.point, setup.to_plain(solution.point.theta)
@@ -50,10 +50,10 @@ def at_bounds(
         # Levels that each fall on their own can all go to their bounds in one round.
         every = _with(setup, first, xp.where(lengths < math.inf, ends, first))
         first, every = (xp.where(moves, setup.from_plain(v), old.theta) for v in (first, every))
-        loss, other = (problem.evaluate(v).loss for v in (first, every))
+        loss, other = (objective.evaluate(v).loss for v in (first, every))
         moved = xp.where(other <= loss + EQUAL * space.eps * abs(loss), every, first)
         # A bound so far off that rounding spoils the other rows' fit is as good as none.
-        far = moves & ~(loss <= old.loss + space.eps**0.5 * (abs(old.loss) + problem.root_weight))
+        far = moves & ~(loss <= old.loss + space.eps**0.5 * (abs(old.loss) + objective.sqrt_weight))
         for at in (layout.start for layout in setup.layouts if layout.center is not None):
             blur = space.eps * abs(moved - old.theta)[..., at : at + 1]
             far = far | (moves & (blur > BLURRED * default_tol(space)))
@@ -61,15 +61,15 @@ def at_bounds(
         moves, diverging = moves & ~far, solution.diverging | (far & (lengths < math.inf))
         solution = solution._replace(converged=solution.converged & ~far, diverging=diverging)
         steps = xp.where(moves, control.max_iter - solution.n_iter, 0.0)
-        start = problem.evaluate(xp.where(moves, moved, old.theta))
+        start = objective.evaluate(xp.where(moves, moved, old.theta))
         inner = replace(control, max_iter=steps, callback=None)
-        solution = solve(Curvature(problem), penalty(), start, inner).after(solution, moves)
+        solution = solve(Curvature(objective), penalty(), start, inner).after(solution, moves)
     return solution
 
 
 def _with(setup: Setup, old: Array, new: Array) -> Array:
     """``new``, with the caller's intercepts of ``old``: theta's go with the centred columns."""
-    space, change = setup.problem.space, new - old
+    space, change = setup.objective.space, new - old
     for layout in setup.layouts:
         if layout.center is not None:
             shift = dot(change[..., layout.first : layout.first + layout.p], layout.center)

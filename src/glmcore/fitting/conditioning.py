@@ -12,12 +12,12 @@ from typing import Any
 import array_api_extra as xpx
 import numpy as np
 
-from ..backend import Array, Space, repeat, side_by_side, to_numpy
+from ..backend import Array, Space, concat_last, repeat, to_numpy
 from ..backend.linalg import dot, times
 from ..operators.basis import Basis
 from ..operators.rows import Chunk
-from ..operators.shared import by_predictor
-from ..operators.triangle import Triangle
+from ..operators.shared import split_predictors
+from ..operators.tsqr import RFactor
 from ..solvers.curvature import Curvature
 from ..solvers.newton import minimize
 from ..solvers.passes import evenly_weighted
@@ -42,14 +42,14 @@ def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[
     """
     if setup.single is not None:
         return _conditioned_once(setup, setup.single)
-    problem, xp = setup.problem, setup.problem.space.xp
-    dependent, sure = judge_by_gram(problem, setup.penalty, setup.empty, gram)
+    objective, xp = setup.objective, setup.objective.space.xp
+    dependent, sure = judge_by_gram(objective, setup.penalty, setup.empty, gram)
     turned, dependent = (setup, dependent) if sure else _by_columns(setup, dependent)
-    if not (bool(xp.any(dependent)) and bool(xp.any(problem.uneven))):
+    if not (bool(xp.any(dependent)) and bool(xp.any(objective.uneven))):
         return turned, dependent
     # Rank does not depend on the weights, but what sets a column apart may be in light rows alone.
     data = replace(setup.data, rows=setup.data.rows.map(evenly_weighted))
-    even, truly = _by_columns(replace(setup, data=data, problem=problem.evened()), dependent)
+    even, truly = _by_columns(replace(setup, data=data, objective=objective.evened()), dependent)
     if bool(xp.all(truly == dependent)):
         return turned, dependent
     return setup.with_bases([layout.basis for layout in even.layouts]), truly
@@ -57,7 +57,7 @@ def conditioned(setup: Setup, gram: Callable[[], Array] | None = None) -> tuple[
 
 def _by_columns(setup: Setup, dependent: Array) -> tuple[Setup, Array]:
     """`conditioned`, where the Gram matrix only suggests which parameters are ``dependent``."""
-    penalty, xp = setup.penalty, setup.problem.space.xp
+    penalty, xp = setup.penalty, setup.objective.space.xp
     # Mixing columns leaves the penalty as it is only where there is none.
     free = outside_matrix(penalty, unrestrained(penalty) & ~setup.empty)
     if not _is_affordable(setup, free):
@@ -65,7 +65,7 @@ def _by_columns(setup: Setup, dependent: Array) -> tuple[Setup, Array]:
     turned, found = _orthogonalized(setup, free)
     if penalty.matrix is None:
         return turned, found | (dependent & ~free)
-    more, _ = judge_by_gram(turned.problem, penalty.pin(found), setup.empty)
+    more, _ = judge_by_gram(turned.objective, penalty.pin(found), setup.empty)
     if bool(xp.any(more & free)):  # a column that is left out must be no part of another
         turned, found = _orthogonalized(setup, free & ~more)
     return turned, found | more
@@ -73,14 +73,14 @@ def _by_columns(setup: Setup, dependent: Array) -> tuple[Setup, Array]:
 
 def _conditioned_once(setup: Setup, single: Setup) -> tuple[Setup, Array]:
     """Predictors that share a design share its basis, and lose the same columns."""
-    count, size = len(setup.layouts), single.problem.size
-    last = setup.problem.space.arange((count - 1) * size, count * size)
-    l1 = setup.problem.space.xp.max(by_predictor(setup.penalty.l1, count), axis=0)
+    count, size = len(setup.layouts), single.objective.size
+    last = setup.objective.space.arange((count - 1) * size, count * size)
+    l1 = setup.objective.space.xp.max(split_predictors(setup.penalty.l1, count), axis=0)
     penalty = replace(setup.penalty.restrict(last), l1=l1)  # only the L1 term may differ by class
     turned, dependent = conditioned(replace(single, penalty=penalty))
     if turned.has_basis:  # which goes with that setup's centres
         setup = setup.centred_as(single).with_bases([turned.layouts[0].basis] * count)
-    return setup, side_by_side([dependent] * count)
+    return setup, concat_last([dependent] * count)
 
 
 def sharpened(setup: Setup, found: Solution, control: Control) -> Solution:
@@ -91,10 +91,10 @@ def sharpened(setup: Setup, found: Solution, control: Control) -> Solution:
     """
     if not setup.has_basis:
         return found
-    xp = setup.problem.space.xp
+    xp = setup.objective.space.xp
     steps = xp.astype(found.converged & (found.n_iter < control.max_iter), found.n_iter.dtype)
-    exactly = Control(ARITHMETIC * setup.problem.space.eps, steps, control.callback, polish=False)
-    more = minimize(Curvature(setup.problem, bold=True), setup.penalty, found.point, exactly)
+    exactly = Control(ARITHMETIC * setup.objective.space.eps, steps, control.callback, polish=False)
+    more = minimize(Curvature(setup.objective, bold=True), setup.penalty, found.point, exactly)
     if not bool(xp.all(more.optimality <= found.optimality)):
         return found
     n_iter = found.n_iter + more.n_iter
@@ -103,26 +103,26 @@ def sharpened(setup: Setup, found: Solution, control: Control) -> Solution:
 
 def redundant(setup: Setup, among: Array) -> Array:
     """The parameters ``among`` whose columns are combinations of earlier such ones."""
-    space = setup.problem.space
+    space = setup.objective.space
     others = Penalty(space.xp.astype(~among, space.dtype))
     return conditioned(replace(setup.without_basis(), penalty=others))[1]
 
 
 def _is_affordable(setup: Setup, free: Array) -> bool:
-    problem = setup.problem
-    count = int(to_numpy(free).reshape(-1, problem.size).any(axis=0).sum())
-    in_pieces = (problem.sliceable and not problem.reads[1]) or problem.rows.remote
-    return count <= MOST_COLUMNS and (in_pieces or problem.n * count <= MOST_ENTRIES)
+    objective = setup.objective
+    count = int(to_numpy(free).reshape(-1, objective.size).any(axis=0).sum())
+    in_pieces = (objective.sliceable and not objective.reads[1]) or objective.rows.remote
+    return count <= MOST_COLUMNS and (in_pieces or objective.n * count <= MOST_ENTRIES)
 
 
 def _orthogonalized(setup: Setup, free: Array) -> tuple[Setup, Array]:
-    space, mask = setup.problem.space, to_numpy(free)
+    space, mask = setup.objective.space, to_numpy(free)
     found = []
     for k, layout in enumerate(setup.layouts):
         own = slice(layout.first, layout.first + layout.p)
         found.append((own, *_examine(setup, k, mask[..., own])))
     batch = np.broadcast_shapes(*(marks.shape[:-1] for _, marks, _ in found))
-    dependent = np.zeros((*batch, setup.problem.size))
+    dependent = np.zeros((*batch, setup.objective.size))
     for own, marks, _ in found:
         dependent[..., own] = marks
     return setup.with_bases([basis for *_, basis in found]), space.asarray(dependent) != 0
@@ -133,7 +133,7 @@ def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis 
 
     R is small, so this works on the host, one member of a batch at a time.
     """
-    space, center = setup.problem.space, setup.layouts[k].center
+    space, center = setup.objective.space, setup.layouts[k].center
     sources = np.flatnonzero(free.any(axis=tuple(range(free.ndim - 1))))
     if len(sources) == 0:
         return np.zeros_like(free), None
@@ -161,7 +161,7 @@ def _examine(setup: Setup, k: int, free: np.ndarray) -> tuple[np.ndarray, Basis 
 
 
 def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tuple[Array, ...]:
-    """For the columns ``index`` of design k: `digit_sums`, and their `Triangle` once centred."""
+    """For the columns ``index`` of design k: `digit_sums`, and their `RFactor` once centred."""
     xp, weights = chunk.designs[k].space.xp, chunk.prior()
     A = X = chunk.designs[k].values(index)
     if center is not None:
@@ -169,7 +169,7 @@ def _decompose(chunk: Chunk, k: int, index: Array, center: Array | None) -> tupl
         A = xp.concat([xp.ones_like(A[..., :1]), A], axis=-1)
     if (raw := getattr(chunk.designs[k], "uncentred", None)) is not None:
         X = raw.values(index)  # a model has centred the columns, but they were rounded before
-    return *digit_sums(X, weights), Triangle.of(xp.sqrt(weights)[..., None] * A)
+    return *digit_sums(X, weights), RFactor.of(xp.sqrt(weights)[..., None] * A)
 
 
 def digit_sums(X: Array, weights: Array) -> tuple[Array, ...]:

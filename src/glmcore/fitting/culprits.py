@@ -21,8 +21,10 @@ DECIMALS = 3  # levels whose values agree to this many could be mistaken for eac
 
 def constant_response(setup: Setup) -> np.ndarray:
     """The members in which every row would be fitted best by an infinite, free intercept."""
-    problem, xp = setup.problem, setup.problem.space.xp
-    down, up = (to_numpy(count == 0)[..., 0] for count in problem.rows.sum(_dissent, problem.loss))
+    objective, xp = setup.objective, setup.objective.space.xp
+    down, up = (
+        to_numpy(count == 0)[..., 0] for count in objective.rows.sum(_dissent, objective.loss)
+    )
     has_intercept = setup.layouts[0].center is not None
     return (down | up) & has_intercept & to_numpy(xp.isfinite(setup.average_y))[..., 0]
 
@@ -38,7 +40,7 @@ def separated_cells(setup: Setup, diverging: np.ndarray) -> tuple[list[str], np.
 
     Also the parameters whose running away they explain, ``(P,)``.
     """
-    names, explained = [], np.zeros(setup.problem.size, bool)
+    names, explained = [], np.zeros(setup.objective.size, bool)
     runs = diverging.reshape(-1, diverging.shape[-1]).any(axis=0)
     for k, (layout, columns) in enumerate(zip(setup.layouts, setup.data.columns)):
         encoding = getattr(columns, "source", columns).encoding
@@ -47,7 +49,7 @@ def separated_cells(setup: Setup, diverging: np.ndarray) -> tuple[list[str], np.
         found: dict[tuple[int, ...], set[tuple[tuple[int, int], ...]]] = {}
         places = _places(encoding, columns)
         for factors in sorted({term.factors for term in encoding.terms}, key=len):
-            own, within = np.zeros((2, setup.problem.size), bool)
+            own, within = np.zeros((2, setup.objective.size), bool)
             for term, place in zip(encoding.terms, places):
                 own[layout.first + place] = term.factors == factors
                 within[layout.first + place] = set(term.factors) <= set(factors)
@@ -76,7 +78,7 @@ def _pure_cells(setup: Setup, k: int, encoding: Encoding, factors: tuple[int, ..
     shape = tuple(len(encoding.factors[f].levels or ()) for f in factors)
     if None in readers or math.prod(shape) > MOST_CELLS:
         return []
-    rows, down, up = setup.data.rows.sum(_tally, setup.problem.loss, k, readers, shape)
+    rows, down, up = setup.data.rows.sum(_tally, setup.objective.loss, k, readers, shape)
     pure = (rows > 0) & ((down == rows) | (up == rows))
     return [tuple(cell) for cell in np.argwhere(to_numpy(pure).reshape(shape)).tolist()]
 
@@ -99,7 +101,7 @@ def _level_reader(
             else:
                 v[place] = values[values != 0] if term.reduced[0] else values
             distinct = len(np.unique(values.round(DECIMALS))) == len(values)
-            return (setup.problem.space.asarray(v), values) if distinct else None
+            return (setup.objective.space.asarray(v), values) if distinct else None
     return None
 
 

@@ -14,7 +14,7 @@ LISTED = 20  # a message names no more columns or members than this
 
 def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning]:
     """All that is amiss with a solution."""
-    xp, findings = setup.problem.space.xp, []
+    xp, findings = setup.objective.space.xp, []
     if setup.dropped is not None:
         findings.append(_rank_finding(setup))
     if solution.point.edge_rows is not None and bool(xp.any(solution.point.edge_rows > 0)):
@@ -82,9 +82,9 @@ def separation_finding(
 
 
 def _rank_finding(setup: Setup) -> Warning:
-    mask = np.broadcast_to(to_numpy(setup.dropped), (*setup.batch, setup.problem.size))
+    mask = np.broadcast_to(to_numpy(setup.dropped), (*setup.batch, setup.objective.size))
     remedy = "; remove them, or add an l2 penalty"
-    if not setup.problem.space.is_double:
+    if not setup.objective.space.is_double:
         remedy = ", as far as float32 can tell; to keep them use float64, or add an l2 penalty"
     return RankWarning(
         f"collinear columns were left out, with coefficient 0: {_listed(_labels(setup, mask))}"
@@ -118,8 +118,8 @@ def _listed(items: list[str]) -> str:
 def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> str:
     if optimality <= control.tol:
         return "some coefficients are still growing, so there may be no optimum: add a penalty"
-    other = "" if setup.problem.space.is_double else "use float64, "
-    if setup.problem.walls is not None and n_iter < control.max_iter:
+    other = "" if setup.objective.space.is_double else "use float64, "
+    if setup.objective.edges is not None and n_iter < control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "
             f"0, 1 or infinite; {other}add an l2 penalty, or use the default link, which has none"

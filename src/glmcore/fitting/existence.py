@@ -15,8 +15,8 @@ from ..backend import Array, anywhere, namespace, to_numpy
 from ..families.base import Loss
 from ..operators.rows import Chunk, Rows
 from ..solvers.influence import MOST_ENTRIES, only_for
+from ..solvers.objective import Objective, Point
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Problem
 from ..solvers.rank import outside_matrix
 from ..solvers.separation import PART
 from ..solvers.stopping import Solution
@@ -40,7 +40,7 @@ SAFETY = 2  # the least singular value must be this many times the violation, fo
 
 def unless_separated(setup: Setup, penalty: Penalty, found: Solution, members: Array) -> Solution:
     """``found``, with no claim of convergence for those ``members`` that have no optimum."""
-    space, (lower, upper) = setup.problem.space, penalty.bounds
+    space, (lower, upper) = setup.objective.space, penalty.bounds
     down, up = members & (lower == -math.inf), members & (upper == math.inf)
     _, diverging, hopeless = _ways_out(setup, penalty, found, members, down, up, down | up)
     converged = to_numpy(found.converged) & ~hopeless & ~diverging.any(axis=-1, keepdims=True)
@@ -71,33 +71,33 @@ def _ways_out(
 
     Parameters may go ``down`` and ``up`` as marked. A predictor with no ``wanted`` one is skipped.
     """
-    problem = setup.problem
+    objective = setup.objective
     free = outside_matrix(penalty, members & penalty.weightless & (down | up))
     loose, wanted = to_numpy(free), to_numpy(free & wanted)
     way, hopeless = np.zeros(loose.shape), np.zeros((*loose.shape[:-1], 1), bool)
-    diverging, anyone = np.zeros_like(loose), np.sum(loose.reshape(-1, problem.size), 0)
+    diverging, anyone = np.zeros_like(loose), np.sum(loose.reshape(-1, objective.size), 0)
     for k, layout in enumerate(setup.layouts):
         index = layout.start + np.flatnonzero(anyone[layout.start : layout.first + layout.p])
         # The steps always show an intercept that runs away alone.
-        if not wanted[..., index[index >= layout.first]].any() or not problem.by_rows:
+        if not wanted[..., index[index >= layout.first]].any() or not objective.by_rows:
             continue
         violation = penalty.violation(found.point.theta, found.point.gradient)
         test = partial(_may_escape, k, index, layout.start)
-        (mask,) = only_for(members, test, problem, found.point, free, violation)
+        (mask,) = only_for(members, test, objective, found.point, free, violation)
         unproven = to_numpy(mask)[..., 0] & loose[..., index].any(axis=-1)
         if not unproven.any():
             continue
         if not _is_affordable(setup, len(index)):
             # As many free parameters as rows can nearly always separate them.
-            hopeless |= (unproven & (loose[..., index].sum(axis=-1) >= problem.n))[..., None]
+            hopeless |= (unproven & (loose[..., index].sum(axis=-1) >= objective.n))[..., None]
             continue
-        rows = setup.data.rows.map(_on_host, problem.loss, k, index - layout.first)
+        rows = setup.data.rows.map(_on_host, objective.loss, k, index - layout.first)
         limits = np.stack([loose & to_numpy(allowed) for allowed in (down, up)], axis=-1)
         for at in map(tuple, np.argwhere(unproven)):
             box = limits[at][index] * np.array([-1.0, 1.0])
             centred = index[0] < layout.first and box[0].all()
             part = rows.map(_member, loose.shape[:-1], at)
-            way[at][index], diverging[at][index] = _way_out(part, box, centred, problem.space.eps)
+            way[at][index], diverging[at][index] = _way_out(part, box, centred, objective.space.eps)
         if layout.center is not None:  # theta's intercept goes with the centred columns
             coef = way[..., layout.first : layout.first + layout.p]
             way[..., layout.start] += np.sum(coef * to_numpy(layout.center), axis=-1)
@@ -106,12 +106,12 @@ def _ways_out(
 
 def if_confirmed(setup: Setup, penalty: Penalty, found: Solution) -> Solution:
     """``found``, less any separation that light rows would have stopped, later on."""
-    problem, space = setup.problem, setup.problem.space
-    members = space.xp.any(found.diverging, axis=-1, keepdims=True) & problem.uneven
-    plain = len(problem.widths) == 1 and penalty.matrix is None and not setup.has_basis
-    if not (plain and anywhere(members) and _is_affordable(setup, problem.size)):
+    objective, space = setup.objective, setup.objective.space
+    members = space.xp.any(found.diverging, axis=-1, keepdims=True) & objective.uneven
+    plain = len(objective.widths) == 1 and penalty.matrix is None and not setup.has_basis
+    if not (plain and anywhere(members) and _is_affordable(setup, objective.size)):
         return found
-    members = members & (problem.rows.sum(_escapes, problem.loss, 0)[0] > 0)
+    members = members & (objective.rows.sum(_escapes, objective.loss, 0)[0] > 0)
     members = members & (space.asarray(1.0 * np.expand_dims(constant_response(setup), -1)) == 0)
     again = unless_separated(
         setup, penalty, found._replace(diverging=found.diverging & False), members
@@ -121,14 +121,14 @@ def if_confirmed(setup: Setup, penalty: Penalty, found: Solution) -> Solution:
 
 
 def _may_escape(
-    k: int, index: np.ndarray, start: int, problem: Problem, point: Point, *more: Array
+    k: int, index: np.ndarray, start: int, objective: Objective, point: Point, *more: Array
 ) -> tuple[Array]:
     """Whether some rows have an escape, and nothing proves that they cannot take it."""
-    some = problem.rows.sum(_escapes, problem.loss, k)[0] + 0 * point.loss > 0
+    some = objective.rows.sum(_escapes, objective.loss, k)[0] + 0 * point.loss > 0
     if len(index) > WIDEST or not anywhere(some):
         return (some,)
-    held = _is_held(k, index, start, problem, point, *more)
-    return (some & (problem.space.asarray(1.0 * np.expand_dims(held, -1)) == 0),)
+    held = _is_held(k, index, start, objective, point, *more)
+    return (some & (objective.space.asarray(1.0 * np.expand_dims(held, -1)) == 0),)
 
 
 def _escapes(chunk: Chunk, loss: Loss, k: int) -> tuple[Array]:
@@ -136,16 +136,16 @@ def _escapes(chunk: Chunk, loss: Loss, k: int) -> tuple[Array]:
 
 
 def _is_affordable(setup: Setup, width: int) -> bool:
-    problem = setup.problem
-    copies = 0 if problem.rows.remote else problem.n * width
-    return copies <= MOST_ENTRIES and width * min(problem.n, ROWS_PER_COLUMN * width) <= LARGEST
+    objective = setup.objective
+    copies = 0 if objective.rows.remote else objective.n * width
+    return copies <= MOST_ENTRIES and width * min(objective.n, ROWS_PER_COLUMN * width) <= LARGEST
 
 
 def _is_held(
     k: int,
     index: np.ndarray,
     start: int,
-    problem: Problem,
+    objective: Objective,
     point: Point,
     free: Array,
     violation: Array,
@@ -155,14 +155,17 @@ def _is_held(
     Along d no term u_i x_i . d of the gradient is positive, so their norm is at most their sum:
     |U X d| <= |violation| |d|. That cannot be if U X has no singular value so small.
     """
-    space, unit = problem.space, (point.score * problem.root_weight / problem.n)[..., k : k + 1]
+    space, unit = (
+        objective.space,
+        (point.score * objective.sqrt_weight / objective.n)[..., k : k + 1],
+    )
     own = space.indices(index - start)
-    (gram,) = problem.rows.sum(_pulls, problem.loss, point.theta, unit, k, own)
-    violation = violation / unit / problem.spreads
-    scale = to_numpy(free)[..., index] / to_numpy(problem.spreads)[..., index].astype(float)
+    (gram,) = objective.rows.sum(_pulls, objective.loss, point.theta, unit, k, own)
+    violation = violation / unit / objective.spreads
+    scale = to_numpy(free)[..., index] / to_numpy(objective.spreads)[..., index].astype(float)
     gram = to_numpy(gram) * scale[..., None] * scale[..., None, :]
     violation = np.where(scale > 0, to_numpy(violation)[..., index], 0.0).astype(float).clip(min=0)
-    largest = np.maximum(np.max(gram, axis=(-1, -2)), problem.n)[..., None]
+    largest = np.maximum(np.max(gram, axis=(-1, -2)), objective.n)[..., None]
     gram = gram + np.eye(len(index)) * (largest * (scale == 0))[..., None]
     least = np.linalg.eigvalsh(np.where(np.isfinite(gram), gram, 0.0))[..., 0]
     rounding = ROUNDING * len(index) * space.eps * largest[..., 0]

@@ -10,16 +10,16 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from ..backend import Array, namespace, transparent
+from ..backend import Array, namespace, pytree
 from ..backend.linalg import diagonal
 from ..families import Binomial, Family, Poisson
 from ..families.calculus import central_difference
 from ..operators.base import GRAM_LIMIT
-from ..operators.dense import filled
+from ..operators.dense import densify
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
+from ..solvers.objective import VISIBLE, Objective, Point
 from ..solvers.penalty import Penalty
-from ..solvers.problem import VISIBLE, Point, Problem
 from ..solvers.rank import judge_by_gram, plain_gram
 from .setup import Setup
 
@@ -28,21 +28,21 @@ EXACT_WORK = 2e9  # the most multiplications that the exact Hessian is worth
 
 def can_be_firth(setup: Setup) -> bool:
     """Whether this is a generalized linear model that the penalty suits."""
-    family = setup.problem.loss
+    family = setup.objective.loss
     return (
         isinstance(family, Family)
         and type(family.distribution) in (Binomial, Poisson)
-        and bool(family.unit and not family.walls)
+        and bool(family.unit and not family.edges)
         and setup.data.source is None
     )
 
 
 def with_jeffreys(setup: Setup) -> Setup:
     """The same setup, with Firth's penalty if its description asks for that."""
-    model, problem, penalty = setup.data.description, setup.problem, setup.penalty
+    model, objective, penalty = setup.data.description, setup.objective, setup.penalty
     if not model.firth:
         return setup
-    family, xp = model.family, problem.space.xp
+    family, xp = model.family, objective.space.xp
     if not can_be_firth(setup) or model.dispersion is not None:
         raise ValueError(
             f"firth is True, which does not suit this model ({family}); it needs the binomial or "
@@ -50,18 +50,18 @@ def with_jeffreys(setup: Setup) -> Setup:
         )
     if penalty.matrix is not None or not bool(xp.all(penalty.weightless)):
         raise ValueError("firth is True, and takes the place of l1 and l2; leave those out")
-    if problem.size > GRAM_LIMIT:
+    if objective.size > GRAM_LIMIT:
         raise MemoryError(
-            f"Firth's penalty needs a Gram matrix of {problem.size} columns, and the limit is "
+            f"Firth's penalty needs a Gram matrix of {objective.size} columns, and the limit is "
             f"{GRAM_LIMIT}; use l2"
         )
-    jeffreys = Jeffreys(**problem.parts(), family=family, empty=setup.empty)
-    return replace(setup, problem=replace(jeffreys, gram_width=GRAM_LIMIT, sliceable=False))
+    jeffreys = Jeffreys(**objective.parts(), family=family, empty=setup.empty)
+    return replace(setup, objective=replace(jeffreys, gram_width=GRAM_LIMIT, sliceable=False))
 
 
-@transparent(*VISIBLE)
+@pytree(*VISIBLE)
 @dataclass(frozen=True, kw_only=True)
-class Jeffreys(Problem):
+class Jeffreys(Objective):
     """A problem whose objective has that penalty. Each evaluation takes two passes."""
 
     family: Family
@@ -133,7 +133,7 @@ def _second_order(chunk: Chunk, family: Family, theta: Array, inverse: Array) ->
     """``X' diag(W'' q) X``, and along a first axis the derivative of X' W X in each parameter."""
     (X,), (eta,) = chunk.designs, chunk.predictors(theta)
     bend = central_difference(partial(_slope, family), eta, 1.0)
-    slopes = filled(X).array * chunk.weigh(_slope(family, eta))[..., None]
+    slopes = densify(X).array * chunk.weigh(_slope(family, eta))[..., None]
     own = X.gram(chunk.weigh(bend * quadratic_forms(X, inverse)))
     return own, X.gram(X.space.xp.moveaxis(slopes, -1, 0))
 

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from ..backend import Array, fused, namespace, side_by_side
+from ..backend import Array, concat_last, jitted, namespace
 from ..backend.linalg import dot
 from ..operators.rows import Chunk, Rows
 from ..operators.shifted import shift
 from ..solvers.influence import Influence, only_for, solve_closely
+from ..solvers.objective import UNEVEN, Objective, Point, Walls, lopsided
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty, soft_threshold
-from ..solvers.problem import UNEVEN, Point, Problem, Walls, lopsided
 from ..solvers.separation import separating
 from ..solvers.stopping import Control, Solution
 from .audit import audited
@@ -41,11 +41,11 @@ def suspects(setup: Setup, solution: Solution) -> Array:
 
 
 def _is_unusual(setup: Setup, solution: Solution) -> Array:
-    problem, unusual = setup.problem, _doubtful(setup, solution)
-    if 2 * problem.size > problem.n:  # with so many free columns, most labels separate
-        free = problem.space.xp.count_nonzero(setup.penalty.weightless, axis=-1, keepdims=True)
-        unusual = unusual | (2 * free > problem.n)
-    return unusual if problem.walls is None else unusual | _is_on_edge(solution)
+    objective, unusual = setup.objective, _doubtful(setup, solution)
+    if 2 * objective.size > objective.n:  # with so many free columns, most labels separate
+        free = objective.space.xp.count_nonzero(setup.penalty.weightless, axis=-1, keepdims=True)
+        unusual = unusual | (2 * free > objective.n)
+    return unusual if objective.edges is None else unusual | _is_on_edge(solution)
 
 
 def _is_on_edge(solution: Solution) -> Array | bool:
@@ -53,26 +53,26 @@ def _is_on_edge(solution: Solution) -> Array | bool:
 
 
 def _doubtful(setup: Setup, solution: Solution) -> Array:
-    problem, has_unit = setup.problem, bool(setup.problem.loss.unit)
-    doubtful = _is_lopsided(solution, problem, problem.uneven, has_unit)
+    objective, has_unit = setup.objective, bool(setup.objective.loss.unit)
+    doubtful = _is_lopsided(solution, objective, objective.uneven, has_unit)
     if has_unit and setup.penalty.l2 is not None:
-        doubtful = doubtful | _has_dust(solution.point.theta, setup.penalty.l2, problem)
+        doubtful = doubtful | _has_dust(solution.point.theta, setup.penalty.l2, objective)
     return doubtful if has_unit else doubtful | _intercept_cancels(setup, solution.point.theta)
 
 
-@fused
-def _has_dust(theta: Array, l2: Array, problem: Problem) -> Array:
+@jitted
+def _has_dust(theta: Array, l2: Array, objective: Objective) -> Array:
     """Whether a ridged coefficient is mere rounding, as it is if all of its rows have faded."""
-    xp, effect = problem.space.xp, abs(theta) * problem.spreads
-    return xp.any((l2 > 0) & (effect > 0) & (effect < problem.space.eps), axis=-1, keepdims=True)
+    xp, effect = objective.space.xp, abs(theta) * objective.spreads
+    return xp.any((l2 > 0) & (effect > 0) & (effect < objective.space.eps), axis=-1, keepdims=True)
 
 
-@fused
-def _is_lopsided(solution: Solution, problem: Problem, uneven: Array, has_unit: bool) -> Array:
-    soft = lopsided(problem.space)
+@jitted
+def _is_lopsided(solution: Solution, objective: Objective, uneven: Array, has_unit: bool) -> Array:
+    soft = lopsided(objective.space)
     doubtful = (solution.softness > soft) | uneven | ~solution.converged
     if has_unit:  # a far row's term would excuse any gradient as rounding
-        return doubtful | (problem.predictor_sizes(solution.point.theta)[..., :1] > soft)
+        return doubtful | (objective.predictor_sizes(solution.point.theta)[..., :1] > soft)
     return doubtful
 
 
@@ -83,7 +83,7 @@ def refocus(
 
     ``penalty`` makes the penalty that was solved for, if that is not the setup's.
     """
-    given, first, xp = setup, solution.point.theta, setup.problem.space.xp
+    given, first, xp = setup, solution.point.theta, setup.objective.space.xp
     unusual, slow = _is_unusual(setup, solution), solution.n_iter >= SLOW
     if not bool(xp.any(unusual | slow)):
         return setup, solution
@@ -91,7 +91,7 @@ def refocus(
     if bool(xp.any(unusual)):
         setup, solution = _reviewed(setup, solved, solution, control, unusual, unusual & False)
     changed = xp.any(solution.point.theta != first, axis=-1, keepdims=True)
-    risky = slow | changed | given.problem.uneven | _is_on_edge(solution)
+    risky = slow | changed | given.objective.uneven | _is_on_edge(solution)
     verdict = audited(given, setup, solved, solution, risky, control.tol)
     unfinished = solution.converged & ~verdict.converged & xp.isfinite(verdict.optimality)
     if not bool(xp.any(unfinished)):
@@ -110,7 +110,7 @@ def _reviewed(
     unfinished: Array,
 ) -> tuple[Setup, Solution]:
     """Solve on for those ``members`` that need it, and ask whether they have an optimum at all."""
-    xp, steps = setup.problem.space.xp, solution.n_iter
+    xp, steps = setup.objective.space.xp, solution.n_iter
     solution = if_confirmed(setup, solved, solution)
     setup, solution = _second_look(setup, solved, solution, control, members, unfinished)
     if solution.n_iter is not steps:  # the second look may have been misled in the same way
@@ -131,7 +131,7 @@ def _second_look(
     unfinished: Array,
 ) -> tuple[Setup, Solution]:
     """In rounds, while rows are hidden. Members that are ``unfinished`` need no such evidence."""
-    xp, soft = setup.problem.space.xp, lopsided(setup.problem.space)
+    xp, soft = setup.objective.space.xp, lopsided(setup.objective.space)
     given, cancels = setup, _intercept_cancels(setup, solution.point.theta)
     doubtful = members & _doubtful(setup, solution)
     checked = doubtful & False
@@ -139,71 +139,71 @@ def _second_look(
         doubtful = doubtful & (solution.converged | (solution.n_iter < control.max_iter))
         if not bool(xp.any(doubtful)):
             break
-        drowned, faded = only_for(doubtful, _census, setup.problem, solution.point)
+        drowned, faded = only_for(doubtful, _census, setup.objective, solution.point)
         fading = faded & (solution.optimality <= control.tol)
         spoilt = ~solution.converged & (unfinished | fading | (solution.softness > soft**2))
         separated = xp.any(solution.diverging, axis=-1, keepdims=True)
-        hidden = (drowned | cancels | spoilt | (faded & setup.problem.uneven)) & ~separated
+        hidden = (drowned | cancels | spoilt | (faded & setup.objective.uneven)) & ~separated
         if not bool(xp.any(doubtful & (hidden | faded))):
             break
         plain = setup.without_basis()
         theta = setup.to_plain(solution.point.theta)
-        influence = Influence.at(plain.problem, solution.point._replace(theta=theta))
+        influence = Influence.at(plain.objective, solution.point._replace(theta=theta))
         focused, theta, idle = _recentred(plain, influence, doubtful, cancels)
-        shrunk = focused.problem.norms * SHRUNK < setup.problem.norms
+        shrunk = focused.objective.norms * SHRUNK < setup.objective.norms
         far = xp.any(shrunk, axis=-1)
         if setup.has_basis and not bool(xp.any(far)):  # it is given up only for far rows
             focused, theta, idle = setup, solution.point.theta, idle & False
         lone = xp.any(idle & ~solved.weightless & (theta != 0), axis=-1, keepdims=True)
         doubtful = doubtful & (hidden | (lone & ~separated) | far[..., None])
         doubtful = doubtful & ~(checked & ~far[..., None])
-        if setup.has_basis and setup.problem.walls is not None:
+        if setup.has_basis and setup.objective.edges is not None:
             doubtful = doubtful & ~separated  # without it, the springs' rounding hides the way out
         if not bool(xp.any(doubtful)):
             break
 
-        problem = focused.problem
-        point = problem.evaluate(theta)._replace(edge_rows=solution.point.edge_rows)
+        objective = focused.objective
+        point = objective.evaluate(theta)._replace(edge_rows=solution.point.edge_rows)
         steps = xp.where(doubtful, control.max_iter - solution.n_iter, 0.0)
         inner = replace(_reporting_for(given, focused, control), max_iter=steps)
-        found = solve_closely(problem, solved, point, inner)
-        found = _with_idle_columns(problem, solved, _without_dust(problem, solved, found), idle)
+        found = solve_closely(objective, solved, point, inner)
+        found = _with_idle_columns(objective, solved, _without_dust(objective, solved, found), idle)
         setup, solution = focused, _merged(doubtful, found, solution)
         # A verdict stands once the point that the yardsticks were taken at has hardly moved.
-        change, effect = (abs(v) * problem.spreads for v in (found.point.theta - theta, theta))
-        moved = xp.any(change > MOVED * (effect + problem.loss.unit), axis=-1, keepdims=True)
+        change, effect = (abs(v) * objective.spreads for v in (found.point.theta - theta, theta))
+        moved = xp.any(change > MOVED * (effect + objective.loss.unit), axis=-1, keepdims=True)
         # On a wall the yardsticks were taken again at the end, and another round is dear.
-        checked = found.converged & problem.uneven & _is_on_edge(found)
+        checked = found.converged & objective.uneven & _is_on_edge(found)
         doubtful = unfinished = doubtful & (found.n_iter > SETTLED) & (moved | ~found.converged)
     return setup, solution
 
 
-def _census(problem: Problem, point: Point) -> tuple[Array, Array]:
-    return Influence.at(problem, point).census(problem, min(UNEVEN, lopsided(problem.space)))
+def _census(objective: Objective, point: Point) -> tuple[Array, Array]:
+    return Influence.at(objective, point).census(objective, min(UNEVEN, lopsided(objective.space)))
 
 
-def _without_dust(problem: Problem, penalty: Penalty, found: Solution) -> Solution:
+def _without_dust(objective: Objective, penalty: Penalty, found: Solution) -> Solution:
     """A coefficient too small to move any predictor is whatever its ridge makes of its gradient.
 
     Each step leaves its own rounding there instead.
     """
     if penalty.l2 is None or penalty.matrix is not None:
         return found
-    xp, point = problem.space.xp, found.point
+    xp, point = objective.space.xp, found.point
     exact = soft_threshold(-point.gradient, penalty.strength) / (2 * penalty.l2)
-    size = xp.maximum(abs(point.theta), abs(exact)) * problem.spreads
-    dust = size < problem.space.eps**DUST * problem.loss.unit
+    size = xp.maximum(abs(point.theta), abs(exact)) * objective.spreads
+    dust = size < objective.space.eps**DUST * objective.loss.unit
     theta = penalty.project(xp.where(dust, exact, point.theta))
     return found._replace(point=point._replace(theta=theta))
 
 
 def _with_idle_columns(
-    problem: Problem, penalty: Penalty, found: Solution, idle: Array
+    objective: Objective, penalty: Penalty, found: Solution, idle: Array
 ) -> Solution:
     """Columns that vary only in faded rows may separate, unseen by a step."""
-    xp = problem.space.xp
+    xp = objective.space.xp
     direction = xp.where(idle, found.point.theta, 0.0)
-    diverging = separating(problem, penalty, direction, problem.space.eps, None)
+    diverging = separating(objective, penalty, direction, objective.space.eps, None)
     converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
     return found._replace(converged=converged, diverging=found.diverging | diverging)
 
@@ -229,13 +229,13 @@ def _moved(theta: Array, old: Setup, new: Setup) -> Array:
             change = dot(coef, after.center - before.center)
             pieces.append(theta[..., before.start : before.first] + change)
         pieces.append(coef)
-    return side_by_side(pieces)
+    return concat_last(pieces)
 
 
 def _intercept_cancels(setup: Setup, theta: Array) -> Array | bool:
     """Whether undoing the centring leaves too few digits of an intercept that has y's units."""
-    layout, space = setup.layouts[0], setup.problem.space
-    if layout.center is None or setup.problem.loss.unit or layout.basis is not None:
+    layout, space = setup.layouts[0], setup.objective.space
+    if layout.center is None or setup.objective.loss.unit or layout.basis is not None:
         return False
     intercept = theta[..., :1] - dot(theta[..., 1 : 1 + layout.p], layout.center)
     return space.eps * abs(theta[..., :1]) > CANCELLED * default_tol(space) * abs(intercept)
@@ -248,7 +248,7 @@ def _recentred(
 
     Returns the setup, theta in its terms, and the columns that are constant on those rows.
     """
-    problem, space, xp = setup.problem, setup.problem.space, setup.problem.space.xp
+    objective, space, xp = setup.objective, setup.objective.space, setup.objective.space.xp
     weighted = setup.data.rows.map(_with_influence, setup.moments, influence)
     layouts, moments, spreads = [], [], []
     for k, (layout, old) in enumerate(zip(setup.layouts, setup.moments)):
@@ -272,26 +272,26 @@ def _recentred(
             layout = layout._replace(center=amount + rest)
         layouts.append(layout)
         moments.append(old)
-    spread = side_by_side(spreads)
+    spread = concat_last(spreads)
     # A column that is constant on those rows is one that separates. It keeps its norm.
-    norms = xp.where(members & (spread > 0), spread * problem.root_weight, problem.norms)
-    problem = replace(problem, rows=setup.data.rows.map(_centre, moments), norms=norms)
-    focused = replace(setup, problem=problem, layouts=tuple(layouts), moments=moments)
+    norms = xp.where(members & (spread > 0), spread * objective.sqrt_weight, objective.norms)
+    objective = replace(objective, rows=setup.data.rows.map(_centre, moments), norms=norms)
+    focused = replace(setup, objective=objective, layouts=tuple(layouts), moments=moments)
     theta = _moved(influence.theta, setup, focused)
-    if problem.walls is not None:
-        walls = _rebased(problem.walls, weighted, focused, theta, members)
-        focused = replace(focused, problem=replace(problem, walls=walls))
+    if objective.edges is not None:
+        walls = _rebased(objective.edges, weighted, focused, theta, members)
+        focused = replace(focused, objective=replace(objective, edges=walls))
     return focused, theta, spread == 0
 
 
 def _rebased(walls: Walls, weighted: Rows, setup: Setup, theta: Array, members: Array) -> Walls:
     """Let the rows that bend be the typical ones, by which nearness to a wall is judged."""
-    space, xp = setup.problem.space, setup.problem.space.xp
-    influence = Influence.at(setup.problem, setup.problem.evaluate(theta))
-    total, eta, weight = setup.problem.rows.sum(_typical, influence)
+    space, xp = setup.objective.space, setup.objective.space.xp
+    influence = Influence.at(setup.objective, setup.objective.evaluate(theta))
+    total, eta, weight = setup.objective.rows.sum(_typical, influence)
     first = [space.full(1.0, 1)] * setup.layouts[0].first
-    sizes = side_by_side([*first, _moments(weighted, 0, BENDING, False, space.eps)[1]])
-    sizes = side_by_side([sizes, walls.sizes[..., sizes.shape[-1] :]])
+    sizes = concat_last([*first, _moments(weighted, 0, BENDING, False, space.eps)[1]])
+    sizes = concat_last([sizes, walls.sizes[..., sizes.shape[-1] :]])
     new = eta / total, total / weight, sizes
     members = members & (total > 0)
     return Walls(walls.at, *(xp.where(members, a, b) for a, b in zip(new, walls[1:])))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, side_by_side
+from ..backend import Array, concat_last
 from ..backend.linalg import diagonal
 from ..solvers.costs import CAP
 from ..solvers.rank import plain_gram
@@ -23,24 +23,24 @@ class Guide:
     @property
     def most_used(self) -> int:
         """The most coefficients of the first predictor that are not zero at any one penalty."""
-        xp = self.setup.problem.space.xp
+        xp = self.setup.objective.space.xp
         return int(xp.max(xp.count_nonzero(self.estimates[0][0], axis=-1)))
 
     def guesses(self, fold: Setup, places: list[int]) -> Array:
         """The fold's theta for the estimates at these places of the grid."""
-        space, parts = fold.problem.space, []
+        space, parts = fold.objective.space, []
         index, axes = space.indices(places), (slice(None), *[None] * len(fold.batch), ...)
         for layout, own in zip(fold.layouts, self.estimates):
             parts.append(layout.join(*(space.xp.take(v, index, axis=0)[axes] for v in own)))
-        return side_by_side(parts)
+        return concat_last(parts)
 
     def gram_of(self, fold: Setup) -> Array | None:
         """The whole matrix less the part that is left out, unless that would cancel."""
         if self.gram is None or self.left_out is None or fold.has_basis:
             return None
-        space, xp, size = fold.problem.space, fold.problem.space.xp, fold.problem.size
+        space, xp, size = fold.objective.space, fold.objective.space.xp, fold.objective.size
         chunk, gram = self.setup.centred_rows("cross_validate"), self.gram
-        if not chunk.can_pick:
+        if not chunk.can_take_rows:
             return None
         for rows in np.array_split(self.left_out, 1 + len(self.left_out) * size // CAP):
             gram = gram - plain_gram(chunk.rows(space.indices(rows)))[0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..backend import Array, Space, fused, scalar, side_by_side
+from ..backend import Array, Space, concat_last, jitted, scalar
 from ..backend.linalg import dot
 from ..operators.basis import Basis
 
@@ -25,14 +25,14 @@ class Layout(NamedTuple):
         """`center` for each of the parameters, with zero for one that has none."""
         if self.center is None:
             return space.zeros(self.p)
-        return side_by_side([space.zeros(1), self.center])
+        return concat_last([space.zeros(1), self.center])
 
     def moved(self, space: Space) -> "Layout":
         center = None if self.center is None else space.asarray(self.center)
         basis = self.basis and self.basis._replace(matrix=space.asarray(self.basis.matrix))
         return self._replace(center=center, basis=basis)
 
-    @fused
+    @jitted
     def split(self, theta: Array) -> tuple[Array, Array]:
         """The caller's coef ``(..., p)`` and intercept ``(...)``."""
         coef = theta[..., self.first : self.first + self.p]
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
         own = coef if self.basis is None else self.basis.from_coef(coef)
         if self.center is None:
             return own
-        return side_by_side([intercept[..., None] + dot(coef, self.center), own])
+        return concat_last([intercept[..., None] + dot(coef, self.center), own])
 
 
 def through_bases(
@@ -59,7 +59,7 @@ def through_bases(
             first, end = layout.first, layout.first + layout.p
             own = method(layout.basis, values[..., first:end])
             after = [values[..., end:]] if end < values.shape[-1] else []
-            values = side_by_side([values[..., :first], own, *after])
+            values = concat_last([values[..., :first], own, *after])
     return values
 
 
@@ -70,5 +70,5 @@ def combination(layouts: Sequence[Layout], j: int, space: Space) -> Array:
     for own in layouts:
         if own.center is not None and own.start == j:
             after = space.zeros(size - own.first - own.p)
-            b = b - side_by_side([space.zeros(own.first), own.center, after])
+            b = b - concat_last([space.zeros(own.first), own.center, after])
     return through_bases(layouts, Basis.pull_back, b)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Space, is_blind, to_numpy
+from ..backend import Array, Space, is_lazy, to_numpy
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
 from ..operators.base import BLOCK
 from ..solvers.condensed import Condensed
 from ..solvers.costs import is_worth_condensing
 from ..solvers.curvature import Curvature
+from ..solvers.objective import Point
 from ..solvers.optimality import certify
 from ..solvers.path import by_the_rows, solve_path
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point
 from ..solvers.rank import plain_gram
 from ..solvers.stopping import Control, Solution, stacked
 from ..solvers.trail import Trail
@@ -105,13 +105,13 @@ def walk(
     """
     family = whole.data.description.family
     setup, curvature, point = begin(whole, family)
-    if is_worth_condensing(setup.problem, len(plan.grid or range(plan.n_penalties))):
+    if is_worth_condensing(setup.objective, len(plan.grid or range(plan.n_penalties))):
         curvature, point = _condensed(setup, curvature, point, guide)
         if keep is not None and not setup.has_basis:
             keep(point.gram)
     careful = replace(control, polish=True)
     null, largest = _null_fit(setup, curvature, point, careful, plan)
-    has_null = bool(setup.problem.space.xp.all(null.converged))
+    has_null = bool(setup.objective.space.xp.all(null.converged))
     control = control if has_null else careful  # only the last steps show a way out to infinity
     grid = plan.grid or _default_grid(setup, null.point, largest, plan)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
@@ -124,8 +124,10 @@ def walk(
     solved = [*_ticking([null] * len(above), tick)]
     trail = Trail(below, at, null.point, control)
     found = [*_ticking(solve_path(curvature, trail, guesses), tick)]
-    if isinstance(curvature.problem, Condensed):
-        both = by_the_rows(curvature.problem, setup.problem, positive, at, solved + found, control)
+    if isinstance(curvature.objective, Condensed):
+        both = by_the_rows(
+            curvature.objective, setup.objective, positive, at, solved + found, control
+        )
         solved, found = both[: len(above)], both[len(above) :]
     if found and guide is None:  # a fold is only scored, and ties do not change a score
         found = untie(curvature, lambda k: at(below[k]), found, control.tol)
@@ -148,15 +150,15 @@ def _condensed(
     gram = guide.gram_of(setup) if guide and gram is None else gram
     if gram is None and setup.data.chunk is not None and not setup.has_basis:
         (gram,) = plain_gram(setup.centred_rows("a path"))  # one large product beats many
-    point = point._replace(gram=setup.problem.gram(point.theta) if gram is None else gram)
-    return Curvature(Condensed.at(setup.problem, point)), point
+    point = point._replace(gram=setup.objective.gram(point.theta) if gram is None else gram)
+    return Curvature(Condensed.at(setup.objective, point)), point
 
 
 def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
     """The positions of those that need a second look. Small ones, or a GPU's, are asked at once."""
-    xp, size = setup.problem.space.xp, math.prod((*setup.batch, setup.problem.size))
-    is_small = size <= BLOCK // 64 and setup.problem.space.has_cheap_views
-    if not (is_small or is_blind(setup.problem.norms)) or setup.problem.walls is not None:
+    xp, size = setup.objective.space.xp, math.prod((*setup.batch, setup.objective.size))
+    is_small = size <= BLOCK // 64 and setup.objective.space.is_eager_cpu
+    if not (is_small or is_lazy(setup.objective.norms)) or setup.objective.edges is not None:
         yield from range(len(solutions))
         return
     for first in range(0, len(solutions), length := max(BLOCK // size, 1)):
@@ -167,7 +169,7 @@ def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
 
 def estimates_of(stops: list[Stop]) -> list[tuple[Array, Array]]:
     """Each predictor's coef and intercept, with the stops along a first axis."""
-    first, xp = stops[0].setup, stops[0].setup.problem.space.xp
+    first, xp = stops[0].setup, stops[0].setup.objective.space.xp
     if all(stop.setup is first for stop in stops):
         thetas = xp.stack([stop.solution.point.theta for stop in stops])
         return [layout.split(thetas) for layout in first.layouts]
@@ -189,18 +191,18 @@ def _null_fit(
     setup: Setup, curvature: Curvature, point: Point, control: Control, plan: PathPlan
 ) -> tuple[Solution, float]:
     """The fit with every penalized coefficient at zero, and the least grid value that gives it."""
-    xp, penalty = setup.problem.space.xp, penalty_at(setup, plan, 1.0)
+    xp, penalty = setup.objective.space.xp, penalty_at(setup, plan, 1.0)
     penalized = setup.penalty.kinked
     reachable = not bool(xp.any(penalized & (point.theta != 0)))
     if not reachable:  # the start of a loss that is not convex may have left zero by choice
-        zeroed = setup.problem.evaluate(penalty.pin(penalized).project(point.theta))
+        zeroed = setup.objective.evaluate(penalty.pin(penalized).project(point.theta))
         # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
         if reachable := bool(xp.all(zeroed.usable() & ~(penalized & (zeroed.theta != 0)))):
             curvature.forget()
             point = curvature.evaluate(zeroed.theta)
     steps = control if reachable else replace(control, max_iter=0)
     null = solve(curvature, penalty.pin(penalized), point, steps)
-    bare = certify(setup.problem, penalty.without_norms(), null.point)
+    bare = certify(setup.objective, penalty.without_norms(), null.point)
     needed = xp.where(penalized, penalty.least_multiple(bare.violation), 0.0)
     needed = xp.where(xp.isfinite(needed) & (bare.optimality > control.tol), needed, 0.0)
     return null._replace(converged=null.converged & reachable), float(xp.max(needed))
@@ -208,7 +210,7 @@ def _null_fit(
 
 def _default_grid(setup: Setup, null: Point, largest: float, plan: PathPlan) -> list[float]:
     """From the null model down to where neither part of the penalty shrinks much."""
-    if not bool(setup.problem.space.xp.any(setup.penalty.kinked)):
+    if not bool(setup.objective.space.xp.any(setup.penalty.kinked)):
         raise ValueError(
             "no coefficient is penalized, so there is no default grid; give some column a "
             "positive penalty_factor, or pass l1"
@@ -228,9 +230,9 @@ def _default_grid(setup: Setup, null: Point, largest: float, plan: PathPlan) -> 
 
 def curvatures(setup: Setup, point: Point) -> np.ndarray:
     """The loss's curvature in each penalized coefficient, for each unit of its penalty factor."""
-    problem, factors = setup.problem, setup.penalty.l1 * setup.scale
-    each = point.stiffness[..., :1] / problem.root_weight * problem.norms**2 / factors
-    each = to_numpy(problem.space.xp.where(setup.empty, math.inf, each)).astype(float)
+    objective, factors = setup.objective, setup.penalty.l1 * setup.scale
+    each = point.stiffness[..., :1] / objective.sqrt_weight * objective.norms**2 / factors
+    each = to_numpy(objective.space.xp.where(setup.empty, math.inf, each)).astype(float)
     each = each[np.isfinite(each) & (each > 0)]
     return each if len(each) else np.ones(1)
 

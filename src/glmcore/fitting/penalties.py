@@ -6,7 +6,7 @@ from typing import Any
 
 import array_api_extra as xpx
 
-from ..backend import Array, Space, anywhere, side_by_side
+from ..backend import Array, Space, anywhere, concat_last
 from ..backend.linalg import cholesky
 from ..data.checks import broadcast, first_where, not_negative, numbers_in, per_coefficient
 from ..data.options import Options, is_zero
@@ -105,7 +105,7 @@ def join_penalties(space: Space, penalties: list[Penalty]) -> Penalty:
         if all(piece is None for piece in pieces):
             return None
         filled = [space.full(absent, n) if v is None else v for v, n in zip(pieces, sizes)]
-        return side_by_side(filled)
+        return concat_last(filled)
 
     matrix = None
     for k, penalty in enumerate(penalties):
@@ -126,4 +126,4 @@ def _join_groups(space: Space, penalties: list[Penalty]) -> Groups:
         weights.append(space.zeros(size) if own is None else own.weights)
         codes.append(0 * space.arange(0, size) if own is None else own.codes + count)
         count += 0 if own is None else own.count
-    return Groups(side_by_side(weights), space.xp.concat(codes), count)
+    return Groups(concat_last(weights), space.xp.concat(codes), count)

@@ -16,7 +16,7 @@ from ..data.dataset import Data
 from ..data.findings import BoundaryWarning, ConvergenceWarning
 from ..families import Family, Link, Tweedie
 from ..operators.rows import Chunk
-from ..solvers.problem import Point
+from ..solvers.objective import Point
 from .setup import Setup
 from .steps import read_control, set_up_glm, solve_glm
 
@@ -37,7 +37,7 @@ def with_power(data: Data, max_iter: int) -> tuple[Data, list[Warning]]:
             break
         setup, theta = _fitted(data, theta, max_iter)
         if math.isnan(at[1]):
-            deviance, count = setup.problem.rows.sum(_deviance, model.family, theta)
+            deviance, count = setup.objective.rows.sum(_deviance, model.family, theta)
             at[1] = math.log(model.dispersion or float(deviance[0] / count[0]) + data.space.tiny)
         before, at = at[0], _maximize(_likelihood(setup, link, theta), at, model.dispersion is None)
         settled = abs(at[0] - before) < tol
@@ -70,7 +70,7 @@ def _deviance(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, Array]
 
 def _likelihood(setup: Setup, link: Link, theta: Array) -> Callable[[np.ndarray], np.ndarray]:
     """The log-likelihood at each of several pairs of power and log dispersion, in one pass."""
-    return lambda pairs: setup.problem.rows.sum(_log_likelihoods, link, theta, pairs)[0]
+    return lambda pairs: setup.objective.rows.sum(_log_likelihoods, link, theta, pairs)[0]
 
 
 def _log_likelihoods(chunk: Chunk, link: Link, theta: Array, pairs: np.ndarray) -> tuple[Array]:

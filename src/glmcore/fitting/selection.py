@@ -16,8 +16,8 @@ from ..families import Family
 from ..families.base import Loss
 from ..operators.rows import Chunk
 from ..solvers.curvature import Curvature
+from ..solvers.objective import Objective, Point
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Problem
 from ..solvers.stopping import Control
 from ..solvers.working_set import solve
 from .setup import Setup
@@ -33,41 +33,41 @@ def controls(setup: Setup, family: Family, own: Array) -> Array:
 
     They include all that ``setup``'s penalty does not choose among.
     """
-    problem, xp = setup.problem, setup.problem.space.xp
-    control, places = read_control(setup, None, MAX_ITER), problem.space.arange(0, problem.size)
+    objective, xp = setup.objective, setup.objective.space.xp
+    control, places = read_control(setup, None, MAX_ITER), objective.space.arange(0, objective.size)
     forced = ~setup.penalty.kinked & ~setup.empty
     optional = setup.penalty.kinked & ~setup.empty & ~own
-    start = null_start(setup, family, Curvature(problem))
-    chosen, point = _plug_in(problem, forced | own, optional, start, control)
-    typical = point.stiffness / problem.root_weight
+    start = null_start(setup, family, Curvature(objective))
+    chosen, point = _plug_in(objective, forced | own, optional, start, control)
+    typical = point.stiffness / objective.sqrt_weight
     for j in xp.unstack(xp.nonzero(own)[0]):
-        column = xp.astype(places == j, problem.space.dtype)
-        rows = problem.rows.map(_for_column, family, point.theta, column, typical)
-        regression = replace(problem, loss=Family("gaussian"), rows=rows, walls=None)
+        column = xp.astype(places == j, objective.space.dtype)
+        rows = objective.rows.map(_for_column, family, point.theta, column, typical)
+        regression = replace(objective, loss=Family("gaussian"), rows=rows, edges=None)
         start = regression.evaluate(0 * column)
         chosen = chosen | _plug_in(regression, forced & ~own, optional, start, control)[0]
     return chosen
 
 
 def _plug_in(
-    problem: Problem, forced: Array, optional: Array, point: Point, control: Control
+    objective: Objective, forced: Array, optional: Array, point: Point, control: Control
 ) -> tuple[Array, Point]:
     """The choice of a lasso whose penalties just outweigh each gradient's noise, and its refit."""
-    xp, zeros = problem.space.xp, problem.space.zeros(problem.size)
+    xp, zeros = objective.space.xp, objective.space.zeros(objective.size)
     count = max(int(xp.count_nonzero(optional)), 1)
-    quantile = -MARGIN * float(ndtri(0.05 / math.log(max(problem.n, 3)) / count))
+    quantile = -MARGIN * float(ndtri(0.05 / math.log(max(objective.n, 3)) / count))
     chosen, lasso = forced, point
 
     def solved(l1: Array, allowed: Array, start: Point) -> tuple[Point, bool]:
         penalty = Penalty(l1).pin(~allowed)
-        start = problem.evaluate(penalty.project(start.theta))
-        found = solve(Curvature(problem), penalty, start, control)
+        start = objective.evaluate(penalty.project(start.theta))
+        found = solve(Curvature(objective), penalty, start, control)
         return found.point, bool(xp.all(found.converged))
 
     for k in range(ROUNDS):
-        (variance,) = problem.rows.sum(_gradient_variance, problem.loss, point.theta)
+        (variance,) = objective.rows.sum(_gradient_variance, objective.loss, point.theta)
         # The first residuals still hold the signal, and so overstate the noise.
-        l1 = (quantile if k else quantile / 2) * xp.sqrt(xp.maximum(variance, problem.space.tiny))
+        l1 = (quantile if k else quantile / 2) * xp.sqrt(xp.maximum(variance, objective.space.tiny))
         lasso, _ = solved(xp.where(optional, l1, 0.0), forced | optional, lasso)
         before, chosen = chosen, forced | (lasso.theta != 0)
         refit, converged = solved(zeros, chosen, lasso)
@@ -79,7 +79,7 @@ def _plug_in(
 
 def _gradient_variance(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array]:
     (gradient,) = loss.evaluate(chunk.y, chunk.predictors(theta)).gradient
-    return (chunk.designs[0].rough_squares(chunk.weigh(chunk.each().weigh(gradient**2))),)
+    return (chunk.designs[0].approx_squares(chunk.weigh(chunk.each().weigh(gradient**2))),)
 
 
 def _for_column(chunk: Chunk, family: Family, theta: Array, column: Array, typical: Array) -> Chunk:

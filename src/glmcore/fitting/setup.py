@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..backend import Array, Space, anywhere, fused, linalg, maybe, namespace, side_by_side
+from ..backend import Array, Space, anywhere, concat_last, jitted, linalg, maybe, namespace
 from ..data.checks import broadcast, check_matrix, first_where, flag
 from ..data.columns import Columns
 from ..data.dataset import Data
@@ -18,8 +18,8 @@ from ..operators.rows import Chunk
 from ..operators.shared import Shared
 from ..operators.shifted import shift
 from ..solvers.factorizing import collinear
+from ..solvers.objective import Objective
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Problem
 from ..solvers.rank import ARITHMETIC
 from .layout import Layout, through_bases
 from .penalties import join_penalties, read_penalty, standardized
@@ -32,7 +32,7 @@ class Setup:
     """A model, ready to solve. Its columns are centred wherever there is an intercept."""
 
     data: Data
-    problem: Problem
+    objective: Objective
     penalty: Penalty
     layouts: tuple[Layout, ...]
     batch: tuple[int, ...]
@@ -56,9 +56,11 @@ class Setup:
         """All rows at once, with the solver's designs."""
         return _in_bases(self.data.in_memory(purpose), self.moments, self.layouts)
 
-    def afresh(self) -> Problem:
+    def afresh(self) -> Objective:
         """The problem on X as it is now. The solver's designs may hold copies of its columns."""
-        return replace(self.problem, rows=self.data.rows.map(_in_bases, self.moments, self.layouts))
+        return replace(
+            self.objective, rows=self.data.rows.map(_in_bases, self.moments, self.layouts)
+        )
 
     @property
     def has_basis(self) -> bool:
@@ -70,27 +72,27 @@ class Setup:
             return self
         layouts = tuple(layout._replace(basis=b) for layout, b in zip(self.layouts, bases))
         rows = self.data.rows.map(_in_bases, self.moments, layouts)
-        problem = replace(self.problem, rows=rows, sliceable=False)
-        turned = replace(self, problem=problem, layouts=layouts)
-        if problem.walls is None:
+        objective = replace(self.objective, rows=rows, sliceable=False)
+        turned = replace(self, objective=objective, layouts=layouts)
+        if objective.edges is None:
             return turned
-        walls = problem.walls._replace(sizes=turned.uncentred_sizes())
-        return replace(turned, problem=replace(problem, walls=walls))
+        walls = objective.edges._replace(sizes=turned.uncentred_sizes())
+        return replace(turned, objective=replace(objective, edges=walls))
 
     def centred_as(self, other: "Setup") -> "Setup":
         """With the centres and the basis of that setup's first predictor for all predictors."""
         own, moments = other.layouts[0], other.moments[:1] * len(self.layouts)
         layouts = tuple(own._replace(start=layout.start) for layout in self.layouts)
-        problem = replace(self.problem, rows=self.data.rows.map(_in_bases, moments, layouts))
-        return replace(self, problem=problem, layouts=layouts, moments=moments)
+        objective = replace(self.objective, rows=self.data.rows.map(_in_bases, moments, layouts))
+        return replace(self, objective=objective, layouts=layouts, moments=moments)
 
     def uncentred_sizes(self) -> Array:
         """The root mean square of the terms that each parameter adds to the caller's X @ coef."""
-        space, centres = self.problem.space, []
+        space, centres = self.objective.space, []
         for layout in self.layouts:
             plain = layout.center is None
             centres += [space.zeros(layout.p)] if plain else [space.zeros(1), layout.center]
-        squares = self.problem.spreads**2 + side_by_side(centres) ** 2
+        squares = self.objective.spreads**2 + concat_last(centres) ** 2
         return space.xp.sqrt(through_bases(self.layouts, _summed_squares, squares))
 
     def without_basis(self) -> "Setup":
@@ -157,7 +159,7 @@ def set_up(
         variances.append(found.variance if option.intercept else found.square)
         scales.append(scale)
 
-    variance = side_by_side(variances)
+    variance = concat_last(variances)
     if variance.shape[-1] == 0:
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
     # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
@@ -165,14 +167,14 @@ def set_up(
     designs = data.chunk.designs if data.chunk else ()
     *averages, sizes = _averages(weight, y_sum, offset_sum, offset_square, *units)
     squares = [variance[..., layout.start : layout.first + layout.p] for layout in layouts]
-    problem = Problem.of(
+    objective = Objective.of(
         loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
     )
-    penalty, scale = join_penalties(space, penalties), side_by_side(scales)
+    penalty, scale = join_penalties(space, penalties), concat_last(scales)
     if space.is_double and maybe(penalty.kinked):  # single precision has no digits to spare
-        penalty = penalty.with_centres(side_by_side([layout.centres(space) for layout in layouts]))
+        penalty = penalty.with_centres(concat_last([layout.centres(space) for layout in layouts]))
     return Setup(
-        data, problem, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
+        data, objective, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
     )
 
 
@@ -232,20 +234,20 @@ def _common_shift(amount: Array, mean: Array, least_variance: Array) -> Array:
     return common if bool(xp.all(is_near | ~is_far)) else amount
 
 
-@fused
+@jitted
 def _first_moments(weight: Array, total: Array, squares: Array) -> tuple[Array, ...]:
     xp, mean, square = namespace(total), total / weight, squares / weight
     variance = square - mean**2
     return mean, square, variance, mean**2 > FAR**2 * variance, xp.all(xp.isfinite(squares))
 
 
-@fused
+@jitted
 def _averages(
     weight: Array, y: Array, offset: Array, square: Array, *units: Array
 ) -> tuple[Array, ...]:
     """Of y and of the offset, and the size of each predictor when theta is zero."""
     sizes = [units[0] + namespace(y).sqrt(square / weight), *units[1:]]
-    return y / weight, offset / weight, side_by_side(sizes)
+    return y / weight, offset / weight, concat_last(sizes)
 
 
 def pooled(values: Array, X: Operator) -> Array:
@@ -264,7 +266,7 @@ def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:
         sums += [chunk.total(chunk.offset), chunk.total(chunk.offset**2)]
     for X, needs_mean in zip(chunk.designs, centred):
         total = X.rmatvec(weights) if needs_mean else space.zeros(X.shape[-1])
-        sums += [total, X.squares(weights) if exact else X.rough_squares(weights)]
+        sums += [total, X.squares(weights) if exact else X.approx_squares(weights)]
     return tuple(sums)
 
 

@@ -11,12 +11,12 @@ from ..backend import (
     Array,
     Space,
     anywhere,
-    fused,
+    concat_last,
     is_traced,
+    jitted,
     maybe,
     namespace,
     repeat,
-    side_by_side,
     when,
 )
 from ..backend.linalg import dot
@@ -27,9 +27,9 @@ from ..solvers.costs import is_wide
 from ..solvers.curvature import Curvature, well_conditioned
 from ..solvers.line_search import better_of
 from ..solvers.newton import minimize
+from ..solvers.objective import Point
 from ..solvers.optimality import certify
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point
 from ..solvers.stopping import Control
 from .setup import Setup
 
@@ -38,11 +38,15 @@ MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4, 0.5)  # of the attempts of `_enter_domain`
 
 def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
-    space, xp, (eta, theta) = setup.problem.space, setup.problem.space.xp, null_theta(setup, family)
+    space, xp, (eta, theta) = (
+        setup.objective.space,
+        setup.objective.space.xp,
+        null_theta(setup, family),
+    )
     point, penalty = curvature.evaluate(theta), setup.penalty
     if setup.start is not None:
         return point
-    if setup.layouts[0].center is None and not setup.problem.loss.convex:
+    if setup.layouts[0].center is None and not setup.objective.loss.convex:
         # Zero may be far off, and a long step from there can land on a plateau of this loss.
         level = _enter_domain(setup, family, eta, space.full(1.0, 1), theta)
         point = better_of(curvature.evaluate(level), point, penalty)
@@ -76,7 +80,7 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
 
 def _has_no_edge(family: Family) -> bool:
     """Whether only overflow can spoil a start, which is not worth compiling a search for."""
-    return not family.walls and (bool(family.unit) or family == Family("gaussian"))
+    return not family.edges and (bool(family.unit) or family == Family("gaussian"))
 
 
 def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
@@ -84,18 +88,18 @@ def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
     if setup.start is not None:
         return setup.start[..., :1], setup.penalty.project(setup.start)
     offset = None if setup.layouts[0].center is None else setup.average_offset
-    eta, theta = _level(setup.average_y, offset, family, *setup.batch, setup.problem.size)
+    eta, theta = _level(setup.average_y, offset, family, *setup.batch, setup.objective.size)
     return eta, setup.penalty.project(theta)
 
 
-@fused
+@jitted
 def _level(average: Array, offset: Array | None, family: Family, *shape: int) -> tuple[Array, ...]:
     """See `null_theta`. ``offset`` is None if there is no intercept."""
     space, eta = Space.of(average), family.link(family.distribution.start(average))
     xp, theta = space.xp, space.zeros(*shape)
     if maybe(~xp.isfinite(eta)):  # such as the log of a Gaussian's negative average
         eta = xp.where(xp.isfinite(eta), eta, family.link(space.full(0.5, 1)))
-    return eta, theta if offset is None else side_by_side([eta - offset, theta[..., 1:]])
+    return eta, theta if offset is None else concat_last([eta - offset, theta[..., 1:]])
 
 
 def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | None:
@@ -103,19 +107,24 @@ def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | 
 
     The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
     """
-    problem, xp = setup.problem, setup.problem.space.xp
-    if curvature.exact and not is_wide(problem):  # one pass for the start and the only matrix
-        point = problem.evaluate(null_theta(setup, family)[1], 1)
+    objective, xp = setup.objective, setup.objective.space.xp
+    if curvature.exact and not is_wide(objective):  # one pass for the start and the only matrix
+        point = objective.evaluate(null_theta(setup, family)[1], 1)
         return point if bool(xp.all(point.usable())) else None
-    if curvature.stride < 4 or problem.rows.remote or is_wide(problem) or not problem.loss.convex:
+    if (
+        curvature.stride < 4
+        or objective.rows.remote
+        or is_wide(objective)
+        or not objective.loss.convex
+    ):
         return None
-    rehearsal = Curvature(problem.sample(curvature.stride))
+    rehearsal = Curvature(objective.sample(curvature.stride))
     rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
     rehearsal.compiles = False  # which would not leave its matrix behind
     null = rehearsal.evaluate(null_theta(setup, family)[1])
     if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null))):
         return None
-    tol = 0.03 * certify(problem, setup.penalty, null).optimality
+    tol = 0.03 * certify(objective, setup.penalty, null).optimality
     found = minimize(rehearsal, setup.penalty, null, Control(tol, 6, polish=False))
     point = curvature.evaluate(found.point.theta)
     if not bool(xp.all(found.converged & point.usable() & (point.score < 2 * null.score))):
@@ -133,7 +142,7 @@ def better_start(setup: Setup, curvature: Curvature, point: Point, theta: Array)
 
 def given_start(setup: Setup, start: Any, point: Point) -> Array:
     """theta from the ``start`` argument: a fit, its coef, or its intercept followed by its coef."""
-    space, layout = setup.problem.space, setup.layouts[0]
+    space, layout = setup.objective.space, setup.layouts[0]
     intercept = None
     if hasattr(start, "coef"):
         start, intercept = start.coef, numbers_in(space, start.intercept, "start")[..., None]
@@ -152,7 +161,7 @@ def given_start(setup: Setup, start: Any, point: Point) -> Array:
     head = point.theta[..., : layout.first]
     if layout.center is not None and intercept is not None:
         head = intercept + dot(coef, layout.center)
-    return side_by_side([head, coef, point.theta[..., layout.first + layout.p :]])
+    return concat_last([head, coef, point.theta[..., layout.first + layout.p :]])
 
 
 @dataclass(frozen=True)
@@ -178,16 +187,16 @@ class _Outside:
 
 def _enter_domain(setup: Setup, family: Family, eta: Array, margin: Array, theta: Array) -> Array:
     """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
-    problem, xp = setup.problem.evened(), setup.problem.space.xp
+    objective, xp = setup.objective.evened(), setup.objective.space.xp
     top = math.inf if family.distribution.contains(np.full((), 2.0)) else 1.0
-    edges = family.link(problem.space.asarray([0.0, top]))
+    edges = family.link(objective.space.asarray([0.0, top]))
     walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
     low = xp.max(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
     high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
     high = xp.where(high == -math.inf, math.inf, high)
     low, high = (xp.where(margin < 1, end, eta) for end in (low, high))
-    curvature = Curvature(replace(problem, loss=_Outside(low, high)))
+    curvature = Curvature(replace(objective, loss=_Outside(low, high)))
     bounds = setup.penalty.lower, setup.penalty.upper
-    penalty = Penalty(0 * problem.norms, (1e-3 * margin * problem.norms) ** 2, None, *bounds)
+    penalty = Penalty(0 * objective.norms, (1e-3 * margin * objective.norms) ** 2, None, *bounds)
     control = Control(1e-4 * margin, 50, polish=False)
     return minimize(curvature, penalty, curvature.evaluate(theta), control).point.theta

@@ -13,9 +13,9 @@ from ..data.options import Options
 from ..families import Family
 from ..families.negative_binomial import EstimatedShape
 from ..solvers.curvature import Curvature
+from ..solvers.objective import Point, Walls
 from ..solvers.optimality import default_tol
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Walls
 from ..solvers.rank import judge_by_gram
 from ..solvers.stopping import Control, Solution
 from ..solvers.working_set import solve
@@ -56,19 +56,19 @@ def set_up_glm(data: Data, *known: Penalty) -> Setup:
     else:
         setup = set_up(family, data, [options], known)
     setup = with_jeffreys(setup)
-    if not family.walls:
+    if not family.edges:
         return setup
     mean = family.distribution.start(setup.average_y)
     eta = family.link(mean)
-    information = setup.problem.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
-    walls = Walls(family.walls, eta, information, setup.uncentred_sizes())
-    return replace(setup, problem=replace(setup.problem, walls=walls))
+    information = setup.objective.loss.evaluate(mean, [eta, 0 * eta]).information[0][0]
+    walls = Walls(family.edges, eta, information, setup.uncentred_sizes())
+    return replace(setup, objective=replace(setup.objective, edges=walls))
 
 
 def read_control(
     setup: Setup, tol: Any, max_iter: Any, callback: Callable[[Progress], Any] | None = None
 ) -> Control:
-    tol = default_tol(setup.problem.space) if tol is None else positive_number(tol, "tol")
+    tol = default_tol(setup.objective.space) if tol is None else positive_number(tol, "tol")
     max_iter = whole_number(max_iter, "max_iter", 0)
     if callback is None:
         return Control(tol, max_iter)
@@ -99,16 +99,16 @@ def begin(
     A ``rough`` fit, which only leads to another, keeps its basis and trusts its Gram matrix.
     """
     setup = given = setup if rough else setup.without_basis()
-    curvature, xp = Curvature(setup.problem), setup.problem.space.xp
+    curvature, xp = Curvature(setup.objective), setup.objective.space.xp
     point = sample_start(setup, family, curvature) if rehearse else None
     point = point or null_start(setup, family, curvature)
     gram = first_gram(curvature, point)
     if rough:
-        dropped, _ = judge_by_gram(setup.problem, setup.penalty, setup.empty, gram)
+        dropped, _ = judge_by_gram(setup.objective, setup.penalty, setup.empty, gram)
     else:
         setup, dropped = conditioned(setup, gram)
     if setup is not given:
-        curvature = Curvature(setup.problem)
+        curvature = Curvature(setup.objective)
         point = null_start(setup, family, curvature)
     # A zero column's coefficient is exactly zero under any penalty that does not tie it to others.
     held = dropped

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backend import Array, anywhere, fused, namespace, scatter, to_numpy, true_indices
+from ..backend import Array, anywhere, jitted, namespace, scatter, to_numpy, true_indices
 from ..operators.rows import Chunk, LocalRows
 from ..solvers.costs import LEAST_SAMPLE
 from ..solvers.curvature import Curvature, well_conditioned
+from ..solvers.objective import Objective, Point
 from ..solvers.optimality import certify
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Problem
 from ..solvers.rank import plain_gram
 from ..solvers.stopping import Solution
 
@@ -34,15 +34,15 @@ def untie(
     tol: float,
 ) -> list[Solution]:
     """The solutions under that rule. One that would lose its certificate by it stays as it is."""
-    problem, first = curvature.problem, penalty_of(0)
-    if first.matrix is not None or problem.norms.ndim > 1 or not anywhere(first.kinked):
+    objective, first = curvature.objective, penalty_of(0)
+    if first.matrix is not None or objective.norms.ndim > 1 or not anywhere(first.kinked):
         return list(solutions)
     index = _in_use(penalty_of, solutions)
-    most = min(WIDEST, max(problem.gram_width, ALWAYS))
+    most = min(WIDEST, max(objective.gram_width, ALWAYS))
     lines = _flat_lines(curvature, index) if 1 < index.shape[0] <= most else []
     if not lines:
         return list(solutions)
-    xp, count = problem.space.xp, range(len(solutions))
+    xp, count = objective.space.xp, range(len(solutions))
     l1s = (xp.broadcast_to(penalty_of(k).l1, solutions[k].point.theta.shape) for k in count)
     before, l1 = (
         to_numpy(xp.stack([xp.take(v, index, axis=-1) for v in vectors])).astype(float)
@@ -51,11 +51,11 @@ def untie(
     after = before.copy()
     for line in lines * 2:  # twice, since lines may share columns
         at = np.flatnonzero(line)
-        after[..., at] = _to_median(after[..., at], l1[..., at], line[at], problem.space.eps)
+        after[..., at] = _to_median(after[..., at], l1[..., at], line[at], objective.space.eps)
     return [
         old
         if np.array_equal(after[k], before[k])
-        else _moved(problem, penalty_of(k), old, index, after[k], tol)
+        else _moved(objective, penalty_of(k), old, index, after[k], tol)
         for k, old in enumerate(solutions)
     ]
 
@@ -68,7 +68,7 @@ def _in_use(penalty_of: Callable[[int], Penalty], solutions: Sequence[Solution])
     return true_indices(used)
 
 
-@fused
+@jitted
 def _tied(point: Point, penalty: Penalty, earlier: Array | bool) -> Array:
     xp, (lower, upper) = namespace(point.theta), penalty.bounds
     pull = xp.where(xp.where(point.gradient < 0, upper > 0, lower < 0), abs(point.gradient), 0.0)
@@ -80,24 +80,24 @@ def _tied(point: Point, penalty: Penalty, earlier: Array | bool) -> Array:
 
 def _flat_lines(curvature: Curvature, index: Array) -> list[np.ndarray]:
     """Changes that move no row: each column that depends on earlier ones, less that combination."""
-    problem, eps = curvature.problem, curvature.problem.space.eps
+    objective, eps = curvature.objective, curvature.objective.space.eps
     if (known := curvature.block(index)) is not None and well_conditioned(known):
         return []
-    for stride in sorted({_stride(problem, index.shape[0]), 1}, reverse=True):
-        (gram,) = problem.sample(stride).restrict(index).rows.sum(_gram)
+    for stride in sorted({_stride(objective, index.shape[0]), 1}, reverse=True):
+        (gram,) = objective.sample(stride).restrict(index).rows.sum(_gram)
         if well_conditioned(gram):
             return []
     gram = to_numpy(gram).astype(float)
-    scale = np.sqrt(np.maximum(gram.diagonal(), problem.space.tiny))
+    scale = np.sqrt(np.maximum(gram.diagonal(), objective.space.tiny))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     return list(_echelon(vectors[:, values < FLAT * eps * values[-1]], _hair(eps)) / scale)
 
 
-def _stride(problem: Problem, count: int) -> int:
+def _stride(objective: Objective, count: int) -> int:
     """Columns that are independent on some rows are so on all, and a sample usually shows it."""
-    chunks = problem.rows.chunks if isinstance(problem.rows, LocalRows) else ()
-    can_sample = problem.sliceable or any(type(c) is Chunk and c.can_pick for c in chunks)
-    return max(problem.n // max(ROWS_PER_COLUMN * count, LEAST_SAMPLE), 1) if can_sample else 1
+    chunks = objective.rows.chunks if isinstance(objective.rows, LocalRows) else ()
+    can_sample = objective.sliceable or any(type(c) is Chunk and c.can_take_rows for c in chunks)
+    return max(objective.n // max(ROWS_PER_COLUMN * count, LEAST_SAMPLE), 1) if can_sample else 1
 
 
 def _hair(eps: float) -> float:
@@ -105,7 +105,7 @@ def _hair(eps: float) -> float:
     return eps ** (1 / 3)
 
 
-@fused
+@jitted
 def _gram(chunk: Chunk) -> tuple[Array]:
     """One matrix for a whole batch of responses."""
     return plain_gram(chunk._replace(y=chunk.designs[0].space.zeros(chunk.y.shape[-1])))
@@ -124,18 +124,18 @@ def _echelon(null: np.ndarray, rounding: float) -> np.ndarray:
 
 
 def _moved(
-    problem: Problem,
+    objective: Objective,
     penalty: Penalty,
     solution: Solution,
     index: Array,
     after: np.ndarray,
     tol: float,
 ) -> Solution:
-    space, xp, old = problem.space, problem.space.xp, solution.point
-    inside = scatter(space.full(1.0, index.shape[0]), index, problem.size) > 0
-    theta = xp.where(inside, scatter(space.asarray(after), index, problem.size), old.theta)
-    new = problem.evaluate(theta)  # a line that is only nearly flat does move the rows
-    optimality = certify(problem, penalty, new).optimality
+    space, xp, old = objective.space, objective.space.xp, solution.point
+    inside = scatter(space.full(1.0, index.shape[0]), index, objective.size) > 0
+    theta = xp.where(inside, scatter(space.asarray(after), index, objective.size), old.theta)
+    new = objective.evaluate(theta)  # a line that is only nearly flat does move the rows
+    optimality = certify(objective, penalty, new).optimality
     feasible = xp.all(penalty.project(theta) == theta, axis=-1, keepdims=True)
     good = solution.converged & feasible & (optimality <= tol)
     point = Point._make([*(xp.where(good, a, b) for a, b in zip(new[:5], old[:5])), *old[5:]])

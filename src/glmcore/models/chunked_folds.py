@@ -44,7 +44,7 @@ class _Labelled:
 
 
 def chunked_folds(data: Data, folds: Any, seed: int | None) -> Folds:
-    from ..data.chunked_groups import dealt, labelled  # which import Dask
+    from ..data.chunked_groups import labelled, with_random_folds  # which import Dask
 
     is_pairs = isinstance(folds, list | tuple) and any(
         isinstance(fold, list | tuple) for fold in folds[:1]
@@ -55,7 +55,7 @@ def chunked_folds(data: Data, folds: Any, seed: int | None) -> Folds:
             "as a number, a column's name or one label a row, or load the rows with .compute()"
         )
     if isinstance(folds, numbers.Number):
-        rows = dealt(data, count := whole_number(folds, "folds", 2), seed)
+        rows = with_random_folds(data, count := whole_number(folds, "folds", 2), seed)
     else:
         rows, count = labelled(data, folds, "folds")
     if count == 1:

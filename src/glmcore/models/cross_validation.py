@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import Array, arithmetic, settled, to_numpy
+from ..backend import Array, compute_context, to_numpy, with_settings
 from ..data.checks import whole_number
 from ..data.dataset import Data
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from ..data.options import Options
 from ..fitting.path import PathPlan, plan_path
 from ..fitting.steps import MAX_ITER
@@ -94,7 +94,7 @@ class CrossValidation(Saveable):
         return drawing.validation(l1, mean, error, marks, self.path._axis, ax)
 
 
-@settled
+@with_settings
 @explained
 def cross_validate(
     X: Any,
@@ -174,7 +174,7 @@ def cross_validate(
         found, findings = validate(data, plan, splits, tick)
     remedy = "a smaller min_ratio; a grid that is given as l1 is taken as meant"
     found, doubts = (found, ()) if l1 is not None else with_doubts(found, remedy)
-    announce(findings, (*data.doubts, *doubts))
+    emit_warnings(findings, (*data.doubts, *doubts))
     return found
 
 
@@ -248,7 +248,7 @@ def validate(
     grid = plan.grid or to_numpy(path.l1).tolist()
     scores, more = score_folds(folds, replace(plan, grid=grid), guide(), tick)
 
-    with arithmetic(space):
+    with compute_context(space):
         shares, by_fold = space.asarray(sizes)[:, None] / sum(sizes), xp.stack(scores)
         mean = xp.sum(shares * by_fold, axis=0)
         error = xp.sqrt(xp.sum(shares * (by_fold - mean) ** 2, axis=0) / max(len(sizes) - 1, 1))

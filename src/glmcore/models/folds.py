@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..backend import Array, arithmetic, to_numpy
+from ..backend import Array, compute_context, to_numpy
 from ..data.dataset import Data
 from ..fitting.guides import Guide
 from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, walk
@@ -49,7 +49,7 @@ def score_folds(
 ) -> tuple[list[Array], list[Warning]]:
     """The held-out deviance for a unit of size, of each fold that has any, and what is amiss."""
     whole, tested = guide.setup, np.flatnonzero(folds.sizes > 0)
-    space, model = whole.problem.space, model_for(whole.data.description.family)
+    space, model = whole.objective.space, model_for(whole.data.description.family)
     scores, findings = [], []
     for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(guide, plan))):
         # A batch shares its penalties, so each member's weights are scaled to one share instead.
@@ -57,7 +57,7 @@ def score_folds(
         where = f"in fold {batch[0]}"
         if len(batch) > 1:
             where = f"among the folds {batch.tolist()}, fitted as a batch"
-        with arithmetic(space):
+        with compute_context(space):
             try:
                 setup = model.set_up(folds.training(batch, share / folds.shares[batch]))
             except ValueError as error:
@@ -108,11 +108,11 @@ class Splits:
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 
     def at_once(self, guide: Guide, plan: PathPlan) -> int:
-        problem, grid = guide.setup.problem, plan.grid
+        objective, grid = guide.setup.objective, plan.grid
         penalty = penalty_at(guide.setup, plan, max(grid))
-        if problem.space.is_sharded or not batches_folds(problem, penalty, guide.most_used):
+        if objective.space.is_sharded or not batches_folds(objective, penalty, guide.most_used):
             return 1
-        entries = max(4 * problem.n, len(grid) * problem.size // 4)  # weights, and solutions
+        entries = max(4 * objective.n, len(grid) * objective.size // 4)  # weights, and solutions
         return max(min(AT_ONCE, CAP // entries), 1)
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
@@ -131,7 +131,7 @@ class Splits:
     def _deviance(self, k: int, estimates: Estimates) -> Array:
         space, count = self.data.space, estimates[0][1].shape[0]
         train, test = map(self._counted, self.splits[k])
-        if test.can_pick:  # only the test rows are read, a few at a time
+        if test.can_take_rows:  # only the test rows are read, a few at a time
             index = np.flatnonzero(self.splits[k][1])
             blocks = runs(len(index), max(BLOCK // max(count, min(test.leading.shape[-1], 512)), 1))
             parts = (test.rows(space.indices(index[block])) for block in blocks)

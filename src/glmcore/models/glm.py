@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Any
 
 from ..autodiff.request import Request
-from ..backend import settled
-from ..backend.autodiff import carrier
+from ..backend import with_settings
+from ..backend.autodiff import gradient_space
 from ..data.call import Formula
 from ..data.checks import flag, one_of
 from ..data.options import Options
@@ -18,7 +18,7 @@ from ..results.glossary import explained
 from .kinds import model_for
 
 
-@settled
+@with_settings
 @explained
 def fit(
     X: Any,
@@ -118,7 +118,10 @@ def fit(
         "offset": offset,
         "exposure": exposure,
     }
-    if carrier(X, y, *rows.values(), l1, l2, l1_group, lower, upper, shape, begun) is not None:
+    if (
+        gradient_space(X, y, *rows.values(), l1, l2, l1_group, lower, upper, shape, begun)
+        is not None
+    ):
         one_of(missing, "missing", ("raise", "drop"))
         if flag(firth, "firth"):
             raise NotImplementedError("firth is True, which has no gradient and cannot be traced")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..backend import arithmetic, to_numpy
+from ..backend import compute_context, to_numpy
 from ..results.fit import Fit
 from ..solvers.optimality import certify
 from ..tables.frames import listed
@@ -21,14 +21,17 @@ def doubt_grid(last: Fit, grid: np.ndarray, deviance: np.ndarray, remedy: str) -
     column alone would still explain, were the penalty lifted.
     """
     optimum = last._statistics.optimum
-    setup, problem, own = optimum.setup, optimum.setup.problem, optimum.setup.layouts[0]
-    with arithmetic(optimum.space):
-        point, given = problem.evaluate(optimum.theta), setup.penalty
+    setup, objective, own = optimum.setup, optimum.setup.objective, optimum.setup.layouts[0]
+    with compute_context(optimum.space):
+        point, given = objective.evaluate(optimum.theta), setup.penalty
         fixed = given.without_norms()
-        score = problem.per_parameter(point.score)
-        pull = certify(problem, fixed, point).violation / problem.norms / score
+        score = objective.per_parameter(point.score)
+        pull = certify(objective, fixed, point).violation / objective.norms / score
         part = slice(own.first, own.first + own.p)
-        spreads, kinked = to_numpy(problem.norms / setup.scale)[part], to_numpy(given.kinked)[part]
+        spreads, kinked = (
+            to_numpy(objective.norms / setup.scale)[part],
+            to_numpy(given.kinked)[part],
+        )
         # Where classes share the columns, each column counts for the class that it helps most.
         pulls = [to_numpy(pull)[at.first :][: at.p] for at in setup.layouts if at.p == own.p]
         shares = np.where(kinked, np.nan_to_num(np.max(pulls, axis=0)).clip(0), 0.0) ** 2

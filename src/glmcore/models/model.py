@@ -11,8 +11,8 @@ from ..autodiff.traced import fit_arrays
 from ..backend import Array, namespace, to_numpy
 from ..data.dataset import Data
 from ..data.description import Description, estimates_shape
-from ..data.door import read
 from ..data.options import Options
+from ..data.reading import read
 from ..families import Binomial, Poisson
 from ..fitting.setup import Setup
 from ..fitting.steps import diagnose_glm, set_up_glm

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..backend import Array, Space, arithmetic, require, settled, to_numpy
+from ..backend import Array, Space, compute_context, require, to_numpy, with_settings
 from ..data.dataset import Data
 from ..data.description import Description
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from ..data.options import Options
 from ..fitting.guides import Guide
 from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
@@ -106,7 +106,7 @@ def no_such(holder: Any, name: str, way: str) -> AttributeError:
     return AttributeError(words + f"; it holds many fits, so use {way}.{name}" * is_of_a_fit)
 
 
-@settled
+@with_settings
 @explained
 def fit_path(
     X: Any,
@@ -166,7 +166,7 @@ def fit_path(
     data = model_for(family, link).read(X, y, options, **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
         path, findings, _ = path_of(data, plan, tick)
-    announce(findings, data.doubts)
+    emit_warnings(findings, data.doubts)
     return path
 
 
@@ -190,7 +190,7 @@ class Walked(NamedTuple):
 def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> Walked:
     """`fit_path` for data that has been read."""
     model = model_for(data.description.family)
-    with arithmetic(data.space):
+    with compute_context(data.space):
         whole, grams, fits = model.set_up(data), [None], []
         control = read_control(whole, plan.tol, plan.max_iter)
         stops = walk(whole, plan, control, tick, keep=grams.append)

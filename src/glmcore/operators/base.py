@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Protocol, runtime_checkable
 
-from ..backend import Array, Space, batch_shape, scatter, side_by_side
-from ..backend.members import Members
+from ..backend import Array, Space, batch_shape, concat_last, scatter
+from ..backend.batch import BatchIndex
 
 BLOCK = 2**18  # entries in a temporary block: small enough to stay in the cache
 CACHE = 2**15  # entries in each of a loss's many temporaries, if all are to stay there
@@ -53,8 +53,8 @@ class Operator(ABC):
     space: Space
     gram_width = 512  # up to this many columns, a Gram matrix beats repeated products
     sliceable = False  # whether `rows` is cheap, and a sample of rows speaks for them all
-    thinnest = 1.0  # about the least share of the rows in which a column has entries
-    can_pick = False  # whether `rows` takes sorted positions too, and copies those rows
+    min_density = 1.0  # about the least share of the rows in which a column has entries
+    can_take_rows = False  # whether `rows` takes sorted positions too, and copies those rows
 
     @abstractmethod
     def matvec(self, v: Array) -> Array:
@@ -74,11 +74,11 @@ class Operator(ABC):
         return self.shape[-1], 0.0
 
     @property
-    def divisible(self) -> bool:
+    def can_take_members(self) -> bool:
         """Whether it has `members`, as it does if they all share it."""
         return len(self.shape) == 2
 
-    def members(self, some: Members) -> "Operator":
+    def members(self, some: BatchIndex) -> "Operator":
         """The operator of some members of the batch."""
         return self
 
@@ -114,9 +114,9 @@ class Operator(ABC):
     def squares(self, weights: Array) -> Array:
         """The diagonal of `gram`, of shape ``(..., p)``."""
         blocks = [(weights[..., None, :] @ block**2)[..., 0, :] for block in self.value_blocks(1)]
-        return side_by_side(blocks) if blocks else self.space.zeros(0)
+        return concat_last(blocks) if blocks else self.space.zeros(0)
 
-    def rough_squares(self, weights: Array) -> Array:
+    def approx_squares(self, weights: Array) -> Array:
         """`squares` to within a small factor, for operators that make the exact value dear."""
         return self.squares(weights)
 
@@ -141,5 +141,5 @@ class Subset(Operator):
     def rmatvec(self, u: Array) -> Array:
         return self.space.xp.take(self.whole.rmatvec(u), self.index, axis=-1)
 
-    def rough_squares(self, weights: Array) -> Array:
-        return self.space.xp.take(self.whole.rough_squares(weights), self.index, axis=-1)
+    def approx_squares(self, weights: Array) -> Array:
+        return self.space.xp.take(self.whole.approx_squares(weights), self.index, axis=-1)

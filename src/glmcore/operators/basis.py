@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..backend import Array, Space, fused, scatter
+from ..backend import Array, Space, jitted, scatter
 from ..backend.linalg import solve, times
 from .base import BLOCK, Operator
 from .dense import Dense
@@ -22,7 +22,7 @@ class Basis(NamedTuple):
     targets: tuple[int, ...]
     matrix: Array  # (..., sources, targets)
 
-    @fused
+    @jitted
     def to_coef(self, theta: Array) -> Array:
         """``T @ theta``."""
         space = Space.of(theta)
@@ -40,7 +40,7 @@ class Basis(NamedTuple):
         found = scatter(found, targets, p)
         return xp.where(self._is_target(space, p), found, coef - self.to_coef(found))
 
-    @fused
+    @jitted
     def pull_back(self, rows: Array) -> Array:
         """``rows @ T``: linear functions of coef, as functions of theta."""
         space = Space.of(rows)
@@ -68,7 +68,7 @@ class Basis(NamedTuple):
         return scatter(space.full(1.0, len(self.targets)), space.indices(self.targets), p) != 0
 
 
-@fused
+@jitted
 def exact_product(X: Array, center: Array, T: Array) -> Array:
     """``(X - center) @ T``, in which nearly all digits cancel, to half as many digits again.
 

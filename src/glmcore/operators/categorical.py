@@ -1,6 +1,6 @@
 """One-hot matrices, held as one code a row."""
 
-from ..backend import Array, Space, bincount, scatter, side_by_side
+from ..backend import Array, Space, bincount, concat_last, scatter
 from .base import GRAM_LIMIT, Operator
 from .dense import Dense
 
@@ -19,13 +19,13 @@ class Categorical(Operator):
         self.shape = (codes.shape[0], width)
 
     def matvec(self, v: Array) -> Array:
-        padded = side_by_side([v, self.space.zeros(1)])
+        padded = concat_last([v, self.space.zeros(1)])
         return self._scaled(self.space.xp.take(padded, self.codes, axis=-1))
 
     def rmatvec(self, u: Array) -> Array:
         return bincount(self.codes, self._scaled(u), self.width + 1)[..., : self.width]
 
-    can_pick = property(lambda self: self.space.has_cheap_views)
+    can_take_rows = property(lambda self: self.space.is_eager_cpu)
 
     def rows(self, part: slice) -> Operator:
         entries = None if self.entries is None else self.entries[part]

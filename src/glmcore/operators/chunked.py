@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 
 from dask.delayed import Delayed
 
-from ..backend import Array, Space, arithmetic, namespace, require
+from ..backend import Array, Space, compute_context, namespace, require
 from .blocks import Blocks, Graph, join, new_key
+from .checksum import agree, checksum, places
 from .rows import Chunk, LocalRows
-from .witness import agree, places, witness
 
 FAN_IN = 8  # the results that one task adds up
 CHANGED = (
@@ -193,7 +193,7 @@ def _call(function: Callable[..., Any], names: Sequence[str], place: Place, part
 
 
 def _add(results: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
-    with arithmetic(Space.of(results[0][0])):
+    with compute_context(Space.of(results[0][0])):
         return tuple(sum(rest, first) for first, *rest in zip(*results))
 
 
@@ -229,7 +229,7 @@ class DaskRows:
 
     def total(self, job: Job) -> tuple[Array, ...]:
         """`sum`, for a function of the blocks as they are."""
-        sums, seen = self.chunks.totals(chunk=job, witness=partial(_witness, self.ordered))
+        sums, seen = self.chunks.totals(chunk=job, checksum=partial(_witness, self.ordered))
         if self.first_seen:  # rows that were given labels later have one more argument
             k = len(self.first_seen[1])
             if not agree(self.first_seen, (seen[0][:k, :k], seen[1][:k])):
@@ -244,7 +244,7 @@ class DaskRows:
 
 def _witness(ordered: bool, **blocks: Any) -> tuple[Array, ...]:
     _check_lengths(blocks)
-    return witness([*blocks.values(), *([places(_length(blocks["X"]))] if ordered else [])])
+    return checksum([*blocks.values(), *([places(_length(blocks["X"]))] if ordered else [])])
 
 
 def _check_lengths(blocks: dict[str, Any]) -> None:
@@ -262,7 +262,7 @@ def _sum_chunk(
 ) -> tuple[Array, ...]:
     _check_lengths(blocks)
     chunk = read(**blocks)
-    with arithmetic(chunk.designs[0].space):
+    with compute_context(chunk.designs[0].space):
         rows = LocalRows.split(chunk)
         for step in steps:
             rows = rows.map(*step)

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import as_strided
 from ..backend import Array, Space
 from .base import BLOCK, Operator
 from .batched import for_each
-from .dense import Dense, filled_gram
-from .prices import in_filled_gram, in_gram, in_product
+from .costs import in_densified_gram, in_gram, in_product
+from .dense import Dense, densified_gram
 
 LONG = 4  # entries in an average row, from which products are faster by rows than by columns
 TALL = 100  # rows for each column, from which runs and samples of them save time
@@ -32,11 +32,11 @@ class Compressed(Operator):
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
         self.shape = tuple(matrix.shape)
         each = matrix.data.shape[0] / max(self.shape[0], 1)
-        sparsely, densely = in_gram(0, each), in_filled_gram(self.shape[1])
-        self._is_filled = space.has_cheap_views and densely < sparsely
+        sparsely, densely = in_gram(0, each), in_densified_gram(self.shape[1])
+        self._is_filled = space.is_eager_cpu and densely < sparsely
         price = densely if self._is_filled else sparsely
         self.gram_width = 1024 if price <= PRODUCTS * in_product(0, each) else 64
-        self.sliceable = space.has_cheap_views and self.shape[0] > TALL * self.shape[1]
+        self.sliceable = space.is_eager_cpu and self.shape[0] > TALL * self.shape[1]
 
     def matvec(self, v: Array) -> Array:
         if self._is_small and v.ndim > 1:
@@ -48,7 +48,7 @@ class Compressed(Operator):
             return self._dense.rmatvec(u)
         return self._apply(self.transposed, u)
 
-    can_pick = property(lambda self: self.space.has_cheap_views and self.matrix.format == "csr")
+    can_take_rows = property(lambda self: self.space.is_eager_cpu and self.matrix.format == "csr")
 
     @property
     def reads(self) -> tuple[float, float]:
@@ -56,7 +56,7 @@ class Compressed(Operator):
         return (p, 0.0) if self._is_small else (0.0, self.matrix.data.shape[0] / max(n, 1))
 
     @cached_property
-    def thinnest(self) -> float:  # type: ignore[override]
+    def min_density(self) -> float:  # type: ignore[override]
         matrix, (n, p) = self.matrix, self.shape
         if matrix.format == "csc":
             return float(np.diff(matrix.indptr).min(initial=n)) / n
@@ -66,7 +66,7 @@ class Compressed(Operator):
 
     @cached_property
     def _is_small(self) -> bool:
-        return math.prod(self.shape) <= SMALL and self.space.has_cheap_views
+        return math.prod(self.shape) <= SMALL and self.space.is_eager_cpu
 
     @cached_property
     def _dense(self) -> Dense:
@@ -75,10 +75,10 @@ class Compressed(Operator):
     def gram(self, weights: Array) -> Array:
         if self._is_small:
             return self._dense.gram(weights)
-        return filled_gram(self, weights) if self._is_filled else self.cross(self, weights)
+        return densified_gram(self, weights) if self._is_filled else self.cross(self, weights)
 
     def rows(self, part: slice) -> Operator:
-        if not self.space.has_cheap_views:
+        if not self.space.is_eager_cpu:
             return Compressed(self.matrix[part], self.space)
         is_run = isinstance(part, slice) and part.step in (None, 1)
         return Compressed(_run(self._by_rows, part) if is_run else self._by_rows[part], self.space)
@@ -87,7 +87,7 @@ class Compressed(Operator):
         if index.shape[0] == 0:  # CuPy's sparse routines do not all allow an empty axis
             return Dense(self.space.zeros(self.shape[0], 0), self.space)
         part = self.matrix[:, index]
-        if not self.space.has_cheap_views:
+        if not self.space.is_eager_cpu:
             return Compressed(part, self.space)
         if math.prod(part.shape) <= SMALL + 2 * part.nnz:
             return Dense(self._cast(part.toarray()), self.space)
@@ -96,7 +96,7 @@ class Compressed(Operator):
         )
 
     def values(self, index: Array) -> Array:
-        is_whole = self.space.has_cheap_views and np.array_equal(index, np.arange(self.shape[1]))
+        is_whole = self.space.is_eager_cpu and np.array_equal(index, np.arange(self.shape[1]))
         return self._cast((self.matrix if is_whole else self.matrix[:, index]).toarray())
 
     def cross(self, other: Operator, weights: Array) -> Array:
@@ -113,7 +113,7 @@ class Compressed(Operator):
         return for_each(product, weights)
 
     def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
-        if not self.space.has_cheap_views:
+        if not self.space.is_eager_cpu:
             return None
         if weights.ndim > 1:
             if self._is_small:

@@ -7,17 +7,17 @@ from operator import add
 
 import numpy as np
 
-from ..backend import Array, Space, fused, library, maybe, namespace, transparent
+from ..backend import Array, Space, jitted, library, maybe, namespace, pytree
 from ..backend.autodiff import carries_gradient
+from ..backend.batch import BatchIndex
 from ..backend.indexing import take_columns
 from ..backend.linalg import inner_products, times
-from ..backend.members import Members
 from .base import BLOCK, GRAM_LIMIT, Operator
 
 SHORT_ROW = 12  # entries, below which einsum spends more time between rows than in them
 
 
-@transparent("array", "shape", "space", "sliceable")
+@pytree("array", "shape", "space", "sliceable")
 class Dense(Operator):
     """An array ``(..., n, p)``. No method makes a temporary of its size."""
 
@@ -27,7 +27,7 @@ class Dense(Operator):
         self.array, self.shape, self.space = array, tuple(array.shape), space
         self.sliceable = not space.is_sharded
 
-    can_pick = divisible = property(lambda self: self.space.has_cheap_views)
+    can_take_rows = can_take_members = property(lambda self: self.space.is_eager_cpu)
 
     def matvec(self, v: Array) -> Array:
         return _product(self.array, v)
@@ -41,7 +41,7 @@ class Dense(Operator):
             rows = 1.0 * rows  # strided along both axes, which BLAS cannot read
         return Dense(rows, self.space)
 
-    def members(self, some: Members) -> Operator:
+    def members(self, some: BatchIndex) -> Operator:
         return self if self.array.ndim == 2 else Dense(some(self.array, 2), self.space)
 
     def columns(self, index: Array) -> Operator:
@@ -71,7 +71,7 @@ class Dense(Operator):
         if weights.ndim > 1 and len(self.shape) == 2 and _members(weights) > p:
             # Many weight vectors on one matrix: a single product with the rows' outer products.
             if (
-                self.space.has_cheap_views
+                self.space.is_eager_cpu
                 and self.shape[0] * p * p <= 2 * BLOCK
                 and not carries_gradient(self.array)
             ):
@@ -121,27 +121,27 @@ class Dense(Operator):
 
     def _blocks(self, row_size: int) -> Iterator[tuple[slice, Array]]:
         """Runs of rows, as long as the cache allows when a row takes ``row_size`` entries."""
-        n, budget = self.shape[-2], BLOCK if self.space.has_cheap_views else 8 * BLOCK
+        n, budget = self.shape[-2], BLOCK if self.space.is_eager_cpu else 8 * BLOCK
         step = max(16, budget // max(row_size, 1) if self.sliceable else n)
         for start in range(0, max(n, 1), step):
             part = slice(start, min(start + step, n))
             yield part, self._block(part)
 
 
-def filled(X: Operator) -> Dense:
+def densify(X: Operator) -> Dense:
     """A copy of X with its zeros written out."""
     return Dense(X.values(X.space.arange(0, X.shape[-1])), X.space)
 
 
-def filled_gram(X: Operator, weights: Array) -> Array:
-    """`Operator.gram` by `filled` runs of rows, for an X that has few zeros and `can_pick`."""
+def densified_gram(X: Operator, weights: Array) -> Array:
+    """`Operator.gram` by `densify` runs of rows, for an X that has few zeros and has `rows`."""
     n, p = X.shape[-2:]
     step = max(4 * BLOCK // p, p)
     runs = (slice(start, start + step) for start in range(0, max(n, 1), step))
-    return reduce(add, (filled(X.rows(run)).gram(weights[..., run]) for run in runs))
+    return reduce(add, (densify(X.rows(run)).gram(weights[..., run]) for run in runs))
 
 
-@fused
+@jitted
 def _squares(weights: Array, block: Array) -> Array:
     return _left_product(weights, block * block)
 

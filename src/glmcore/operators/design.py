@@ -7,22 +7,22 @@ import numpy as np
 from ..backend import (
     Array,
     batch_shape,
-    fused,
+    concat_last,
+    jitted,
     library,
     linalg,
     namespace,
-    side_by_side,
-    transparent,
+    pytree,
 )
+from ..backend.batch import BatchIndex
 from ..backend.linalg import dot
-from ..backend.members import Members
 from .base import Operator
 from .dense import Dense
 
 STORED = 2**14  # entries
 
 
-@transparent("X", "center", "shape", "space", "sliceable")
+@pytree("X", "center", "shape", "space", "sliceable")
 class WithIntercept(Operator):
     """``[1, X - center]``, with neither the ones nor the difference stored.
 
@@ -37,7 +37,7 @@ class WithIntercept(Operator):
 
     def matvec(self, v: Array) -> Array:
         coef = v[..., 1:]
-        if coef.shape[-1] == 0 and library(self.space.xp) == "numpy":  # see `compact`
+        if coef.shape[-1] == 0 and library(self.space.xp) == "numpy":  # see `unbroadcast`
             return self.space.xp.broadcast_to(
                 v, (*batch_shape(v.shape[:-1], self.shape[:-2]), self.shape[-2])
             )
@@ -52,12 +52,12 @@ class WithIntercept(Operator):
     def rows(self, part: slice) -> Operator:
         return WithIntercept(self.X.rows(part), self.center)
 
-    can_pick = property(lambda self: self.X.can_pick)
+    can_take_rows = property(lambda self: self.X.can_take_rows)
     reads = property(lambda self: self.X.reads)
-    thinnest = property(lambda self: self.X.thinnest)
-    divisible = property(lambda self: self.X.divisible)
+    min_density = property(lambda self: self.X.min_density)
+    can_take_members = property(lambda self: self.X.can_take_members)
 
-    def members(self, some: Members) -> Operator:
+    def members(self, some: BatchIndex) -> Operator:
         if len(self.shape) == 2:
             return self
         return WithIntercept(self.X.members(some), some(self.center))
@@ -70,10 +70,10 @@ class WithIntercept(Operator):
         return super().columns(index)
 
     def values(self, index: Array) -> Array:
-        if not (self.space.has_cheap_views and index.shape[0] > 1 and int(index[0]) == 0):
+        if not (self.space.is_eager_cpu and index.shape[0] > 1 and int(index[0]) == 0):
             return super().values(index)
         _, rest, center = _after_first(index, self.center)
-        return side_by_side([self.space.full(1.0, 1), self.X.values(rest) - center[..., None, :]])
+        return concat_last([self.space.full(1.0, 1), self.X.values(rest) - center[..., None, :]])
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if isinstance(other, WithIntercept):
@@ -90,8 +90,8 @@ class WithIntercept(Operator):
         top = self._prepend(total, sums)
         # Centring takes center sums' + (sums - total center) center' from the plain matrix.
         edge = top[..., 1:, None]
-        left = side_by_side([center[..., None], edge])
-        inner = self.X.gram(weights) - left @ side_by_side([sums[..., None], center[..., None]]).mT
+        left = concat_last([center[..., None], edge])
+        inner = self.X.gram(weights) - left @ concat_last([sums[..., None], center[..., None]]).mT
         return xp.concat([top[..., None, :], xp.concat([edge, inner], axis=-1)], axis=-2)
 
     def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
@@ -106,26 +106,26 @@ class WithIntercept(Operator):
 
         return product
 
-    def rough_squares(self, weights: Array) -> Array:
+    def approx_squares(self, weights: Array) -> Array:
         xp = self.space.xp
         total = xp.sum(weights, axis=-1, keepdims=True)
         correction = self.center * (2 * self.X.rmatvec(weights) - total * self.center)
-        return side_by_side([total, self.X.rough_squares(weights) - correction])
+        return concat_last([total, self.X.approx_squares(weights) - correction])
 
     def _prepend(self, ones: Array, columns: Array, inner_axes: int = 0) -> Array:
         """The product with this operator, from the products with the ones and with X."""
         center = self.center[..., None, :] if inner_axes else self.center
-        return side_by_side([ones, columns - ones * center])
+        return concat_last([ones, columns - ones * center])
 
 
-@transparent("X", "center", "whole", "shape", "space", "sliceable")
+@pytree("X", "center", "whole", "shape", "space", "sliceable")
 class _Stored(WithIntercept):
     """The same with a copy, where that costs less than the algebra's many calls or kernels."""
 
     def __init__(self, X: Dense, center: Array) -> None:
         super().__init__(X, center)
         self.whole = Dense(
-            side_by_side([X.space.full(1.0, X.shape[0], 1), X.array - center]), X.space
+            concat_last([X.space.full(1.0, X.shape[0], 1), X.array - center]), X.space
         )
 
     def matvec(self, v: Array) -> Array:
@@ -146,13 +146,13 @@ def with_intercept(X: Operator, center: Array) -> WithIntercept:
     return WithIntercept(X, center)
 
 
-@fused
+@jitted
 def _after_first(index: Array, center: Array) -> tuple[Array, Array, Array]:
     rest = index[1:] - 1
     return index[0], rest, namespace(index).take(center, rest, axis=-1)
 
 
-class Exchanged(Operator):
+class Substituted(Operator):
     """An operator in parameters of which one has given way to a combination of them all.
 
     The old parameter at the mask ``pivot`` is ``back . v``. All others are as they were.

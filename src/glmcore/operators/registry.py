@@ -12,9 +12,9 @@ from .base import Operator
 from .batched import unbatch
 from .compressed import from_cupy, from_scipy, scipy_from_triplets
 from .dense import Dense
-from .foreign import Foreign
 from .host import as_real, check_real
 from .triplets import from_jax, from_torch
+from .user import UserOperator
 
 _ADAPTERS: dict[type, Callable[[Any], Any]] = {}
 
@@ -82,7 +82,7 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
         raise ValueError(f"{name}.shape is {X.shape}, but an operator must be one matrix (n, p)")
     if _is_instance(X, "scipy.sparse.linalg", "LinearOperator"):
         space = Space.of(Space().xp.empty(0, dtype=X.dtype))
-    return Foreign(X, space or Space(), as_operator)
+    return UserOperator(X, space or Space(), as_operator)
 
 
 def _has_products(X: Any, name: str) -> bool:

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..backend import Array, anywhere, batch_shape, namespace, side_by_side, take_block, transparent
-from ..backend.linalg import quick_total, total
-from ..backend.members import Members
+from ..backend import Array, anywhere, batch_shape, concat_last, namespace, pytree, take_block
+from ..backend.batch import BatchIndex
+from ..backend.linalg import blas_total, total
 from .base import BLOCK, CACHE, Operator
 from .shared import Shared, Stacked, stacked
 
@@ -42,9 +42,9 @@ class Chunk(NamedTuple):
         return all(X.sliceable for X in self.distinct)
 
     @property
-    def can_pick(self) -> bool:
+    def can_take_rows(self) -> bool:
         """See `Operator`. Rows of survival data mean nothing without the others."""
-        return self.spells is None and all(X.can_pick for X in self.distinct)
+        return self.spells is None and all(X.can_take_rows for X in self.distinct)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -52,8 +52,8 @@ class Chunk(NamedTuple):
         return batch_shape(*vectors, *(X.shape[:-2] for X in self.distinct))
 
     @property
-    def divisible(self) -> bool:
-        return self.spells is None and all(X.divisible for X in self.distinct)
+    def can_take_members(self) -> bool:
+        return self.spells is None and all(X.can_take_members for X in self.distinct)
 
     @property
     def distinct(self) -> Sequence[Operator]:
@@ -64,7 +64,7 @@ class Chunk(NamedTuple):
             return self.designs.map(function)
         return tuple(map(function, self.designs))
 
-    def members(self, some: Members) -> "Chunk":
+    def members(self, some: BatchIndex) -> "Chunk":
         """The rows as some members of the batch have them."""
         names = "y", "weights", "offset", "live", "copies", "trials"
         vectors = {name: some(getattr(self, name)) for name in names}
@@ -112,7 +112,7 @@ class Chunk(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The weighted sum over rows, of shape ``(..., 1)``."""
-        sums = None if self.weights is None else quick_total(values, self.weights)
+        sums = None if self.weights is None else blas_total(values, self.weights)
         return total(self.weigh(values)) if sums is None else sums
 
     def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
@@ -134,7 +134,7 @@ class Chunk(NamedTuple):
         """The transpose of `predictors`: from one array a predictor to one number a parameter."""
         if isinstance(self.designs, Shared):
             return self.designs.picked(self.designs.X.rmatvec(stacked(values)))
-        return side_by_side([X.rmatvec(u) for X, u in zip(self.designs, values)])
+        return concat_last([X.rmatvec(u) for X, u in zip(self.designs, values)])
 
     def weigh_each(self, values: Sequence[Array]) -> Sequence[Array]:
         """`weigh`, for one array a predictor."""
@@ -142,11 +142,11 @@ class Chunk(NamedTuple):
             return Stacked(self.weigh(values.array))
         return [self.weigh(own) for own in values]
 
-    def rough_squares(self, values: Sequence[Array]) -> Array:
+    def approx_squares(self, values: Sequence[Array]) -> Array:
         """`pull_back`, with the squares of the designs' entries."""
         if isinstance(self.designs, Shared):
-            return self.designs.picked(self.designs.X.rough_squares(stacked(values)))
-        return side_by_side([X.rough_squares(u) for X, u in zip(self.designs, values)])
+            return self.designs.picked(self.designs.X.approx_squares(stacked(values)))
+        return concat_last([X.approx_squares(u) for X, u in zip(self.designs, values)])
 
     def gram(self, curvature: Sequence[Sequence[Array]]) -> Array:
         """X' W X, assembled from a block for each pair of predictors."""
@@ -157,7 +157,7 @@ class Chunk(NamedTuple):
                 blocks[m, k] = Z.cross(X, self.weigh(curvature[m][k]))
                 blocks[k, m] = blocks[m, k].mT
         order = range(len(self.designs))
-        return side_by_side([side_by_side([blocks[k, m] for m in order]).mT for k in order])
+        return concat_last([concat_last([blocks[k, m] for m in order]).mT for k in order])
 
     def block_gram(self, values: Sequence[Array] | None = None) -> Array:
         """X' diag(weights) X for each predictor, along the diagonal of one matrix.
@@ -175,8 +175,8 @@ class Chunk(NamedTuple):
         for gram in grams:
             p = gram.shape[-1]
             margins = space.zeros(p, before), space.zeros(p, size - (before := before + p))
-            rows.append(side_by_side([margins[0], gram, margins[1]]).mT)
-        return side_by_side(rows) if used is None else take_block(side_by_side(rows), used)
+            rows.append(concat_last([margins[0], gram, margins[1]]).mT)
+        return concat_last(rows) if used is None else take_block(concat_last(rows), used)
 
 
 class Rows(Protocol):
@@ -187,14 +187,14 @@ class Rows(Protocol):
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
         """Add up the tuples ``function(chunk, *args)``, in one pass over the data.
 
-        The first entry is an array. Later ones may be anything with a ``+``, such as a `Triangle`.
+        The first entry is an array. Later ones may be anything with a ``+``, such as a `RFactor`.
         """
 
     def map(self, function: Callable[..., Any], *args: Any) -> "Rows":
         """The data set whose chunks are ``function(chunk, *args)``."""
 
 
-@transparent("chunks")
+@pytree("chunks")
 class LocalRows:
     """Chunks in memory."""
 
@@ -211,7 +211,7 @@ class LocalRows:
         step = min(max(4 * BLOCK // max(p, 1), FEWEST_ROWS), CACHE)
         if X.reads[1]:  # sparse rows are short, and must outweigh the Gram matrix of each chunk
             step = max(CACHE, p * p // 2)
-        if n <= step or not (X.space.has_cheap_views and chunk.sliceable):
+        if n <= step or not (X.space.is_eager_cpu and chunk.sliceable):
             return cls([chunk])
         step = math.ceil(n / math.ceil(n / step))
         return cls([chunk.rows(slice(start, start + step)) for start in range(0, n, step)])

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..backend import Array, namespace, scatter, split_index, transparent, true_indices
+from ..backend import Array, namespace, pytree, scatter, split_index, true_indices
 from .base import Operator
 
 DENSITY = 0.5  # predictors that use less of their joint columns than this get a copy of their own
 
 
-@transparent("array")
+@pytree("array")
 class Stacked(Sequence[Array]):
     """An array for each predictor, kept as the first axis of one."""
 
@@ -40,21 +40,21 @@ def with_axes(array: Array, ndim: int) -> Array:
     return namespace(array).reshape(array, shape)
 
 
-def end_to_end(stack: Array) -> Array:
+def join_predictors(stack: Array) -> Array:
     """From ``(K, ..., p)`` to ``(..., K p)``."""
     xp = namespace(stack)
     stack = stack if stack.ndim == 2 else xp.moveaxis(stack, 0, -2)
     return xp.reshape(stack, (*stack.shape[:-2], stack.shape[-2] * stack.shape[-1]))
 
 
-def by_predictor(values: Array, count: int) -> Array:
-    """The inverse of `end_to_end`."""
+def split_predictors(values: Array, count: int) -> Array:
+    """The inverse of `join_predictors`."""
     xp = namespace(values)
     values = xp.reshape(values, (*values.shape[:-1], count, values.shape[-1] // count))
     return values if values.ndim == 2 else xp.moveaxis(values, -2, 0)
 
 
-@transparent("X", "size", "used")
+@pytree("X", "size", "used")
 class Shared(Sequence[Operator]):
     """``size`` designs that are all X, or that have the positions ``used`` in copies of X."""
 
@@ -78,12 +78,12 @@ class Shared(Sequence[Operator]):
     def predictors(self, theta: Array) -> Stacked:
         if self.used is not None:
             theta = scatter(theta, self.used, self.size * self.X.shape[-1])
-        coefs = with_axes(by_predictor(theta, self.size), len(self.X.shape))
+        coefs = with_axes(split_predictors(theta, self.size), len(self.X.shape))
         return Stacked(self.X.matvec(coefs))
 
     def picked(self, stack: Array) -> Array:
         """One number a parameter, from one for each predictor and column of X."""
-        values = end_to_end(stack)
+        values = join_predictors(stack)
         return values if self.used is None else self.X.space.xp.take(values, self.used, axis=-1)
 
     def columns(self, pieces: Sequence[Array]) -> Sequence[Operator]:
@@ -93,7 +93,7 @@ class Shared(Sequence[Operator]):
         if self.used is not None:
             pieces = [xp.take(own, piece) for own, piece in zip(self._pieces(), pieces)]
         index = xp.concat([piece + k * width for k, piece in enumerate(pieces)])
-        wanted = by_predictor(scatter(space.full(1.0, index.shape[0]), index, total), self.size)
+        wanted = split_predictors(scatter(space.full(1.0, index.shape[0]), index, total), self.size)
         joint = true_indices(xp.any(wanted > 0, axis=0))
         X = self.X if joint.shape[0] == width else self.X.columns(joint)
         index = index // width * joint.shape[0] + xp.searchsorted(joint, index % width)

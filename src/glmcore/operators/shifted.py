@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from ..backend import Array, Space, batch_shape, scatter, true_indices
-from ..backend.members import Members
+from ..backend.batch import BatchIndex
 from .base import BLOCK, Operator
 from .dense import Dense
 
@@ -21,7 +21,7 @@ def shift(X: Operator, amount: Array) -> Operator:
     """
     if type(X) is not Dense:
         return _held_apart(X, amount, _shifted_columns(amount))
-    is_small = math.prod(X.shape) <= COPIED and amount.ndim == 1 and X.space.has_cheap_views
+    is_small = math.prod(X.shape) <= COPIED and amount.ndim == 1 and X.space.is_eager_cpu
     if is_small or X.space.is_traced:  # where the compiler decides what to store
         return Dense(X.array - amount[..., None, :], X.space)
     return ShiftedDense(X.array, amount, X.space)
@@ -52,9 +52,9 @@ class Replaced(Operator):
     def rmatvec(self, u: Array) -> Array:
         return self.X.rmatvec(u) * self.kept + self._spread(self.new.rmatvec(u))
 
-    can_pick = property(lambda self: self.X.can_pick)
+    can_take_rows = property(lambda self: self.X.can_take_rows)
     reads = property(lambda self: (self.X.reads[0] + self.new.shape[-1], self.X.reads[1]))
-    thinnest = property(lambda self: self.X.thinnest)
+    min_density = property(lambda self: self.X.min_density)
 
     def rows(self, part: slice) -> Operator:
         return Replaced(self.X.rows(part), self.index, self.new.rows(part))
@@ -75,8 +75,8 @@ class Replaced(Operator):
     def squares(self, weights: Array) -> Array:
         return self.X.squares(weights) * self.kept + self._spread(self.new.squares(weights))
 
-    def rough_squares(self, weights: Array) -> Array:
-        return self.X.rough_squares(weights) * self.kept + self._spread(self.new.squares(weights))
+    def approx_squares(self, weights: Array) -> Array:
+        return self.X.approx_squares(weights) * self.kept + self._spread(self.new.squares(weights))
 
     def _spread(self, values: Array) -> Array:
         return scatter(values, self.index, self.shape[-1])
@@ -109,7 +109,7 @@ class ShiftedDense(Dense):
 
     @cached_property
     def _apart(self) -> Replaced | None:
-        if not self.space.has_cheap_views:
+        if not self.space.is_eager_cpu:
             return None
         index = _shifted_columns(self.shift)
         held = math.prod(self.shape[:-1]) * index.shape[0]
@@ -120,7 +120,7 @@ class ShiftedDense(Dense):
     def rows(self, part: slice) -> Operator:
         return ShiftedDense(self.array[..., part, :], self.shift, self.space)
 
-    def members(self, some: Members) -> Operator:
+    def members(self, some: BatchIndex) -> Operator:
         return ShiftedDense(some(self.array, 2), some(self.shift), self.space)
 
     def values(self, index: Array) -> Array:

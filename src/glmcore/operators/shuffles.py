@@ -18,8 +18,8 @@ from dask._task_spec import Task, TaskRef, convert_legacy_graph
 from dask.core import flatten, toposort
 
 from .blocks import Blocks, Graph, is_array, is_table, new_key, split
+from .checksum import agree, checksum, places
 from .chunked import Chunks
-from .witness import agree, places, witness
 
 # Dask names a task after its expression, and ends the name with a token.
 _OUTPUT = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-\w+$")
@@ -143,4 +143,4 @@ def _reversed(partition: Any) -> Any:
 
 def _same_order(rows: Any, twin: Any) -> bool:
     marks = places(rows.shape[0])
-    return len(marks) == twin.shape[0] and agree(witness([rows, marks]), witness([twin, marks]))
+    return len(marks) == twin.shape[0] and agree(checksum([rows, marks]), checksum([twin, marks]))

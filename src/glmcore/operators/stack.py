@@ -6,11 +6,11 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from ..backend import Array, batch_shape, side_by_side, split_index, take_block
+from ..backend import Array, batch_shape, concat_last, split_index, take_block
 from .base import Operator
 from .categorical import Categorical
-from .dense import Dense, filled, filled_gram
-from .prices import CALL, in_filled_gram, in_gram, in_product
+from .costs import CALL, in_densified_gram, in_gram, in_product
+from .dense import Dense, densified_gram, densify
 
 MOST_CELLS = 2**15  # of a joint table, which is read at random and so must stay in the cache
 MOST_FILLED = 2**21  # entries of a dense copy, which a result keeps
@@ -46,10 +46,10 @@ class Stack(Operator):
             return self._dense.rmatvec(u)
         if packed := self._packed:
             return self.space.xp.take(packed.stack.rmatvec(u), packed.back, axis=-1)
-        return side_by_side([block.rmatvec(u) for block in self.blocks])
+        return concat_last([block.rmatvec(u) for block in self.blocks])
 
-    can_pick = property(lambda self: all(block.can_pick for block in self.blocks))
-    thinnest = property(lambda self: min(block.thinnest for block in self.blocks))
+    can_take_rows = property(lambda self: all(block.can_take_rows for block in self.blocks))
+    min_density = property(lambda self: min(block.min_density for block in self.blocks))
     reads = property(lambda self: (self.shape[-1], 0.0) if self._is_filled else self._reads)
     _reads = property(lambda self: tuple(map(sum, zip(*(block.reads for block in self.blocks)))))
 
@@ -63,18 +63,18 @@ class Stack(Operator):
         return Stack([block.columns(piece) for block, piece in pieces])
 
     def values(self, index: Array) -> Array:
-        return side_by_side([block.values(piece) for block, piece in self._pieces(index)])
+        return concat_last([block.values(piece) for block, piece in self._pieces(index)])
 
     def cross(self, other: Operator, weights: Array) -> Array:
         if isinstance(other, Stack):
-            return side_by_side([self.cross(block, weights) for block in other.blocks])
-        return side_by_side([block.cross(other, weights).mT for block in self.blocks]).mT
+            return concat_last([self.cross(block, weights) for block in other.blocks])
+        return concat_last([block.cross(other, weights).mT for block in self.blocks]).mT
 
     def gram(self, weights: Array) -> Array:
         if self._is_filled:
             return self._dense.gram(weights)
         if self._has_filled_gram:
-            return filled_gram(self, weights)
+            return densified_gram(self, weights)
         if packed := self._packed:
             return take_block(packed.stack.gram(weights), packed.back)
         parts: dict[tuple[int, int], Array] = {}
@@ -84,24 +84,26 @@ class Stack(Operator):
                 parts[m, k] = self.blocks[m].cross(block, weights)
                 parts[k, m] = parts[m, k].mT
         order = range(len(self.blocks))
-        return side_by_side([side_by_side([parts[k, m] for m in order]).mT for k in order])
+        return concat_last([concat_last([parts[k, m] for m in order]).mT for k in order])
 
     def squares(self, weights: Array) -> Array:
         if self._is_filled:
             return self._dense.squares(weights)
-        return side_by_side([block.squares(weights) for block in self.blocks])
+        return concat_last([block.squares(weights) for block in self.blocks])
 
-    def rough_squares(self, weights: Array) -> Array:
+    def approx_squares(self, weights: Array) -> Array:
         if self._is_filled:
             return self.squares(weights)
-        return side_by_side([block.rough_squares(weights) for block in self.blocks])
+        return concat_last([block.approx_squares(weights) for block in self.blocks])
 
-    _dense = cached_property(filled)
+    _dense = cached_property(densify)
 
     @cached_property
     def _is_filled(self) -> bool:
         n, p = self.shape[-2:]
-        if not (self.packs and self.can_pick and len(self.shape) == 2 and 0 < n * p <= MOST_FILLED):
+        if not (
+            self.packs and self.can_take_rows and len(self.shape) == 2 and 0 < n * p <= MOST_FILLED
+        ):
             return False
         return n * in_product(p, 0) < CALL * len(self.blocks) + n * in_product(*self._reads)
 
@@ -109,17 +111,17 @@ class Stack(Operator):
     def _has_filled_gram(self) -> bool:
         """Whether that costs less than a product for each pair of blocks."""
         (n, p), (dense, indexed) = self.shape[-2:], self._reads
-        if not (self.packs and self.can_pick and n * p):
+        if not (self.packs and self.can_take_rows and n * p):
             return False
         count = len(self._packed.stack.blocks if self._packed else self.blocks)
         apart = CALL * count**2 + n * in_gram(dense, indexed - (len(self.blocks) - count))
-        return n * in_filled_gram(p) < apart
+        return n * in_densified_gram(p) < apart
 
     @cached_property
     def _packed(self) -> "_Packed | None":
         """The same columns with several categoricals read as one, if the rows are many."""
         space, most = self.space, min(self.shape[-2] // ROWS_PER_CELL, MOST_CELLS)
-        if not (self.packs and space.has_cheap_views and most > 16):
+        if not (self.packs and space.is_eager_cpu and most > 16):
             return None
         plain = (
             k for k, X in enumerate(self.blocks) if type(X) is Categorical and X.entries is None

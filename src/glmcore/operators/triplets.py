@@ -5,7 +5,7 @@ import sys
 from functools import cached_property
 from typing import Any
 
-from ..backend import Array, Space, bincount, fused, library, namespace, padded_size, scatter
+from ..backend import Array, Space, bincount, jitted, library, namespace, padded_size, scatter
 from .base import Operator
 from .batched import flat_index, unbatch
 from .dense import Dense
@@ -55,7 +55,7 @@ class Triplets(Operator):
         return xp.sum(xp.reshape(sums, (*u.shape[:-1], runs, p)), axis=-2)
 
 
-@fused
+@jitted
 def _gather_and_add(v: Array, source: Array, entries: Array, target: Array, size: int) -> Array:
     return bincount(target, entries * namespace(v).take(v, source, axis=-1), size)
 

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array, arithmetic, to_numpy
+from ..backend import Array, compute_context, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..data.checks import choice, numbers_in
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from .comparison import likelihood_ratio_test
 from .fitted import Fitted
 from .glossary import explained
@@ -86,15 +86,15 @@ class Result(Fitted):
         {level, kind, clusters, method, terms}
         """
         if self._profiles(method, kind, clusters):
-            announce([], level_doubts(level))
+            emit_warnings([], level_doubts(level))
             at, ends = self._chosen(terms), profile_intervals(self, level)
             if at is not None:
                 ends = self._space.xp.take(ends, self._space.indices(at), axis=-2)
             return self._fixed(ends, "an interval")
         inference = self._inference_of(terms, kind, clusters)
         estimates = inference.estimates
-        announce([], level_doubts(level))
-        with arithmetic(self._space):
+        emit_warnings([], level_doubts(level))
+        with compute_context(self._space):
             reach = inference.reach(self._fixed(inference.std_errors(), "a standard error"), level)
             return self._space.xp.stack([estimates - reach, estimates + reach], axis=-1)
 
@@ -153,7 +153,7 @@ class Result(Fitted):
         is measured from its reference levels again.
         """
         refuse_gradient(self._parts[0].coef, "the fit to refit")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             self._statistics.optimum.check_unchanged()
             fit = self._solved(self._for_refit())
         caution = ("the same data chose these columns, so the p-values are too small",)

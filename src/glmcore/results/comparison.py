@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..backend import Array, arithmetic, to_numpy
+from ..backend import Array, compute_context, to_numpy
 from ..data.description import Description
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from .fitted import Fitted
 from .inference import Test, chi_squared
 from .optimum import Optimum
@@ -43,7 +43,7 @@ def likelihood_ratio_test(full: Fitted, reduced: Fitted) -> Test:
             f"the full fit has dispersion={models[0].dispersion} and the reduced one "
             f"dispersion={models[1].dispersion}. The test uses the first; give both the same"
         )
-    announce([], doubts)
+    emit_warnings([], doubts)
     return chi_squared(statistic, df)
 
 
@@ -86,7 +86,7 @@ def _by_rows(
     kept = [setup.data.kept for setup in (a, b) if setup.data.kept is not None]
     if len(kept) == 2 and not np.array_equal(kept[0], kept[1]):
         return "the two fits dropped different rows for missing values; drop them beforehand"
-    if not close(a.problem.root_weight, b.problem.root_weight):
+    if not close(a.objective.sqrt_weight, b.objective.sqrt_weight):
         return _WEIGHTS
     one, other = a.data.chunk, b.data.chunk
     if one is None or other is None or not close(one.y, other.y):
@@ -99,7 +99,7 @@ def _by_rows(
         return _WEIGHTS
     if full.space != reduced.space:
         return _by_description(*models)
-    with arithmetic(full.space):
+    with compute_context(full.space):
         full.check_unchanged()
         reduced.check_unchanged()
         if is_nested(b, a, reduced.estimated):

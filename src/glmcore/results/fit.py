@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import is_array_api_obj
 
-from ..backend import Array, arithmetic, is_dask, to_numpy
+from ..backend import Array, compute_context, is_dask, to_numpy
 from ..backend.autodiff import refuse_gradient
 from ..backend.tracing import is_staged
 from ..data.checks import choice
 from ..data.dataset import Data
 from ..data.description import Description, estimates_power
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from ..data.new_rows import choose_shifts, read_gaps
 from ..families import Binomial, Link
 from ..fitting.power import with_power
@@ -132,7 +132,7 @@ class Fit(Result):
         from ..data.chunked_prediction import predict_chunked  # which imports Dask
 
         refuse_gradient(self.coef, "this fit")
-        announce([], doubts)
+        emit_warnings([], doubts)
         return predict_chunked(predict, X, kind, **shifts)
 
     @explained
@@ -162,8 +162,8 @@ class Fit(Result):
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         shifts, doubts = choose_shifts(self._description, offset=offset, exposure=exposure)
         design, eta, more = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
-        announce([], [*doubts, *more, *level_doubts(level)])
-        with arithmetic(design.space):
+        emit_warnings([], [*doubts, *more, *level_doubts(level)])
+        with compute_context(design.space):
             spread = self._fixed(inference.errors_of_rows([design], [1.0]), "an interval")
             reach = inference.reach(spread, level)
             if kind == "linear":
@@ -198,7 +198,7 @@ class Fit(Result):
             ``"mean"`` (or ``"response"``), or ``"linear"`` (or ``"link"``) for the predictor.
         """
         kind, (_, (eta, *_)) = _read_kind(kind), self._training("fitted values")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             eta = self._fixed(eta, "a fitted value")
             return eta if kind == "linear" else self.family.link.inverse(eta)
 
@@ -213,7 +213,7 @@ class Fit(Result):
         """
         kind = choice(kind, "kind", ("response", "pearson", "deviance"))
         xp, (chunk, (eta, *_)) = self._space.xp, self._training("residuals")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             eta = self._fixed(eta, "a residual")
             mean = self.family.link.inverse(eta)
             gap = chunk.y - mean
@@ -227,7 +227,7 @@ class Fit(Result):
 
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, ``(..., n)``."""
-        with arithmetic(self._space):
+        with compute_context(self._space):
             return self._fixed(self._statistics.optimum.leverage(), "leverage")
 
     @explained
@@ -327,7 +327,7 @@ class Fit(Result):
     def _solved(self, setup: Setup) -> "Fit":
         control = read_control(setup, None, MAX_ITER)
         setup, solution, findings = solve_glm(setup, self._description.family, control)
-        return result_of(setup, solution, announce(findings))
+        return result_of(setup, solution, emit_warnings(findings))
 
 
 def _read_kind(kind: Any) -> str:
@@ -344,8 +344,8 @@ def _predict(
     **shifts: Any,
 ) -> Array:
     design, eta, more = part._evaluate(X, "X", gaps, aliased, **shifts)
-    announce([], [*doubts, *more])
-    with arithmetic(design.space):
+    emit_warnings([], [*doubts, *more])
+    with compute_context(design.space):
         return eta if link is None else link.inverse(eta)
 
 
@@ -358,7 +358,7 @@ def fit_data(
     quiet: bool = False,
 ) -> Fit:
     """`glmcore.fit`, for data that has been read. A ``quiet`` fit does not warn."""
-    with arithmetic(data.space):
+    with compute_context(data.space):
         of_power: list[Warning] = []
         if estimates_power(data.description.family):
             data, of_power = with_power(data, max_iter)
@@ -367,7 +367,7 @@ def fit_data(
         given = None if start is None else partial(given_start, setup, start)
         setup, solution, findings = solve_glm(setup, data.description.family, control, given)
         return result_of(
-            setup, solution, () if quiet else announce(of_power + findings, data.doubts)
+            setup, solution, () if quiet else emit_warnings(of_power + findings, data.doubts)
         )
 
 

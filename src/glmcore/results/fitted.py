@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..backend import Array, Space, arithmetic, is_traced, scalar, side_by_side, to_numpy
+from ..backend import Array, Space, compute_context, concat_last, is_traced, scalar, to_numpy
 from ..backend.autodiff import carries_gradient, without_derivative
 from ..backend.tracing import register_pytrees
 from ..data.checks import choice
 from ..data.description import Description, estimates_shape
-from ..data.findings import announce
+from ..data.findings import emit_warnings
 from ..data.options import SELECTING
 from ..families import Family
 from ..families.calculus import Jet
@@ -217,7 +217,7 @@ class Fitted(Saveable):
 
     @property
     def _estimates(self) -> Array:
-        return side_by_side([part._estimates for part in self._parts])
+        return concat_last([part._estimates for part in self._parts])
 
     @property
     def _shape(self) -> Array | None:
@@ -316,7 +316,7 @@ class Fitted(Saveable):
     def _training(self, purpose: str) -> tuple[Chunk, list[Array]]:
         """The training rows, and their predictors."""
         optimum = self._statistics.optimum
-        with arithmetic(self._space):
+        with compute_context(self._space):
             chunk = optimum.setup.centred_rows(purpose)
             optimum.check_unchanged()
             return chunk, chunk.predictors(optimum.theta)
@@ -350,8 +350,8 @@ class Fitted(Saveable):
     ) -> Inference:
         """If only the parameters ``at`` are wanted, the others may be left without errors."""
         kind = self._kind(kind, clusters)
-        with arithmetic(self._space):
+        with compute_context(self._space):
             covariance, df, notes, doubts = covariance_by_kind(self._statistics, kind, clusters, at)
-        announce([], doubts)
+        emit_warnings([], doubts)
         own = self._df if df is None else to_numpy(df)[..., None]
         return Inference(self._estimates, covariance, own, df is not None, notes + doubts)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..backend import Array, Space, arithmetic, scalar, to_numpy
+from ..backend import Array, Space, compute_context, scalar, to_numpy
 from ..backend.linalg import diagonal, dot, solve, times
 from ..data.checks import numbers_in
 from ..operators.base import Operator
@@ -78,20 +78,20 @@ class Inference:
         if at is None:
             return self
         estimates = self.space.xp.take(self.estimates, self.space.indices(at), axis=-1)
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return replace(self, estimates=estimates, covariance=self.covariance.only(at))
 
     def matrix(self) -> Array:
-        with arithmetic(self.space):
+        with compute_context(self.space):
             size = self.estimates.shape[-1]
             return self.covariance.full()[..., :size, :size]
 
     def std_errors(self) -> Array:
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return self.covariance.std_errors()[..., : self.estimates.shape[-1]]
 
     def p_values(self) -> Array:
-        with arithmetic(self.space):
+        with compute_context(self.space):
             statistic = to_numpy(self.estimates / self.std_errors())
             return self.space.asarray(two_sided(statistic, self.df))
 
@@ -102,13 +102,13 @@ class Inference:
     def errors_of_rows(self, designs: Sequence[Operator], slopes: Sequence[Array | float]) -> Array:
         """The delta method, for a function of each row's predictors with these slopes in them."""
         space = designs[0].space
-        with arithmetic(space):
+        with compute_context(space):
             return space.xp.sqrt(self.covariance.of_predictions(designs, slopes))
 
     def combinations(self, rows: Array) -> tuple[Array, Array]:
         """``rows @ estimates`` and its covariance, which is NaN where that of a part is unknown."""
         xp = self.space.xp
-        with arithmetic(self.space):
+        with compute_context(self.space):
             unknown = xp.any(xp.isnan(self.std_errors())[..., None, :] & (rows != 0), axis=-1)
             unknown = unknown[..., None] | unknown[..., None, :]
             middle = xp.where(unknown, xp.nan, self.covariance.of_combinations(rows))
@@ -122,7 +122,7 @@ class Inference:
         values = numbers_in(space, values, "values")
         if values.ndim and values.shape[-1] not in (1, q):
             raise ValueError(f"values must be one number, or {q}: one for each constraint")
-        with arithmetic(space):
+        with compute_context(space):
             found, middle = self.combinations(rows)
             if bool(xp.any(xp.isnan(middle))):
                 raise ValueError("the constraints involve a coefficient that has no standard error")

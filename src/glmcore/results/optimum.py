@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 from ..backend import Array, anywhere, to_numpy, true_indices
-from ..backend.linalg import add_diagonal, diagonal, one_by_one
+from ..backend.linalg import add_diagonal, diagonal, map_batch
 from ..families import Family, Terms
 from ..families.base import Loss
 from ..families.negative_binomial import EstimatedShape
@@ -15,9 +15,9 @@ from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
+from ..solvers.objective import Objective, Point
 from ..solvers.passes import gram_of, restrict_chunk
 from ..solvers.penalty import Penalty
-from ..solvers.problem import Point, Problem
 from ..solvers.rank import unrestrained
 from .errors.covariance import Covariance
 from .errors.inverse import ABSORBED, Column
@@ -38,7 +38,7 @@ class Optimum:
     ) -> None:
         # The penalty is made on demand, since a path would otherwise keep one for each fit.
         self.setup, self.make_penalty, self.theta, self.loss = setup, penalty, 1.0 * theta, loss
-        self.space = setup.problem.space
+        self.space = setup.objective.space
 
     @classmethod
     def at(cls, setup: Setup, point: Point, penalty: Callable[[], Penalty] | None = None) -> Self:
@@ -85,10 +85,10 @@ class Optimum:
 
     def check_unchanged(self) -> None:
         """X is not copied, so the caller may have overwritten it since the fit."""
-        problem, xp = self.setup.problem, self.space.xp
-        if not problem.rows.remote and not self.space.is_traced:
+        objective, xp = self.setup.objective, self.space.xp
+        if not objective.rows.remote and not self.space.is_traced:
             now = self.setup.afresh().evaluate(self.theta)
-            size = abs(now.loss) + problem.root_weight * now.score[..., :1]
+            size = abs(now.loss) + objective.sqrt_weight * now.score[..., :1]
             same = abs(now.loss - self.loss) <= RESUMMED * self.space.eps ** (2 / 3) * size
             if not bool(xp.all(same | ~xp.isfinite(self.loss))):
                 raise Overwritten(
@@ -96,24 +96,24 @@ class Optimum:
                     "fit again, or fit on a copy"
                 )
 
-    def part(self) -> tuple[Problem, Array]:
-        problem, k = self.setup.problem, self.index.shape[0]
+    def part(self) -> tuple[Objective, Array]:
+        objective, k = self.setup.objective, self.index.shape[0]
         if k > GRAM_LIMIT:
             raise MemoryError(
                 f"a covariance needs a {k} x {k} Gram matrix, and the limit is {GRAM_LIMIT} "
                 "columns; std_errors, covariance, p_values, conf_int and summary work without it "
                 "if you pass terms=, such as terms=['x']"
             )
-        if k == problem.size:
-            return problem, self.theta
-        return problem.restrict(self.index), self.space.xp.take(self.theta, self.index, axis=-1)
+        if k == objective.size:
+            return objective, self.theta
+        return objective.restrict(self.index), self.space.xp.take(self.theta, self.index, axis=-1)
 
     @cached_property
     def information(self) -> Array:
         """X' W X on `index`, at unit dispersion and without the penalty."""
-        problem, theta = self.part()
+        objective, theta = self.part()
         self.check_unchanged()
-        return problem.rows.sum(_information, self.curvature, problem.loss, theta)[0]
+        return objective.rows.sum(_information, self.curvature, objective.loss, theta)[0]
 
     @cached_property
     def bread(self) -> Array:
@@ -131,7 +131,7 @@ class Optimum:
         outer = scale[..., None] * scale[..., None, :]
         scaled = xp.where(xp.isfinite(matrix * outer), matrix * outer, 0.0)
         fill = xp.astype(~free | (diagonal(scaled) == 0), self.space.dtype) + 2 * self.space.eps
-        return one_by_one(xp.linalg.inv, add_diagonal(scaled, fill)) * outer
+        return map_batch(xp.linalg.inv, add_diagonal(scaled, fill)) * outer
 
     @cached_property
     def degrees_of_freedom(self) -> Array:
@@ -168,7 +168,7 @@ class Optimum:
 
     def estimated_shapes(self) -> Array | float:
         """1 where a negative binomial's shape is among the estimated parameters, and else 0."""
-        if not isinstance(self.setup.problem.loss, EstimatedShape):
+        if not isinstance(self.setup.objective.loss, EstimatedShape):
             return 0.0
         return self.space.xp.astype(self.estimated[..., -1], self.space.dtype)
 
@@ -178,12 +178,12 @@ class Optimum:
         if self.index.shape[0] == self.theta.shape[-1]:
             return chunk, self.theta
         theta = self.space.xp.take(self.theta, self.index, axis=-1)
-        return restrict_chunk(chunk, self.setup.problem.split(self.index)), theta
+        return restrict_chunk(chunk, self.setup.objective.split(self.index)), theta
 
     def leverage(self) -> Array:
         chunk, theta = self.rows("leverage")
         self.check_unchanged()
-        loss = self.setup.problem.loss
+        loss = self.setup.objective.loss
         terms = loss.evaluate(chunk.y, chunk.predictors(theta))
         return leverage_of(chunk, self.curvature(loss, terms), self.bread)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, is_traced, settled, side_by_side, to_numpy
+from ..backend import Array, concat_last, is_traced, to_numpy, with_settings
 from ..backend.autodiff import stop_gradient
 from ..data.description import Predictor
 from ..data.new_rows import linear_predictor, read_design, shift_of
@@ -47,9 +47,9 @@ class Part:
 
     @property
     def _estimates(self) -> Array:
-        return side_by_side([self.intercept[..., None]] * self._predictor.intercept + [self.coef])
+        return concat_last([self.intercept[..., None]] * self._predictor.intercept + [self.coef])
 
-    @settled
+    @with_settings
     def _evaluate(
         self,
         X: Any,

@@ -12,7 +12,7 @@ from ..families import Family
 from ..fitting.setup import Setup, set_up
 from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
-from ..solvers.problem import Point
+from ..solvers.objective import Point
 from ..solvers.rank import unrestrained
 
 _LEAST_SQUARES = Family("gaussian")
@@ -32,7 +32,7 @@ def aliased_directions(setup: Setup) -> tuple[Direction | None, ...]:
     """
     if setup.dropped is None:
         return ()
-    problem, penalty, xp = setup.problem, setup.penalty, setup.problem.space.xp
+    objective, penalty, xp = setup.objective, setup.penalty, setup.objective.space.xp
     loose = unrestrained(penalty)
     push = xp.where(setup.dropped, _random_theta(setup), 0.0)
     found: list[Direction | None] = []
@@ -44,8 +44,8 @@ def aliased_directions(setup: Setup) -> tuple[Direction | None, ...]:
         bounds = (xp.where(loose, end, push)[own] for end in (-math.inf, math.inf))
         data = _only(setup.data, k)
         posed, point = _solved(data, Options(layout.center is not None, 0.0, 0.0, *bounds))
-        size = xp.sqrt(xp.sum((point.theta * posed.problem.spreads) ** 2, axis=-1, keepdims=True))
-        found.append(posed.layouts[0].split(point.theta / (size + problem.space.tiny)))
+        size = xp.sqrt(xp.sum((point.theta * posed.objective.spreads) ** 2, axis=-1, keepdims=True))
+        found.append(posed.layouts[0].split(point.theta / (size + objective.space.tiny)))
     return tuple(found)
 
 
@@ -54,7 +54,7 @@ def is_nested(reduced: Setup, full: Setup, free: Array) -> bool:
 
     One random predictor is tried, with its ``free`` parameters, and must lie in the span.
     """
-    xp, rows = full.problem.space.xp, reduced.centred_rows("comparing fits")
+    xp, rows = full.objective.space.xp, reduced.centred_rows("comparing fits")
     etas = list(rows.predictors(xp.where(free, _random_theta(reduced), 0.0)))
     offset = full.data.in_memory("comparing fits").offset
     etas[0] = etas[0] if offset is None else etas[0] - offset
@@ -72,8 +72,8 @@ def is_nested(reduced: Setup, full: Setup, free: Array) -> bool:
 
 
 def _random_theta(setup: Setup) -> Array:
-    draws = np.random.default_rng(0).uniform(1, 2, setup.problem.size)
-    return setup.problem.space.asarray(draws) / setup.problem.spreads
+    draws = np.random.default_rng(0).uniform(1, 2, setup.objective.size)
+    return setup.objective.space.asarray(draws) / setup.objective.spreads
 
 
 def _only(data: Data, k: int) -> Data:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-from ..backend import Array, Settled, arithmetic, scalar
+from ..backend import Array, WithSettings, compute_context, scalar
 from ..data.columns import Columns
 from ..data.dataset import no_columns
 from ..data.options import Options
@@ -53,7 +53,7 @@ class Figures:
 
 
 @dataclass(eq=False, repr=False)
-class Statistics(Settled):
+class Statistics(WithSettings):
     """`Figures`, each computed on demand from the training rows."""
 
     optimum: Optimum
@@ -89,9 +89,9 @@ class Statistics(Settled):
 
     def _summed(self, function: Callable[..., tuple[Array, ...]], model: Any) -> list[Array]:
         """The totals of ``function(chunk, model, theta)``, with the shape of the batch."""
-        with arithmetic(self.space):
+        with compute_context(self.space):
             self.optimum.check_unchanged()
-            sums = self.setup.problem.rows.sum(function, model, self.optimum.theta)
+            sums = self.setup.objective.rows.sum(function, model, self.optimum.theta)
             return [total[..., 0] + 0 * self.optimum.theta[..., 0] for total in sums]
 
     n_obs = property(lambda self: self._sums[0])
@@ -109,7 +109,7 @@ class Statistics(Settled):
     @cached_property
     def df_model(self) -> Array:
         """The coefficients estimated, with the intercept and without a shape."""
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return self.optimum.degrees_of_freedom - self.optimum.estimated_shapes()
 
     @cached_property
@@ -134,20 +134,20 @@ class Statistics(Settled):
 
     @cached_property
     def log_likelihood(self) -> Array:
-        xp, distribution, problem = self.space.xp, self.family.distribution, self.setup.problem
-        with arithmetic(self.space):
+        xp, distribution, objective = self.space.xp, self.family.distribution, self.setup.objective
+        with compute_context(self.space):
             # As in R, the dispersion here is the deviance for each unit of weight, not Pearson's.
             count = (
                 self.n_obs
                 if isinstance(distribution, Gaussian)
-                else problem.root_weight[..., 0] ** 2
+                else objective.sqrt_weight[..., 0] ** 2
             )
             dispersion = self.deviance / count
             if not distribution.has_dispersion:
                 dispersion = xp.ones_like(dispersion)
             elif self.model.dispersion is not None:
                 dispersion = xp.full_like(dispersion, self.model.dispersion)
-            (saturated,) = problem.rows.sum(_saturated, self.family, dispersion[..., None])
+            (saturated,) = objective.rows.sum(_saturated, self.family, dispersion[..., None])
             value = saturated[..., 0] - self.deviance / (2 * dispersion)
             return scalar(xp.where(dispersion == 0, math.inf, value))
 
@@ -155,7 +155,7 @@ class Statistics(Settled):
     def null_deviance(self) -> Array:
         """Of the model with the same offset and intercept, and no columns."""
         data, zero = self.setup.data, 0 * self.optimum.theta[..., :1]
-        with arithmetic(self.space):
+        with compute_context(self.space):
             rows = data.rows.map(_without_columns)
             theta = zero[..., :0]
             if self.setup.layouts[0].center is not None:
@@ -164,7 +164,7 @@ class Statistics(Settled):
                     data, rows=rows, chunk=None, description=model, batch=self.setup.batch
                 )
                 setup = with_jeffreys(set_up(self.family, bare, [Options()]))
-                rows, theta = setup.problem.rows, self._null_optimum(setup)
+                rows, theta = setup.objective.rows, self._null_optimum(setup)
             return scalar((rows.sum(_misfit, self.family, theta)[1] + zero)[..., 0])
 
     def _null_optimum(self, setup: Setup) -> Array:
@@ -172,7 +172,7 @@ class Statistics(Settled):
 
     @cached_property
     def covariance(self) -> Covariance:
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return self.optimum.covariance(self.optimum.bread * self.dispersion[..., None, None])
 
 

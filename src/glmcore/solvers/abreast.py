@@ -8,7 +8,7 @@ from ..backend import Array
 from .costs import CAP, STEP, member_cost
 from .curvature import Curvature
 from .line_search import better_of
-from .problem import Problem
+from .objective import Objective
 from .stopping import Control, Solution, unstacked
 from .trail import Trail
 from .working_set import solve
@@ -17,23 +17,23 @@ COARSE = 6  # one penalty in this many is solved first, to give the others their
 ROUGH = 1e-3  # the tolerance of those
 
 
-def abreast(problem: Problem, trail: Trail, guesses: Array | None) -> Iterator[Solution]:
+def abreast(objective: Objective, trail: Trail, guesses: Array | None) -> Iterator[Solution]:
     """See `solve_path`."""
     grid, penalty_at, null, control = trail.grid, trail.penalty_at, trail.point, trail.control
-    space, xp, members = problem.space, problem.space.xp, math.prod(null.loss.shape)
+    space, xp, members = objective.space, objective.space.xp, math.prod(null.loss.shape)
 
     def together(values: Sequence[float], starts: Array, control: Control) -> Solution:
-        curvature = Curvature(problem)
+        curvature = Curvature(objective)
         penalty = penalty_at(xp.reshape(space.asarray(values), (-1, *[1] * null.loss.ndim)))
         starts = xp.broadcast_to(starts, (len(values), *null.theta.shape))
         start = better_of(curvature.evaluate(penalty.project(starts)), null, penalty)
         return solve(curvature, penalty, start, control)
 
-    length = max(CAP // (members * max(problem.size**2, problem.n // 8)), 1)
+    length = max(CAP // (members * max(objective.size**2, objective.n // 8)), 1)
     for first in range(0, len(grid), length):
         run = grid[first : first + length]
         starts = null.theta if guesses is None else guesses[first : first + len(run), ...]
-        is_dear = len(run) * members * member_cost(problem) > 2 * STEP and space.has_cheap_views
+        is_dear = len(run) * members * member_cost(objective) > 2 * STEP and space.is_eager_cpu
         if guesses is None and is_dear and len(run) > 2 * COARSE:
             knots = [*range(0, len(run) - 1, COARSE), len(run) - 1]
             roughly = replace(control, tol=max(ROUGH, control.tol), polish=False)

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backend import Array, Space, namespace, to_numpy
-from ..backend.members import Members
+from ..backend.batch import BatchIndex
 from .factorizing import Solver, among_ties, factorize
 
 
@@ -23,7 +23,7 @@ class _Own(NamedTuple):
 
 
 class Apiece:
-    """Solves for vectors ``(..., P)``. It assigns by index, and so needs `Space.has_cheap_views`.
+    """Solves for vectors ``(..., P)``. It assigns by index, and so needs `Space.is_eager_cpu`.
 
     ``block`` gives the matrix of a member, by its row-major position, at some coordinates.
     """
@@ -87,5 +87,5 @@ def views(array: Array, batch: tuple[int, ...], axes: int = 1) -> list[Array]:
     """Each member's part of an array whose last ``axes`` are its own, with nothing copied."""
     leading, own = tuple(array.shape[:-axes]), array.shape[-axes:]
     parts = list(namespace(array).reshape(array, (math.prod(leading), *own)))
-    places = Members(batch, range(math.prod(batch)), Space.of(array)).among(leading)
+    places = BatchIndex(batch, range(math.prod(batch)), Space.of(array)).among(leading)
     return [parts[k] for k in places]

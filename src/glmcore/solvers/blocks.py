@@ -11,15 +11,15 @@ from typing import Any
 
 from ..backend import Array, anywhere, maybe, namespace, scatter
 from ..backend.linalg import add_diagonal, diagonal, dot, total
-from ..operators.prices import MULTIPLY
+from ..operators.costs import MULTIPLY
 from ..operators.rows import LocalRows
-from ..operators.shared import Shared, Stacked, by_predictor
+from ..operators.shared import Shared, Stacked, split_predictors
 from .conjugate import conjugate_gradients
 from .costs import ROW, factor_cost, gram_cost, pass_cost
 from .factorizing import Solver, factorize, masked
-from .groups import Bend
+from .groups import GroupHessian
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .products import Curved, Products
 
 WIDEST = 1024  # beyond this, a block costs more than the hundred products that it saves
@@ -32,38 +32,46 @@ PREDICTORS_PER_READ = 4  # the same, in a product
 USUAL = 2  # products in a solve with blocks that are up to date
 
 
-def shared_design(problem: Problem) -> Shared | None:
+def shared_design(objective: Objective) -> Shared | None:
     """That of the first rows, if the blocks can be had."""
-    if not isinstance(problem.rows, LocalRows) or len(problem.widths) < 2:
+    if not isinstance(objective.rows, LocalRows) or len(objective.widths) < 2:
         return None
-    designs = getattr(problem.rows.chunks[0], "designs", None)
+    designs = getattr(objective.rows.chunks[0], "designs", None)
     if not isinstance(designs, Shared):
         return None
-    return designs if designs.X.shape[-1] <= min(WIDEST, designs.X.gram_width, problem.n) else None
+    return (
+        designs if designs.X.shape[-1] <= min(WIDEST, designs.X.gram_width, objective.n) else None
+    )
 
 
-def product_cost(problem: Problem) -> float:
+def product_cost(objective: Objective) -> float:
     """All predictors read X together, and so pay only for their multiplications."""
-    count = len(problem.widths)
-    return pass_cost(problem) / count + problem.n * (ROW * count / 2 + 4 * MULTIPLY * problem.size)
+    count = len(objective.widths)
+    return pass_cost(objective) / count + objective.n * (
+        ROW * count / 2 + 4 * MULTIPLY * objective.size
+    )
 
 
-def blocks_pay(problem: Problem, penalty: Penalty, stride: int) -> bool:
+def blocks_pay(objective: Objective, penalty: Penalty, stride: int) -> bool:
     """Whether they beat a Gram matrix of every ``stride``-th row."""
-    if len(problem.widths) < FEWEST or shared_design(problem) is None:
+    if len(objective.widths) < FEWEST or shared_design(objective) is None:
         return False
     faces = PIVOTING if maybe(penalty.l1 > 0) else 1 if penalty.groups is None else GROUPING
-    matrix = gram_cost(problem) / stride + factor_cost(problem.size)
-    return matrix > faces * PRODUCTS * product_cost(problem)
+    matrix = gram_cost(objective) / stride + factor_cost(objective.size)
+    return matrix > faces * PRODUCTS * product_cost(objective)
 
 
 def by_products(
-    problem: Problem, penalty: Penalty, point: Point, observed: Array | None, last: Products | None
+    objective: Objective,
+    penalty: Penalty,
+    point: Point,
+    observed: Array | None,
+    last: Products | None,
 ) -> Products:
     """The model that is known by its products. It may keep the blocks of the ``last`` one."""
-    if (shared := shared_design(problem)) is None:
-        return Products(problem, penalty, point, observed)
-    return Blocked(problem, penalty, point, shared, last if isinstance(last, Blocked) else None)
+    if (shared := shared_design(objective)) is None:
+        return Products(objective, penalty, point, observed)
+    return Blocked(objective, penalty, point, shared, last if isinstance(last, Blocked) else None)
 
 
 class Blocked(Products):
@@ -74,20 +82,20 @@ class Blocked(Products):
 
     def __init__(
         self,
-        problem: Problem,
+        objective: Objective,
         penalty: Penalty,
         point: Point,
         shared: Shared,
         last: "Blocked | None",
     ) -> None:
         self.shared, self.last, self.stiffness = shared, last, point.stiffness
-        super().__init__(problem, penalty, point, None)
+        super().__init__(objective, penalty, point, None)
         self.last = None
 
     def diagonal(self) -> Array:
         last, count = self.last, len(self.shared)
         if last is None or last.wasted > last.price:
-            self.blocks, self.price = _blocks(self.rows, self.problem.n, count)
+            self.blocks, self.price = _blocks(self.rows, self.objective.n, count)
             self.wasted, self.measured = 0.0, self.stiffness
         else:
             self.blocks, self.price, self.wasted = last.blocks, last.price, last.wasted
@@ -102,7 +110,9 @@ class Blocked(Products):
         self.wasted += 1
         return super().times(v)
 
-    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+    def solve(
+        self, free: Array | None, b: Array, slack: Array, bend: GroupHessian | None = None
+    ) -> Array:
         self.wasted -= USUAL
         parts = cache(partial(self._parts, free, bend))
 
@@ -120,7 +130,7 @@ class Blocked(Products):
         self.struggled = self.struggled or not solved
         return x
 
-    def _parts(self, free: Array | None, bend: Bend | None) -> tuple[list[Solver], Array]:
+    def _parts(self, free: Array | None, bend: GroupHessian | None) -> tuple[list[Solver], Array]:
         """A solver for each block and for the common change, and the columns that have one."""
         xp, count, zeros = self.space.xp, len(self.shared), 0 * self.scales
         ridge = zeros if self.penalty.l2 is None else zeros + 2 * self.penalty.l2
@@ -137,7 +147,7 @@ class Blocked(Products):
         shared = self.shared
         if shared.used is not None:
             values = scatter(values, shared.used, len(shared) * shared.X.shape[-1])
-        return by_predictor(values, len(shared))
+        return split_predictors(values, len(shared))
 
     def _solver(self, k: int, ridge: Array, free: Array, copies: int) -> Solver:
         if k not in self.solvers or anywhere(self.solvers[k][0] != free):
@@ -148,7 +158,7 @@ class Blocked(Products):
             scales = abs(diagonal(matrix)) + self.space.tiny**0.5
             self.solvers[k] = (
                 free,
-                factorize(masked(matrix, scales, free), scales, True, self.problem.n),
+                factorize(masked(matrix, scales, free), scales, True, self.objective.n),
             )
         return self.solvers[k][1]
 
@@ -184,7 +194,7 @@ def _moments(part: tuple[Any, Array]) -> tuple[Array, Array]:
 
 
 def _squares(part: tuple[Any, Array]) -> tuple[Array]:
-    return (part[0].rough_squares(part[1]),)
+    return (part[0].approx_squares(part[1]),)
 
 
 def _sampled(part: tuple[Any, Array], strides: list[int]) -> tuple[Array]:

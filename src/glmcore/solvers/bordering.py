@@ -12,7 +12,7 @@ from ..backend import Array, Space, namespace
 from ..backend.linalg import cholesky, diagonal
 from ..operators.batched import for_each
 from .costs import READ, STEP, factor_cost
-from .problem import lopsided
+from .objective import lopsided
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from ..backend import Array, Space, fused
-from ..backend.fusion import is_transparent
+from ..backend import Array, Space, jitted
+from ..backend.jit import is_pytree
 from ..operators.rows import Chunk
 from .curvature import TALL, Curvature
 from .kept import KeptCurvature
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .stopping import Control, Solution
 
 WORK = 7e7  # multiplications that eager JAX does in the time of one step's calls from Python
@@ -23,25 +23,29 @@ Loop = Callable[[Curvature, Penalty, Point, Control], Solution]
 
 def can_compile(curvature: Curvature, penalty: Penalty, control: Control) -> bool:
     """Whether its Gram matrices are affordable, and JAX can see into all the rest."""
-    problem = curvature.problem
-    if not curvature.compiles or control.callback is not None or type(problem) is not Problem:
+    objective = curvature.objective
+    if not curvature.compiles or control.callback is not None or type(objective) is not Objective:
         return False
-    affordable = _keeps(curvature, penalty) or problem.n * problem.size**2 <= WORK
-    return affordable and is_transparent(_parts(problem))
+    affordable = _keeps(curvature, penalty) or objective.n * objective.size**2 <= WORK
+    return affordable and is_pytree(_parts(objective))
 
 
 def _keeps(curvature: Curvature, penalty: Penalty) -> bool:
     """Whether a matrix and its factor should outlast a step. Groups would bend them anew."""
     if curvature.cheap or curvature.by_products or penalty.groups is not None:
         return False
-    return curvature.problem.n / TALL <= curvature.problem.size <= WIDEST
+    return curvature.objective.n / TALL <= curvature.objective.size <= WIDEST
 
 
 def run_compiled(
     loop: Loop, curvature: Curvature, penalty: Penalty, point: Point, control: Control
 ) -> Solution:
     """The arguments are given one form, so that one program serves all calls with these shapes."""
-    problem, space, keeps = curvature.problem, curvature.problem.space, _keeps(curvature, penalty)
+    objective, space, keeps = (
+        curvature.objective,
+        curvature.objective.space,
+        _keeps(curvature, penalty),
+    )
     given = control.tol, control.max_iter, control.polish
     numbers = [_for_each(space, point.loss.shape, value) for value in given]
     # On a wall the gradient includes the rows' forces, which the loop's later points would lack.
@@ -54,15 +58,15 @@ def run_compiled(
         penalty = replace(penalty, lower=lower, upper=upper)
     memory = _memory(curvature, point) if keeps else None
     run, curvature.kept = _of_parts(loop), None
-    found, curvature.gram = run(point, _parts(problem), penalty, curvature.bold, memory, *numbers)
+    found, curvature.gram = run(point, _parts(objective), penalty, curvature.bold, memory, *numbers)
     return found
 
 
 def _memory(curvature: Curvature, point: Point) -> tuple[Array, float]:
     """The matrix that the last solve left and 0, or else zeros and 1: whether a new one is due."""
-    shape, gram = (*point.theta.shape, curvature.problem.size), curvature.gram
+    shape, gram = (*point.theta.shape, curvature.objective.size), curvature.gram
     if gram is None or gram.shape != shape:
-        return curvature.problem.space.zeros(*shape), 1.0
+        return curvature.objective.space.zeros(*shape), 1.0
     return gram, 0.0
 
 
@@ -72,8 +76,8 @@ def _for_each(space: Space, shape: tuple[int, ...], value: Array | float) -> Arr
     return space.xp.broadcast_to(space.asarray(value), shape)
 
 
-def _parts(problem: Problem) -> list[Any]:
-    return [*(problem.parts() | {"rows": problem.rows.map(_alone)}).values()]
+def _parts(objective: Objective) -> list[Any]:
+    return [*(objective.parts() | {"rows": objective.rows.map(_alone)}).values()]
 
 
 def _alone(chunk: Chunk) -> Chunk:
@@ -83,16 +87,16 @@ def _alone(chunk: Chunk) -> Chunk:
 
 @cache
 def _of_parts(loop: Loop) -> Callable[..., tuple[Solution, Array]]:
-    @fused
+    @jitted
     def run(
         point: Point, parts: list[Any], penalty: Penalty, bold: bool, memory: Any, *numbers: Array
     ) -> tuple[Solution, Array]:
-        problem, (tol, max_iter, polish) = Problem(*parts), numbers
+        objective, (tol, max_iter, polish) = Objective(*parts), numbers
         control = Control(tol, max_iter, None, polish)
         if memory is None:
-            found = loop(Curvature(problem, bold), penalty, point, control)
+            found = loop(Curvature(objective, bold), penalty, point, control)
             return found, found.point.gram
-        kept = KeptCurvature(problem, bold, point, memory[0], memory[1] != 0)
+        kept = KeptCurvature(objective, bold, point, memory[0], memory[1] != 0)
         return loop(kept, penalty, point, control), kept.stored.value
 
     return run

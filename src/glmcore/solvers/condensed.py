@@ -2,28 +2,28 @@
 
 from dataclasses import dataclass, replace
 
-from ..backend import Array, fused, namespace, transparent
+from ..backend import Array, jitted, namespace, pytree
+from ..backend.batch import BatchIndex
 from ..backend.linalg import dot, times
-from ..backend.members import Members
+from .objective import VISIBLE, Objective, Point
 from .optimality import Certificate
-from .problem import VISIBLE, Point, Problem
 from .rank import ARITHMETIC
 
 MARGIN = 0.3  # the share of the tolerance that the matrix's rounding may take up
 
 
-@transparent(*VISIBLE, "anchor")
+@pytree(*VISIBLE, "anchor")
 @dataclass(frozen=True, kw_only=True)
-class Condensed(Problem):
+class Condensed(Objective):
     """The same problem, evaluated without a pass."""
 
     anchor: Point  # with its Gram matrix
     reads_rows = False
 
     @classmethod
-    def at(cls, problem: Problem, anchor: Point) -> "Condensed":
+    def at(cls, objective: Objective, anchor: Point) -> "Condensed":
         return replace(
-            cls(**problem.parts(), anchor=anchor), gram_width=problem.size, sliceable=False
+            cls(**objective.parts(), anchor=anchor), gram_width=objective.size, sliceable=False
         )
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
@@ -32,7 +32,7 @@ class Condensed(Problem):
     def gram(self, theta: Array, observed: Array | None = None, model: bool = False) -> Array:
         return self.anchor.gram
 
-    def members(self, some: Members) -> "Condensed":
+    def members(self, some: BatchIndex) -> "Condensed":
         return replace(super().members(some), anchor=self.anchor.members(some))  # type: ignore[call-arg, return-value]
 
     def blurred(self, point: Point, certificate: Certificate, tol: Array | float) -> Array:
@@ -50,7 +50,7 @@ class Condensed(Problem):
         return hidden | ~(error * terms < self.space.eps ** (2 / 3) * point.loss)
 
 
-@fused
+@jitted
 def _expanded(theta: Array, anchor: Point) -> Point:
     xp, move = namespace(theta), theta - anchor.theta
     change = times(anchor.gram, move)

@@ -3,7 +3,7 @@
 from ..backend import Array, Space, anywhere, maybe
 from ..backend.linalg import dot
 from .factorizing import FULL_RIDGE, Solver
-from .groups import Bend
+from .groups import GroupHessian
 from .quadratic import Quadratic
 
 
@@ -12,7 +12,7 @@ def conjugate_gradients(
     free: Array | None,
     b: Array,
     slack: Array,
-    bend: Bend | None,
+    bend: GroupHessian | None,
     limit: int,
     rough_inverse: Solver | None = None,
 ) -> tuple[Array, Array, bool]:

@@ -4,11 +4,11 @@ Times are in the nanoseconds of `operators.prices`. They need only be right to a
 three, since where two routes are that close, either will do.
 """
 
-from ..backend import is_blind
+from ..backend import is_lazy
 from ..operators.base import GRAM_LIMIT
-from ..operators.prices import MULTIPLY, READ, in_filled_gram, in_gram, in_product
+from ..operators.costs import MULTIPLY, READ, in_densified_gram, in_gram, in_product
+from .objective import Objective
 from .penalty import Penalty
-from .problem import Problem
 
 STEP = 300_000  # the calls from Python in one Newton step
 MEMBER = 25_000  # those for one member of a batch that factorizes by itself
@@ -35,14 +35,16 @@ LEAST_ENTRIES = 100  # of each sparse column in a sample, so that its square is 
 MOST_REMOTE_STRIDE = 16  # beyond it the matrix is a negligible part of a remote pass
 
 
-def pass_cost(problem: Problem) -> float:
+def pass_cost(objective: Objective) -> float:
     """Two products with X, and the loss."""
-    return problem.n * (ROW * len(problem.widths) + 2 * in_product(*problem.reads))
+    return objective.n * (ROW * len(objective.widths) + 2 * in_product(*objective.reads))
 
 
-def gram_cost(problem: Problem) -> float:
-    overhead = STEP + 10 * READ * problem.size**2 if problem.reads[1] else 0.0
-    return problem.n * min(in_gram(*problem.reads), in_filled_gram(problem.size)) + overhead
+def gram_cost(objective: Objective) -> float:
+    overhead = STEP + 10 * READ * objective.size**2 if objective.reads[1] else 0.0
+    return (
+        objective.n * min(in_gram(*objective.reads), in_densified_gram(objective.size)) + overhead
+    )
 
 
 def factor_cost(size: int) -> float:
@@ -55,135 +57,149 @@ def products_per_factor(size: int) -> int:
     return 20 + size // 10
 
 
-def face_cost(problem: Problem, size: int) -> float:
+def face_cost(objective: Objective, size: int) -> float:
     """One member's Gram matrix of so many free columns, and its factor."""
-    gram = problem.n * size * (3 * READ + MULTIPLY * size / 2) if problem.reads_rows else 0.0
+    gram = objective.n * size * (3 * READ + MULTIPLY * size / 2) if objective.reads_rows else 0.0
     return MEMBER + gram + factor_cost(size)
 
 
-def member_cost(problem: Problem) -> float:
+def member_cost(objective: Objective) -> float:
     """One member's Newton step in a batch, with its own Gram matrix and two or three solves."""
-    rows = pass_cost(problem) + gram_cost(problem) if problem.reads_rows else 0.0
-    return rows + SOLVES * factor_cost(problem.size)
+    rows = pass_cost(objective) + gram_cost(objective) if objective.reads_rows else 0.0
+    return rows + SOLVES * factor_cost(objective.size)
 
 
-def has_cheap_gram(problem: Problem) -> bool:
+def has_cheap_gram(objective: Objective) -> bool:
     """Whether a Gram matrix costs about as much as the pass itself, or its calls."""
-    work = DEVICE_WORK if is_blind(problem.norms) else CPU_WORK
-    is_narrow = problem.size <= NARROW and problem.sliceable and not problem.reads[1]
-    return problem.n * problem.size**2 <= work or is_narrow or not problem.reads_rows
+    work = DEVICE_WORK if is_lazy(objective.norms) else CPU_WORK
+    is_narrow = objective.size <= NARROW and objective.sliceable and not objective.reads[1]
+    return objective.n * objective.size**2 <= work or is_narrow or not objective.reads_rows
 
 
-def affords_a_matrix(problem: Problem) -> bool:
+def affords_a_matrix(objective: Objective) -> bool:
     """Whether a Gram matrix is small, or smaller than X would be if it were dense."""
-    return problem.size <= min(GRAM_LIMIT, max(problem.n // 2, SMALL_MATRIX))
+    return objective.size <= min(GRAM_LIMIT, max(objective.n // 2, SMALL_MATRIX))
 
 
-def sample_stride(problem: Problem) -> int:
+def sample_stride(objective: Objective) -> int:
     """One row in how many is enough for a step's Gram matrix."""
-    n, size = problem.n, problem.size
-    if not problem.rows.remote:
-        stride = n // max(ROWS_PER_PARAMETER * size, LEAST_SAMPLE) if problem.sliceable else 1
-        return max(min(stride, int(n * problem.thinnest) // LEAST_ENTRIES), 1) if stride > 1 else 1
+    n, size = objective.n, objective.size
+    if not objective.rows.remote:
+        stride = n // max(ROWS_PER_PARAMETER * size, LEAST_SAMPLE) if objective.sliceable else 1
+        return (
+            max(min(stride, int(n * objective.min_density) // LEAST_ENTRIES), 1)
+            if stride > 1
+            else 1
+        )
     if size <= REMOTE_NARROW:
         return 1
     return min(max(n // (REMOTE_ROWS_PER_PARAMETER * size), 1), MOST_REMOTE_STRIDE)
 
 
-def is_wide(problem: Problem) -> bool:
+def is_wide(objective: Objective) -> bool:
     """Whether to look for a working set: in fewer columns, a step costs less than choosing one."""
     return (
-        problem.by_rows
-        and problem.reads_rows
-        and problem.size > min(WIDE, max(problem.n, FEWEST_WIDE))
+        objective.by_rows
+        and objective.reads_rows
+        and objective.size > min(WIDE, max(objective.n, FEWEST_WIDE))
     )
 
 
-def is_exact_for_good(problem: Problem) -> bool:
+def is_exact_for_good(objective: Objective) -> bool:
     """Whether the loss is quadratic, and its true matrix costs less than the steps it saves."""
-    if not getattr(problem.loss, "quadratic", False) or problem.rows.remote:
+    if not getattr(objective.loss, "quadratic", False) or objective.rows.remote:
         return False
-    is_short = problem.n < 2 * ROWS_PER_PARAMETER * problem.size  # a sample would be most rows
-    pays = is_short or gram_cost(problem) < FIT_PASSES * pass_cost(problem)
-    return pays and problem.space.has_cheap_views
+    is_short = objective.n < 2 * ROWS_PER_PARAMETER * objective.size  # a sample would be most rows
+    pays = is_short or gram_cost(objective) < FIT_PASSES * pass_cost(objective)
+    return pays and objective.space.is_eager_cpu
 
 
-def goes_abreast(problem: Problem) -> bool:
+def goes_abreast(objective: Objective) -> bool:
     """Whether a step's calls from Python outweigh what a member of a batch must do for itself.
 
     It keeps no matrix or factor, and goes through as many pivoting rounds as the slowest member.
     """
-    if problem.rows.remote or not problem.by_rows:
+    if objective.rows.remote or not objective.by_rows:
         return False
-    own = PASSES * SOLVES * factor_cost(problem.size)
-    if getattr(problem.loss, "quadratic", False):  # in turn, a penalty would take only one step
-        return 3 * own < STEP and (not problem.reads_rows or gram_cost(problem) < STEP)
-    return own + gram_cost(problem) < STEP
+    own = PASSES * SOLVES * factor_cost(objective.size)
+    if getattr(objective.loss, "quadratic", False):  # in turn, a penalty would take only one step
+        return 3 * own < STEP and (not objective.reads_rows or gram_cost(objective) < STEP)
+    return own + gram_cost(objective) < STEP
 
 
-def factorizes_faces(problem: Problem, free: int) -> bool:
+def factorizes_faces(objective: Objective, free: int) -> bool:
     """Whether a member's own factorization costs less than the calls that a wave saves it."""
-    has_room = not problem.reads_rows or problem.n * problem.size <= CAP  # for a dense copy of X
-    return has_room and face_cost(problem, free) < STEP
+    has_room = (
+        not objective.reads_rows or objective.n * objective.size <= CAP
+    )  # for a dense copy of X
+    return has_room and face_cost(objective, free) < STEP
 
 
-def _is_plain(problem: Problem, penalty: Penalty) -> bool:
+def _is_plain(objective: Objective, penalty: Penalty) -> bool:
     """Whether it is a convex elastic net of one predictor, on a CPU."""
-    is_net = penalty.groups is None and penalty.matrix is None and problem.walls is None
-    return is_net and len(problem.widths) == 1 and problem.loss.convex and problem.divisible
+    is_net = penalty.groups is None and penalty.matrix is None and objective.edges is None
+    return (
+        is_net
+        and len(objective.widths) == 1
+        and objective.loss.convex
+        and objective.can_take_members
+    )
 
 
-def goes_in_waves(problem: Problem, penalty: Penalty, free: int) -> bool:
+def goes_in_waves(objective: Objective, penalty: Penalty, free: int) -> bool:
     """Whether a member with so many ``free`` parameters is cheap, by either kind of solve."""
-    if not _is_plain(problem, penalty):
+    if not _is_plain(objective, penalty):
         return False
-    own = pass_cost(problem) if problem.reads_rows else 0.0
-    if factorizes_faces(problem, free):
+    own = pass_cost(objective) if objective.reads_rows else 0.0
+    if factorizes_faces(objective, free):
         return own < STEP / 2
-    is_sparse = problem.reads_rows and problem.reads[1] > 0  # so that products are cheap
+    is_sparse = objective.reads_rows and objective.reads[1] > 0  # so that products are cheap
     return is_sparse and own + PARAMETER * free < STEP / 2
 
 
-def batches_folds(problem: Problem, penalty: Penalty, most_free: int) -> bool:
+def batches_folds(objective: Objective, penalty: Penalty, most_free: int) -> bool:
     """Whether a fold's own work in a typical step of its path is little beside the calls."""
-    if goes_abreast(problem) or goes_in_waves(problem, penalty, most_free):
+    if goes_abreast(objective) or goes_in_waves(objective, penalty, most_free):
         return True
-    return _is_plain(problem, penalty) and pass_cost(problem) + factor_cost(problem.size) < 2 * STEP
+    return (
+        _is_plain(objective, penalty)
+        and pass_cost(objective) + factor_cost(objective.size) < 2 * STEP
+    )
 
 
-def is_worth_condensing(problem: Problem, penalties: int) -> bool:
+def is_worth_condensing(objective: Objective, penalties: int) -> bool:
     """Whether the loss is quadratic, and its whole Gram matrix costs less than a path's passes."""
-    if not getattr(problem.loss, "quadratic", False):
+    if not getattr(objective.loss, "quadratic", False):
         return False
-    if problem.size > min(GRAM_LIMIT, max(1.5 * problem.n, WIDE)):  # it would be larger than X
+    if objective.size > min(GRAM_LIMIT, max(1.5 * objective.n, WIDE)):  # it would be larger than X
         return False
-    on_rows = PASSES * penalties * (pass_cost(problem) + STEP)
-    condensed = gram_cost(problem) + 3 * penalties * READ * problem.size**2
-    return problem.rows.remote or condensed < on_rows
+    on_rows = PASSES * penalties * (pass_cost(objective) + STEP)
+    condensed = gram_cost(objective) + 3 * penalties * READ * objective.size**2
+    return objective.rows.remote or condensed < on_rows
 
 
-def is_worth_screening(problem: Problem, count: int) -> bool:
+def is_worth_screening(objective: Objective, count: int) -> bool:
     """Whether ``count`` columns are few enough to pay for their copy, and for its memory."""
-    dense, indexed = problem.reads
-    share = count / problem.size
+    dense, indexed = objective.reads
+    share = count / objective.size
     if indexed:
         return share < SPARSE_SHARE
-    return share < (SMALL_SHARE if problem.n * dense * share < 4 * CAP else SHARE)
+    return share < (SMALL_SHARE if objective.n * dense * share < 4 * CAP else SHARE)
 
 
-def outgrows_x(problem: Problem) -> bool:
+def outgrows_x(objective: Objective) -> bool:
     """Whether a product with the Gram matrix, and a share of forming it, cost more than a pass."""
-    is_local = problem.space.has_cheap_views and not problem.rows.remote
-    return is_local and 2 * READ * problem.size**2 > pass_cost(problem) + STEP / 3
+    is_local = objective.space.is_eager_cpu and not objective.rows.remote
+    return is_local and 2 * READ * objective.size**2 > pass_cost(objective) + STEP / 3
 
 
-def passes_rule(problem: Problem) -> bool:
+def passes_rule(objective: Objective) -> bool:
     """Whether a pass costs several times all else in a step."""
-    is_plain = problem.reads_rows and problem.space.has_cheap_views
-    return is_plain and pass_cost(problem) > 4 * (STEP + factor_cost(problem.size))
+    is_plain = objective.reads_rows and objective.space.is_eager_cpu
+    return is_plain and pass_cost(objective) > 4 * (STEP + factor_cost(objective.size))
 
 
-def price_of_a_matrix(problem: Problem) -> float:
+def price_of_a_matrix(objective: Objective) -> float:
     """A new Gram matrix and its factor, counted in steps that keep the old ones."""
-    step = STEP + pass_cost(problem) + 2 * READ * problem.size**2
-    return (gram_cost(problem) + factor_cost(2 * problem.size // 3)) / step
+    step = STEP + pass_cost(objective) + 2 * READ * objective.size**2
+    return (gram_cost(objective) + factor_cost(2 * objective.size // 3)) / step

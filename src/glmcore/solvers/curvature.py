@@ -7,7 +7,7 @@ Gram matrix comes from a sample of the rows, is corrected by BFGS, and is kept w
 import math
 from typing import cast
 
-from ..backend import Array, Space, fused, is_traced, library, take_block
+from ..backend import Array, Space, is_traced, jitted, library, take_block
 from ..backend.linalg import cholesky, diagonal, dot, times
 from .blocks import blocks_pay, by_products
 from .costs import (
@@ -21,8 +21,8 @@ from .costs import (
     sample_stride,
 )
 from .gram import Gram
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .products import Products
 from .quadratic import Quadratic
 from .renewal import SLOW, Make, Renewal
@@ -40,24 +40,24 @@ PLAUSIBLE = 5  # BFGS ignores a step whose measured curvature is this far from t
 class Curvature:
     """The source of quadratic models for one problem. It may outlive a penalty, along a path."""
 
-    def __init__(self, problem: Problem, bold: bool = False) -> None:
-        n, size = problem.n, problem.size
-        self.problem = problem
+    def __init__(self, objective: Objective, bold: bool = False) -> None:
+        n, size = objective.n, objective.size
+        self.objective = objective
         self.bold = bold  # whether to use an unsafe exact Hessian even far from the optimum
-        self.traced = is_traced(problem.norms)  # where there is no memory from step to step
-        is_jax = library(problem.space.xp) == "jax"
-        self.compiles = is_jax and not self.traced and not problem.rows.remote
-        self.cheap = self.traced or has_cheap_gram(problem)  # so that every pass forms one
+        self.traced = is_traced(objective.norms)  # where there is no memory from step to step
+        is_jax = library(objective.space.xp) == "jax"
+        self.compiles = is_jax and not self.traced and not objective.rows.remote
+        self.cheap = self.traced or has_cheap_gram(objective)  # so that every pass forms one
         self.renewal: Renewal | None = None  # if the models are known only by their products
-        if size > problem.gram_width and not self.cheap:
+        if size > objective.gram_width and not self.cheap:
             self._use_products(spared=False)
-        self.exact = not self.by_products and is_exact_for_good(problem)
-        is_remote = problem.rows.remote and not self.by_products
+        self.exact = not self.by_products and is_exact_for_good(objective)
+        is_remote = objective.rows.remote and not self.by_products
         self.every_pass = (self.cheap or is_remote) and not self.exact
         # The matrix comes from every stride-th row.
-        self.stride = 1 if self.cheap or self.exact else sample_stride(problem)
+        self.stride = 1 if self.cheap or self.exact else sample_stride(objective)
         self.sifts = not self.traced  # whether a wide problem may be solved on working sets
-        self.may_block = (len(problem.widths) > 2 or size > n) and not self.cheap
+        self.may_block = (len(objective.widths) > 2 or size > n) and not self.cheap
         self.gram: Array | None = None
         self.kept: Quadratic | None = None
         self.sifted: tuple[Array, Curvature] | None = None  # the last working set
@@ -72,22 +72,24 @@ class Curvature:
 
     def _use_products(self, spared: bool) -> None:
         """They may give way to a matrix that is affordable, or that they were to spare."""
-        may_give_up = spared or affords_a_matrix(self.problem)
-        self.renewal, self.stride = Renewal(self.problem, by_products, may_give_up), 1
+        may_give_up = spared or affords_a_matrix(self.objective)
+        self.renewal, self.stride = Renewal(self.objective, by_products, may_give_up), 1
 
     def for_a_path(self, penalties: int) -> None:
         """A matrix that serves many penalties is worth all rows, and is renewed when it has lost
         as much time as a new one costs.
         """
-        problem, self.on_path = self.problem, True
-        self.sifts = self.sifts and not problem.space.has_cheap_views  # there it was screened
-        is_local = problem.space.has_cheap_views and problem.reads_rows and not problem.rows.remote
+        objective, self.on_path = self.objective, True
+        self.sifts = self.sifts and not objective.space.is_eager_cpu  # there it was screened
+        is_local = (
+            objective.space.is_eager_cpu and objective.reads_rows and not objective.rows.remote
+        )
         if self.by_products or self.exact or not is_local:
             return
-        if self.every_pass and gram_cost(problem) < 2 * STEP:
+        if self.every_pass and gram_cost(objective) < 2 * STEP:
             return
         self.cheap = self.every_pass = False
-        self.price = price_of_a_matrix(problem)
+        self.price = price_of_a_matrix(objective)
         if self.stride > 1 and self.price < 2 * penalties:
             self.stride, self.gram = 1, None
 
@@ -95,19 +97,19 @@ class Curvature:
         """No member pays for a Gram matrix of all columns: ``make`` gives the models."""
         self.on_path, self.stride = True, 1
         self.cheap = self.every_pass = self.sifts = self.may_block = False
-        if self.problem.reads_rows:
-            self.exact, self.renewal = False, Renewal(self.problem, make, may_give_up=False)
+        if self.objective.reads_rows:
+            self.exact, self.renewal = False, Renewal(self.objective, make, may_give_up=False)
         return self
 
     def evaluate(self, theta: Array, observed: Array | None = None) -> Point:
         """A pass, which brings the Gram matrix along if that is cheap."""
-        return self.problem.evaluate(theta, self.stride * self.every_pass, observed)
+        return self.objective.evaluate(theta, self.stride * self.every_pass, observed)
 
     def completed(self, point: Point) -> Point:
         """A start with the fields of every later point, as a trace needs."""
         if not self.traced:
             return point
-        gram = self.problem.gram(point.theta, None, True) if point.gram is None else point.gram
+        gram = self.objective.gram(point.theta, None, True) if point.gram is None else point.gram
         return point._replace(gram=gram, edge_rows=None)
 
     def forget(self) -> None:
@@ -119,7 +121,7 @@ class Curvature:
         """Those rows and columns of a matrix that is at hand: this one's, or its working set's."""
         if self.gram is not None or self.sifted is None:
             return None if self.gram is None else take_block(self.gram, index)
-        (held, own), xp = self.sifted, self.problem.space.xp
+        (held, own), xp = self.sifted, self.objective.space.xp
         places = xp.searchsorted(held[:-1], index)
         return own.block(places) if bool(xp.all(xp.take(held, places) == index)) else None
 
@@ -131,10 +133,10 @@ class Curvature:
             self.gram, self.fresh, self.kept = point.gram, True, None
             if self.gram is None:
                 stride = 1 if self.every_pass else self.stride
-                self.gram = self.problem.sample(stride).gram(point.theta, observed, True)
+                self.gram = self.objective.sample(stride).gram(point.theta, observed, True)
             if self.stride > 1 and not well_conditioned(self.gram):
                 self.stride = 1  # a rare column may have vanished from the sample
-                self.gram = self.problem.gram(point.theta, observed, True)
+                self.gram = self.objective.gram(point.theta, observed, True)
         return self.gram
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
@@ -147,7 +149,7 @@ class Curvature:
             return self.kept
         gram = self.matrix(point, observed)
         if self.traced or self.kept is None or not self.kept.penalty.has_ridge_of(penalty):
-            self.kept = Gram(gram, self.problem, penalty, point, observed is None)
+            self.kept = Gram(gram, self.objective, penalty, point, observed is None)
         self.kept.penalty = penalty
         return self.kept
 
@@ -160,11 +162,11 @@ class Curvature:
         self.may_block = False
         if self.by_products:
             return
-        is_tame = self.problem.loss.convex and self.problem.walls is None  # as products need
+        is_tame = self.objective.loss.convex and self.objective.edges is None  # as products need
         is_ridge = penalty.l2 is not None and is_tame and (self.on_path or not self.exact)
-        if blocks_pay(self.problem, penalty, self.stride):
+        if blocks_pay(self.objective, penalty, self.stride):
             self._use_products(spared=False)
-        elif (penalty.groups is not None or is_ridge) and outgrows_x(self.problem):
+        elif (penalty.groups is not None or is_ridge) and outgrows_x(self.objective):
             self._use_products(spared=True)
 
     def last_model(self, point: Point, penalty: Penalty, observed: Array | None) -> Quadratic:
@@ -173,7 +175,7 @@ class Curvature:
 
     def distrust(self, point: Point) -> Array | None:
         """`trust` before any step: no member, or None if the exact Hessian is always safe."""
-        safe = self.problem.loss.convex and self.problem.by_rows and not self.bold
+        safe = self.objective.loss.convex and self.objective.by_rows and not self.bold
         return None if safe else point.loss < -math.inf
 
     def trust(self, optimality: Array, length: Array) -> Array | None:
@@ -183,7 +185,7 @@ class Curvature:
         """
         if self.bold:
             return length > 0
-        if self.problem.loss.convex and self.problem.by_rows:
+        if self.objective.loss.convex and self.objective.by_rows:
             return None
         return (optimality < TRUSTED) & (length == 1)
 
@@ -196,14 +198,14 @@ class Curvature:
         self, old: Point, new: Point, before: Array, after: Array, length: Array, running: Array
     ) -> None:
         """Keep, correct or discard the matrix, given the KKT violations before and after a step."""
-        problem, xp = self.problem, self.problem.space.xp
+        objective, xp = self.objective, self.objective.space.xp
         if self.renewal is not None:
             before, after = self._largest(old, before, after)
             if not self.renewal.learn(cast(Products, self.kept), after / before, length, running):
                 self.renewal = self.kept = None
             self.fresh = False
             return
-        if self.exact or not problem.reads_rows:
+        if self.exact or not objective.reads_rows:
             return
         gram, self.gram = self.gram, None
         if self.every_pass and self.stride == 1:
@@ -220,23 +222,23 @@ class Curvature:
             if self.slow_steps > EXCUSES or shortest < CUT_SHORT:
                 self.stride = max(self.stride // GROWTH, 1) if shortest else 1
                 self.slow_steps = 1
-        elif problem.n > TALL * problem.size:
-            self.gram, self.kept, self.slow_steps = _corrected(gram, old, new, problem), None, 0
+        elif objective.n > TALL * objective.size:
+            self.gram, self.kept, self.slow_steps = _corrected(gram, old, new, objective), None, 0
         else:
             self.gram = gram
         self.fresh = False
 
     def _largest(self, point: Point, *violations: Array) -> list[Array]:
         """The largest entry of each, as a cosine."""
-        problem = self.problem
-        scale = problem.norms * problem.per_parameter(point.score)
-        return [problem.space.xp.max(v / scale, axis=-1, keepdims=True) for v in violations]
+        objective = self.objective
+        scale = objective.norms * objective.per_parameter(point.score)
+        return [objective.space.xp.max(v / scale, axis=-1, keepdims=True) for v in violations]
 
     def _has_lost_its_price(self, left: Array, running: Array) -> bool:
         """``left`` is the share of the KKT violation that the last step left."""
         if self.price == math.inf or self.stride > 1:
             return False
-        xp = self.problem.space.xp
+        xp = self.objective.space.xp
         worst = float(xp.max(xp.where(running & (left < 1), left, 0.0)))
         self.lost = (
             0.0 if self.fresh else self.lost + 1 - math.log(max(worst, FAST)) / math.log(FAST)
@@ -244,13 +246,13 @@ class Curvature:
         return self.lost > self.price
 
 
-def _corrected(gram: Array, old: Point, new: Point, problem: Problem) -> Array:
+def _corrected(gram: Array, old: Point, new: Point, objective: Objective) -> Array:
     """Rescale to the new total curvature, and then match the gradient's change (BFGS)."""
-    xp, step, change = problem.space.xp, new.theta - old.theta, new.gradient - old.gradient
+    xp, step, change = objective.space.xp, new.theta - old.theta, new.gradient - old.gradient
     growth = new.stiffness / old.stiffness
-    if problem.alike is not None:  # the predictors' common shift must stay flat
+    if objective.alike is not None:  # the predictors' common shift must stay flat
         growth = xp.mean(growth, axis=-1, keepdims=True) + 0 * growth
-    growth = xp.sqrt(problem.per_parameter(growth))
+    growth = xp.sqrt(objective.per_parameter(growth))
     gram = gram * (growth[..., None] * growth[..., None, :])
     image = times(gram, step)
     modelled, measured = dot(step, image), dot(step, change)
@@ -268,7 +270,7 @@ def well_conditioned(gram: Array) -> bool:
     return factor is not None and bool(_has_clear_pivots(factor, gram))
 
 
-@fused
+@jitted
 def _has_clear_pivots(factor: Array, gram: Array) -> Array:
     space = Space.of(gram)
     return space.xp.all(diagonal(factor) ** 2 / diagonal(gram) > math.sqrt(space.eps))

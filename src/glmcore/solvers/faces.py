@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace
+from ..backend import Array, jitted, namespace
 from .penalty import Penalty
 
 
@@ -27,7 +27,7 @@ def shortened(k: Any, length: Array, first_edge: Array) -> Array:
     return namespace(length).maximum(first_edge, (2 - k) / 4 * length)
 
 
-@fused
+@jitted
 def clipped_step(z: Array, excess: Array, length: Array, face: Face) -> tuple[Array, ...]:
     """``z - length * excess`` within the face, who is held at an edge, and the first edge."""
     xp = namespace(z)

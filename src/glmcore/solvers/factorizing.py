@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..backend import Array, Space, anywhere, fused, is_blind, is_traced, namespace, take_block
+from ..backend import Array, Space, anywhere, is_lazy, is_traced, jitted, namespace, take_block
+from ..backend.batch import BatchIndex
 from ..backend.crowds import crowd_solver, is_crowd
 from ..backend.factor import Factor
 from ..backend.linalg import (
@@ -12,11 +13,10 @@ from ..backend.linalg import (
     cholesky_solver,
     diagonal,
     is_breakdown,
-    one_by_one,
+    map_batch,
     solve,
 )
-from ..backend.members import Members
-from .groups import Bend
+from .groups import GroupHessian
 
 Solver = Callable[[Array], Array]
 
@@ -31,9 +31,9 @@ def collinear(space: Space) -> float:
     return float(space.eps**0.75)
 
 
-@fused
+@jitted
 def free_block(
-    matrix: Array, scales: Array, free: Array | None, index: Array | None, bend: Bend | None
+    matrix: Array, scales: Array, free: Array | None, index: Array | None, bend: GroupHessian | None
 ) -> tuple[Array, Array]:
     """The matrix to factorize and its scales: at ``index``, or everywhere."""
     xp = namespace(matrix)
@@ -66,7 +66,7 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Solver:
     ridge = RIDGE * space.eps * (size if size > n else 1)
     if scales.ndim >= matrix.ndim:  # a quadratic loss's matrix is shared by all penalties
         matrix = space.xp.broadcast_to(matrix, (*scales.shape, size))
-    if tried := matrix.ndim == 2 and not is_blind(matrix):
+    if tried := matrix.ndim == 2 and not is_lazy(matrix):
         factor = cholesky(add_diagonal(matrix, ridge * scales))
         if factor is not None:
             return cholesky_solver(factor)
@@ -74,7 +74,7 @@ def factorize(matrix: Array, scales: Array, definite: bool, n: int) -> Solver:
         solver, failed = crowd_solver(add_diagonal(matrix, ridge * scales))
         if not anywhere(failed):
             return solver
-        some = Members.where(failed)
+        some = BatchIndex.where(failed)
         rest = _raised(some(matrix, 2), some(scales), False, ridge)
         return lambda b: some.put(rest(some(b)), solver(b))
     return _raised(matrix, scales, definite and not tried, ridge)
@@ -109,7 +109,7 @@ def _raised(matrix: Array, scales: Array, definite: bool, ridge: Any) -> Solver:
     scaled = xp.where(xp.isfinite(scaled), scaled, identity)
     lift = 0.0
     if not definite:
-        lowest = xp.min(one_by_one(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
+        lowest = xp.min(map_batch(xp.linalg.eigvalsh, scaled), axis=-1)[..., None, None]
         lift = 2 * xp.maximum(-lowest, 0.0)
     scaled = scaled + (ridge + lift + (FULL_RIDGE - RIDGE) * space.eps) * identity
     if is_traced(scaled):  # JAX's LU brings a loop to compile

@@ -2,16 +2,16 @@
 
 from functools import cached_property, partial
 
-from ..backend import Array, is_blind, maybe, namespace, scatter, take_block, true_indices
+from ..backend import Array, is_lazy, maybe, namespace, scatter, take_block, true_indices
 from ..backend.linalg import add_diagonal, diagonal, times
 from .apiece import Apiece, views
 from .bordering import bordered
 from .conjugate import conjugate_gradients
 from .costs import MEMBER, factor_cost, products_per_factor
 from .factorizing import Solver, among_ties, factorize, free_block
-from .groups import Bend
+from .groups import GroupHessian
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .quadratic import Quadratic, exact_rounds
 
 FEW_FREE = 120  # fewer parameters than this are factorized in the time of ten products
@@ -27,27 +27,29 @@ class Gram(Quadratic):
     firm: Solver | None = None  # see `among_ties`
 
     def __init__(
-        self, gram: Array, problem: Problem, penalty: Penalty, point: Point, definite: bool
+        self, gram: Array, objective: Objective, penalty: Penalty, point: Point, definite: bool
     ) -> None:
         if penalty.l2 is not None:
             gram = add_diagonal(gram, 2 * penalty.l2)
         if penalty.matrix is not None:
             gram = gram + 2 * penalty.matrix
-        super().__init__(problem, penalty, point, diagonal(gram))
-        self.matrix, self.definite, self.rounds = gram, definite, exact_rounds(problem)
+        super().__init__(objective, penalty, point, diagonal(gram))
+        self.matrix, self.definite, self.rounds = gram, definite, exact_rounds(objective)
         self.free: Array | None = None
-        self.bend: Bend | None = None
+        self.bend: GroupHessian | None = None
         self.iterates = definite  # whether conjugate gradients may be tried
         self.solver: Solver | None = None
-        if penalty.groups is not None and problem.size >= FEW_FREE:
+        if penalty.groups is not None and objective.size >= FEW_FREE:
             self.forcing = ITERATIVE_FORCING
 
     def times(self, v: Array) -> Array:
         return times(self.matrix, v)
 
-    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+    def solve(
+        self, free: Array | None, b: Array, slack: Array, bend: GroupHessian | None = None
+    ) -> Array:
         xp = self.space.xp
-        if is_blind(b):  # it cannot be asked whether the free set is the same, or how large
+        if is_lazy(b):  # it cannot be asked whether the free set is the same, or how large
             return self._factorize_masked(free, bend)(b if free is None else xp.where(free, b, 0.0))
         self.image = None
         if bend is not None and (x := self._iterate(free, b, slack, bend)) is not None:
@@ -64,7 +66,7 @@ class Gram(Quadratic):
         assert self.solver is not None
         return self.solver(b if free is None else xp.where(free, b, 0.0))
 
-    def _iterate(self, free: Array, b: Array, slack: Array, bend: Bend) -> Array | None:
+    def _iterate(self, free: Array, b: Array, slack: Array, bend: GroupHessian) -> Array | None:
         """Groups bend anew at each step, so no factorization stays exact. But they also stiffen H,
         and then a few products do. None if those would cost more than factorizing.
         """
@@ -83,7 +85,7 @@ class Gram(Quadratic):
 
     @property
     def can_border(self) -> bool:
-        return self.scales.ndim == 1 and self.definite and self.space.has_cheap_views
+        return self.scales.ndim == 1 and self.definite and self.space.is_eager_cpu
 
     def softness(self, point: Point) -> Array:
         if self.image is not None:
@@ -101,8 +103,8 @@ class Gram(Quadratic):
 
     @cached_property
     def _goes_apiece(self) -> bool:
-        is_batch = self.score.ndim > 1 and self.space.has_cheap_views
-        return is_batch and self.definite and factor_cost(self.problem.size) > MEMBER / 3
+        is_batch = self.score.ndim > 1 and self.space.is_eager_cpu
+        return is_batch and self.definite and factor_cost(self.objective.size) > MEMBER / 3
 
     @cached_property
     def _apiece(self) -> Apiece:
@@ -111,28 +113,28 @@ class Gram(Quadratic):
         def block(member: int, index: Array) -> Array:
             return take_block(matrices[member], index)
 
-        return Apiece(block, self.scales, self._selects(), self.problem.n)
+        return Apiece(block, self.scales, self._selects(), self.objective.n)
 
-    def _factorize_masked(self, free: Array | None, bend: Bend | None) -> Solver:
+    def _factorize_masked(self, free: Array | None, bend: GroupHessian | None) -> Solver:
         matrix, scales = free_block(self.matrix, self.scales, free, None, bend)
-        return factorize(matrix, scales, self.definite, self.problem.n)
+        return factorize(matrix, scales, self.definite, self.objective.n)
 
-    def _factorize(self, free: Array | None, bend: Bend | None) -> Solver:
+    def _factorize(self, free: Array | None, bend: GroupHessian | None) -> Solver:
         xp, size, self.firm = self.space.xp, self.matrix.shape[-1], None
         if free is None:
-            return factorize(self.matrix, self.scales, self.definite, self.problem.n)
+            return factorize(self.matrix, self.scales, self.definite, self.objective.n)
         # Keep the coordinates that any member frees. The rest of those are masked.
         index = true_indices(
             free if free.ndim == 1 else xp.any(xp.reshape(free, (-1, size)), axis=0)
         )
         if index.shape[0] == size and free.ndim > 1:
             matrix, scales = free_block(self.matrix, self.scales, free, None, bend)
-            return factorize(matrix, scales, self.definite, self.problem.n)
+            return factorize(matrix, scales, self.definite, self.objective.n)
         matrix, scales = free_block(self.matrix, self.scales, free, index, bend)
         ties = self.can_border and bend is None and maybe(self._selects())
         solver, firm = (ties and among_ties(matrix, scales)) or (None, None)
         self.firm = firm and partial(_on, index, size, firm)
-        solver = solver or factorize(matrix, scales, self.definite, self.problem.n)
+        solver = solver or factorize(matrix, scales, self.definite, self.objective.n)
         return partial(_on, index, size, solver)
 
 

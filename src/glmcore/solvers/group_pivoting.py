@@ -7,11 +7,11 @@ there, as a coordinate is by the L1 term, until the KKT conditions free it.
 import math
 from typing import Any, NamedTuple
 
-from ..backend import Array, Space, anywhere, fused, maybe, namespace, repeat
+from ..backend import Array, Space, anywhere, jitted, maybe, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at, shortened
 from .gliding import GLIDES, SHORT, WORTH_GLIDING, glide, unstuck
-from .groups import Bend, Groups, ratio
+from .groups import GroupHessian, Groups, ratio
 from .penalty import Penalty
 from .quadratic import Quadratic
 
@@ -67,7 +67,7 @@ def minimize_with_groups(
     return repeat(pivot, lambda _, found: found, first, CURVED_ROUNDS * model.rounds - 1).z
 
 
-@fused
+@jitted
 def _first_free(z: Array, slope: Array, penalty: Penalty, groups: Groups, slack: Array) -> Array:
     free = penalty.interior(z)
     return free | _freed(~free, penalty.violation(z, slope), groups, slack)
@@ -79,9 +79,15 @@ def _freed(held: Array, violation: Array, groups: Groups, slack: Array) -> Array
     return beyond | (held & groups.any(beyond) & (violation > 0))
 
 
-@fused
+@jitted
 def _next_free(
-    old: Array, step: _Step, face: Face, penalty: Penalty, bend: Bend, slack: Array, early: Any
+    old: Array,
+    step: _Step,
+    face: Face,
+    penalty: Penalty,
+    bend: GroupHessian,
+    slack: Array,
+    early: Any,
 ) -> tuple[Array, Array]:
     """Who is free in the next round, and who asks for one."""
     xp, z, groups = namespace(old), step.z, bend.groups
@@ -110,14 +116,14 @@ def _enter(
     return _along(z, slope, ray, model.times(ray), gain)
 
 
-@fused
+@jitted
 def _along(z: Array, slope: Array, ray: Array, image: Array, gain: Array) -> tuple[Array, Array]:
     xp = namespace(z)
     length = xp.where(gain > 0, gain / xp.maximum(dot(ray, image), gain), 0.0)  # at most 1
     return z + length * ray, slope + length * image
 
 
-@fused
+@jitted
 def _way_out(
     slope: Array, entering: Array, scales: Array, penalty: Penalty, groups: Groups
 ) -> tuple[Array, Array]:
@@ -132,8 +138,8 @@ def _way_out(
     return ray, dot(ray, pull - groups.gradient(ray))
 
 
-@fused
-def _curved_face(z: Array, slope: Array, free: Array, penalty: Penalty, bend: Bend) -> Face:
+@jitted
+def _curved_face(z: Array, slope: Array, free: Array, penalty: Penalty, bend: GroupHessian) -> Face:
     free = free & ((bend.radius > 0) | ~bend.groups.members)
     return face_at(z, slope + bend.groups.weights * bend.ray, free, penalty)
 
@@ -144,7 +150,7 @@ def _advance(
     slope: Array,
     excess: Array,
     face: Face,
-    bend: Bend,
+    bend: GroupHessian,
     penalty: Penalty,
 ) -> _Step:
     """Backtrack from ``z - excess``. The first edge is always among the lengths that are tried."""
@@ -169,8 +175,8 @@ def _advance(
     return last._replace(z=z, slope=slope)
 
 
-@fused
-def _room_to_zero(z: Array, excess: Array, bend: Bend, penalty: Penalty) -> Array:
+@jitted
+def _room_to_zero(z: Array, excess: Array, bend: GroupHessian, penalty: Penalty) -> Array:
     """The length at which each group counts as reaching its corner.
 
     A line hardly ever meets that point. It is taken to, if it heads there within 45 degrees.
@@ -183,14 +189,14 @@ def _room_to_zero(z: Array, excess: Array, bend: Bend, penalty: Penalty) -> Arra
     return xp.where(aimed, ratio(bend.radius, inward), math.inf)
 
 
-@fused
+@jitted
 def _trial(z: Array, excess: Array, length: Array, face: Face, room: Array) -> tuple[Array, ...]:
     xp, (moved, held, first_edge) = namespace(z), clipped_step(z, excess, length, face)
     first_edge = xp.minimum(first_edge, xp.min(room, axis=-1, keepdims=True))
     return xp.where(room <= length, 0.0, moved), held | (room <= length), first_edge
 
 
-@fused
+@jitted
 def _is_uphill(z: Array, moved: Array, mean_slope: Array, face: Face, penalty: Penalty) -> Array:
     change = dot(moved - z, mean_slope) + penalty.change_of_norms(z, moved)
     return ~(change <= SUFFICIENT * namespace(z).minimum(dot(moved - z, face.tilted), 0.0))

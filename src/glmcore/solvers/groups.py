@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, namespace, repeat, take_each, transparent
+from ..backend import Array, jitted, namespace, pytree, repeat, take_each
 from ..backend.linalg import add_diagonal, dot
 from ..backend.segments import group_totals
 
@@ -12,7 +12,7 @@ MOST_STEPS = 100  # of an iteration that takes about five
 SECULAR_STEPS = 3  # of Newton's method in `Groups.shrink`; one is exact if a group's rates are even
 
 
-@transparent("weights", "codes", "count", "members", "level", "shares", "per_member")
+@pytree("weights", "codes", "count", "members", "level", "shares", "per_member")
 @dataclass(frozen=True)
 class Groups:
     """The sum over the groups g of ``norm((weights * theta)[codes == g])``.
@@ -56,8 +56,8 @@ class Groups:
         radius = self.radius(theta) if radius is None else radius
         return self.weights * ratio(self.shares * theta, radius)
 
-    def bend(self, theta: Array) -> "Bend":
-        return Bend(self, *_bend_at(theta, self))
+    def bend(self, theta: Array) -> "GroupHessian":
+        return GroupHessian(self, *_bend_at(theta, self))
 
     def change(self, old: Array, new: Array) -> Array:
         """From ``old`` to ``new``, as |a| - |b| = (a - b)'(a + b) / (|a| + |b|)."""
@@ -120,20 +120,20 @@ class Groups:
         return Groups(weights, codes, self.count)
 
 
-@fused
+@jitted
 def _derived(weights: Array, codes: Array, count: int) -> tuple[Array, ...]:
     marks = namespace(weights).sign(weights)
     level, sizes = marks * group_totals(codes, weights, count), group_totals(codes, marks, count)
     return weights > 0, level, ratio(weights, level), ratio(weights, sizes)
 
 
-@fused
+@jitted
 def _bend_at(theta: Array, groups: Groups) -> tuple[Array, ...]:
     radius = groups.radius(theta)
     return radius, ratio(groups.level, radius), ratio(groups.shares * theta, radius)
 
 
-class Bend(NamedTuple):
+class GroupHessian(NamedTuple):
     """The term's Hessian, ``stiffness * S (I - e e') S`` for each group, with S its shares.
 
     A norm is straight along the ray from zero, and bends across it: the more, the nearer to zero.
@@ -144,7 +144,7 @@ class Bend(NamedTuple):
     stiffness: Array
     ray: Array  # the unit vector e
 
-    @fused
+    @jitted
     def times(self, v: Array) -> Array:
         shares = self.groups.shares
         along = self.ray * self.groups.total(self.ray * shares * v)

@@ -7,34 +7,36 @@ from collections.abc import Callable
 
 from ..backend import Array, when
 from ..backend.factor import Factor
-from ..backend.loops import Cell
+from ..backend.loops import Ref
 from .curvature import Curvature
 from .gram import Gram
-from .groups import Bend
+from .groups import GroupHessian
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .quadratic import Quadratic
 
 
 class KeptCurvature(Curvature):
     """A Gram matrix lasts until a step is slow, and its factor until the free set changes too."""
 
-    def __init__(self, problem: Problem, bold: bool, start: Point, gram: Array, due: Array) -> None:
+    def __init__(
+        self, objective: Objective, bold: bool, start: Point, gram: Array, due: Array
+    ) -> None:
         """``gram`` is the matrix for the first model, unless a new one is ``due``."""
-        super().__init__(problem, bold)
+        super().__init__(objective, bold)
         self.cheap = self.every_pass = False
-        vector = problem.space.xp.zeros_like(start.theta)
-        self.stored, self.due = Cell(gram), Cell(due)
-        self.factor = Cell(Factor(problem.space.xp.zeros_like(gram), vector))
-        self.free = Cell(vector != 0)  # the set that the factor is for
-        self.factored = Cell(False)  # whether it is of the stored matrix
+        vector = objective.space.xp.zeros_like(start.theta)
+        self.stored, self.due = Ref(gram), Ref(due)
+        self.factor = Ref(Factor(objective.space.xp.zeros_like(gram), vector))
+        self.free = Ref(vector != 0)  # the set that the factor is for
+        self.factored = Ref(False)  # whether it is of the stored matrix
 
     def completed(self, point: Point) -> Point:
         return point
 
     def model(self, point: Point, penalty: Penalty, observed: Array | None = None) -> Quadratic:
         def renew() -> None:
-            self.stored.value = self.problem.gram(point.theta, observed, True)
+            self.stored.value = self.objective.gram(point.theta, observed, True)
             self.factored.value = False
 
         when(self.due.value, renew, None)
@@ -56,14 +58,16 @@ class KeptCurvature(Curvature):
 
 class _KeptGram(Gram):
     def __init__(self, kept: KeptCurvature, penalty: Penalty, point: Point, definite: bool) -> None:
-        super().__init__(kept.stored.value, kept.problem, penalty, point, definite)
+        super().__init__(kept.stored.value, kept.objective, penalty, point, definite)
         self.kept = kept
 
     def softness(self, point: Point) -> Array:
         self.free, self.solver = self.kept.free.value, self.kept.factor.value
         return super().softness(point)
 
-    def _factorize_masked(self, free: Array | None, bend: Bend | None) -> Callable[[Array], Array]:
+    def _factorize_masked(
+        self, free: Array | None, bend: GroupHessian | None
+    ) -> Callable[[Array], Array]:
         kept, mask = self.kept, True if free is None else free
 
         def renew() -> None:

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, maybe, namespace, repeat
+from ..backend import Array, jitted, maybe, namespace, repeat
 from ..backend.linalg import dot
 from .curvature import Curvature
+from .objective import Objective, Point
 from .optimality import Certificate
 from .penalty import Penalty
-from .problem import Point, Problem
 
 SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver (Armijo)
 TRIALS = 60
@@ -39,13 +39,13 @@ def line_search(
 
     Each member of a batch has its own length. Those that are not ``patient`` take all or nothing.
     """
-    problem, xp, theta = curvature.problem, curvature.problem.space.xp, point.theta
+    objective, xp, theta = curvature.objective, curvature.objective.space.xp, point.theta
 
     def attempt(_: Any, where: tuple[Array, Array]) -> tuple[_Trial, Array]:
         trial, length = where
         exact = None if observed is None else observed & ((length == 1) | curvature.bold)
         new = curvature.evaluate(trial, exact)
-        verdict = _judge(point, new, certificate.eta_size, problem, penalty)
+        verdict = _judge(point, new, certificate.eta_size, objective, penalty)
         return _Trial(new, length, *verdict), verdict[1]
 
     def shorten(k: Any, last: _Trial) -> tuple[Array, Array]:
@@ -61,20 +61,20 @@ def line_search(
     return last.point, xp.where(last.still, 0.0, last.length)
 
 
-@fused
+@jitted
 def _judge(
-    old: Point, new: Point, eta_size: Array, problem: Problem, penalty: Penalty
+    old: Point, new: Point, eta_size: Array, objective: Objective, penalty: Penalty
 ) -> tuple[Array, ...]:
     """See `_Trial`. ``predicted`` is the objective's change by its first slope."""
-    xp, move = problem.space.xp, new.theta - old.theta
+    xp, move = objective.space.xp, new.theta - old.theta
     start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
     change, by_slopes, predicted = new.loss - old.loss, (start_slope + end_slope) / 2, start_slope
     if not penalty.smooth or penalty.l2 is not None or penalty.matrix is not None:
         extra = _penalty_change(penalty, old.theta, new.theta)
         change, by_slopes, predicted = change + extra, by_slopes + extra, predicted + extra
     # Near the optimum two objectives differ by less than their rounding. The slopes still tell.
-    terms = abs(old.loss) + problem.root_weight * eta_size[..., :1] * old.score[..., :1]
-    change = xp.where(abs(change) <= ROUNDING * problem.space.eps * terms, by_slopes, change)
+    terms = abs(old.loss) + objective.sqrt_weight * eta_size[..., :1] * old.score[..., :1]
+    change = xp.where(abs(change) <= ROUNDING * objective.space.eps * terms, by_slopes, change)
     good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
     still = xp.all(move == 0, axis=-1, keepdims=True)
     return still, ~(good | still), change, predicted
@@ -91,7 +91,7 @@ def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
     return Point._make([*(xp.where(better, a, b) for a, b in zip(new[:5], old[:5])), gram, None])
 
 
-@fused
+@jitted
 def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
     worse = new.loss - old.loss + _penalty_change(penalty, old.theta, new.theta) > 0
     return new.usable() & ~(worse & old.usable())

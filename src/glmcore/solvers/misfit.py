@@ -8,11 +8,11 @@ true curvature with a floor from the information is never far too small.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ..backend import Array, anywhere, fused, namespace
+from ..backend import Array, anywhere, jitted, namespace
 from ..families.base import Loss, Terms
 from .curvature import Curvature
+from .objective import Point, lopsided
 from .penalty import Penalty
-from .problem import Point, lopsided
 from .stopping import Control, Solution
 
 Solver = Callable[[Curvature, Penalty, Point, Control], Solution]
@@ -24,12 +24,12 @@ def despite_misfit(
     solve: Solver, curvature: Curvature, penalty: Penalty, point: Point, control: Control
 ) -> Solution:
     """``solve``, and for members that crawl or stick, again with the other model."""
-    problem, xp = curvature.problem, curvature.problem.space.xp
+    objective, xp = curvature.objective, curvature.objective.space.xp
     # A floor under the diagonal would not make a block definite. A convex loss seldom needs one,
     # and so a trace is spared a second copy of the solver.
-    coupled = len(problem.widths) > 1 or hasattr(problem.loss, "margins")
-    sharper = getattr(problem.loss, "sharper", None)  # such a loss's own second model
-    if (coupled and sharper is None) or (curvature.traced and problem.loss.convex):
+    coupled = len(objective.widths) > 1 or hasattr(objective.loss, "margins")
+    sharper = getattr(objective.loss, "sharper", None)  # such a loss's own second model
+    if (coupled and sharper is None) or (curvature.traced and objective.loss.convex):
         return solve(curvature, penalty, point, control)
     budget = control.max_iter
     steps = min(budget, PATIENCE) if isinstance(budget, int) else xp.minimum(budget, PATIENCE)
@@ -38,20 +38,22 @@ def despite_misfit(
     if not anywhere(failed):
         return first
     failed = failed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (first.n_iter < budget)
-    if problem.yardsticks is None:  # where rounding has spoilt the model, other centres come first
-        failed = failed & ~(first.softness > lopsided(problem.space) ** 2)
+    if (
+        objective.yardsticks is None
+    ):  # where rounding has spoilt the model, other centres come first
+        failed = failed & ~(first.softness > lopsided(objective.space) ** 2)
     if not anywhere(failed):
         return first
 
     curvature.forget()
-    stage = Curvature(replace(problem, loss=sharper() if sharper else _Floored(problem.loss)))
+    stage = Curvature(replace(objective, loss=sharper() if sharper else _Floored(objective.loss)))
     control = replace(control, max_iter=xp.where(failed, budget - first.n_iter, 0.0))
     last = solve(stage, penalty, stage.evaluate(first.point.theta), control)
     last = last._replace(point=last.point._replace(gram=None))
     return last.after(first, failed)
 
 
-@fused
+@jitted
 def _crawled(optimality: Array, n_iter: Array, tol: Array | float) -> Array:
     return (optimality > tol) | (n_iter >= PATIENCE)
 

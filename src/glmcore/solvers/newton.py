@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 from ..backend import Array, maybe, repeat
-from ..backend.members import Members
+from ..backend.batch import BatchIndex
 from .compiling import can_compile, run_compiled
 from .curvature import Curvature
 from .line_search import line_search
+from .objective import Point
 from .optimality import Certificate, certify
 from .penalty import Penalty
 from .pivoting import leeway, minimize_model
-from .problem import Point
 from .shedding import of_members, quorum, rejoined
 from .shifts import shifted
 from .stopping import Control, Solution, Stopping, Tally
@@ -42,7 +42,7 @@ def minimize(curvature: Curvature, penalty: Penalty, point: Point, control: Cont
 def _iterate(
     curvature: Curvature, penalty: Penalty, start: Point | Proposal, control: Control, done: int = 0
 ) -> Solution:
-    problem, xp = curvature.problem, curvature.problem.space.xp
+    objective, xp = curvature.objective, curvature.objective.space.xp
     stopping = Stopping(curvature, penalty, control)
 
     def propose(k: Any, now: Iterate) -> tuple[Proposal, Array]:
@@ -54,8 +54,8 @@ def _iterate(
         target = minimize_model(
             model, certificate.gradient, point.theta, penalty, slack, tally.running
         )
-        if problem.alike is not None:
-            target = shifted(target, penalty, problem.alike)
+        if objective.alike is not None:
+            target = shifted(target, penalty, objective.alike)
         tally = stopping.update(done + k, tally, point, certificate, target)
         going = tally.running & (xp.count_nonzero(tally.running) > few) if few else tally.running
         return (Iterate(point, certificate, length, observed, tally), target), going
@@ -67,7 +67,7 @@ def _iterate(
             target = xp.where(tally.running, target, old.theta)
         observed = curvature.trust(before.optimality, length)
         point, length = line_search(curvature, penalty, old, before, target, patient, observed)
-        after = certify(problem, penalty, point)
+        after = certify(objective, penalty, point)
 
         tally = tally.stepped(stuck=(length == 0) & (best | ~patient))
         curvature.learn(old, point, before.violation, after.violation, length, tally.running)
@@ -82,17 +82,17 @@ def _iterate(
     found = stopping.solution(tally, point, certificate, softness)
     if not few or not xp.any(tally.running):
         return found
-    some, done = Members.where(tally.running), int(xp.max(tally.n_iter)) + 1
-    fewer = Curvature(problem.members(some), curvature.bold)
+    some, done = BatchIndex.where(tally.running), int(xp.max(tally.n_iter)) + 1
+    fewer = Curvature(objective.members(some), curvature.bold)
     last, control = of_members((last, control), some)
     rest = _iterate(fewer, penalty.members(some), last, control, done)
     return rejoined(rest, found, some)
 
 
 def _at(curvature: Curvature, penalty: Penalty, point: Point) -> Iterate:
-    point, problem = curvature.completed(point), curvature.problem
+    point, objective = curvature.completed(point), curvature.objective
     unknown, certificate = (
-        problem.space.xp.full_like(point.loss, 0.5),
-        certify(problem, penalty, point),
+        objective.space.xp.full_like(point.loss, 0.5),
+        certify(objective, penalty, point),
     )
     return Iterate(point, certificate, unknown, curvature.distrust(point), Tally.at(point))

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from ..backend import Array, Space, fused, side_by_side
+from ..backend import Array, Space, concat_last, jitted
 from ..backend.linalg import times
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 
 ROUNDING = 8  # of a gradient entry, in units of eps times the size of its terms
 STRICTEST, LOOSEST = 1e-3, 10  # limits of a yardstick from l1, as multiples of the cosine's
@@ -25,8 +25,8 @@ class Certificate(NamedTuple):
     eta_size: Array  # the typical size of the terms that add up to each parameter's predictor
 
 
-@fused
-def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
+@jitted
+def certify(objective: Objective, penalty: Penalty, point: Point) -> Certificate:
     """Measure how far ``point`` is from satisfying the KKT conditions.
 
     A gradient entry is the inner product of a column with the rows' derivatives, so it is
@@ -36,21 +36,21 @@ def certify(problem: Problem, penalty: Penalty, point: Point) -> Certificate:
     Last comes the rounding error of the gradient, without which an exact fit, whose derivatives
     are pure rounding, could never be certified.
     """
-    space, theta = problem.space, point.theta
+    space, theta = objective.space, point.theta
     xp = space.xp
     gradient = penalty.add_ridge(point.gradient, theta)
     violation = penalty.violation(theta, gradient)
 
-    eta_size = problem.per_parameter(problem.predictor_sizes(theta))
-    scale = problem.norms * problem.per_parameter(point.score)
+    eta_size = objective.per_parameter(objective.predictor_sizes(theta))
+    scale = objective.norms * objective.per_parameter(point.score)
     stiffness = point.stiffness
-    if problem.walls is not None:  # unbounded curvature there would excuse any gradient
-        limit = NEAR_WALL * problem.root_weight * problem.walls.information
-        stiffness = side_by_side([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
-    noise = scale + problem.norms * eta_size * problem.per_parameter(stiffness)
-    if problem.yardsticks is not None:
-        scale = xp.minimum(scale, problem.yardsticks.scale)
-        noise = scale + problem.yardsticks.noise
+    if objective.edges is not None:  # unbounded curvature there would excuse any gradient
+        limit = NEAR_WALL * objective.sqrt_weight * objective.edges.information
+        stiffness = concat_last([xp.minimum(stiffness[..., :1], limit), stiffness[..., 1:]])
+    noise = scale + objective.norms * eta_size * objective.per_parameter(stiffness)
+    if objective.yardsticks is not None:
+        scale = xp.minimum(scale, objective.yardsticks.scale)
+        noise = scale + objective.yardsticks.noise
     if penalty.matrix is not None:
         noise = noise + times(xp.abs(penalty.matrix), xp.abs(theta))
     if not penalty.smooth:

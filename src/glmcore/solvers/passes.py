@@ -1,12 +1,12 @@
-"""What one chunk of rows does in a pass. `Problem` hands these functions to `Rows`."""
+"""What one chunk of rows does in a pass. `Objective` hands these functions to `Rows`."""
 
 from typing import Any
 
-from ..backend import Array, fused, namespace, side_by_side
+from ..backend import Array, concat_last, jitted, namespace
 from ..backend.linalg import dot, total
 from ..families.base import Coupled, Loss, Terms
 from ..operators.rows import Chunk
-from ..operators.shared import Shared, Stacked, end_to_end
+from ..operators.shared import Shared, Stacked, join_predictors
 
 MISFIT = 10  # a row whose Hessian is more than this many times its information is fitted badly
 
@@ -45,7 +45,7 @@ def gram_of(chunk: Chunk, curvature: list[list[Array]] | Coupled) -> Array:
     return chunk.gram(curvature)
 
 
-@fused
+@jitted
 def evaluate_chunk(
     chunk: Chunk, loss: Loss, theta: Array, whole: bool, gram: int, observed: Array | None
 ) -> tuple[Array, ...]:
@@ -59,8 +59,8 @@ def evaluate_chunk(
         bends = bends if loss.convex else [abs(bend) for bend in bends]
         sums = (
             chunk.total(terms.loss),
-            side_by_side([_square(chunk, g) for g in terms.gradient]),
-            side_by_side([chunk.total(bend) for bend in bends]),
+            concat_last([_square(chunk, g) for g in terms.gradient]),
+            concat_last([chunk.total(bend) for bend in bends]),
             columns.pull_back(chunk.weigh_each(terms.gradient)),
         )
     if gram > 1 and chunk.sliceable:
@@ -72,7 +72,7 @@ def _stacked_sums(chunk: Chunk, terms: Terms) -> tuple[Array, ...]:
     """The same sums with a few calls, however many predictors there are."""
     score, bend = _square(chunk, terms.gradient.array), chunk.total(terms.hessian.diagonal().array)
     gradient = chunk.pull_back(chunk.weigh_each(terms.gradient))
-    return chunk.total(terms.loss), end_to_end(score), end_to_end(bend), gradient
+    return chunk.total(terms.loss), join_predictors(score), join_predictors(bend), gradient
 
 
 def evenly_weighted(chunk: Chunk) -> Chunk:
@@ -94,7 +94,7 @@ def _square(chunk: Chunk, values: Array) -> Array:
     return dot(values, values) if chunk.weights is None else chunk.total(values * values)
 
 
-@fused
+@jitted
 def gram_of_chunk(
     chunk: Chunk, loss: Loss, theta: Array, observed: Array | None, model: bool
 ) -> tuple[Array]:

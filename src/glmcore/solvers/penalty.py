@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import Array, fused, maybe, namespace, remembered, take_block, take_each, transparent
+from ..backend import Array, cached, jitted, maybe, namespace, pytree, take_block, take_each
+from ..backend.batch import BatchIndex
 from ..backend.linalg import dot, times
-from ..backend.members import Members
-from .groups import Bend, Groups, ratio
+from .groups import GroupHessian, Groups, ratio
 
 YARDSTICK = 500  # times l1: at the default tolerance, it allows a violation of 5e-6 of l1
 
@@ -28,7 +28,7 @@ def soft_threshold(x: Array, threshold: Array | float) -> Array:
     return x - xp.minimum(xp.maximum(x, -threshold), threshold)
 
 
-@transparent("l1", "l2", "matrix", "lower", "upper", "groups", "lever", "smooth")
+@pytree("l1", "l2", "matrix", "lower", "upper", "groups", "lever", "smooth")
 @dataclass(frozen=True)
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
@@ -50,12 +50,12 @@ class Penalty:
         """Each parameter's L1 penalty, and its part of its group's."""
         return self.l1 if self.groups is None else self.l1 + self.groups.per_member
 
-    @remembered
+    @cached
     def kinked(self) -> Array:
         """Where the penalty has a corner at zero: the parameter's own, or its group's."""
         return self.l1 > 0 if self.groups is None else self.strength > 0
 
-    @remembered
+    @cached
     def yardstick(self) -> Array:
         """What `certify` measures each violation against."""
         xp, strength = namespace(self.l1), self.strength
@@ -70,17 +70,17 @@ class Penalty:
         """
         return replace(self, lever=_lever(self.strength, centres))
 
-    @remembered
+    @cached
     def smooth(self) -> bool:
         """Whether there is known to be neither a corner nor a bound."""
         return self.lower is None and not maybe(self.kinked)
 
-    @remembered
+    @cached
     def weightless(self) -> Array:
         """Where neither ``l1``, ``l2`` nor a group acts. The matrix and the bounds still may."""
         return ~self.kinked if self.l2 is None else ~self.kinked & (self.l2 == 0)
 
-    @remembered
+    @cached
     def bounds(self) -> tuple[Array, Array]:
         if self.lower is None:
             infinity = namespace(self.l1).full_like(self.l1, math.inf)
@@ -99,7 +99,7 @@ class Penalty:
         slope = self.l1 * namespace(theta).sign(theta)
         return slope if self.groups is None else slope + self.groups.gradient(theta)
 
-    def bend(self, theta: Array) -> Bend | None:
+    def bend(self, theta: Array) -> GroupHessian | None:
         """Their Hessian, which only groups have."""
         return None if self.groups is None else self.groups.bend(theta)
 
@@ -152,7 +152,7 @@ class Penalty:
         xp, (lower, upper), (floor, ceiling) = namespace(sign), self.bounds, self._halves
         return xp.where(sign >= 0, floor, lower), xp.where(sign <= 0, ceiling, upper)
 
-    @remembered
+    @cached
     def _halves(self) -> tuple[Array, Array]:
         """The least value of a coordinate that is positive, and the greatest of a negative one."""
         xp, (lower, upper) = namespace(self.l1), self.bounds
@@ -207,14 +207,14 @@ class Penalty:
         groups = self.groups and self.groups.restrict(index)
         return Penalty(l1, l2, matrix, lower, upper, groups, self.lever)
 
-    def members(self, some: Members) -> "Penalty":
+    def members(self, some: BatchIndex) -> "Penalty":
         """The penalty of some members of the batch."""
         l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
         groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
         return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups, some(self.lever))
 
 
-@fused
+@jitted
 def _lever(strength: Array, centres: Array) -> Array:
     xp = namespace(strength)
     worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)

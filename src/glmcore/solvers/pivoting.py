@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..backend import Array, anywhere, fused, namespace, repeat
+from ..backend import Array, anywhere, jitted, namespace, repeat
 from ..backend.linalg import dot
 from .faces import Face, clipped_step, face_at, shortened
 from .gliding import BATCH_PATIENCE, GLIDES, PATIENCE, SHORT, WORTH_GLIDING, glide, unstuck
@@ -56,7 +56,7 @@ def minimize_model(
     if penalty.groups is not None:
         return minimize_with_groups(model, gradient, theta, penalty, slack)
     xp, glides = namespace(theta), theta.shape[-1] > WORTH_GLIDING
-    running = running if theta.ndim > 1 and model.space.has_cheap_views else None
+    running = running if theta.ndim > 1 and model.space.is_eager_cpu else None
     patience = PATIENCE if running is None or model.rounds <= BATCH_PATIENCE else BATCH_PATIENCE
 
     def pivot(k: Any, now: _Round) -> tuple[_Round, Array]:
@@ -83,12 +83,12 @@ def minimize_model(
     return repeat(pivot, lambda _, found: found, first, model.rounds - 1).z
 
 
-@fused
+@jitted
 def _first_face(z: Array, slope: Array, penalty: Penalty, slack: Array) -> Face:
     return face_at(z, slope, penalty.interior(z) | (penalty.violation(z, slope) > slack), penalty)
 
 
-@fused
+@jitted
 def _next_face(
     z: Array, slope: Array, free: Array, held: Array, penalty: Penalty, slack: Array
 ) -> tuple[Face, Array]:
@@ -121,6 +121,6 @@ def _advance(model: Quadratic, z: Array, excess: Array, face: Face) -> tuple[Arr
     return repeat(attempt, shorten, xp.ones_like(z[..., :1]), 3, light=isinstance(model, Gram))[:4]
 
 
-@fused
+@jitted
 def _is_uphill(move: Array, change: Array, face: Face, length: Array, first_edge: Array) -> Array:
     return (first_edge < length) & (dot(move, face.tilted + change / 2) >= 0)

@@ -10,10 +10,10 @@ from ..families.base import Coupled, Loss
 from ..operators.rows import Chunk
 from .conjugate import conjugate_gradients
 from .factorizing import Solver
-from .groups import Bend
+from .groups import GroupHessian
+from .objective import Objective, Point
 from .passes import model_curvature
 from .penalty import Penalty
-from .problem import Point, Problem
 from .quadratic import Quadratic
 
 
@@ -25,18 +25,18 @@ class Products(Quadratic):
     limit = 200  # products in one solve
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, point: Point, observed: Array | None
+        self, objective: Objective, penalty: Penalty, point: Point, observed: Array | None
     ) -> None:
-        self.problem, self.space = problem, problem.space
-        self.rows = problem.rows.map(
-            _curved, problem.loss, point.theta, observed, not problem.rows.remote
+        self.objective, self.space = objective, objective.space
+        self.rows = objective.rows.map(
+            _curved, objective.loss, point.theta, observed, not objective.rows.remote
         )
         entries = self.diagonal()
         if penalty.l2 is not None:
             entries = entries + 2 * penalty.l2
         if penalty.matrix is not None:
             entries = entries + 2 * diagonal(penalty.matrix)
-        super().__init__(problem, penalty, point, entries)
+        super().__init__(objective, penalty, point, entries)
 
     def diagonal(self) -> Array:
         """That of X' W X."""
@@ -45,7 +45,9 @@ class Products(Quadratic):
     def times(self, v: Array) -> Array:
         return self.penalty.add_ridge(self.rows.sum(_product, v)[0], v)
 
-    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+    def solve(
+        self, free: Array | None, b: Array, slack: Array, bend: GroupHessian | None = None
+    ) -> Array:
         x, self.image, solved = conjugate_gradients(self, free, b, slack, bend, self.limit)
         self.struggled = self.struggled or not solved
         return x
@@ -72,10 +74,10 @@ def _curved(chunk: Chunk, loss: Loss, theta: Array, observed: Array | None, loca
 def _diagonal(curved: Curved) -> tuple[Array]:
     chunk, weights, _ = curved
     if hasattr(weights, "diagonal"):  # of all predictors at once
-        return (chunk.rough_squares(chunk.weigh_each(weights.diagonal())),)
+        return (chunk.approx_squares(chunk.weigh_each(weights.diagonal())),)
     bends = [abs(weights[k][k]) for k in range(len(chunk.designs))]
     bends = list(map(chunk.weigh, bends)) if isinstance(weights, Coupled) else bends
-    return (chunk.rough_squares(bends),)
+    return (chunk.approx_squares(bends),)
 
 
 def _product(curved: Curved, v: Array) -> tuple[Array]:

@@ -6,13 +6,13 @@ It has two forms: `Gram` stores it, and `Products` knows only how to multiply by
 from abc import ABC, abstractmethod
 from functools import cached_property
 
-from ..backend import Array, fused
+from ..backend import Array, jitted
 from ..backend.linalg import dot
 from ..operators.rows import Chunk
 from .factorizing import Solver, collinear
-from .groups import Bend
+from .groups import GroupHessian
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 
 SELECTIVE = 100  # an L1 term this far above the root of the gradient's rounding settles ties
 
@@ -23,16 +23,20 @@ class Quadratic(ABC):
     struggled = False  # whether a solve ran out of iterations
     image: Array | None = None  # H times the last solve's x, if that came with it
 
-    def __init__(self, problem: Problem, penalty: Penalty, point: Point, diagonal: Array) -> None:
-        self.problem, self.space, self.penalty = problem, problem.space, penalty
-        self.score, self.scales = point.score, _made_positive(diagonal, problem, point)
+    def __init__(
+        self, objective: Objective, penalty: Penalty, point: Point, diagonal: Array
+    ) -> None:
+        self.objective, self.space, self.penalty = objective, objective.space, penalty
+        self.score, self.scales = point.score, _made_positive(diagonal, objective, point)
 
     @abstractmethod
     def times(self, v: Array) -> Array:
         """``H @ v``."""
 
     @abstractmethod
-    def solve(self, free: Array | None, b: Array, slack: Array, bend: Bend | None = None) -> Array:
+    def solve(
+        self, free: Array | None, b: Array, slack: Array, bend: GroupHessian | None = None
+    ) -> Array:
         """x with ``((H + bend) x)[free] = b[free]`` to within ``slack``, and zero elsewhere."""
 
     def softness(self, point: Point) -> Array:
@@ -41,54 +45,54 @@ class Quadratic(ABC):
         It is near 1 if the columns are distinct and all rows bend alike. Call it after `solve`.
         With no factorization, each column is only compared with the first, the intercept's.
         """
-        xp, each = self.space.xp, _even_roots(self.problem, point) ** 2 / self._own_scales
+        xp, each = self.space.xp, _even_roots(self.objective, point) ** 2 / self._own_scales
         inside = self.penalty.interior(point.theta)
         return xp.max(xp.where(inside, each, 0.0), axis=-1, keepdims=True)
 
     @cached_property
     def _own_scales(self) -> Array:
-        xp, first = self.space.xp, self.space.arange(0, self.problem.size) == 0
+        xp, first = self.space.xp, self.space.arange(0, self.objective.size) == 0
         shared = self.times(xp.where(first, 1.0, xp.zeros_like(self.scales))) ** 2
         own = self.scales - xp.where(first, 0.0, shared / self.scales[..., :1])
         return xp.maximum(own, self.space.eps * self.scales)
 
     def _softness_by(self, point: Point, solver: Solver, firm: Solver | None) -> Array:
         """`softness` from the solvers of `among_ties`. Collinear columns are not soft rows."""
-        xp, b = self.space.xp, _even_roots(self.problem, point) * self.problem.probe
+        xp, b = self.space.xp, _even_roots(self.objective, point) * self.objective.probe
         x = solver(b)
-        if firm is not None and not self.problem.rows.remote:
+        if firm is not None and not self.objective.rows.remote:
             x = xp.where(self._moves_no_row(x), firm(b), x)
         return xp.max(b * x, axis=-1, keepdims=True)
 
     def _moves_no_row(self, direction: Array) -> Array:
         """Whether the columns themselves are collinear along it, and not just under H's weights."""
-        (square,) = self.problem.rows.sum(_squared, direction)
-        terms = direction * self.problem.norms
+        (square,) = self.objective.rows.sum(_squared, direction)
+        terms = direction * self.objective.norms
         return ~(square > collinear(self.space) * dot(terms, terms))
 
     def _selects(self) -> Array:
         """Where the L1 term is strong enough to rule if the loss is all but flat."""
-        pull = self.problem.norms * self.problem.per_parameter(self.score)
+        pull = self.objective.norms * self.objective.per_parameter(self.score)
         return self.penalty.l1 > SELECTIVE * self.space.eps**0.5 * pull
 
 
-def exact_rounds(problem: Problem) -> int:
+def exact_rounds(objective: Objective) -> int:
     """`Quadratic.rounds` where solves are exact: every parameter may come and go."""
-    return 20 + 2 * problem.size
+    return 20 + 2 * objective.size
 
 
-@fused
-def _even_roots(problem: Problem, point: Point) -> Array:
+@jitted
+def _even_roots(objective: Objective, point: Point) -> Array:
     """The root of H's diagonal, if all rows shared their curvature equally."""
-    bend = problem.per_parameter(point.stiffness / problem.root_weight)
-    return problem.norms * problem.space.xp.sqrt(bend)
+    bend = objective.per_parameter(point.stiffness / objective.sqrt_weight)
+    return objective.norms * objective.space.xp.sqrt(bend)
 
 
-@fused
-def _made_positive(entries: Array, problem: Problem, point: Point) -> Array:
+@jitted
+def _made_positive(entries: Array, objective: Objective, point: Point) -> Array:
     """The diagonal, made positive even for a parameter whose rows have lost all curvature."""
-    floor = problem.rounding * problem.per_parameter(point.stiffness + point.score)
-    return abs(entries) + (floor + problem.space.tiny**0.5)
+    floor = objective.rounding * objective.per_parameter(point.stiffness + point.score)
+    return abs(entries) + (floor + objective.space.tiny**0.5)
 
 
 def _squared(chunk: Chunk, theta: Array) -> tuple[Array]:

@@ -9,11 +9,11 @@ from ..backend import (
     Array,
     Space,
     batch_shape,
-    fused,
+    concat_last,
+    jitted,
     namespace,
     repeat,
     scatter,
-    side_by_side,
     true_indices,
     when,
 )
@@ -22,16 +22,16 @@ from ..backend.linalg import (
     cholesky,
     cholesky_or_nan,
     cholesky_solver,
-    clears,
     diagonal,
     dot,
+    has_eigenvalues_above,
     solve,
     times,
 )
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
+from .objective import Objective
 from .penalty import Penalty
-from .problem import Problem
 
 ARITHMETIC = 128  # long sums and factorizations are off by less than this many eps of their terms
 # For `_eliminate`. A pivot is the root of the ridge, so one that is all ridge triples with it.
@@ -58,7 +58,7 @@ def unrestrained(penalty: Penalty) -> Array:
 
 
 def judge_by_gram(
-    problem: Problem, penalty: Penalty, empty: Array, at_hand: Callable[[], Array] | None = None
+    objective: Objective, penalty: Penalty, empty: Array, at_hand: Callable[[], Array] | None = None
 ) -> tuple[Array, bool]:
     """A mask of the parameters that seem undetermined, and whether that settles the matter.
 
@@ -67,39 +67,39 @@ def judge_by_gram(
     the columns that are zero (after centring). Bounded parameters are never marked, since dropping
     one could move the optimum.
     """
-    space, xp = problem.space, problem.space.xp
+    space, xp = objective.space, objective.space.xp
     dependent, suspects, anywhere, total = _suspects(empty, penalty)
     if (count := int(total)) < 2:
         return dependent, True
     # The solver's first Gram matrix is needed anyway, and nearly always settles the question.
-    if count == problem.size and at_hand is not None and _is_clear(at_hand(), space):
+    if count == objective.size and at_hand is not None and _is_clear(at_hand(), space):
         return dependent, True
-    if problem.n >= count > GRAM_LIMIT:
+    if objective.n >= count > GRAM_LIMIT:
         return dependent, True  # too many to examine; the solver still finds an optimum
-    if count > problem.n > GRAM_LIMIT:
-        raise _too_wide(count, problem.n)
+    if count > objective.n > GRAM_LIMIT:
+        raise _too_wide(count, objective.n)
 
     # Beyond n independent columns all others are dependent, so the first few thousand may suffice.
     index = true_indices(anywhere)
     index = index[: min(index.shape[0], GRAM_LIMIT)]
-    part = problem.restrict(index)
+    part = objective.restrict(index)
     gram = _penalized_gram(part, penalty.restrict(index))
     examined = xp.take(suspects, index, axis=-1)
     if count <= GRAM_LIMIT and _is_clear(_only(gram, examined, space), space):
         return dependent, True
     found = _eliminate(_unit_diagonal(gram, space)[0], examined, space)
-    dependent = dependent | (scatter(xp.astype(found, space.dtype), index, problem.size) != 0)
+    dependent = dependent | (scatter(xp.astype(found, space.dtype), index, objective.size) != 0)
     if count > GRAM_LIMIT:
         rank = xp.min(xp.count_nonzero(examined & ~found, axis=-1))
-        if int(rank) < problem.n or len(problem.widths) > 1:
-            raise _too_wide(count, problem.n)
-        return dependent | (suspects & (space.arange(0, problem.size) > index[-1])), True
+        if int(rank) < objective.n or len(objective.widths) > 1:
+            raise _too_wide(count, objective.n)
+        return dependent | (suspects & (space.arange(0, objective.size) > index[-1])), True
     kept = examined & ~found
     clear = _is_clear(_only(gram, kept, space), space)
     return dependent, clear and bool(xp.all(_is_confirmed(part, gram, kept, found)))
 
 
-@fused
+@jitted
 def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
     """The unrestrained parameters that are empty; the others; those in any member; their number."""
     xp, loose, empty = namespace(empty), unrestrained(penalty), outside_matrix(penalty, empty)
@@ -109,15 +109,15 @@ def _suspects(empty: Array, penalty: Penalty) -> tuple[Array, ...]:
 
 
 def judge_blindly(
-    problem: Problem, penalty: Penalty, empty: Array, eliminates: bool
+    objective: Objective, penalty: Penalty, empty: Array, eliminates: bool
 ) -> tuple[Array, Array]:
     """`judge_by_gram` under a trace: on all columns, with a verdict for each member.
 
     Unless it ``eliminates``, it marks only empty columns, and leaves every doubt to the caller.
     """
-    space, xp = problem.space, problem.space.xp
+    space, xp = objective.space, objective.space.xp
     dependent, examined, *_ = _suspects(empty, penalty)
-    gram = _penalized_gram(problem, penalty)
+    gram = _penalized_gram(objective, penalty)
     scaled, _ = _unit_diagonal(gram, space)
 
     def is_clear(kept: Array) -> Array:
@@ -128,15 +128,17 @@ def judge_blindly(
         return dependent, is_clear(examined)
     found = _eliminate(scaled, examined, space)
     clear = is_clear(kept := examined & ~found)
-    confirmed = when(found, lambda: _is_confirmed(problem, gram, kept, found), xp.ones_like(clear))
+    confirmed = when(
+        found, lambda: _is_confirmed(objective, gram, kept, found), xp.ones_like(clear)
+    )
     return dependent | found, clear & confirmed
 
 
-def _penalized_gram(problem: Problem, penalty: Penalty) -> Array:
-    (gram,) = problem.rows.sum(plain_gram)
+def _penalized_gram(objective: Objective, penalty: Penalty) -> Array:
+    (gram,) = objective.rows.sum(plain_gram)
     if penalty.matrix is None:
         return gram
-    return gram + _comparable(penalty.matrix, gram, problem.space)
+    return gram + _comparable(penalty.matrix, gram, objective.space)
 
 
 def _unit_diagonal(gram: Array, space: Space) -> tuple[Array, Array]:
@@ -147,7 +149,7 @@ def _unit_diagonal(gram: Array, space: Space) -> tuple[Array, Array]:
 
 def _is_clear(gram: Array, space: Space) -> bool:
     """Whether no eigenvalue, at unit diagonal, is too small. The pivots alone would not show it."""
-    return clears(gram, least_eigenvalue(space.eps))
+    return has_eigenvalues_above(gram, least_eigenvalue(space.eps))
 
 
 def _only(gram: Array, kept: Array, space: Space) -> Array:
@@ -155,20 +157,20 @@ def _only(gram: Array, kept: Array, space: Space) -> Array:
     return space.xp.where(kept[..., None] & kept[..., None, :], gram, space.eye(gram.shape[-1]))
 
 
-def _is_confirmed(problem: Problem, gram: Array, kept: Array, found: Array) -> Array:
+def _is_confirmed(objective: Objective, gram: Array, kept: Array, found: Array) -> Array:
     """Whether the rows bear out that the ``kept`` columns span those ``found``.
 
     One blend of those is regressed on them, and its residual is formed row by row. This spares a
     large sparse matrix with redundant dummies its QR decomposition.
     """
-    space, xp = problem.space, problem.space.xp
+    space, xp = objective.space, objective.space.xp
     gram, scale = _unit_diagonal(gram, space)
     inner = _only(gram, kept, space)
-    unrelated = 2 + xp.sin(xp.astype(space.arange(0, problem.size), space.dtype))
+    unrelated = 2 + xp.sin(xp.astype(space.arange(0, objective.size), space.dtype))
     blend = xp.where(found, unrelated, 0.0)
     solver = cholesky_solver(cholesky_or_nan(inner)) if space.is_traced else partial(solve, inner)
     blend = blend - solver(xp.where(kept, times(gram, blend), 0.0))
-    square, products = problem.rows.sum(_residual, scale * blend)
+    square, products = objective.rows.sum(_residual, scale * blend)
     products = xp.where(kept, scale * products, 0.0)
     square = square - dot(products, solver(products))  # less the regression's own error
     return abs(square) <= (ARITHMETIC * space.eps) ** 2 * dot(blend, blend)
@@ -178,7 +180,7 @@ def _residual(chunk: Chunk, theta: Array) -> tuple[Array, Array]:
     """The predictors' sum of squares, and their inner products with the columns."""
     etas = chunk.predictors(theta, with_offset=False)
     products = [X.rmatvec(chunk.weigh(eta)) for X, eta in zip(chunk.designs, etas)]
-    return sum(chunk.total(eta * eta) for eta in etas), side_by_side(products)
+    return sum(chunk.total(eta * eta) for eta in etas), concat_last(products)
 
 
 def _too_wide(count: int, n: int) -> MemoryError:
@@ -188,7 +190,7 @@ def _too_wide(count: int, n: int) -> MemoryError:
     )
 
 
-@fused
+@jitted
 def plain_gram(chunk: Chunk) -> tuple[Array]:
     """X' diag(weights) X for each predictor; columns of different predictors are independent."""
     return (chunk.block_gram(),)
@@ -227,7 +229,7 @@ def _eliminate(scaled: Array, examined: Array, space: Space) -> Array:
         return ridge, early
 
     def with_first(early: Array, marks: Array) -> Array:
-        return side_by_side([early, marks[..., half:]])
+        return concat_last([early, marks[..., half:]])
 
     least = (DOUBLE_RIDGE if space.is_double else SINGLE_RIDGE) * space.eps
     batch = batch_shape(scaled.shape[:-2], examined.shape[:-1])

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 
 from ..backend import Array, anywhere
+from .objective import Objective, Point
 from .penalty import Penalty
-from .problem import Point, Problem
 from .products import Products
 
 SLOW = 0.3  # a step that leaves more of the KKT violation than this asks for a better model
 # On a singular face conjugate gradients never end, but a few take the step to its edge.
 FIRST_PATIENCE = 25
 
-Make = Callable[[Problem, Penalty, Point, Array | None, Products | None], Products]
+Make = Callable[[Objective, Penalty, Point, Array | None, Products | None], Products]
 
 
 class Renewal:
     """The models that ``make`` gives, each from a point and the model before."""
 
-    def __init__(self, problem: Problem, make: Make, may_give_up: bool) -> None:
-        self.problem, self.make, self.may_give_up = problem, make, may_give_up
+    def __init__(self, objective: Objective, make: Make, may_give_up: bool) -> None:
+        self.objective, self.make, self.may_give_up = objective, make, may_give_up
         self.patience = FIRST_PATIENCE  # the products that one solve on a lasso's face may take
         self.outdated = False
         self.has_struggled = False  # whether a step has suffered from a solve that did not end
@@ -29,7 +29,7 @@ class Renewal:
         """``last`` again, unless it has let a step down."""
         model = last
         if model is None or self.outdated or not model.penalty.has_ridge_of(penalty):
-            model, self.outdated = self.make(self.problem, penalty, point, observed, last), False
+            model, self.outdated = self.make(self.objective, penalty, point, observed, last), False
         model.penalty, model.struggled = penalty, False
         model.limit = Products.limit if penalty.smooth else self.patience
         return model
@@ -40,7 +40,7 @@ class Renewal:
         Conjugate gradients struggle on collinear columns, where Cholesky's method does not.
         """
         slow = (left > 2 * Products.forcing) | (length < 1)
-        self.outdated = not self.problem.loss.convex or anywhere(running & slow)
+        self.outdated = not self.objective.loss.convex or anywhere(running & slow)
         if model.struggled and model.limit == Products.limit:
             self.has_struggled = True
             return not self.may_give_up

@@ -8,13 +8,13 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import islice, starmap, takewhile
 
-from ..backend import Array, fused, is_blind, namespace, padded_size, scatter, to_numpy
+from ..backend import Array, is_lazy, jitted, namespace, padded_size, scatter, to_numpy
 from ..backend.indexing import unstack
 from ..operators.base import CACHE
 from .costs import SHARE, is_wide, is_worth_screening
+from .objective import Objective, Point
 from .optimality import certify
 from .penalty import Penalty
-from .problem import Point, Problem
 from .stopping import Solution
 from .trail import Trail
 from .working_set import best_ranked, rank_parameters, spread_mask
@@ -27,42 +27,44 @@ OVERRUN = 0.9  # a run goes a little beyond what is safe, since a failure costs 
 ON_DEVICE = 2048  # columns that a GPU solves for at once, where a working set would make it wait
 
 
-def screen(problem: Problem, trail: Trail) -> tuple[Array, Sequence[float]] | None:
+def screen(objective: Objective, trail: Trail) -> tuple[Array, Sequence[float]] | None:
     """The candidates, and the first part of the grid, which they should serve for.
 
     None if they are too many to be worth it.
     """
-    if not is_wide(problem):
+    if not is_wide(objective):
         return None
     grid, penalty_at, point = trail.grid, trail.penalty_at, trail.point
     penalty = penalty_at(grid[0])
-    certificate = certify(problem, penalty, point)
-    rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-    if not problem.space.has_cheap_views:  # each shape costs a compilation, or each run a wait
-        count = max(4 * kept + 2 * violators + FEWEST_PADDED, problem.size // (2 * SIEVE))
-        count = padded_size(problem.space.xp, count, problem.size, coarse=True)
+    certificate = certify(objective, penalty, point)
+    rank, kept, violators = rank_parameters(objective, penalty, point, certificate)
+    if not objective.space.is_eager_cpu:  # each shape costs a compilation, or each run a wait
+        count = max(4 * kept + 2 * violators + FEWEST_PADDED, objective.size // (2 * SIEVE))
+        count = padded_size(objective.space.xp, count, objective.size, coarse=True)
         index = best_ranked(rank, count, penalty)
-        most = max(SHARE * problem.size, min(problem.size - 1, ON_DEVICE) * is_blind(rank))
+        most = max(SHARE * objective.size, min(objective.size - 1, ON_DEVICE) * is_lazy(rank))
         return (index, grid[:RUN]) if index.shape[0] <= most else None
 
     # Gradients tend to shrink with the penalty, so a column seldom enters above its present pull.
-    xp, room = problem.space.xp, max(kept // 2 + FEWEST, problem.size // SIEVE)
+    xp, room = objective.space.xp, max(kept // 2 + FEWEST, objective.size // SIEVE)
     bare = penalty.without_norms().violation(point.theta, certificate.gradient)
     pulls = penalty.least_multiple(xp.maximum(bare, 0.0))
-    pulls = xp.where(rank < math.inf, xp.max(xp.reshape(pulls, (-1, problem.size)), axis=0), 0.0)
-    lowest = grid[0] * float(xp.sort(pulls, stable=False)[-min(room, problem.size)])
+    pulls = xp.where(rank < math.inf, xp.max(xp.reshape(pulls, (-1, objective.size)), axis=0), 0.0)
+    lowest = grid[0] * float(xp.sort(pulls, stable=False)[-min(room, objective.size)])
     run = [grid[0], *takewhile(lambda t: t > OVERRUN * lowest, grid[1:RUN])]
     penalty = penalty_at(run[-1])
-    rank, _, violators = rank_parameters(problem, penalty, point, certify(problem, penalty, point))
+    rank, _, violators = rank_parameters(
+        objective, penalty, point, certify(objective, penalty, point)
+    )
     index = best_ranked(
         rank, kept + min(violators, 3 * room // 2) + kept // 8 + FEWEST // 2, penalty
     )
-    return (index, run) if is_worth_screening(problem, index.shape[0]) else None
+    return (index, run) if is_worth_screening(objective, index.shape[0]) else None
 
 
 def on_all_columns(
-    problem: Problem,
-    part: Problem,
+    objective: Objective,
+    part: Objective,
     index: Array,
     solved: Iterator[tuple[Penalty, Solution]],
     tol: Array | float,
@@ -72,25 +74,25 @@ def on_all_columns(
     Only a dense product gains from many vectors at once. The rest are checked as they come, so
     that nothing is solved beyond the first that fails.
     """
-    xp, outside = problem.space.xp, ~spread_mask(index >= 0, index, problem)
-    is_sparse = problem.space.has_cheap_views and problem.reads[1]
-    count = max(CACHE // max(problem.n, problem.size), 1) if is_sparse else RUN
+    xp, outside = objective.space.xp, ~spread_mask(index >= 0, index, objective)
+    is_sparse = objective.space.is_eager_cpu and objective.reads[1]
+    count = max(CACHE // max(objective.n, objective.size), 1) if is_sparse else RUN
     while some := list(islice(solved, count)):
         thetas = xp.stack([inner.point.theta for _, inner in some])
-        whole = part.evaluate_whole(thetas, scatter(thetas, index, problem.size))
+        whole = part.evaluate_whole(thetas, scatter(thetas, index, objective.size))
         points = list(starmap(Point, zip(*(unstack(field) for field in whole[:5]))))
         marks = [_is_pulled(point, penalty, outside) for (penalty, _), point in zip(some, points)]
-        if is_blind(outside):  # one wait for the whole run
+        if is_lazy(outside):  # one wait for the whole run
             marks = to_numpy(xp.stack(marks)).tolist()
         for (penalty, inner), point, pulled in zip(some, points, marks):
-            diverging = spread_mask(inner.diverging, index, problem)
+            diverging = spread_mask(inner.diverging, index, objective)
             found = inner._replace(point=point, diverging=diverging)
             if pulled:
-                found = found._replace(optimality=certify(problem, penalty, point).optimality)
+                found = found._replace(optimality=certify(objective, penalty, point).optimality)
             yield found, not pulled or not xp.any(inner.converged & (found.optimality > tol))
 
 
-@fused
+@jitted
 def _is_pulled(point: Point, penalty: Penalty, outside: Array) -> Array:
     """Whether a parameter that is outside, and so at zero, violates the KKT conditions."""
     if penalty.groups is None and penalty.matrix is None and penalty.lower is None:

@@ -7,8 +7,8 @@ from typing import Any
 from ..backend import Array, repeat, scatter
 from ..operators.base import GRAM_LIMIT
 from .gram import Gram
+from .objective import Objective
 from .penalty import Penalty
-from .problem import Problem
 from .products import Products
 from .quadratic import Quadratic
 from .springs import TOUCHING
@@ -20,7 +20,7 @@ PROGRESS = 0.7  # a round that leaves more than this share of the residual is th
 
 
 def inverse_hessian(
-    problem: Problem, penalty: Penalty, theta: Array, free: Array, index: Array
+    objective: Objective, penalty: Penalty, theta: Array, free: Array, index: Array
 ) -> Callable[[Array], Array]:
     """The function from b to the x with ``(H x)[free] = b[free]`` that is zero elsewhere.
 
@@ -29,18 +29,18 @@ def inverse_hessian(
     a member with no such x: there the optimum is not unique, and b asks about the difference.
     It is NaN too for an optimum on a wall, which moves by other equations.
     """
-    space, xp, size = problem.space, problem.space.xp, problem.size
-    on_wall = problem.walls is not None and rows_within(TOUCHING, problem, theta) > 0
+    space, xp, size = objective.space, objective.space.xp, objective.size
+    on_wall = objective.edges is not None and rows_within(TOUCHING, objective, theta) > 0
     if index.shape[0] < size:
-        problem, penalty = problem.restrict(index), penalty.restrict(index)
+        objective, penalty = objective.restrict(index), penalty.restrict(index)
         theta, free = (xp.take(v, index, axis=-1) for v in (theta, free))
     observed = space.full(1.0, 1) > 0
-    stored = problem.size <= GRAM_LIMIT
-    point = problem.evaluate(theta, stored, observed)
+    stored = objective.size <= GRAM_LIMIT
+    point = objective.evaluate(theta, stored, observed)
     model: Quadratic = (
-        Gram(point.gram, problem, penalty, point, definite=True)
+        Gram(point.gram, objective, penalty, point, definite=True)
         if stored
-        else Products(problem, penalty, point, observed)
+        else Products(objective, penalty, point, observed)
     )
     bend = penalty.bend(theta)
     units = xp.sqrt(model.scales)
@@ -67,7 +67,7 @@ def inverse_hessian(
         # Ill conditioning may cost most of the digits, but a b with no solution leaves none.
         solved = largest(left) <= space.eps ** (1 / 3) * largest(b)
         solved = solved & xp.all(xp.isfinite(whole), axis=-1, keepdims=True)
-        solved = solved & (~on_wall if problem.walls else True)
+        solved = solved & (~on_wall if objective.edges else True)
         return xp.where(solved, scatter(x, index, size), math.nan)
 
     return solve

@@ -7,9 +7,9 @@ from ..backend import Array, namespace, when
 from ..backend.linalg import dot, times
 from ..families.base import Loss
 from ..operators.rows import Chunk
+from .objective import Objective, Point
 from .optimality import default_tol
 from .penalty import Penalty
-from .problem import Point, Problem
 
 LARGE = 0.3  # a move by this share of a predictor's unit is no mere rounding of the last steps
 ROUNDING = 30  # a sum of products is off by less than this many eps of its terms
@@ -36,9 +36,9 @@ class Escape(NamedTuple):
 class SeparationWatch:
     """Looks for such a direction among the solver's steps. Each look costs a pass."""
 
-    def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self.problem, self.penalty, self.xp = problem, penalty, problem.space.xp
-        self.eps, self.tol = problem.space.eps, default_tol(problem.space)
+    def __init__(self, objective: Objective, penalty: Penalty) -> None:
+        self.objective, self.penalty, self.xp = objective, penalty, objective.space.xp
+        self.eps, self.tol = objective.space.eps, default_tol(objective.space)
 
     def follow(
         self, known: Escape, point: Point, move: Array, long: Array, optimality: Array, due: Array
@@ -56,7 +56,7 @@ class SeparationWatch:
             exactly = xp.full_like(optimality, self.eps**2)
             allowed = xp.stack([xp.where(faded, ROUNDING * self.eps, exactly), exactly])
             ways = xp.stack([move, point.theta])
-            found = separating(self.problem, self.penalty, ways, allowed, None) & members
+            found = separating(self.objective, self.penalty, ways, allowed, None) & members
             return known.diverging | xp.where(
                 xp.any(found[0, ...], axis=-1, keepdims=True), *xp.unstack(found)
             )
@@ -68,14 +68,18 @@ class SeparationWatch:
         members = long & (optimality <= self.tol) & ~known.separated()
 
         def look() -> Array:
-            found = separating(self.problem, self.penalty, known.drift, BENT, point)
+            found = separating(self.objective, self.penalty, known.drift, BENT, point)
             return known.diverging | (found & members)
 
         return Escape(known.drift, when(members, look, known.diverging))
 
 
 def separating(
-    problem: Problem, penalty: Penalty, direction: Array, allowed: Array | float, at: Point | None
+    objective: Objective,
+    penalty: Penalty,
+    direction: Array,
+    allowed: Array | float,
+    at: Point | None,
 ) -> Array:
     """The parameters that take part in ``direction``, if it is such a direction.
 
@@ -86,23 +90,27 @@ def separating(
     Given the point ``at`` where the steps ended, only a large move counts as a gain, and rows that
     are fitted all but perfectly there may go either way: Newton's step no longer feels them.
     """
-    xp, eps, (lower, upper) = problem.space.xp, problem.space.eps, penalty.bounds
+    xp, eps, (lower, upper) = objective.space.xp, objective.space.eps, penalty.bounds
     endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
     direction = xp.where(penalty.weightless & endless, direction, 0.0)
-    effect = xp.abs(direction) * problem.spreads
+    effect = xp.abs(direction) * objective.spreads
     largest = xp.max(effect, axis=-1, keepdims=True)
-    theta, faint = (None, 0.0) if at is None else (at.theta, FAINT * at.score / problem.root_weight)
-    problem = problem if problem.space.is_traced else problem.evened()  # light rows count too
-    most = problem.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
-    gain, harm = problem.rows.sum(_gain_and_harm, problem.loss, direction, theta, faint, most)
+    theta, faint = (
+        (None, 0.0) if at is None else (at.theta, FAINT * at.score / objective.sqrt_weight)
+    )
+    objective = (
+        objective if objective.space.is_traced else objective.evened()
+    )  # light rows count too
+    most = objective.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
+    gain, harm = objective.rows.sum(_gain_and_harm, objective.loss, direction, theta, faint, most)
     # Collinear columns give directions that move no row at all. Those are not separation.
-    rounding = ROUNDING * eps * problem.root_weight * largest
+    rounding = ROUNDING * eps * objective.sqrt_weight * largest
     separated = (harm <= allowed * gain) & (gain > rounding**2)
     if penalty.matrix is not None:
         cost = dot(direction, times(penalty.matrix, direction))
         terms = dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
         separated = separated & (cost <= ROUNDING * eps * terms)
-    return separated & (effect > PART * largest) & problem.by_rows
+    return separated & (effect > PART * largest) & objective.by_rows
 
 
 def _gain_and_harm(

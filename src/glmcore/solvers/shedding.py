@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from ..backend import Array
-from ..backend.members import Members
+from ..backend.batch import BatchIndex
 from .costs import STEP, member_cost
 from .curvature import Curvature
-from .problem import Point
+from .objective import Point
 from .stopping import Control, Solution
 
 MOST_KEPT = 0.6  # so that all the copies together are no larger than twice the batch
@@ -16,14 +16,14 @@ MOST_KEPT = 0.6  # so that all the copies together are no larger than twice the 
 
 def quorum(curvature: Curvature, control: Control, batch: tuple[int, ...]) -> float:
     """How many members may be running when the others are shed; 0 if that never pays."""
-    problem, members = curvature.problem, math.prod(batch)
+    objective, members = curvature.objective, math.prod(batch)
     if members == 1 or control.callback is not None or not curvature.cheap:
         return 0
-    most = min(MOST_KEPT * members, members - 2 * STEP / member_cost(problem))
-    return most if most >= 1 and problem.divisible else 0
+    most = min(MOST_KEPT * members, members - 2 * STEP / member_cost(objective))
+    return most if most >= 1 and objective.can_take_members else 0
 
 
-def of_members(state: Any, some: Members) -> Any:
+def of_members(state: Any, some: BatchIndex) -> Any:
     """Their part of tuples of vectors and points."""
     if isinstance(state, Point):
         return state.members(some)
@@ -35,7 +35,7 @@ def of_members(state: Any, some: Members) -> Any:
     return state._make(parts) if hasattr(state, "_make") else tuple(parts)
 
 
-def rejoined(own: Solution, whole: Solution, some: Members) -> Solution:
+def rejoined(own: Solution, whole: Solution, some: BatchIndex) -> Solution:
     def put(new: Array, old: Array, axes: int = 1) -> Array:
         return None if new is None or old is None else some.put(new, old, axes)
 

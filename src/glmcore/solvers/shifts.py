@@ -4,19 +4,19 @@ A quadratic model is singular along such a shift, and is given some curvature th
 definite. Its steps would then crawl, so after each the penalty is minimized along all shifts.
 """
 
-from ..backend import Array, Space, fused, namespace, scatter
+from ..backend import Array, Space, jitted, namespace, scatter
 from ..backend.linalg import total
-from ..operators.shared import by_predictor, end_to_end, with_axes
+from ..operators.shared import join_predictors, split_predictors, with_axes
 from .groups import ratio
 from .penalty import Penalty
 
 
-@fused
+@jitted
 def shifted(theta: Array, penalty: Penalty, alike: Array) -> Array:
     """``theta`` with the best shifts. ``alike (K, F)`` holds each column's positions in it."""
     xp, count = namespace(theta), alike.shape[0]
     shift = best_shifts(theta, penalty, alike, False)
-    moves = end_to_end(xp.broadcast_to(shift, (count, *shift.shape)))
+    moves = join_predictors(xp.broadcast_to(shift, (count, *shift.shape)))
     if moves.shape[-1] < theta.shape[-1]:
         moves = scatter(moves, xp.reshape(alike, (-1,)), theta.shape[-1])
     return penalty.project(theta - moves)
@@ -34,7 +34,7 @@ def best_shifts(theta: Array, penalty: Penalty, alike: Array, centred: bool) -> 
 
     def table(values: Array) -> Array:
         values = values if places.shape == values.shape[-1:] else xp.take(values, places, axis=-1)
-        return with_axes(by_predictor(values, count), theta.ndim + 1)
+        return with_axes(split_predictors(values, count), theta.ndim + 1)
 
     slope = xp.zeros_like(theta)
     bend = slope if penalty.l2 is None else 2 * penalty.l2

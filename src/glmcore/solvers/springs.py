@@ -12,7 +12,7 @@ from ..backend import Array, namespace
 from ..backend.linalg import dot, total
 from ..families.base import Loss, Terms
 from ..operators.rows import Chunk
-from .problem import Walls
+from .objective import Walls
 
 TOUCHING = 10  # a row within this many margins of a wall is on it
 RATE = 0.05  # a spring is stiffened until a round leaves only this share of its row's miss
@@ -40,7 +40,7 @@ class Sprung:
     """The augmented Lagrangian of ``inner``, as a `Loss`."""
 
     inner: Loss
-    walls: Walls
+    edges: Walls
     margin: Array  # how far inside a wall its rows are held
     knee: Array  # the distance at which a loss that ends infinitely steep turns straight
     stiffness: Array
@@ -52,7 +52,7 @@ class Sprung:
 
     def straight(self) -> Array:
         """The distance below which the loss goes on as a straight line."""
-        steep = any(wall.steep for wall in self.walls.at)
+        steep = any(wall.steep for wall in self.edges.at)
         return namespace(self.knee).maximum(self.margin, self.knee) if steep else self.margin
 
     def push(self, state: _State, distance: Array) -> Array:
@@ -62,7 +62,7 @@ class Sprung:
 
     def evaluate(self, y: Array, etas: Sequence[Array]) -> Terms:
         xp, state, straight = namespace(y), _State.of(y), self.straight()
-        wall, inward, distance = _bearings(self.walls, state.response, etas[0])
+        wall, inward, distance = _bearings(self.edges, state.response, etas[0])
         beyond, push = distance < straight, self.push(state, distance)
         eta, stiffness = (
             xp.where(beyond, wall + inward * straight, etas[0]),
@@ -78,7 +78,7 @@ class Sprung:
         spring = xp.where((push > 0) | (abs(distance) < LEEWAY * self.margin), stiffness, 0.0)
         hessian[0][0] = bend + spring
         # The information is infinite at a wall, and would keep a row there whatever its force.
-        least = FLOOR * xp.minimum(information[0][0], self.walls.information)
+        least = FLOOR * xp.minimum(information[0][0], self.edges.information)
         information[0][0] = xp.maximum(bend, least) + spring
         return Terms(loss, gradient, hessian, information)
 
@@ -132,7 +132,7 @@ def tighten(
     rows resist. That tells what K should be. Once the forces are known, K only magnifies rounding.
     """
     xp, state = namespace(theta), _State.of(chunk.y)
-    distance = distances(chunk, loss.walls, state.response, chunk.predictors(theta)[0])
+    distance = distances(chunk, loss.edges, state.response, chunk.predictors(theta)[0])
     push = loss.push(state, distance)
     miss = xp.where(push > 0, abs(distance - loss.margin), 0.0)
     growth = xp.minimum(miss / xp.maximum(state.miss - miss, 0.0) / RATE, MOST_GROWTH)
@@ -150,11 +150,11 @@ def faults(chunk: Chunk, loss: Sprung, theta: Array, blur: Array) -> tuple[Array
     """
     xp, state, margin = namespace(theta), _State.of(chunk.y), loss.margin
     eta = chunk.predictors(theta)[0]
-    distance = distances(chunk, loss.walls, state.response, eta)
+    distance = distances(chunk, loss.edges, state.response, eta)
     held, touching = loss.push(state, distance) > 0, distance < TOUCHING * margin
     misplaced = held & (~touching | (distance < margin / LEEWAY))
     unheld = ~held & ~touching & (distance < loss.straight())
-    nearest = room(loss.walls._replace(inside=eta))
+    nearest = room(loss.edges._replace(inside=eta))
     crowded = (distance == math.inf) & (nearest > margin / LEEWAY) & (nearest < TOUCHING * margin)
     crowded = (crowded | (nearest < xp.minimum(distance, blur))) & (chunk.prior() > 0)
     miss = xp.where(held, distance - margin, 0.0)

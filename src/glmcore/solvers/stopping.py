@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import starmap
 from typing import Any, NamedTuple
 
-from ..backend import Array, fused, maybe, namespace, scalar
+from ..backend import Array, jitted, maybe, namespace, scalar
 from ..backend.indexing import unstack
 from ..backend.linalg import dot
 from .curvature import Curvature
+from .objective import Objective, Point
 from .optimality import Certificate
 from .penalty import Penalty
-from .problem import Point, Problem
 from .separation import Escape, SeparationWatch
 
 SOON = 8  # most fits have ended after this many steps
@@ -67,7 +67,7 @@ class Solution(NamedTuple):
             self.point, *(xp.where(members, *pair) for pair in zip(whole[1:], earlier[1:]))
         )
 
-    @fused
+    @jitted
     def verdict(self) -> tuple[Array, Array, Array]:
         """``converged``, ``n_iter`` and ``optimality`` as a result shows them: ``(...)``."""
         xp = namespace(self.n_iter)
@@ -128,15 +128,15 @@ class Stopping:
     """
 
     def __init__(self, curvature: Curvature, penalty: Penalty, control: Control) -> None:
-        self.problem, self.penalty, self.control = curvature.problem, penalty, control
-        self.watch = SeparationWatch(self.problem, penalty)
+        self.objective, self.penalty, self.control = curvature.objective, penalty, control
+        self.watch = SeparationWatch(self.objective, penalty)
         self.step_tol = control.tol * _last_step(curvature)
         is_thrifty = curvature.on_path and curvature.by_products
         self.finest = control.tol * (FINEST_BY_PRODUCTS if is_thrifty else FINEST)
 
     def goal(self, certificate: Certificate) -> Array:
         """The certificate's scale, made finer for the intercept. See `Penalty.with_centres`."""
-        xp, penalty, scale = self.problem.space.xp, self.penalty, certificate.scale
+        xp, penalty, scale = self.objective.space.xp, self.penalty, certificate.scale
         if penalty.lever is None:
             return scale
         finer = xp.minimum(xp.maximum(penalty.yardstick / penalty.lever, scale / LEVER), scale)
@@ -146,8 +146,8 @@ class Stopping:
         self, k: Any, old: Tally, point: Point, certificate: Certificate, target: Array
     ) -> Tally:
         """Decide which members take the step to ``target``, which would be number k."""
-        problem, xp, optimality = self.problem, self.problem.space.xp, certificate.optimality
-        move, step = _measure(target, point.theta, certificate.eta_size, problem)
+        objective, xp, optimality = self.objective, self.objective.space.xp, certificate.optimality
+        move, step = _measure(target, point.theta, certificate.eta_size, objective)
         certified, polished, escape = optimality <= self.control.tol, old.polished, old.escape
         # A NaN fails the last test. Infinity passes: it is a first step from a predictor of zero.
         running = old.running & (old.n_iter < self.control.max_iter) & (step >= 0)
@@ -176,7 +176,7 @@ class Stopping:
         self, old: Tally, point: Point, move: Array, step: Array, certificate: Certificate
     ) -> Array:
         """Whether the step is negligible, or rounding lets it shrink no further."""
-        xp, eps = self.problem.space.xp, self.problem.space.eps
+        xp, eps = self.objective.space.xp, self.objective.space.eps
         negligible = _is_negligible(step, point, certificate.eta_size, self.step_tol)
         if self.penalty.lever is not None:
             met = certificate.violation <= self.control.tol * self.goal(certificate)
@@ -187,7 +187,7 @@ class Stopping:
         gaining = abs(point.loss - old.loss) > LOSS_ROUNDING * eps * abs(point.loss)
         # In a nearly exact fit the loss cannot show a gain, but the step's share of the misfit can.
         promised = dot(xp.maximum(certificate.violation, 0.0), abs(move))
-        misfit = self.problem.root_weight * (point.score**2 / point.stiffness)[..., :1]
+        misfit = self.objective.sqrt_weight * (point.score**2 / point.stiffness)[..., :1]
         gaining = gaining | (promised > GAINFUL * misfit)
         stalled = stalled & (old.polished > 0) & (step < ADRIFT)
         stalled = stalled & ~(gaining & (step > MOVING))
@@ -195,7 +195,7 @@ class Stopping:
 
 
 def _last_step(curvature: Curvature) -> float:
-    if not curvature.problem.space.is_double:
+    if not curvature.objective.space.is_double:
         can_spare = curvature.cheap and not (curvature.on_path or curvature.traced)
         return SINGLE_STEP if can_spare else 1.0
     if curvature.on_path:
@@ -203,16 +203,18 @@ def _last_step(curvature: Curvature) -> float:
     return PRODUCTS_STEP if curvature.by_products else EXACT_STEP if curvature.cheap else DEAR_STEP
 
 
-@fused
-def _measure(target: Array, theta: Array, eta_size: Array, problem: Problem) -> tuple[Array, Array]:
+@jitted
+def _measure(
+    target: Array, theta: Array, eta_size: Array, objective: Objective
+) -> tuple[Array, Array]:
     """The move, and the most that any one parameter's share of it changes its predictor."""
     move = target - theta
-    return move, problem.space.xp.max(
-        abs(move) * problem.spreads / eta_size, axis=-1, keepdims=True
+    return move, objective.space.xp.max(
+        abs(move) * objective.spreads / eta_size, axis=-1, keepdims=True
     )
 
 
-@fused
+@jitted
 def _is_negligible(step: Array, point: Point, eta_size: Array, tol: Array | float) -> Array:
     """Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so is the limit."""
     spread = (point.score / point.stiffness)[..., :1] / eta_size[..., :1]

@@ -7,9 +7,9 @@ the number of factorizations.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..backend import Array, fused, namespace
+from ..backend import Array, jitted, namespace
+from .objective import Point
 from .penalty import Penalty, PenaltyAt
-from .problem import Point
 from .stopping import Control, Solution
 
 
@@ -50,7 +50,7 @@ class Trail:
         return _extrapolate(theta, earlier, (last - t) / (before - last), penalty)
 
 
-@fused
+@jitted
 def _extrapolate(theta: Array, earlier: Array, pace: Array | float, penalty: Penalty) -> Array:
     guess = theta + pace * (theta - earlier)
     return penalty.project(namespace(theta).where(penalty.crossed(theta, guess), 0.0, guess))

@@ -21,9 +21,9 @@ from ..backend.linalg import dot
 from ..operators.rows import Chunk, Rows
 from .curvature import Curvature
 from .misfit import Solver
+from .objective import Objective, Point, Walls
 from .optimality import default_tol
 from .penalty import Penalty
-from .problem import Point, Problem, Walls
 from .springs import (
     LEEWAY,
     TOUCHING,
@@ -69,17 +69,17 @@ def around_walls(
     solve: Solver, curvature: Curvature, penalty: Penalty, point: Point, control: Control
 ) -> Solution:
     """``solve``, and for members that jam or end beside a wall, again with forces on the rows."""
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    if problem.walls is None:
+    objective, xp = curvature.objective, curvature.objective.space.xp
+    if objective.edges is None:
         return solve(curvature, penalty, point, control)
     budget, zero = control.max_iter + 0 * point.loss, xp.zeros_like(point.loss)
     warm = (zero if point.edge_rows is None else point.edge_rows) > 0
-    if problem.yardsticks is not None:  # the solve before this may have ended there unfinished
-        warm = warm | (rows_within(TOUCHING, problem, point.theta) > 0)
+    if objective.yardsticks is not None:  # the solve before this may have ended there unfinished
+        warm = warm | (rows_within(TOUCHING, objective, point.theta) > 0)
     steps = xp.where(warm, 0.0, xp.minimum(budget, PATIENCE))
     first = solve(curvature, penalty, point, replace(control, max_iter=steps))
     jammed = warm | ~first.converged | (first.n_iter >= PATIENCE)
-    jammed = jammed | (rows_within(NEAR, problem, first.point.theta) > 0)
+    jammed = jammed | (rows_within(NEAR, objective, first.point.theta) > 0)
     jammed = (
         jammed & ~xp.any(first.diverging, axis=-1, keepdims=True) & (warm | (first.n_iter < budget))
     )
@@ -90,17 +90,17 @@ def around_walls(
     inside = first.point.theta
     # Rows whose loss is infinite at the wall may be near it too, and Newton's step leaves slowly.
     stuck = jammed & ~first.converged
-    eased = stuck & ~warm & _is_uneven(problem) & (problem.yardsticks is None)
+    eased = stuck & ~warm & _is_uneven(objective) & (objective.yardsticks is None)
     back = xp.where(eased, RETREAT, NUDGE + zero)
     theta = xp.where(stuck, inside + back * (point.theta - inside), inside)
     control = replace(control, max_iter=xp.where(jammed, budget - first.n_iter, 0.0))
     share = xp.where(warm, STIFF, SOFT + zero)
-    last = _with_forces(solve, problem, penalty, theta, share, eased, control)
-    point = _within_domain(problem, xp.where(jammed, last.point.theta, inside), inside)
+    last = _with_forces(solve, objective, penalty, theta, share, eased, control)
+    point = _within_domain(objective, xp.where(jammed, last.point.theta, inside), inside)
     held = jammed & last.converged & xp.all(point.theta == last.point.theta, axis=-1, keepdims=True)
     point = point._replace(
         gradient=xp.where(held, last.point.gradient, point.gradient),
-        edge_rows=xp.where(held, rows_within(TOUCHING, problem, point.theta), 0.0),
+        edge_rows=xp.where(held, rows_within(TOUCHING, objective, point.theta), 0.0),
     )
     return last._replace(point=point, converged=held).after(first, jammed)
 
@@ -121,7 +121,7 @@ class _Stage(NamedTuple):
 
 def _with_forces(
     solve: Solver,
-    problem: Problem,
+    objective: Objective,
     penalty: Penalty,
     theta: Array,
     share: Array,
@@ -129,23 +129,23 @@ def _with_forces(
     control: Control,
 ) -> Solution:
     """The method of multipliers. Its optimality also covers the held rows' distance from a wall."""
-    xp, walls, zero = problem.space.xp, problem.walls, 0 * share
-    uneven = _is_uneven(problem)
+    xp, walls, zero = objective.space.xp, objective.edges, 0 * share
+    uneven = _is_uneven(objective)
     assert walls is not None
-    heavy = xp.where(uneven, problem.root_weight**2 / problem.n, zero)
+    heavy = xp.where(uneven, objective.sqrt_weight**2 / objective.n, zero)
     # Such a fit is solved again by other yardsticks, so the first need not struggle for digits.
-    provisional = uneven & (problem.yardsticks is None)
+    provisional = uneven & (objective.yardsticks is None)
 
     def sprung(now: _Stage) -> Sprung:
-        stiffness = now.share * problem.n * walls.information
-        return Sprung(problem.loss, walls, now.margin, now.knee, stiffness)
+        stiffness = now.share * objective.n * walls.information
+        return Sprung(objective.loss, walls, now.margin, now.knee, stiffness)
 
     def settle(_: Any, now: _Stage) -> tuple[tuple[Any, ...], Array]:
         rows, floor = now.rows, now.floor / EASE
         if anywhere(now.floor > 0):
             rows = rows.map(lift, now.floor)
             floor = xp.where(now.rows.sum(_lighter, NEEDLESS * floor)[0] > 0, floor, 0.0)
-        stage = Curvature(replace(problem, loss=sprung(now), rows=rows))
+        stage = Curvature(replace(objective, loss=sprung(now), rows=rows))
         soft = now.running & ((now.share < STIFF) | (now.floor > 0))
         tol = xp.maximum(xp.where(soft, ROUGH, now.enough), control.tol + zero)
         exact = tol <= control.tol
@@ -158,9 +158,9 @@ def _with_forces(
         stiffen = ~soft & (found.converged | (uneven & (found.optimality < ROUGH)))
 
         # Nearer to a wall than this, a row's pull has less than half of the tolerance's digits.
-        blur = USUAL * _rounding(problem, theta) / default_tol(problem.space) ** 0.5
+        blur = USUAL * _rounding(objective, theta) / default_tol(objective.space) ** 0.5
         squares, misses, unheld, crowded = now.rows.sum(faults, sprung(now), theta, blur)
-        needed = safe_margin(problem, theta)
+        needed = safe_margin(objective, theta)
         outdated = (needed > LEEWAY * now.margin) | (now.margin > LEEWAY * needed)
         placed = ~soft & exact & ~outdated & (misses + unheld == 0)
         running = now.running & ~(placed & (found.converged | provisional))
@@ -185,9 +185,9 @@ def _with_forces(
         return after._replace(rows=rows)
 
     near = xp.where(eased, -math.inf, PRESSED * room(walls))
-    rows = problem.rows.map(attach, walls, theta, near, heavy)
+    rows = objective.rows.map(attach, walls, theta, near, heavy)
     rough = xp.where(eased, FIRST_FLOOR * heavy, 0.0), xp.where(uneven, FIRST_TOL, zero)
-    ends = KNEE * room(walls) + zero, safe_margin(problem, theta)
+    ends = KNEE * room(walls) + zero, safe_margin(objective, theta)
     first = _Stage(rows, theta, zero, control.max_iter > 0, share, *rough, *ends)
     _, last, found, _, placed, squares, crowded = repeat(settle, push, first, ROUNDS - 1)
     # Where the margin is not negligible for every row, holding some at it proves nothing.
@@ -198,18 +198,20 @@ def _with_forces(
     return found._replace(optimality=optimality, n_iter=last.n_iter, converged=converged)
 
 
-def _is_uneven(problem: Problem) -> Array:
+def _is_uneven(objective: Objective) -> Array:
     """The shortcuts for uneven weights count on a second look, which a trace does not take."""
-    return problem.uneven & (not problem.space.is_traced)
+    return objective.uneven & (not objective.space.is_traced)
 
 
 def _lighter(chunk: Chunk, limit: Array) -> tuple[Array]:
     return (count((chunk.prior() > 0) & (chunk.prior() < limit), limit),)
 
 
-def rows_within(margins: float, problem: Problem, theta: Array) -> Array:
+def rows_within(margins: float, objective: Objective, theta: Array) -> Array:
     """How many rows are within that many margins of a wall that they could rest on."""
-    return problem.rows.sum(_within, problem.walls, theta, margins * safe_margin(problem, theta))[0]
+    return objective.rows.sum(
+        _within, objective.edges, theta, margins * safe_margin(objective, theta)
+    )[0]
 
 
 def _within(chunk: Chunk, walls: Walls, theta: Array, limit: Array) -> tuple[Array]:
@@ -217,26 +219,28 @@ def _within(chunk: Chunk, walls: Walls, theta: Array, limit: Array) -> tuple[Arr
     return (count(distance < limit, theta),)
 
 
-def safe_margin(problem: Problem, theta: Array) -> Array:
+def safe_margin(objective: Objective, theta: Array) -> Array:
     """Too little to matter, but more than the rounding of ``X @ coef + intercept + offset``."""
-    assert problem.walls is not None
-    return MARGIN * default_tol(problem.space) * room(problem.walls) + _rounding(problem, theta)
+    assert objective.edges is not None
+    return MARGIN * default_tol(objective.space) * room(objective.edges) + _rounding(
+        objective, theta
+    )
 
 
-def _rounding(problem: Problem, theta: Array) -> Array:
-    space, walls = problem.space, problem.walls
+def _rounding(objective: Objective, theta: Array) -> Array:
+    space, walls = objective.space, objective.edges
     assert walls is not None
-    terms = (theta * walls.sizes)[..., : problem.widths[0]]
-    size = space.xp.sqrt(dot(terms, terms)) + problem.base_size[..., :1] + abs(walls.inside)
+    terms = (theta * walls.sizes)[..., : objective.widths[0]]
+    size = space.xp.sqrt(dot(terms, terms)) + objective.base_size[..., :1] + abs(walls.inside)
     return ROUNDING * space.eps * size
 
 
-def _within_domain(problem: Problem, theta: Array, inside: Array) -> Point:
+def _within_domain(objective: Objective, theta: Array, inside: Array) -> Point:
     """The point at ``theta`` or, if the springs were left stretched, on the way to ``inside``."""
-    xp, point = problem.space.xp, problem.evaluate(theta)
+    xp, point = objective.space.xp, objective.evaluate(theta)
     for share in RETURNS:
         if not anywhere(~point.usable()):
             break
         between = inside + (1 - share) * (theta - inside)
-        point = problem.evaluate(xp.where(point.usable(), point.theta, between))
+        point = objective.evaluate(xp.where(point.usable(), point.theta, between))
     return point

@@ -3,15 +3,15 @@
 import math
 from dataclasses import replace
 
-from ..backend import Array, fused, namespace, scatter, top_indices, true_indices
+from ..backend import Array, jitted, namespace, scatter, top_indices, true_indices
 from ..operators.base import GRAM_LIMIT
 from .costs import SHARE, is_wide
 from .curvature import Curvature
 from .misfit import despite_misfit
 from .newton import minimize
+from .objective import Objective, Point
 from .optimality import Certificate, certify
 from .penalty import Penalty
-from .problem import Point, Problem
 from .stopping import Control, Solution
 from .walls import around_walls
 
@@ -26,28 +26,28 @@ ROUGH = 0.01  # the share of the violation that is left on such a set
 
 def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
     """`minimize`, on a growing set of parameters if there are many and most will stay zero."""
-    retrying = despite_misfit if curvature.problem.walls is None else around_walls
+    retrying = despite_misfit if curvature.objective.edges is None else around_walls
     return retrying(_solve, curvature, penalty, point, control)
 
 
 def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
-    problem, xp = curvature.problem, curvature.problem.space.xp
-    if penalty.smooth or not curvature.sifts or not is_wide(problem):
+    objective, xp = curvature.objective, curvature.objective.space.xp
+    if penalty.smooth or not curvature.sifts or not is_wide(objective):
         return minimize(curvature, penalty, point, control)
     n_iter, diverging = xp.zeros_like(point.loss), xp.zeros_like(point.theta) != 0
-    certificate, hopeful = certify(problem, penalty, point), n_iter == 0
-    first = FIRST_REMOTE if problem.rows.remote else FIRST
-    first = FIRST_BY_PRODUCTS if problem.gram_width < GRAM_LIMIT else first
+    certificate, hopeful = certify(objective, penalty, point), n_iter == 0
+    first = FIRST_REMOTE if objective.rows.remote else FIRST
+    first = FIRST_BY_PRODUCTS if objective.gram_width < GRAM_LIMIT else first
     known = curvature.sifted if curvature.on_path and curvature.compiles else None  # it is padded
     while True:
-        rank, kept, violators = rank_parameters(problem, penalty, point, certificate)
-        room = max(kept, min(first, problem.n), LEAST_ROOM)
+        rank, kept, violators = rank_parameters(objective, penalty, point, certificate)
+        room = max(kept, min(first, objective.n), LEAST_ROOM)
         count = kept + min(violators + SPARE + kept // KEPT_PER_SPARE, room)
         if known and int(_claims_met(rank, known[0])) < kept + violators:
             known = None  # or else the last set serves again, with its matrix
         index = known[0] if known else best_ranked(rank, count, penalty)
         inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
-        if count > SHARE * problem.size or index.shape[0] == problem.size:
+        if count > SHARE * objective.size or index.shape[0] == objective.size:
             last = minimize(curvature, penalty, point, inner)
             diverging, n_iter = diverging | last.diverging, n_iter + last.n_iter
             converged = last.converged & hopeful
@@ -58,17 +58,17 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
             tol = xp.maximum(ROUGH * xp.minimum(certificate.optimality, 1.0), control.tol)
             inner = replace(inner, tol=tol, polish=False)
 
-        own = known[1] if known else Curvature(problem.restrict(index))
+        own = known[1] if known else Curvature(objective.restrict(index))
         curvature.sifted = known = (index, own) if penalty.groups is None else None
-        part, inner = own.problem, _on_part(inner, index, problem.size)
+        part, inner = own.objective, _on_part(inner, index, objective.size)
         found = minimize(own, penalty.restrict(index), point.restrict(index), inner)
         moved = bool(xp.any(found.n_iter > 0))
         if moved:
             theta = found.point.theta
-            point = part.evaluate_whole(theta, scatter(theta, index, problem.size))
-            certificate = certify(problem, penalty, point)
+            point = part.evaluate_whole(theta, scatter(theta, index, objective.size))
+            certificate = certify(objective, penalty, point)
         n_iter, hopeful = n_iter + found.n_iter, hopeful & found.converged
-        diverging = diverging | spread_mask(found.diverging, index, problem)
+        diverging = diverging | spread_mask(found.diverging, index, objective)
         converged = hopeful & (certificate.optimality <= control.tol)
         if not moved or not bool(xp.any(hopeful & (~converged | rough))):
             optimality = certificate.optimality
@@ -76,10 +76,10 @@ def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Contro
 
 
 def rank_parameters(
-    problem: Problem, penalty: Penalty, point: Point, certificate: Certificate
+    objective: Objective, penalty: Penalty, point: Point, certificate: Certificate
 ) -> tuple[Array, int, int]:
     """Each parameter's claim to a place, how many must have one, and how many others violate."""
-    rank, kept, violators = _rank(point, certificate.violation, problem, penalty)
+    rank, kept, violators = _rank(point, certificate.violation, objective, penalty)
     return rank, int(kept), int(violators)
 
 
@@ -93,12 +93,14 @@ def best_ranked(rank: Array, count: int, penalty: Penalty) -> Array:
     return true_indices(xp.any(whole, axis=0))
 
 
-@fused
-def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) -> tuple[Array, ...]:
-    xp, (lower, upper) = problem.space.xp, penalty.bounds
+@jitted
+def _rank(
+    point: Point, violation: Array, objective: Objective, penalty: Penalty
+) -> tuple[Array, ...]:
+    xp, (lower, upper) = objective.space.xp, penalty.bounds
     needed = (point.theta != 0) | (~penalty.kinked & (lower < upper))
     claim = violation / (
-        problem.norms * (problem.per_parameter(point.score) + problem.space.tiny**0.5)
+        objective.norms * (objective.per_parameter(point.score) + objective.space.tiny**0.5)
     )
     if (groups := penalty.groups) is not None:  # a group's members share their mean claim
         inside = groups.members & xp.isfinite(claim)
@@ -107,12 +109,12 @@ def _rank(point: Point, violation: Array, problem: Problem, penalty: Penalty) ->
         claim = xp.where(violation > 0, abs(claim), claim)
         needed = needed | groups.any(needed)
     claim = xp.where(needed, math.inf, xp.where(xp.isnan(claim), -math.inf, claim))
-    rank = xp.max(xp.reshape(claim, (-1, problem.size)), axis=0)
+    rank = xp.max(xp.reshape(claim, (-1, objective.size)), axis=0)
     kept = xp.count_nonzero(rank == math.inf)
     return rank, kept, xp.count_nonzero(rank > 0) - kept
 
 
-@fused
+@jitted
 def _claims_met(rank: Array, index: Array) -> Array:
     xp = namespace(rank)
     return xp.count_nonzero(xp.take(rank, index) > 0)
@@ -127,7 +129,7 @@ def _on_part(control: Control, index: Array, size: int) -> Control:
     )
 
 
-@fused
-def spread_mask(mask: Array, index: Array, problem: Problem) -> Array:
-    space = problem.space
-    return scatter(space.xp.astype(mask, space.dtype), index, problem.size) != 0
+@jitted
+def spread_mask(mask: Array, index: Array, objective: Objective) -> Array:
+    space = objective.space
+    return scatter(space.xp.astype(mask, space.dtype), index, objective.size) != 0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Space, fused, namespace
+from ..backend import Array, Space, jitted, namespace
 
 
 def b_splines(knots: np.ndarray, degree: int) -> Any:
@@ -79,7 +79,7 @@ class Piecewise(NamedTuple):
         return _horner(x, *map(space.asarray, (*self, self.origins - rounded)))
 
 
-@fused
+@jitted
 def _horner(
     x: Array, breaks: Array, origins: Array, lengths: Array, table: Array, lost: Array
 ) -> Array:

@@ -10,11 +10,11 @@ import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from ...backend import Array, Settled, arithmetic, is_dask
+from ...backend import Array, WithSettings, compute_context, is_dask
 from ...data.alignment import check_indexes
 from ...data.checks import flag
 from ...data.dataset import Data
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import read_gaps
 from ...data.options import Options
 from ...families import Multinomial
@@ -61,7 +61,7 @@ def _with_place(error: ValueError, X: Any) -> ValueError:
     return error
 
 
-class Estimator(Settled, BaseEstimator):
+class Estimator(WithSettings, BaseEstimator):
     """The checks at the door, and the fitted attributes."""
 
     link: Any
@@ -128,7 +128,7 @@ class Estimator(Settled, BaseEstimator):
             refuse_others({"offset": offset})
             return self.result_.predict(X, kind, unseen=self.unseen)
         if offset is None and (source := self.result_._description.offset) and not source.factor:
-            announce([], [_FORGOTTEN])
+            emit_warnings([], [_FORGOTTEN])
             offset = 0.0
         return self.result_.predict(X, offset, kind, unseen=self.unseen)
 
@@ -136,7 +136,7 @@ class Estimator(Settled, BaseEstimator):
         state = dict(super().__getstate__())
         try:
             if hasattr(getattr(state.get("result_"), "_statistics", None), "frozen"):
-                with arithmetic(self.result_._space):
+                with compute_context(self.result_._space):
                     self.result_._statistics.optimum.check_unchanged()
         except Overwritten:  # which must not cost the predictions
             unknown = Figures(*[math.nan] * 6, False, False, None)  # type: ignore[arg-type, call-arg]

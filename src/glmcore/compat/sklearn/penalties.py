@@ -12,10 +12,10 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, compute_context, to_numpy
 from ...data.checks import positive_number, whole_number
 from ...data.dataset import Data
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.options import Options
 from ...families import Multinomial
 from ...fitting.path import FLATTENING, PathPlan, curvatures
@@ -117,7 +117,7 @@ class ChosenPenalty(_Penalized):
         self.alphas_, self.mean_deviance_ = alphas[one], deviances[one]
         remedy = "a smaller eps; a list of alphas is taken as meant"
         chosen, doubts = (found[k], ()) if np.ndim(self.alphas) else with_doubts(found[k], remedy)
-        announce((finding for own in findings for finding in own), (*data.doubts, *doubts))
+        emit_warnings((finding for own in findings for finding in own), (*data.doubts, *doubts))
         self._keep(chosen.best)
         return self
 
@@ -132,7 +132,7 @@ class ChosenPenalty(_Penalized):
             raise ValueError(f"eps is {self.eps}, but must be between 0 and 1")
         if ratio > 0:
             return replace(plan, n_penalties=count, min_ratio=self.eps)
-        with arithmetic(data.space):  # no ridge makes the coefficients zero
+        with compute_context(data.space):  # no ridge makes the coefficients zero
             family = data.description.family
             setup, _, point = begin(model_for(family).set_up(data), family)
             each = curvatures(setup, point)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from ...backend import Array, Space, arithmetic, namespace, to_numpy
+from ...backend import Array, Space, compute_context, namespace, to_numpy
 from ...data.alignment import as_vector, check_indexes, numbers
 from ...data.checks import not_negative, per_row
 from ...data.response import in_support, read_response
@@ -41,7 +41,7 @@ class Regressor(RegressorMixin, Estimator):
         check_indexes({"X": X, "y": y, "sample_weight": sample_weight})
         eta, family = self._predict(X, offset, "linear"), self.result_.family
         space, xp, n = Space.of(eta), namespace(eta), eta.shape[0]
-        with arithmetic(space):
+        with compute_context(space):
             response = read_response(space, y, n, family.distribution)
             weights = _row_weights(space, sample_weight, n)
             y = in_support(response, family.distribution, weights).y
@@ -148,14 +148,14 @@ class Classifier(ClassifierMixin, Estimator):
             return self._predict(X, offset, "mean")
         eta = self._predict(X, offset, "linear")
         xp, family = namespace(eta), self.result_.family
-        with arithmetic(Space.of(eta)):  # not 1 - p, which loses a small probability
+        with compute_context(Space.of(eta)):  # not 1 - p, which loses a small probability
             logs = [family.log_prob(xp.full_like(eta, y), eta) for y in (0, 1)]
             return xp.exp(xp.stack(logs, axis=1))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
         """The logarithm of `predict_proba`."""
         probabilities = self.predict_proba(X, offset)
-        with arithmetic(Space.of(probabilities)):
+        with compute_context(Space.of(probabilities)):
             return namespace(probabilities).log(probabilities)
 
     def predict(self, X: Any, offset: Any = None) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...backend import Array, Space, arithmetic, is_dask, namespace, settled, to_numpy
+from ...backend import Array, Space, compute_context, is_dask, namespace, to_numpy, with_settings
 from ...data.checks import one_of
 from ...operators import as_operator
 from ...operators.base import Operator
@@ -97,7 +97,7 @@ def complete_rows(arrays: dict[str, Any], missing: str) -> np.ndarray | None:
             absent.append(gaps.any(axis=tuple(range(1, gaps.ndim))))
         elif getattr(value, "shape", ()):
             X = as_operator(as_matrix(value, name), name=name)
-            with arithmetic(X.space):
+            with compute_context(X.space):
                 absent.append(np.isnan(to_numpy(X.matvec(X.space.full(1.0, X.shape[-1])))))
     if len({mask.shape for mask in absent}) > 1:
         return None  # the check of the shapes will say which one is wrong
@@ -138,7 +138,7 @@ def new_rows(value: Any, names: Sequence[Any] | None, width: int, name: str) -> 
 def find_constant(X: Operator) -> tuple[int, float] | None:
     """The position and the value of the first column that is constant and not zero."""
     space, xp, n = X.space, X.space.xp, X.shape[-2]
-    with arithmetic(space):
+    with compute_context(space):
         shares = space.full(1 / n, n)
         mean, square = to_numpy(X.rmatvec(shares)), to_numpy(X.squares(shares))
         suspects = np.flatnonzero((mean != 0) & (mean**2 >= NEARLY * square))
@@ -149,7 +149,7 @@ def find_constant(X: Operator) -> tuple[int, float] | None:
     return None
 
 
-@settled
+@with_settings
 def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") -> Any:
     """Add a column of ones, which a frame calls ``const``.
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ...backend import Array, arithmetic, require, to_numpy
-from ...data.findings import announce
+from ...backend import Array, compute_context, require, to_numpy
+from ...data.findings import emit_warnings
 from ...fitting.conditioning import conditioned
 from ...operators import as_operator
 from ...results.part import not_estimable
@@ -55,7 +55,7 @@ class Model(Likelihood):
                 )
         model = cls(*(part.set_axis(data.index[rows]) for part in (endog, exog)), **kwargs)
         model._formula, model._doubts = recipe, doubts
-        announce([], doubts)
+        emit_warnings([], doubts)
         return model
 
     @property
@@ -81,7 +81,9 @@ class Model(Likelihood):
                 exog = through_formula(exog, *self._formula)
             exog, index = arrays.new_rows(exog, self._frame_names[0], len(self._places[0]), "exog")
             if aliased is not None:
-                announce([], _not_estimable(exog, aliased[self._places[0]], self._data.space.eps))
+                emit_warnings(
+                    [], _not_estimable(exog, aliased[self._places[0]], self._data.space.eps)
+                )
         arrays.check_rows(self._index if exog is None else index, others | {"y_values": None})
         return exog, index
 
@@ -115,7 +117,7 @@ class Model(Likelihood):
         space, p = self._data.space, len(self._places[0])
         if not self._check_rank:
             return p
-        with arithmetic(space):
+        with compute_context(space):
             setup = pose(self, np.zeros(len(self._names)), None).setup
             _, dropped = conditioned(setup)
         return p - int(to_numpy(dropped)[:p].sum())
@@ -126,7 +128,7 @@ def _not_estimable(exog: Any, aliased: np.ndarray, eps: float) -> list[str]:
         X = as_operator(exog, name="exog")
     if X.shape[-1] != len(aliased):
         return []  # the prediction itself will say so
-    with arithmetic(X.space):
+    with compute_context(X.space):
         seen = to_numpy(X.matvec(X.space.asarray(aliased)))
     rows = abs(seen) > negligible(max(eps, X.space.eps))
     return [not_estimable(rows, "exog")] if rows.any() else []

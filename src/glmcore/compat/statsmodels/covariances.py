@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, to_numpy
 from ...data.checks import one_of, positive_number, row_labels, whole_number
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...operators.host import as_array
 from ...results.errors import sandwich
 from ...results.optimum import Optimum
@@ -103,7 +103,7 @@ def two_way(optimum: Optimum, options: dict[str, Any], groups: np.ndarray) -> Ar
     for sign, codes in zip((1, 1, -1), (*groups, both)):
         share = 1.0 if options.get("use_correction", True) else 1 - 1 / (int(codes.max()) + 1)
         matrix = matrix + sign * share * sandwich.clustered(optimum, "cluster", codes).matrix
-    announce([], sandwich.indefinite(matrix))
+    emit_warnings([], sandwich.indefinite(matrix))
     return matrix
 
 
@@ -125,7 +125,7 @@ def serial(
     """Newey and West's sandwich, within ``panels``; with ``times``, Driscoll and Kraay's."""
     space, (chunk, theta) = optimum.space, optimum.rows("HAC standard errors")
     optimum.check_unchanged()
-    terms = optimum.setup.problem.loss.evaluate(chunk.y, chunk.predictors(theta))
+    terms = optimum.setup.objective.loss.evaluate(chunk.y, chunk.predictors(theta))
     scores = [
         block * chunk.weigh(gradient)[:, None]
         for X, gradient in zip(chunk.designs, terms.gradient)

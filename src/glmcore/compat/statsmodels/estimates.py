@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Settled, Space, arithmetic, to_numpy
+from ...backend import Array, Space, WithSettings, compute_context, to_numpy
 from ...families import Terms
 from ...families.base import Loss
 from ...results.errors import sandwich
@@ -28,7 +28,7 @@ class Observed(Optimum):
 
     def __init__(self, posed: Posed, params: np.ndarray, trimmed: np.ndarray) -> None:
         setup, theta = posed.setup, posed.theta(params)
-        super().__init__(setup, lambda: setup.penalty, theta, setup.problem.evaluate(theta).loss)
+        super().__init__(setup, lambda: setup.penalty, theta, setup.objective.evaluate(theta).loss)
         self.posed, self.trimmed = posed, trimmed
 
     @cached_property
@@ -50,7 +50,7 @@ class Expected(Observed):
         return terms.information
 
 
-class Estimates(Settled):
+class Estimates(WithSettings):
     """The part of a result that translates: between ``params`` and the solver's parameters."""
 
     model: Any
@@ -121,7 +121,7 @@ class Estimates(Settled):
     @cached_property
     def _covariance(self) -> Covariance:
         """statsmodels gives these models HC0 whichever HC is asked for."""
-        with arithmetic(self._space):
+        with compute_context(self._space):
             optimum, kind = self._optimum(), self._kind
             if kind == "nonrobust":
                 matrix = optimum.bread * self._scale

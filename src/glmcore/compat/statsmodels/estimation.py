@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, arithmetic, side_by_side, to_numpy
+from ...backend import Array, compute_context, concat_last, to_numpy
 from ...data.columns import Columns
-from ...data.findings import ConvergenceWarning, announce
+from ...data.findings import ConvergenceWarning, emit_warnings
 from ...data.options import Options
 from ...fitting.setup import Setup
 from ...fitting.steps import in_basis, read_control
@@ -43,11 +43,11 @@ class Posed:
         for layout in self.setup.layouts:
             coef, intercept = layout.split(theta)
             pieces += [coef] if layout.center is None else [intercept[None], coef]
-        return self.in_params_order(to_numpy(side_by_side(pieces)) / self.factor) + 0.0
+        return self.in_params_order(to_numpy(concat_last(pieces)) / self.factor) + 0.0
 
     def aliased(self) -> np.ndarray | None:
         """If exog has collinear columns, a change of ``params`` that no training row can see."""
-        with arithmetic(self.setup.problem.space):
+        with compute_context(self.setup.objective.space):
             found = next(iter(aliased_directions(self.setup)), None)
         if found is None:
             return None
@@ -57,11 +57,11 @@ class Posed:
         return self.in_params_order(change / self.factor)
 
     def theta(self, params: np.ndarray) -> Array:
-        plain, pieces = self.setup.problem.space.asarray(params[self.order] * self.factor), []
+        plain, pieces = self.setup.objective.space.asarray(params[self.order] * self.factor), []
         for layout in self.setup.layouts:
             coef = plain[layout.first : layout.first + layout.p]
             pieces.append(layout.join(coef, plain[layout.start]))
-        return side_by_side(pieces)
+        return concat_last(pieces)
 
 
 def pose(model: Likelihood, l1: np.ndarray, quadratic: np.ndarray | None) -> Posed:
@@ -121,7 +121,7 @@ def estimate(
         if settings["callback"] is not None:
             settings["callback"](1.0 * visited[-1])
 
-    with arithmetic(space):
+    with compute_context(space):
         posed = pose(model, l1, model._quadratic(*fargs) if l2 is None else l2)
         control = read_control(posed.setup, None, settings["maxiter"])
         if settings["retall"] or settings["callback"] is not None:
@@ -136,7 +136,7 @@ def estimate(
         finding.args = (reworded(str(finding)),)
     quiet = () if settings["warn_convergence"] else ConvergenceWarning
     doubts = tuple(map(reworded, model._data.doubts))
-    announce((finding for finding in findings if not isinstance(finding, quiet)), doubts)
+    emit_warnings((finding for finding in findings if not isinstance(finding, quiet)), doubts)
     converged, n_iter, optimality = solution.verdict()
     penalty = l1 @ abs(params) + (0.0 if l2 is None else l2 @ params**2)
     retvals = {
@@ -164,6 +164,6 @@ def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Sol
         return found
     steps = min(REFINING_STEPS, control.max_iter - int(found.n_iter[0]))
     tighter = Control(tol, steps, control.callback, polish=False)
-    more = solve(Curvature(setup.problem, bold=True), setup.penalty, found.point, tighter)
+    more = solve(Curvature(setup.objective, bold=True), setup.penalty, found.point, tighter)
     best = more if bool(more.optimality[0] < found.optimality[0]) else found
     return best._replace(n_iter=found.n_iter + more.n_iter, converged=found.converged)

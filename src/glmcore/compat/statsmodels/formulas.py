@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import require
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...tables.frames import Frame, is_frame, read_series
 from ...tables.grammar import names_in, parse
 from ...tables.levels import doubts_about
@@ -97,7 +97,7 @@ def through_formula(data: Any, spec: Any, scope: dict[str, Any], types: Types | 
         if warning.category is mismatch:  # formulaic would go on, and code it as the first level
             levels = "".join(re.findall(r"\{.*\}", str(warning.message)))
             raise ValueError(f"exog has levels {levels} that the fit never saw; drop those rows")
-    announce(w.message for w in caught if isinstance(w.message, Warning))
+    emit_warnings(w.message for w in caught if isinstance(w.message, Warning))
     return matrix.reindex(rows.index).set_axis(data.index)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ... import families as library
 from ...backend import Array, Space, to_numpy
 from ...data.checks import numbers_in, one_of, whole_number
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...families.calculus import central_difference
 from ...results.storage.records import pickled
 from . import arrays
@@ -183,7 +183,7 @@ class GLM(ScaledLikelihood):
         named = {"start_params": start_params, "maxiter": maxiter, "alpha": weights}
         settings = read_glm_settings(method, kwargs, ("cnvrg_tol", "acc", "zero_tol"), **named)
         if L1_wt == 0 and weights.any() and self._own._has_scale:
-            announce([UserWarning(_RIDGE)])
+            emit_warnings([UserWarning(_RIDGE)])
         found = estimate(self, weights * L1_wt, settings, weights * (1 - L1_wt) / 2)
         zero = abs(found.params) <= (kwargs.get("zero_tol") or 0.0)
         found = replace(found, params=np.where(zero, 0.0, found.params))
@@ -223,7 +223,7 @@ class GLM(ScaledLikelihood):
         mean, scale = self.predict(params, exog, exposure, offset), self._scale_at(params, scale)
         if scale != 1 and not self._own._has_scale:
             name = type(self._own).__name__
-            announce([UserWarning(f"using scale=1: the {name} distribution has no other")])
+            emit_warnings([UserWarning(f"using scale=1: the {name} distribution has no other")])
         return self._own.get_distribution(to_numpy(mean), scale, var_weights, n_trials)
 
     def _check_family(self) -> None:

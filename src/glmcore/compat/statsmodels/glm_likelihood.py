@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ... import families
-from ...backend import Array, Space, arithmetic, scalar, to_numpy
+from ...backend import Array, Space, compute_context, scalar, to_numpy
 from ...data.checks import first_where, not_negative, numbers_in, one_of, per_row, positive_number
 from ...data.dataset import Data
 from ...data.options import Options
 from ...families import Terms
-from ...operators.dense import filled
+from ...operators.dense import densify
 from ...solvers.passes import gram_of
 from . import arrays, hypotheses
 from .base import Model
@@ -52,7 +52,7 @@ class ScaledLikelihood(Model):
 
     def loglikeobs(self, params: Any, scale: float | None = None) -> Array:
         """Each row's share of `loglike`, ``(n,)``."""
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             deviance = self._family.deviance(self.endog, self._eta(params))
         return self._log_densities(deviance, self._scale_at(params, scale))
 
@@ -68,7 +68,7 @@ class ScaledLikelihood(Model):
     def score_obs(self, params: Any, scale: float | None = None) -> Array:
         """Each row's share of `score`, ``(n, k)``."""
         X = self._chunk.designs[0]
-        return filled(X).array * self.score_factor(params, scale)[:, None]
+        return densify(X).array * self.score_factor(params, scale)[:, None]
 
     def score_factor(self, params: Any, scale: float | None = None) -> Array:
         """The derivative of `loglikeobs` in the linear predictor, ``(n,)``."""
@@ -87,7 +87,7 @@ class ScaledLikelihood(Model):
     ) -> Array:
         """The second derivatives of `loglike`, ``(k, k)``; with ``observed=False``, expected."""
         factor = self.hessian_factor(params, scale, observed is None or observed)
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return -gram_of(self._chunk.weighted(None), [[factor]])
 
     def information(self, params: Any, scale: float | None = None) -> Array:
@@ -156,15 +156,15 @@ class ScaledLikelihood(Model):
         return self._chunk.predictors(self._theta(self._read_params(params)))[0]
 
     def _row_terms(self, params: Any) -> Terms:
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return self._family.terms(self.endog, self._eta(params))
 
     def _deviance(self, eta: Array) -> Array:
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return scalar(self._chunk.total(self._family.deviance(self.endog, eta))[0])
 
     def _pearson(self, mean: Array) -> Array:
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             gap, variance = self.endog - mean, self._own.variance(mean)
             squares = self._data.space.xp.where(gap == 0, 0.0, gap**2 / variance)
             return scalar(self._chunk.total(squares)[0])
@@ -172,14 +172,14 @@ class ScaledLikelihood(Model):
     def _log_densities(self, deviance: Array, scale: float) -> Array:
         chunk, weights = self._chunk, self.var_weights
         trials = 1 + 0 * weights if chunk.trials is None else chunk.trials
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             values = self._own._log_density(self.endog, deviance, weights, float(scale), trials)
             return self._data.space.xp.where(chunk.prior() > 0, values * chunk.repeats(), 0.0)
 
     def _scale_at(self, params: Any, scale: float | None) -> float:
         if scale is not None:
             return float(positive_number(scale, "scale"))
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             mean = self._family.link.inverse(self._eta(params))
         return float(self._scale_by(read_scale(self.scaletype, "scaletype"), mean))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, arithmetic, scalar
+from ...backend import Array, compute_context, scalar
 from ...data.checks import one_of, positive_number
 from ...fitting.steps import begin
 from ...results.storage.records import pickled
@@ -52,7 +52,7 @@ class GLMResults(Results):
     @cached_property
     def mu(self) -> Array:
         """The fitted means, without labels."""
-        with arithmetic(self._space):
+        with compute_context(self._space):
             return self.model._family.link.inverse(self._eta)
 
     @property
@@ -104,7 +104,7 @@ class GLMResults(Results):
     def pseudo_rsquared(self, kind: str = "cs") -> Array:
         """Cox and Snell's (``"cs"``) or McFadden's (``"mcf"``)."""
         kinds = ("cs", "lr", "cox-snell", "mcf", "mcfadden")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             if one_of(kind.lower(), "kind", kinds).startswith("mcf"):
                 return 1 - self.llf / self.llnull
             return -self._space.xp.expm1(2 * (self.llnull - self.llf) / self.model.wnobs)
@@ -133,7 +133,7 @@ class GLMResults(Results):
     @property
     def resid_pearson(self) -> Any:
         xp, gap = self._space.xp, self.model.endog - self.mu
-        with arithmetic(self._space):
+        with compute_context(self._space):
             precision = self.model._chunk.each().prior() / self.model._own.variance(self.mu)
             return self._by_row(xp.where(gap == 0, 0.0, gap * xp.sqrt(precision)))
 
@@ -146,7 +146,7 @@ class GLMResults(Results):
     @property
     def resid_deviance(self) -> Any:
         xp, model = self._space.xp, self.model
-        with arithmetic(self._space):
+        with compute_context(self._space):
             squares = model._chunk.each().weigh(model._family.deviance(model.endog, self._eta))
         return self._by_row(xp.sign(model.endog - self.mu) * xp.sqrt(squares))
 
@@ -163,7 +163,7 @@ class GLMResults(Results):
 
     def get_hat_matrix_diag(self, observed: bool = True) -> Array:
         """Each row's leverage, from the observed or the expected information."""
-        with arithmetic(self._space):
+        with compute_context(self._space):
             posed = self._posed
             if posed is None:  # a pickle leaves it out
                 posed = pose(self.model, 1.0 * self._trimmed, None)

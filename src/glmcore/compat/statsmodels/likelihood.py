@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Settled, Space, arithmetic, scalar, side_by_side, to_numpy
+from ...backend import Array, Space, WithSettings, compute_context, concat_last, scalar, to_numpy
 from ...backend.linalg import dot
 from ...data.checks import check_matrix, first_where, not_negative, numbers_in, per_row
 from ...data.columns import Columns
 from ...data.dataset import Data
 from ...data.description import Source, estimates_shape
-from ...data.door import read
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, linear_predictor, shift_of
 from ...data.options import Options
+from ...data.reading import read
 from ...families import Family, Terms
 from ...fitting.setup import Setup
 from ...fitting.steps import set_up_glm, solve_glm
 from ...operators.base import Operator
-from ...operators.dense import filled
+from ...operators.dense import densify
 from ...operators.rows import Chunk
 from ...results.fitted import Mean
 from ...results.reports.averages import mean_of
-from ...solvers.problem import Problem
+from ...solvers.objective import Objective
 from ...solvers.stopping import Control, Solution
 from . import arrays
 from .wording import their_names
@@ -34,7 +34,7 @@ from .wording import their_names
 Evaluated = tuple[Operator, Array]  # a design, and its predictor
 
 
-class Likelihood(Settled):
+class Likelihood(WithSettings):
     """A model and its data. A subclass gives ``_family``, and may override `_quadratic`."""
 
     _family: Family
@@ -93,7 +93,7 @@ class Likelihood(Settled):
     def loglikeobs(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """Each row's share of `loglike`, ``(n,)``."""
         space, params = self._data.space, self._read_params(params)
-        with arithmetic(space):
+        with compute_context(space):
             share = dot(space.asarray(params), self._ridge(params, args, kwargs)) / 2
             values = self._normalizer(self.endog) - self._terms(params).loss
             return values - share / self._data.n
@@ -101,27 +101,27 @@ class Likelihood(Settled):
     def score(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The gradient of `loglike`, ``(k,)``."""
         params = self._read_params(params)
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             gradient = self._problem.evaluate(self._theta(params)).gradient
             return -self._reordered(gradient) - self._ridge(params, args, kwargs)
 
     def score_obs(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """Each row's share of `score`, ``(n, k)``."""
         space, params = self._data.space, self._read_params(params)
-        with arithmetic(space):
+        with compute_context(space):
             gradients = self._terms(params).gradient
             blocks = [
-                filled(X).array * gradient[:, None]
+                densify(X).array * gradient[:, None]
                 for X, gradient in zip(self._chunk.designs, gradients)
             ]
             blocks += [gradient[:, None] for gradient in gradients[len(blocks) :]]
             ridge = self._ridge(params, args, kwargs)
-            return -self._reordered(side_by_side(blocks)) - ridge / self._data.n
+            return -self._reordered(concat_last(blocks)) - ridge / self._data.n
 
     def hessian(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The second derivatives of `loglike`, ``(k, k)``."""
         space, quadratic = self._data.space, self._quadratic(*args, **kwargs)
-        with arithmetic(space):
+        with compute_context(space):
             gram = self._problem.gram(self._theta(self._read_params(params)), space.zeros(1) == 0)
             gram = self._reordered(self._reordered(gram).mT)
             return -gram if quadratic is None else -gram - 2 * space.asarray(quadratic)
@@ -195,7 +195,7 @@ class Likelihood(Settled):
         self, params: Any, exog: Any, which: str, y_values: Any = None, **rows: Any
     ) -> Array:
         etas = [eta for _, eta in self._predictors(params, exog, which, **rows)]
-        with arithmetic(Space.of(etas[0])):
+        with compute_context(Space.of(etas[0])):
             return self._value(which, etas, self._read_params(params)[-1], y_values)
 
     @property
@@ -220,7 +220,7 @@ class Likelihood(Settled):
             if data.batch:
                 raise ValueError(f"X and y make a batch {data.batch}; use glmcore.fit for batches")
             chunk = data.in_memory("this model")
-            with arithmetic(data.space):
+            with compute_context(data.space):
                 for name, design, names in zip("XZ", chunk.designs, self._frame_names):
                     check_matrix(design, design.rmatvec(chunk.prior()), name, names)
         chunk = chunk._replace(offset=self._shift(chunk.offset, exposure, data.space, data.n))
@@ -235,10 +235,10 @@ class Likelihood(Settled):
         return [arrays.find_constant(X) for X in self._chunk.designs]
 
     @cached_property
-    def _problem(self) -> Problem:
+    def _problem(self) -> Objective:
         """The loss in the caller's own columns, whose theta is ``params`` in the designs' order."""
-        with arithmetic(self._data.space):
-            return self._set_up(self._data).problem
+        with compute_context(self._data.space):
+            return self._set_up(self._data).objective
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -247,7 +247,7 @@ class Likelihood(Settled):
 
     def _dense_exog(self) -> np.ndarray:
         X = self._chunk.designs[0]
-        return to_numpy(filled(X).array).astype(float)
+        return to_numpy(densify(X).array).astype(float)
 
     def _theta(self, params: np.ndarray) -> Array:
         return self._data.space.asarray(params[self._order])
@@ -329,7 +329,7 @@ class Likelihood(Settled):
                 rows, _ = arrays.new_rows(exog, self._frame_names[k], len(places), name)
                 X, _ = columns.read(rows, self._data.space, name)
                 if k == 0:
-                    announce([], self._forgotten(offset=offset, exposure=exposure))
+                    emit_warnings([], self._forgotten(offset=offset, exposure=exposure))
             elif k == 0:
                 offset = self._given["offset"] if offset is None else offset
                 exposure = self._given["exposure"] if exposure is None else exposure

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...backend import Array, arithmetic, to_numpy
-from ...data.findings import announce
+from ...backend import Array, compute_context, to_numpy
+from ...data.findings import emit_warnings
 from .base import Model
 from .estimation import estimate
 from .predictions import distribution
@@ -123,7 +123,7 @@ class DiscreteModel(Model):
         trimmed = None
         if l1 is not None:
             trimmed, findings = trim(found, l1, self._names, settings)
-            found = replace(found, notes=found.notes + announce(findings))
+            found = replace(found, notes=found.notes + emit_warnings(findings))
         return self._results(self, found, settings.values, trimmed)
 
     def get_distribution(self, params: Any, exog: Any = None, **kwargs: Any) -> Any:
@@ -136,12 +136,12 @@ class DiscreteModel(Model):
 
         With a shape or an inflation it is a tuple, with one array for each predictor.
         """
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return _negated(self._terms(self._read_params(params)).gradient)
 
     def hessian_factor(self, params: Any) -> Any:
         """The derivative of `score_factor`; for several predictors, the upper triangle by rows."""
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             rows = self._terms(self._read_params(params)).hessian
             return _negated([entry for k, row in enumerate(rows) for entry in row[k:]])
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, namespace, require, side_by_side, to_numpy
+from ...backend import Array, Space, compute_context, concat_last, namespace, require, to_numpy
 from ...data.checks import one_of
 from ...data.dataset import Data
 from ...data.options import Options
@@ -181,7 +181,7 @@ class MNLogit(DiscreteModel):
     def loglikeobs(self, params: Any) -> Array:
         """Each row's share of `loglike`, in the column of its class, ``(n, J)``."""
         etas = self.predict(params, which="linear").mT
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return self.wendog * log_softmax(etas).mT
 
     def loglike_and_score(self, params: Any) -> tuple[Array, Array]:
@@ -190,17 +190,17 @@ class MNLogit(DiscreteModel):
     def score_obs(self, params: Any) -> Array:
         """Each row's share of `score`, ``(n, K (J - 1))``."""
         X, factor = self._data.space.asarray(self._dense_exog()), self.score_factor(params)
-        return side_by_side([X * factor[:, k : k + 1] for k in range(self.J - 1)])
+        return concat_last([X * factor[:, k : k + 1] for k in range(self.J - 1)])
 
     def score_factor(self, params: Any) -> Array:
         """The derivative of a row's log-likelihood in its predictors, ``(n, J - 1)``."""
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             return -self._terms(self._read_params(params)).gradient.array.mT
 
     def hessian_factor(self, params: Any) -> Array:
         """The derivative of `score_factor`, ``(n, J - 1, J - 1)``."""
         xp = self._data.space.xp
-        with arithmetic(self._data.space):
+        with compute_context(self._data.space):
             rows = self._terms(self._read_params(params)).hessian
             return -xp.stack([xp.stack(list(row), axis=1) for row in rows], axis=1)
 

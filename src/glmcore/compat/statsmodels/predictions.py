@@ -8,7 +8,7 @@ from ...backend import Space, require
 from ...data.checks import numbers_in, one_of
 from ...data.description import estimates_shape
 from ...families import Binomial, Family
-from ...operators.live import moved
+from ...operators.differentiable import moved
 from ...results.inference import critical_value, two_sided
 from ...results.storage.records import pickled
 from .estimates import Estimates

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, compute_context, to_numpy
 from ...data.checks import one_of
 from ...data.description import estimates_shape
 from ...data.findings import BoundaryWarning
@@ -118,7 +118,7 @@ class BinaryResults(DiscreteResults):
     def resid_dev(self) -> Any:
         """The deviance residuals."""
         xp, y, eta = self._space.xp, self.model.endog, self.predict(which="linear")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             size = xp.sqrt(self.model._family.deviance(y, eta))
         return self._by_row(xp.sign(y - self.model.cdf(eta)) * size)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...data.checks import one_of, positive_number, whole_number
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from . import covariances
 
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
@@ -83,7 +83,7 @@ def read_settings(method: str, regularized: bool, more: dict[str, Any], **named:
                 "always filled in; leave the argument out"
             )
         )
-    announce(findings)
+    emit_warnings(findings)
     return Settings(values, tol)
 
 

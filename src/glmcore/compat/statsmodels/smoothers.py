@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...backend import Array, Settled, Space, side_by_side, to_numpy
+from ...backend import Array, Space, WithSettings, concat_last, to_numpy
 from ...data.checks import numbers_in, one_of, whole_number
 from ...operators.host import as_real
 from ...results.storage.records import pickled
@@ -81,7 +81,7 @@ def _real(value: Any, name: str) -> Array:
     return numbers_in(Space.of(array), array, name)
 
 
-class _Additive(Settled):
+class _Additive(WithSettings):
     """One smoother for each column of ``x``."""
 
     smoothers: list[_Smoother]
@@ -115,7 +115,7 @@ class _Additive(Settled):
     @cached_property
     def basis(self) -> Array:
         """All columns, ``(n, dim_basis)``."""
-        return side_by_side([smoother.basis for smoother in self.smoothers])
+        return concat_last([smoother.basis for smoother in self.smoothers])
 
     @property
     def dim_basis(self) -> int:
@@ -144,7 +144,7 @@ class _Additive(Settled):
             raise ValueError(
                 f"x_new has shape {tuple(x.shape)}, but must be (m, {self.k_variables}), like x"
             )
-        return side_by_side([s.transform(x[:, k]) for k, s in enumerate(self.smoothers)])
+        return concat_last([s.transform(x[:, k]) for k, s in enumerate(self.smoothers)])
 
 
 @pickled("statsmodels:BSplines")

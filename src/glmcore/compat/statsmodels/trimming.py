@@ -30,7 +30,7 @@ def trim(
         return np.zeros_like(penalized), findings
     if mode == "auto":
         # A copy of a column in use has no slack at all, and would make the Hessian singular.
-        tied = abs(excess) < math.sqrt(found.posed.setup.problem.space.eps)
+        tied = abs(excess) < math.sqrt(found.posed.setup.objective.space.eps)
         return penalized & (params == 0) & (tied | (-excess > settings["auto_trim_tol"])), findings
 
     small = penalized & (abs(params) < settings["size_trim_tol"])

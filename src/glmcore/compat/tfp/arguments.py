@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, anywhere, arithmetic, to_numpy
-from ...backend.autodiff import carrier, carries_gradient, stop_gradient
+from ...backend import Array, Space, anywhere, compute_context, to_numpy
+from ...backend.autodiff import carries_gradient, gradient_space, stop_gradient
 from ...backend.tracing import is_abstract, is_jax, is_staged
 from ...data.checks import (
     broadcast,
@@ -21,8 +21,8 @@ from ...data.checks import (
 )
 from ...data.new_rows import live
 from ...operators import as_operator
+from ...operators.differentiable import checkable, differentiable_operator
 from ...operators.host import as_real
-from ...operators.live import checkable, live_operator
 from ...solvers.textbook.fisher import Scores, scores_of
 from .families import Pairing
 
@@ -41,7 +41,7 @@ class Arguments:
     def __init__(self, model_matrix: Any, partner: Any, *others: Any) -> None:
         like = partner if hasattr(model_matrix, "matvec") else model_matrix
         values = model_matrix, partner, *others
-        space = carrier(like, *values)
+        space = gradient_space(like, *values)
         self.carrying, self.blind = space is not None, is_staged(*values)
         fallback = space or (Space.of(partner) if hasattr(partner, "device") else None)
         self.constant = checkable(model_matrix) if space else model_matrix
@@ -49,10 +49,10 @@ class Arguments:
         self.n, self.p = constant.shape[-2:]
         if space is not None:
             alive = carries_gradient(model_matrix) or is_jax(model_matrix)
-            self.X = live_operator(model_matrix if alive else constant, space)
+            self.X = differentiable_operator(model_matrix if alive else constant, space)
         self.space, self.batches = space or self.X.space, {"model_matrix": constant.shape[:-2]}
         self.demands: list[Array] = []  # the checks of values that a trace could not make
-        with arithmetic(constant.space):
+        with compute_context(constant.space):
             sums = constant.rmatvec(constant.space.full(1.0, self.n))
             check_matrix(constant, sums, "model_matrix")
 

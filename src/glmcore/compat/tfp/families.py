@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from ... import families as core
 from ...backend import Array, Space, namespace
 from ...data.checks import first_where, numbers_in
-from ...operators.live import checkable
+from ...operators.differentiable import checkable
 from .family import ExponentialFamily
 
 _UNIT_VARIATION = math.sqrt(math.log(2))  # the log-normal's scale at which variance = mean^2

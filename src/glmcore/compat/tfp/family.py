@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ...backend import Array, Settled, Space, arithmetic
-from ...backend.autodiff import carrier, value_and_slope
+from ...backend import Array, Space, WithSettings, compute_context
+from ...backend.autodiff import gradient_space, value_and_slope
 from ...families.calculus import central_difference
 from ...operators.host import as_real
 
 
-class ExponentialFamily(Settled):
+class ExponentialFamily(WithSettings):
     """A distribution whose mean is a function of the linear response.
 
     A subclass defines ``_call(r)``, which returns ``(mean, variance, grad_mean)``, and for
@@ -44,7 +44,7 @@ class ExponentialFamily(Settled):
     ) -> tuple[Array, Array, Array]:
         """The mean, the variance and the mean's derivative, entry by entry."""
         space, r = self._linear(predicted_linear_response)
-        with arithmetic(space):
+        with compute_context(space):
             return self._call(r)
 
     def log_prob(
@@ -52,7 +52,7 @@ class ExponentialFamily(Settled):
     ) -> Array:
         """The log-probability of each response, with its normalizing constant."""
         space, r = self._linear(predicted_linear_response, response)
-        with arithmetic(space):
+        with compute_context(space):
             return self._log_prob(space.asarray(as_real(response, "response")), r)
 
     def as_distribution(self, predicted_linear_response: Any, name: str | None = None) -> Any:
@@ -61,7 +61,7 @@ class ExponentialFamily(Settled):
 
     def _linear(self, value: Any, response: Any = None) -> tuple[Space, Array]:
         r = as_real(value, "predicted_linear_response")
-        space = carrier(r, response, *vars(self).values()) or Space.of(r)
+        space = gradient_space(r, response, *vars(self).values()) or Space.of(r)
         return space, space.asarray(r)
 
     def _call(self, r: Array) -> tuple[Array, Array, Array]:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backend import Array, arithmetic, namespace, repeat, settled
+from ...backend import Array, compute_context, namespace, repeat, with_settings
 from ...solvers.textbook.fisher import FisherScoring
 from .arguments import Arguments, limit, parameters
 
 UNLIMITED = 1000  # the steps after which a fit with no maximum_iterations gives up
 
 
-@settled
+@with_settings
 def compute_predicted_linear_response(
     model_matrix: Any, model_coefficients: Any, offset: Any = None, name: str | None = None
 ) -> Array:
@@ -24,7 +24,7 @@ def compute_predicted_linear_response(
     given = Arguments(model_matrix, model_coefficients, offset)
     coef = given.coefficients(model_coefficients, "model_coefficients")
     shift = 0.0 if offset is None else given.rows(offset, "offset")
-    with arithmetic(given.space):
+    with compute_context(given.space):
         return given.X.matvec(given.spread(coef)) + shift
 
 
@@ -106,7 +106,7 @@ class _Scoring:
         if coef is not None:
             start = given.coefficients(coef, "model_coefficients_start")
         eta = None if eta is None else given.rows(eta, "predicted_linear_response_start")
-        with arithmetic(space):
+        with compute_context(space):
             fitted = space.zeros(given.n) if coef is None else given.X.matvec(given.spread(start))
             fitted = given.spread(fitted + self.offset)
             eta = fitted if eta is None else given.spread(eta)
@@ -127,7 +127,7 @@ class _Scoring:
         return self.given.X.matvec(coef) + self.offset
 
 
-@settled
+@with_settings
 def fit(
     model_matrix: Any,
     response: Any,
@@ -207,12 +207,12 @@ def fit(
     def examine(_: Any, state: _Iterate) -> tuple[_Iterate, Array]:
         return state, ~state.is_converged & (state.n_iter < most)
 
-    with arithmetic(given.space):
+    with compute_context(given.space):
         last = repeat(examine, advance, scoring.start, traced=given.blind)
     return last.coef, last.eta, given.verdict(last.is_converged & last.sound), last.n_iter
 
 
-@settled
+@with_settings
 def fit_one_step(
     model_matrix: Any,
     response: Any,
@@ -273,6 +273,6 @@ def fit_one_step(
         *(l2_regularizer, dispersion, offset, learning_rate, fast_unsafe_numerics),
         l2_regularization_penalty_factor,
     )
-    with arithmetic(scoring.given.space):
+    with compute_context(scoring.given.space):
         coef = scoring.step(scoring.start)[0]
         return coef, scoring.linear_response(coef)

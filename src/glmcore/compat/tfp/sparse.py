@@ -6,14 +6,14 @@ from typing import Any
 from ...autodiff.on_device import WIDEST
 from ...autodiff.request import Request
 from ...autodiff.traced import fit_arrays
-from ...backend import Array, arithmetic, settled, to_numpy
+from ...backend import Array, compute_context, to_numpy, with_settings
 from ...backend.autodiff import undifferentiated
 from ...backend.tracing import Arrays, is_abstract, on_host
 from ...data.options import Options
 from ...operators import as_operator
 from ...operators.base import Operator
 from ...operators.dense import Dense
-from ...operators.live import checkable
+from ...operators.differentiable import checkable
 from ...solvers.penalty import Penalty
 from ...solvers.textbook.fisher import Scores, model_minimum
 from ...solvers.textbook.newglmnet import descend, sweep_until_still
@@ -70,7 +70,7 @@ class _Lasso:
 
         def call(arrays: Arrays) -> Arrays:
             X = as_operator(arrays["X"])
-            with arithmetic(X.space):
+            with compute_context(X.space):
                 return solver(X, {k: X.space.asarray(v) for k, v in arrays.items() if k != "X"})
 
         shapes = {"coef": tuple(coef.shape), "settled": (), "sweeps": ()}
@@ -88,7 +88,7 @@ def _exact(X: Operator, a: Arrays) -> Arrays:
     return {"coef": coef, "settled": True, "sweeps": 0}
 
 
-@settled
+@with_settings
 def fit_sparse_one_step(
     model_matrix: Any,
     response: Any,
@@ -146,14 +146,14 @@ def fit_sparse_one_step(
         *(l2_regularizer, limit(maximum_full_sweeps, "maximum_full_sweeps", 1), learning_rate),
     )
     given = lasso.given
-    with arithmetic(given.space):
+    with compute_context(given.space):
         scores = lasso.scores(given.X.matvec(lasso.start))
         found = lasso.on_model(_sweeps, lasso.start, scores)
         settled = given.verdict(found["settled"]) & given.flag(~scores.impossible)
         return found["coef"], settled, given.count(found["sweeps"]) * given.p
 
 
-@settled
+@with_settings
 def fit_sparse(
     model_matrix: Any,
     response: Any,
@@ -214,7 +214,7 @@ def fit_sparse(
         return lasso.on_model(_sweeps if by_sweeps else _exact, coef, scores)["coef"]
 
     l1, l2 = lasso.arrays["l1"], lasso.arrays["l2"]
-    with arithmetic(given.space):
+    with compute_context(given.space):
         found = descend(given.X, lasso.scores, propose, lasso.start, l1, l2, most, given.blind)
         return found[0], given.verdict(found[1]), found[2]
 

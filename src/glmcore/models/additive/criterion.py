@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Space, fused, side_by_side, to_numpy, true_indices
+from ...backend import Array, Space, concat_last, jitted, to_numpy, true_indices
 from ...families import Family
 from ...families.base import Loss
 from ...fitting.setup import Setup
@@ -26,9 +26,9 @@ from ...operators.base import GRAM_LIMIT
 from ...operators.forms import quadratic_forms
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
+from ...solvers.objective import Point
 from ...solvers.passes import curvature_of
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point
 from ...solvers.separation import separating
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve
@@ -73,8 +73,8 @@ class Criterion:
     def __init__(
         self, setup: Setup, family: Family, pilot: Solution, roughness: np.ndarray, control: Control
     ) -> None:
-        self.space, self.family, self.control = setup.problem.space, family, control
-        self.problem, self.n_iter = setup.problem, int(pilot.n_iter[0])
+        self.space, self.family, self.control = setup.objective.space, family, control
+        self.objective, self.n_iter = setup.objective, int(pilot.n_iter[0])
         self.model = setup.data.description
         penalty = _smooth_stand_in(setup, pilot, self.space.asarray(roughness.any(axis=0)) > 0)
         lower, upper = penalty.bounds
@@ -84,16 +84,16 @@ class Criterion:
                 f"choosing the smoothing needs a Gram matrix of {self.index.shape[0]} columns, and "
                 f"the limit is {GRAM_LIMIT}; pass smoothing, or an l1 penalty that keeps fewer"
             )
-        if self.index.shape[0] < setup.problem.size:
-            self.problem = setup.problem.restrict(self.index)
-        self.penalty, self.curvature = penalty.restrict(self.index), Curvature(self.problem)
+        if self.index.shape[0] < setup.objective.size:
+            self.objective = setup.objective.restrict(self.index)
+        self.penalty, self.curvature = penalty.restrict(self.index), Curvature(self.objective)
         self.roughness = roughness[:, to_numpy(self.index)]
 
     def restricted(self, point: Point) -> Point:
         return self.curvature.evaluate(self.space.xp.take(point.theta, self.index))
 
     def at(self, rho: np.ndarray, start: Point) -> State:
-        problem, ridges = self.problem, np.exp(rho)[:, None] * self.roughness
+        objective, ridges = self.objective, np.exp(rho)[:, None] * self.roughness
         penalty = with_ridge(self.penalty, ridges.sum(axis=0))
         solution = solve(self.curvature, penalty, start, self.control)
         self.n_iter += int(solution.n_iter[0])
@@ -101,17 +101,19 @@ class Criterion:
         theta, parts = _host(point.theta), 2 * ridges  # parts[k] is the derivative of D in rho[k]
         ridge = 2 * _host(self.penalty.l2)
         prior = parts.sum(axis=0) + ridge
-        gram = _host(problem.gram(point.theta))
-        exact = gram if problem.loss.convex else _host(problem.gram(point.theta, point.usable()))
+        gram = _host(objective.gram(point.theta))
+        exact = (
+            gram if objective.loss.convex else _host(objective.gram(point.theta, point.usable()))
+        )
 
         # A negative binomial's shape follows the coefficients, but is not integrated out.
-        size = problem.widths[0]
+        size = objective.widths[0]
         integrated = free & (np.arange(len(free)) < size)
         inverse, log_determinant = invert(gram, prior, integrated)
         whole = inverse if exact is gram else invert(exact, prior, free)[0]
         moves = -(parts * theta) @ whole  # the derivative of theta in each rho
         bread = self.space.asarray(np.nan_to_num(inverse[:size, :size]))  # NaN shows in `solved`
-        (drift,) = problem.rows.sum(_drift, problem.loss, point.theta, bread)
+        (drift,) = objective.rows.sum(_drift, objective.loss, point.theta, bread)
         drift = np.where(free, _host(drift), 0.0)
 
         shares = np.divide(parts, prior, out=np.zeros_like(parts), where=parts > 0)
@@ -146,9 +148,9 @@ class Criterion:
         For the Gaussian that estimate is REML's own wherever R is stationary. For other families
         it needs no likelihood in the dispersion, which most lack in closed form.
         """
-        if len(self.problem.widths) > 1:
+        if len(self.objective.widths) > 1:
             return math.inf, self.model.dispersion or 1.0, math.inf
-        sums = self.problem.rows.sum(_residual_sums, self.family, theta)
+        sums = self.objective.rows.sum(_residual_sums, self.family, theta)
         n, deviance, pearson, size = (float(total[0]) for total in sums)
         if not self.model.estimates_dispersion:
             return deviance, self.model.dispersion or 1.0, math.inf
@@ -160,7 +162,7 @@ class Criterion:
         if state.deviance > NO_MISFIT or not (state.gradient > 0).any():
             return False
         theta = state.point.theta
-        found = separating(self.problem, self.penalty, theta, self.space.eps**2, None)
+        found = separating(self.objective, self.penalty, theta, self.space.eps**2, None)
         return bool(self.space.xp.any(found))
 
 
@@ -170,13 +172,13 @@ def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
     On the waves, whose roughness is being priced, L1 is left out. Elsewhere it gives way to the
     ridge with the same slope at the pilot fit, and what it set to zero stays there.
     """
-    penalty, theta, space = setup.penalty, pilot.point.theta, setup.problem.space
+    penalty, theta, space = setup.penalty, pilot.point.theta, setup.objective.space
     xp, lasso, layout = space.xp, penalty.kinked & ~waves, setup.layouts[0]
     l2 = penalty.l2 + xp.where(lasso & (theta != 0), penalty.l1 / (2 * abs(theta)), 0.0)
     if bool(xp.any(pilot.diverging)):
-        at = space.arange(0, setup.problem.size)
+        at = space.arange(0, setup.objective.size)
         linear = (at < layout.first + layout.p) & ~waves
-        l2 = l2 + xp.where(linear, setup.problem.spreads**2, 0.0) / TETHER
+        l2 = l2 + xp.where(linear, setup.objective.spreads**2, 0.0) / TETHER
     smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
     return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
 
@@ -204,7 +206,7 @@ def _drift(chunk: Chunk, loss: Loss, theta: Array, bread: Array) -> tuple[Array]
     return _weight_slopes(chunk, loss, theta, quadratic_forms(chunk.designs[0], bread))
 
 
-@fused
+@jitted
 def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tuple[Array]:
     etas, space, sums = chunk.predictors(theta), chunk.designs[0].space, []
     for k, X in enumerate(chunk.designs):
@@ -215,10 +217,10 @@ def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tupl
         slope = (up - down) / (2 * step)
         slope = space.xp.where(space.xp.isfinite(slope), slope, 0.0)
         sums.append(X.rmatvec(chunk.weigh(forms * slope)))
-    return (side_by_side(sums),)
+    return (concat_last(sums),)
 
 
-@fused
+@jitted
 def _residual_sums(chunk: Chunk, family: Family, theta: Array) -> tuple[Array, ...]:
     xp, eta = chunk.designs[0].space.xp, chunk.predictors(theta)[0]
     mean = family.link.inverse(eta)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, detach, is_traced, side_by_side
+from ...backend import Array, Space, compute_context, concat_last, detach, is_traced
 from ...data.checks import check_matrix
 from ...data.columns import Columns
 from ...data.dataset import Data
@@ -76,18 +76,18 @@ class AdditiveColumns(Columns):
         self, X: Any, space: Space, name: str = "X", gaps: Gaps = STRICT
     ) -> tuple[Operator, Array | None]:
         operator, void = self.source.read(X, space, name, gaps)
-        with arithmetic(operator.space):
+        with compute_context(operator.space):
             _check_finite(operator, self.source, name)
             return self.expand(operator), void
 
     def expand(self, X: Operator) -> Operator:
         curves = [basis(_column(X, basis.column)) for basis in self.bases]
         if len(self.linear) == 0:
-            return Dense(side_by_side(curves), X.space)
+            return Dense(concat_last(curves), X.space)
         linear = X.columns(X.space.indices(self.linear))
         if type(linear) is Dense:
-            return Dense(side_by_side([linear.array, *curves]), X.space)
-        return Stack([linear, Dense(side_by_side(curves), X.space)])
+            return Dense(concat_last([linear.array, *curves]), X.space)
+        return Stack([linear, Dense(concat_last(curves), X.space)])
 
 
 def _column(X: Operator, j: int) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Space, arithmetic, is_dask, settled
+from ...backend import Space, compute_context, is_dask, with_settings
 from ...data.checks import check_labels, not_negative, numbers_in, per_coefficient
-from ...data.door import read
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.options import Options, by_term
+from ...data.reading import read
 from ...families import as_family
 from ...fitting.steps import MAX_ITER, read_control, set_up_glm
 from ...results.glossary import explained
@@ -20,7 +20,7 @@ from .result import GAMFit, gam_result
 from .solving import solve_gam
 
 
-@settled
+@with_settings
 @explained
 def fit_gam(
     X: Any,
@@ -114,13 +114,13 @@ def fit_gam(
             "smooth is empty; name at least one column, write s() in a formula, or use glmcore.fit"
         )
     smoothing = _read_smoothing(smoothing, len(splines))
-    with arithmetic(data.space):
+    with compute_context(data.space):
         data, columns = with_smooths(data, splines)
         l1, l2 = (_spread(v, name, columns, data.space) for v, name in ((l1, "l1"), (l2, "l2")))
         setup = set_up_glm(replace(data, options=(replace(data.options[0], l1=l1, l2=l2),)))
         control = read_control(setup, tol, max_iter)
         setup, solution, smoothing, findings = solve_gam(setup, columns, smoothing, control)
-        return gam_result(setup, solution, announce(findings, data.doubts), smoothing)
+        return gam_result(setup, solution, emit_warnings(findings, data.doubts), smoothing)
 
 
 def _read_smoothing(smoothing: Any, count: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...backend import Array, scatter
 from ...families import Family
 from ...fitting.setup import Setup
 from ...solvers.curvature import Curvature
-from ...solvers.problem import Point
+from ...solvers.objective import Point
 from ...solvers.stopping import Control
 from ...solvers.working_set import solve
 from .criterion import Criterion, State, with_ridge
@@ -47,17 +47,17 @@ def choose_smoothing(
 ) -> Choice:
     """Minimize R. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the penalty."""
     # The basis is orthonormal, so a ridge of this size halves a coefficient at the null model.
-    middle = float(point.stiffness[0] * setup.problem.root_weight[0]) / 2
+    middle = float(point.stiffness[0] * setup.objective.sqrt_weight[0]) / 2
     guess = middle / np.array([np.median(row[row > 0]) for row in roughness])
     penalty = with_ridge(setup.penalty, guess @ roughness)
-    pilot = solve(Curvature(setup.problem), penalty, point, control)
+    pilot = solve(Curvature(setup.objective), penalty, point, control)
     criterion = Criterion(setup, family, pilot, roughness, control)
     low = np.log(middle / RANGE / roughness.max(axis=1))
     high = np.log(middle * RANGE / np.where(roughness > 0, roughness, math.inf).min(axis=1))
     if not criterion.model.estimates_dispersion:  # large counts outweigh a penalty that matters
         low -= math.log(max(middle, 1.0))
 
-    start = point if bool(setup.problem.space.xp.any(pilot.diverging)) else pilot.point
+    start = point if bool(setup.objective.space.xp.any(pilot.diverging)) else pilot.point
     end = _descend(criterion, criterion.at(np.log(guess), criterion.restricted(start)), low, high)
     for _ in range(ROUNDS):
         deeper = _deeper(criterion, end.state, low, high) if end.is_floor else None
@@ -65,7 +65,7 @@ def choose_smoothing(
             break
         end = deeper
     now, unsettled, separated = end
-    theta = scatter(now.point.theta, criterion.index, setup.problem.size)
+    theta = scatter(now.point.theta, criterion.index, setup.objective.size)
     return Choice(np.exp(now.rho), theta, criterion.n_iter, unsettled, separated, now.solved)
 
 
@@ -144,7 +144,7 @@ def _secant(old: State, new: State) -> np.ndarray | float:
 
 def _backtrack(criterion: Criterion, now: State, rho: np.ndarray) -> State | None:
     """The first point on the way back from ``rho`` with a lower R, at the present dispersion."""
-    size = abs(now.objective) / now.dispersion + criterion.problem.size
+    size = abs(now.objective) / now.dispersion + criterion.objective.size
     noise = ROUNDINGS * criterion.space.eps * size + UNSOLVED
     for _ in range(HALVINGS):
         new = criterion.at(rho, now.point)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, to_numpy
+from ...backend import Array, Space, compute_context, to_numpy
 from ...data.checks import numbers_in
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...fitting.setup import Setup
 from ...operators.host import as_real
 from ...results.fit import Fit, result_of
@@ -92,7 +92,7 @@ class GAMFit(Fit):
             Values of that column. For a smooth, the default is 200 between its outer knots.
         {level}
         """
-        announce([], level_doubts(level))
+        emit_warnings([], level_doubts(level))
         if column in self.smooth_names:
             j = self._columns.bases[self.smooth_names.index(column)].column
         else:
@@ -109,7 +109,7 @@ class GAMFit(Fit):
         elif hasattr(x, "dtype"):
             space = Space.of(as_real(x, "x"))
         at, multiple = np.flatnonzero(columns.origins == j), critical_value(level, self._df)
-        with arithmetic(space):
+        with compute_context(space):
             xp, x = space.xp, numbers_in(space, x, "x")
             values = x[..., None] if basis is None else basis(x)
             effect = xp.sum(values * space.asarray(to_numpy(self.coef)[at]), axis=-1)
@@ -130,7 +130,7 @@ class GAMFit(Fit):
         axes : matplotlib axes for each smooth, optional
             Where to draw; by default on a new figure.
         """
-        announce([], level_doubts(level))
+        emit_warnings([], level_doubts(level))
         columns = self._columns
         curves = [self._effect(basis.column, None, level) for basis in columns.bases]
         labels = [columns.source.label(basis.column) for basis in columns.bases]

@@ -26,7 +26,7 @@ def solve_gam(
     ``smoothing`` is NaN where it is to be chosen.
     """
     family, chosen, smoothing = setup.data.description.family, np.isnan(smoothing), smoothing.copy()
-    roughness = _roughness(columns, setup.layouts[0].first, setup.problem.size)
+    roughness = _roughness(columns, setup.layouts[0].first, setup.objective.size)
     given = with_ridge(setup.penalty, smoothing[~chosen] @ roughness[~chosen])
 
     # Any positive smoothing shows which columns are collinear.
@@ -46,9 +46,9 @@ def solve_gam(
         penalties = [setup.penalty]
         (solution,) = untie(curvature, penalties.__getitem__, [solution], control.tol)
         setup, solution = refocus(setup, solution, control)
-        if setup.problem is curvature.problem or not chosen.any():
+        if setup.objective is curvature.objective or not chosen.any():
             break
-        curvature, point = Curvature(setup.problem), solution.point
+        curvature, point = Curvature(setup.objective), solution.point
 
     findings = diagnose_glm(setup, family, solution, control)
     if choice is not None:

@@ -17,9 +17,9 @@ from ...backend import (
     batch_shape,
     bincount,
     namespace,
+    pytree,
     scatter,
     to_numpy,
-    transparent,
     true_indices,
 )
 from ...backend.linalg import total
@@ -117,11 +117,11 @@ class Within(Operator):
         columns = _columns_first(self.uncentred.values(index), self.shape[:-2])
         return self.space.xp.moveaxis(self.centring.exactly_centred(columns)[0], 0, -1)
 
-    def rough_squares(self, weights: Array) -> Array:
-        return self.near.rough_squares(weights)
+    def approx_squares(self, weights: Array) -> Array:
+        return self.near.approx_squares(weights)
 
 
-@transparent("array", "shape", "space", "sliceable")
+@pytree("array", "shape", "space", "sliceable")
 class _Copy(Dense):
     """The centred columns as an array. Their rounding is still that of the ``uncentred`` ones."""
 
@@ -133,7 +133,7 @@ class _Copy(Dense):
 def column_blocks(X: Operator, batch: tuple[int, ...], height: int) -> Iterator[Array]:
     """A few columns at a time, ``(k, ..., n)``, for work that takes ``height`` entries for each."""
     batch, p = batch_shape(batch, X.shape[:-2]), X.shape[-1]
-    budget = BLOCK if X.space.has_cheap_views else 8 * BLOCK
+    budget = BLOCK if X.space.is_eager_cpu else 8 * BLOCK
     step = max(1 if isinstance(X, _Copy) else 8, budget // (math.prod(batch) * height))
     for start in range(0, p, step):
         stop = min(start + step, p)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Space, anywhere, bincount, fused, namespace, side_by_side, to_numpy
+from ...backend import Array, Space, anywhere, bincount, concat_last, jitted, namespace, to_numpy
 
 
 class Cover(NamedTuple):
@@ -112,7 +112,7 @@ class Risks(NamedTuple):
         pieces = tuple(xp.exp(u - xp.take(levels, side, axis=-1)) for side in cover.sides)
         return cls(cover, pieces, shift, levels, reads)
 
-    @fused
+    @jitted
     def sums(self, values: Array | None = None) -> Array:
         """``R @ values``, from ``(..., n)`` to ``(..., moments)``. None stands for ones."""
         cover, size = self.cover, self.cover.moments.shape[0] + 1
@@ -126,7 +126,7 @@ class Risks(NamedTuple):
             return namespace(cells).take(padded(cells), cover.cells, axis=-1)
         return bincount(cover.moments, cells, cover.size + 1)[..., :-1]
 
-    @fused
+    @jitted
     def spread(self, values: Array) -> Array:
         """``R.T @ values``, from ``(..., moments)`` to ``(..., n)``."""
         cover, xp = self.cover, namespace(values)
@@ -151,7 +151,7 @@ class Risks(NamedTuple):
                 )
             matrix = xp.flip(matrix, axis=-1) if backwards else matrix
             found.append(xp.reshape(matrix, (*matrix.shape[:-2], -1)))
-        return side_by_side(found)
+        return concat_last(found)
 
 
 def underflows(sums: Array, needed: Array) -> bool:
@@ -165,7 +165,7 @@ def padded(values: Array) -> Array:
     return xp.concat([values, xp.zeros_like(values[..., :1])], axis=-1)
 
 
-@fused
+@jitted
 def _exponentials(u: Array) -> tuple[Array, Array]:
     shift = namespace(u).max(u, axis=-1, keepdims=True)
     return namespace(u).exp(u - shift), shift
@@ -176,5 +176,5 @@ def _rescaling_sum(values: Array, levels: Array) -> Array:
     xp, step = namespace(values), 1
     while step < values.shape[-1]:  # each round doubles the number of terms
         carried = values[..., :-step] * xp.exp(levels[..., :-step] - levels[..., step:])
-        values, step = side_by_side([values[..., :step], values[..., step:] + carried]), 2 * step
+        values, step = concat_last([values[..., :step], values[..., step:] + carried]), 2 * step
     return values

@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, anywhere, bincount, fused, namespace, side_by_side, to_numpy
+from ...backend import Array, anywhere, bincount, concat_last, jitted, namespace, to_numpy
 from ...backend.linalg import diagonal, total
 from ...data.checks import first_where
 from ...data.survival import Spells
 from ...families import Cox
 from ...families.base import Coupled, Terms
 from ...fitting.diagnosis import members
-from ...operators.dense import Dense, filled
+from ...operators.dense import Dense, densify
 from ...operators.rows import Chunk
-from ...solvers.problem import lopsided
+from ...solvers.objective import lopsided
 from .centring import Blocks, column_blocks
 from .cover import Cover, Risks, padded, underflows
 from .timeline import Timeline
@@ -245,7 +245,7 @@ class Hazards(Coupled):
             diagonal(means) > lopsided(X.space) * diagonal(gram)
         ):
             # The columns differ too little within a risk set, beside their size, for float32.
-            columns = model.space.asarray(filled(X).array)
+            columns = model.space.asarray(densify(X).array)
             gram = Dense(columns, model.space).gram(weights) - means
         return X.space.asarray(gram)
 
@@ -260,29 +260,29 @@ class Hazards(Coupled):
         return model.narrow.asarray(observed) - self.times([values])[0]
 
 
-@fused
+@jitted
 def _denominators(risks: Risks, slots: Slots) -> Array:
     return slots.mix(risks.sums())
 
 
-@fused
+@jitted
 def _loss(weights: Array, denominators: Array, dead: Array, shift: Array, eta: Array) -> Array:
     return total(weights * namespace(eta).log(denominators)) + total(dead * (shift - eta))
 
 
-@fused
+@jitted
 def _expected(risks: Risks, slots: Slots, denominators: Array, inverses: Array) -> Array:
     return inverses * risks.spread(slots.unmix(slots.weights / denominators, risks.cover.size))
 
 
-@fused
+@jitted
 def _shared(risks: Risks, slots: Slots, denominators: Array, change: Array) -> Array:
     """The Hessian's squares, times a vector."""
     means = slots.mix(risks.sums(change)) / denominators
     return risks.spread(slots.unmix(slots.weights / denominators * means, risks.cover.size))
 
 
-@fused
+@jitted
 def _squared_means(sums: Array, slots: Slots, denominators: Array) -> Array:
     """``sum_slots c mean mean'`` from the columns' ``sums (p, ..., moments)``.
 
@@ -304,7 +304,7 @@ def _squared_means(sums: Array, slots: Slots, denominators: Array) -> Array:
 
 def _delayed(values: Array) -> Array:
     """Each value at the next moment."""
-    return side_by_side([0 * values[..., :1], values[..., :-1]])
+    return concat_last([0 * values[..., :1], values[..., :-1]])
 
 
 def _by_time(line: Timeline, values: np.ndarray) -> np.ndarray:

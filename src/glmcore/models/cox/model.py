@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ...autodiff.request import Request
-from ...backend import Array, anywhere, arithmetic, is_dask, to_numpy
+from ...backend import Array, anywhere, compute_context, is_dask, to_numpy
 from ...data.call import Formula
 from ...data.checks import flag
 from ...data.dataset import Data
 from ...data.description import Description
-from ...data.door import read
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.options import Options
+from ...data.reading import read
 from ...data.survival import Survival
 from ...families import Cox
 from ...fitting.setup import Setup
@@ -69,12 +69,12 @@ class CoxModel(Model):
                 "firth is True, but the Cox model has no such penalty here; for finite estimates "
                 "under separation pass a small l2"
             )
-        with arithmetic(data.space):
+        with compute_context(data.space):
             setup = set_up_cox(data)
             control = read_control(setup, tol, max_iter, callback)
             given = None if start is None else lambda point: given_start(setup, start, point)
             solved, solution, findings = solve_cox(setup, control, given)
-            return result_of(solved, solution, announce(findings, data.doubts))
+            return result_of(solved, solution, emit_warnings(findings, data.doubts))
 
     def fit_carried(self, request: Request, arrays: dict[str, Any]) -> Any:
         raise NotImplementedError(
@@ -99,7 +99,7 @@ class CoxModel(Model):
         control = read_control(setup, None, MAX_ITER)
         found = with_bounds_met(setup, solution, control, penalty)
         if anywhere(solution.converged & ~found.converged):  # which `diagnose` has not seen
-            notes += announce(diagnose_cox(setup, found, control))
+            notes += emit_warnings(diagnose_cox(setup, found, control))
         return result_of(setup, with_runaways(setup, found), notes, penalty, description)
 
     def kinds_of_row(self, chunk: Chunk) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, is_dask, scalar, to_numpy
+from ...backend import Array, Space, compute_context, is_dask, scalar, to_numpy
 from ...backend.autodiff import stop_gradient
 from ...data.checks import choice
 from ...data.description import Description
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, read_gaps
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control
@@ -83,7 +83,7 @@ class CoxFit(Result):
     @property
     def hazard_ratios(self) -> Array:
         """``exp(coef)``. ``summary(exponentiate=True)`` has their intervals."""
-        with arithmetic(self._space):
+        with compute_context(self._space):
             return self._space.xp.exp(self.coef)
 
     @property
@@ -123,7 +123,7 @@ class CoxFit(Result):
         {unseen, missing}
         """
         kind, (design, eta, _) = _read_kind(kind), self._evaluated(X, offset, unseen, missing)
-        with arithmetic(design.space):
+        with compute_context(design.space):
             return eta if kind == "linear" else design.space.xp.exp(eta)
 
     @explained
@@ -165,7 +165,7 @@ class CoxFit(Result):
         present, place = np.unique(codes, return_inverse=True)
         logs = self._statistics.baseline.logs_at(present, at)
         logs = space.asarray(np.where(present[:, None] < 0, math.nan, logs))
-        with arithmetic(space):
+        with compute_context(space):
             hazard = xp.exp(eta[..., None] + xp.take(logs, space.indices(place), axis=-2))
             return xp.exp(-hazard) if kind == "survival" else hazard
 
@@ -180,8 +180,8 @@ class CoxFit(Result):
             labels = np.fromiter(self.strata, object, len(self.strata))[baseline.strata]
         logs = to_numpy(baseline.logs)
         if (abs(logs[np.isfinite(logs)]) > -math.log(space.tiny)).any():
-            announce([], [_FAR_FROM_ZERO])
-        with arithmetic(space):
+            emit_warnings([], [_FAR_FROM_ZERO])
+        with compute_context(space):
             return BaselineHazard(np.array(baseline.times), space.asarray(np.exp(logs)), labels)
 
     @explained
@@ -207,10 +207,10 @@ class CoxFit(Result):
         design, eta, _ = self._evaluated(X, offset, "raise", None)
         model, space, n = self._description, design.space, design.shape[-2]
         spells = spells_of(model, X, y, n)
-        with arithmetic(space):
+        with compute_context(space):
             found = weights_of(model, X, weights, space, n, is_frame(X))
         if found is None and (model.weights or model.freq_weights):
-            announce([], [_NO_WEIGHTS])
+            emit_warnings([], [_NO_WEIGHTS])
         found = np.ones(n) if found is None else to_numpy(found)
         eta = to_numpy(stop_gradient(eta))
         return scalar(space.asarray(concordance(spells, eta, found, space.eps)))
@@ -224,7 +224,7 @@ class CoxFit(Result):
             ``"linear"`` (or ``"lp"``) for the predictor, or ``"risk"`` for its exponential.
         """
         kind = _read_kind(kind)
-        with arithmetic(self._space):
+        with compute_context(self._space):
             eta = self._live.predictor()
             return eta if kind == "linear" else self._space.xp.exp(eta)
 
@@ -238,7 +238,7 @@ class CoxFit(Result):
             made more nearly symmetric.
         """
         kind, xp = choice(kind, "kind", ("martingale", "deviance")), self._space.xp
-        with arithmetic(self._space):
+        with compute_context(self._space):
             given, expected = self._live.loss.given, self._live.hazards()[0][0]
             gap = xp.where(given.prior() > 0, given.y - expected, math.nan)
             if kind == "martingale":
@@ -326,17 +326,17 @@ class CoxFit(Result):
         elif self._statistics.has_l1:
             raise ValueError(WHY_NO_ERRORS)
         else:
-            with arithmetic(self._space):
+            with compute_context(self._space):
                 covariance, _, notes, doubts = self._live.robust(kind, clusters)
             found = Inference(self._estimates, covariance, None, False, notes)
         if to_numpy(self.converged).all():  # if not, the fit has said so
             doubts += self._statistics.doubts
-        announce([], doubts)
+        emit_warnings([], doubts)
         return replace(found, notes=found.notes + doubts)
 
     def _solved(self, setup: Setup) -> "CoxFit":
         setup, solution, findings = solve_cox(setup, read_control(setup, None, MAX_ITER))
-        return result_of(setup, solution, announce(findings))
+        return result_of(setup, solution, emit_warnings(findings))
 
     def _evaluated(self, X: Any, offset: Any, unseen: str, missing: str | None) -> Evaluated:
         if is_dask(X):
@@ -346,7 +346,7 @@ class CoxFit(Result):
         shifts, doubts = choose_shifts(self._description, offset=offset)
         gaps = read_gaps(unseen, missing)
         found = self._parts[0]._evaluate(X, "X", gaps, self._aliased(0), **shifts)
-        announce([], [*doubts, *found.doubts])
+        emit_warnings([], [*doubts, *found.doubts])
         return found
 
 
@@ -386,11 +386,11 @@ def _aliased(setup: Setup) -> tuple[Direction | None, ...]:
 
     If that differs between blocks it is NaN, so that no new row is doubted for it.
     """
-    found, xp, loss = [], setup.problem.space.xp, setup.problem.loss
+    found, xp, loss = [], setup.objective.space.xp, setup.objective.loss
     for direction, _ in filter(None, aliased_directions(setup)):
         live = loss.partition.weights > 0  # type: ignore[attr-defined]
         moves = loss.given.designs[0].matvec(direction)  # type: ignore[attr-defined]
         high, low = (xp.max(xp.where(live, v, -math.inf), axis=-1) for v in (moves, -moves))
-        is_level = high + low < negligible(setup.problem.space.eps)
+        is_level = high + low < negligible(setup.objective.space.eps)
         found.append((direction, xp.where(is_level, (low - high) / 2, math.nan)))
     return tuple(found)

@@ -18,8 +18,8 @@ from ...backend.linalg import total
 from ...fitting.bounds import at_bounds
 from ...fitting.cutting import LEVEL, best_direction
 from ...fitting.setup import Setup
+from ...solvers.objective import lopsided
 from ...solvers.penalty import Penalty
-from ...solvers.problem import lopsided
 from ...solvers.rank import outside_matrix
 from ...solvers.stopping import Control, Solution
 from .cover import Risks
@@ -34,7 +34,11 @@ GAIN = LEVEL**0.5  # a row that is below another by this share of their terms is
 
 def with_runaways(setup: Setup, solution: Solution) -> Solution:
     """``solution``, which has not converged if any such direction exists."""
-    space, xp, (lower, upper) = setup.problem.space, setup.problem.space.xp, setup.penalty.bounds
+    space, xp, (lower, upper) = (
+        setup.objective.space,
+        setup.objective.space.xp,
+        setup.penalty.bounds,
+    )
     found = _directions(setup, solution, lower == -math.inf, upper == math.inf)
     if found is None:
         return solution
@@ -52,19 +56,19 @@ def with_bounds_met(
 
 def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.ndarray | None:
     """One for each member, or zeros, if coefficients may go ``down`` and ``up`` as marked."""
-    problem, penalty, space = setup.problem, setup.penalty, setup.problem.space
+    objective, penalty, space = setup.objective, setup.penalty, setup.objective.space
     xp, free = space.xp, outside_matrix(penalty, penalty.weightless & (down | up) & ~setup.empty)
     if not anywhere(free):
         return None
-    loss: PartialLikelihood = problem.loss  # type: ignore[assignment]
+    loss: PartialLikelihood = objective.loss  # type: ignore[assignment]
     theta, chunk = solution.point.theta, setup.centred_rows("a Cox fit")
     (eta,) = chunk.predictors(theta)
     if not anywhere(~solution.converged | _has_faded_rows(loss, eta)):
         return None
 
-    effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * problem.spreads, -1.0))
-    effects = effects.reshape(-1, problem.size).max(axis=0)
-    count = min(MOST_COLUMNS, max(MOST_ENTRIES // problem.n, 1), int(np.sum(effects >= 0)))
+    effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * objective.spreads, -1.0))
+    effects = effects.reshape(-1, objective.size).max(axis=0)
+    count = min(MOST_COLUMNS, max(MOST_ENTRIES // objective.n, 1), int(np.sum(effects >= 0)))
     index = np.sort(np.argsort(-effects)[:count])
     gram = loss.at(eta).gram(
         chunk._replace(designs=(chunk.designs[0].columns(space.indices(index)),))
@@ -74,7 +78,7 @@ def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.
     found = np.zeros(theta.shape)
     ends = [to_numpy(free & allowed)[..., index] * s for allowed, s in ((down, -1), (up, 1))]
     bounds = np.broadcast_to(np.stack(ends, axis=-1), (*doubtful.shape, count, 2))
-    live = np.broadcast_to(to_numpy(loss.weights) > 0, (*doubtful.shape, problem.n))
+    live = np.broadcast_to(to_numpy(loss.weights) > 0, (*doubtful.shape, objective.n))
     for at in map(tuple, np.argwhere(doubtful)):
         key = at, index.tobytes(), bounds[at].tobytes()  # along a path the question stays the same
         if key not in loss.runaways:
@@ -95,9 +99,9 @@ def _has_faded_rows(loss: PartialLikelihood, eta: Array) -> Array:
 
 def _is_soft(setup: Setup, gram: Array, free: Array, index: np.ndarray) -> np.ndarray:
     """Whether the ``free`` columns have a direction that hardly bends, for their size."""
-    loss: PartialLikelihood = setup.problem.loss  # type: ignore[assignment]
+    loss: PartialLikelihood = setup.objective.loss  # type: ignore[assignment]
     free, events = to_numpy(free)[..., index], to_numpy(total(loss.weights * loss.events))
-    scale = free / to_numpy(setup.problem.spreads)[..., index] / np.sqrt(events)
+    scale = free / to_numpy(setup.objective.spreads)[..., index] / np.sqrt(events)
     scaled = to_numpy(gram) * scale[..., None] * scale[..., None, :]
     scaled = np.nan_to_num(scaled, posinf=0, neginf=0) + np.eye(len(index)) * ~free[..., None]
     return np.linalg.eigvalsh(scaled)[..., 0] * lopsided(loss.narrow) < 1

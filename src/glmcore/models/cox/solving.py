@@ -10,7 +10,7 @@ from ...fitting.diagnosis import diagnose
 from ...fitting.setup import Setup, set_up
 from ...fitting.steps import solve_model
 from ...operators.rows import LocalRows
-from ...solvers.problem import Point, Problem
+from ...solvers.objective import Objective, Point
 from ...solvers.stopping import Control, Solution
 from .centring import within
 from .loss import PartialLikelihood
@@ -36,13 +36,13 @@ def set_up_cox(data: Data) -> Setup:
     weight, rows = linalg.total(weights), LocalRows([chunk])
     size = space.full(loss.unit, 1)
     size = size if offset is None else size + xp.sqrt(chunk.total(offset**2) / weight)
-    problem = Problem.of(loss, rows, data.n, [X], [squares / weight], weight, size)
+    objective = Objective.of(loss, rows, data.n, [X], [squares / weight], weight, size)
     return replace(
         setup,
         data=replace(data, rows=rows, chunk=chunk),
-        problem=replace(problem, sliceable=False),
+        objective=replace(objective, sliceable=False),
         empty=squares == 0,
-        start=space.zeros(*setup.batch, problem.size),
+        start=space.zeros(*setup.batch, objective.size),
     )
 
 

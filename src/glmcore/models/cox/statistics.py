@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ...backend import Array, arithmetic, scalar, to_numpy
+from ...backend import Array, compute_context, scalar, to_numpy
 from ...backend.linalg import diagonal
 from ...results.errors import sandwich
 from ...results.errors.kinds import Errors, ways_of
@@ -49,7 +49,7 @@ class CoxStatistics(Statistics):
 
     @property
     def loss(self) -> PartialLikelihood:
-        return self.setup.problem.loss  # type: ignore[return-value]
+        return self.setup.objective.loss  # type: ignore[return-value]
 
     @property
     def has_start(self) -> bool:
@@ -83,7 +83,7 @@ class CoxStatistics(Statistics):
     @cached_property
     def _sums(self) -> list[Array]:
         given, xp, least = self.loss.given, self.space.xp, self.loss.least
-        with arithmetic(self.space):
+        with compute_context(self.space):
             counts = (xp.sum(given.repeats() * v, axis=-1, keepdims=True) for v in (1.0, given.y))
             rows, events = map(self._each, counts)
             deviance = 2 * (self.loss.space.asarray(self.optimum.loss) - least)
@@ -93,21 +93,21 @@ class CoxStatistics(Statistics):
 
     @cached_property
     def log_likelihood(self) -> Array:
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return self._each(-self.optimum.loss)
 
     @cached_property
     def null_deviance(self) -> Array:
         """Of the model with the same offset and no columns."""
         chunk = self.setup.data.in_memory("a Cox fit")
-        with arithmetic(self.space):
+        with compute_context(self.space):
             eta = 0 * chunk.y if chunk.offset is None else chunk.offset
             return self._each(self.loss.at(eta).deviance)
 
     @cached_property
     def concordance(self) -> Array:
         given = self.loss.given
-        with arithmetic(self.space):
+        with compute_context(self.space):
             eta, weights = to_numpy(self.predictor()), to_numpy(given.prior())
             return scalar(
                 self.space.asarray(concordance(given.spells, eta, weights, self.space.eps))
@@ -116,7 +116,7 @@ class CoxStatistics(Statistics):
     @cached_property
     def baseline(self) -> Baseline:
         line, strata = self.loss.timeline, self.model.strata
-        with arithmetic(self.space):
+        with compute_context(self.space):
             jumps = to_numpy(self.loss.at(self.predictor()).log_jumps())
             return Baseline.of(line.times, line.strata, len(strata.levels) if strata else 1, jumps)
 
@@ -126,7 +126,7 @@ class CoxStatistics(Statistics):
         optimum, space = self.optimum, self.space
         if self.has_l1 or self.too_wide or optimum.is_wide:
             return ()
-        with arithmetic(space):
+        with compute_context(space):
             chunk, _ = optimum.rows("standard errors")
             expected = space.asarray(self.hazards().without_certainties().expected)
             squares = chunk.designs[0].squares(chunk.weigh(expected))

@@ -11,17 +11,17 @@ from ...fitting.culprits import separated_cells
 from ...fitting.diagnosis import diagnose, separation_finding
 from ...fitting.setup import Setup
 from ...operators.rows import Chunk
-from ...operators.shared import by_predictor
+from ...operators.shared import split_predictors
 from ...solvers.stopping import Control, Solution
 from .posing import shares_of
 
 
 def diagnose_classes(setup: Setup, solution: Solution, control: Control) -> list[Warning]:
     """All that is amiss with a solution. A column is named once, and not for each class."""
-    space, xp, single = setup.problem.space, setup.problem.space.xp, setup.single
+    space, xp, single = setup.objective.space, setup.objective.space.xp, setup.single
     assert single is not None
     if setup.dropped is not None:
-        first = space.arange(0, setup.problem.size) < single.problem.size
+        first = space.arange(0, setup.objective.size) < single.objective.size
         setup = replace(setup, dropped=setup.dropped & first)
     separated = xp.any(solution.diverging, axis=-1, keepdims=True)
     findings = diagnose(
@@ -33,7 +33,7 @@ def diagnose_classes(setup: Setup, solution: Solution, control: Control) -> list
     )
     if not bool(xp.any(separated)):
         return findings
-    runs = to_numpy(xp.any(by_predictor(solution.diverging, len(setup.layouts)), axis=0))
+    runs = to_numpy(xp.any(split_predictors(solution.diverging, len(setup.layouts)), axis=0))
     return [*findings, separation_finding(single, runs, _empty_cells(single, runs))]
 
 
@@ -41,13 +41,13 @@ def _empty_cells(single: Setup, runs: np.ndarray) -> tuple[list[str], np.ndarray
     """The levels in which some class never occurs, and the columns that they explain."""
     family: Any = single.data.description.family
     lacking: dict[str, list[str]] = {}
-    explained, problem = (
+    explained, objective = (
         np.zeros(runs.shape[-1], bool),
-        replace(single.problem, loss=Family("binomial")),
+        replace(single.objective, loss=Family("binomial")),
     )
     for k, label in enumerate(family.classes):
         data = replace(single.data, rows=single.data.rows.map(_presence, k, len(family.classes)))
-        cells, own = separated_cells(replace(single, data=data, problem=problem), runs)
+        cells, own = separated_cells(replace(single, data=data, objective=objective), runs)
         explained |= own
         for cell in cells:
             lacking.setdefault(cell, []).append(repr(label))

@@ -4,10 +4,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ...backend import Array, arithmetic, is_dask, scalar
+from ...backend import Array, compute_context, is_dask, scalar
 from ...data.classes import COUNT
 from ...data.description import Description
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.response import read_response
 from ...families.multinomial import Softmax
 from ...operators.rows import Chunk
@@ -22,7 +22,7 @@ from .reading import by_class
 def deviance_of(model: Classifier, description: Description, X: Any, y: Any, weights: Any) -> Array:
     named = dict(description.observed)
     check_response(description, y)
-    announce([], missing_weights(description, weights, ("weights", "freq_weights")))
+    emit_warnings([], missing_weights(description, weights, ("weights", "freq_weights")))
     vectors = {"y": named.get("y")} | _counts(named)
     vectors = vectors if y is None else by_class(X, y, description.family)[0]  # type: ignore[arg-type]
     vectors.pop("trials", None)
@@ -40,7 +40,7 @@ def _deviance(
 ) -> Array:
     design, etas, _ = model.evaluate(X)
     space, n, family = design.space, design.shape[-2], description.family
-    with arithmetic(space):
+    with compute_context(space):
         vectors = {name: vector_of(value, name, X) for name, value in given.items()}
         response = read_response(space, vectors["y"], n, family.distribution, None, vectors)
         bare = replace(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...autodiff.request import Request
-from ...backend import Array, anywhere, arithmetic, to_numpy
+from ...backend import Array, anywhere, compute_context, to_numpy
 from ...data.dataset import Data
 from ...data.description import Description
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.options import Options
 from ...families import Logit
 from ...families.multinomial import Multinomial, Softmax
@@ -51,14 +51,14 @@ class MultinomialModel(Model):
     def fit(self, data: Data, start: Any, tol: Any, max_iter: Any, callback: Any) -> MultinomialFit:
         if data.description.firth:
             raise ValueError("firth does not apply to the multinomial family; add an l2 penalty")
-        with arithmetic(data.space):
+        with compute_context(data.space):
             setup = set_up_classes(data)
             control = read_control(setup, tol, max_iter, callback)
             if callback is not None:
                 control = replace(control, callback=_Reporter(setup, callback))
             given = None if start is None else partial(given_start, setup, start)
             setup, solution = solve_model(setup, self.family, control, given)
-            notes = announce(diagnose_classes(setup, solution, control), data.doubts)
+            notes = emit_warnings(diagnose_classes(setup, solution, control), data.doubts)
             return result_of(setup, solution, notes)
 
     def fit_carried(self, request: Request, arrays: dict[str, Any]) -> MultinomialFit:
@@ -83,7 +83,7 @@ class MultinomialModel(Model):
             return found
         # A path has reached the penalty zero, where the fit is the one with a reference class.
         bare = unpenalized(setup, description)
-        steps = MAX_ITER * bool(setup.problem.space.xp.all(solution.converged))
+        steps = MAX_ITER * bool(setup.objective.space.xp.all(solution.converged))
         start = partial(given_start, bare, found)
         bare, last = solve_model(bare, self.family, read_control(bare, None, steps), start)
         converged, n_iter = last.converged & solution.converged, last.n_iter + solution.n_iter

@@ -6,10 +6,10 @@ from functools import cached_property
 from ...backend import Array
 from ...backend.linalg import diagonal, times
 from ...fitting.setup import Setup
-from ...operators.shared import by_predictor
+from ...operators.shared import split_predictors
 from ...results.optimum import Optimum
+from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point
 from .parameters import estimates_of, join
 from .posing import is_penalized
 
@@ -18,9 +18,9 @@ def estimated(
     setup: Setup, point: Point, penalty: Callable[[], Penalty]
 ) -> tuple[Array, Array, Optimum]:
     """``coef (..., K, p)``, ``intercept (..., K)``, and the optimum with those estimates."""
-    space, xp, first = setup.problem.space, setup.problem.space.xp, setup.layouts[0]
+    space, xp, first = setup.objective.space, setup.objective.space.xp, setup.layouts[0]
     coef, intercept = estimates_of(setup, penalty(), point.theta)
-    if setup.problem.loss.reference:  # type: ignore[attr-defined]
+    if setup.objective.loss.reference:  # type: ignore[attr-defined]
         return coef, intercept, Optimum.at(setup, point, penalty)
     is_lasso = xp.any(setup.penalty.kinked, axis=-1, keepdims=True)
     if any(layout.center is not first.center for layout in setup.layouts):
@@ -29,9 +29,9 @@ def estimated(
     if first.center is not None:
         # A lasso's coefficients do not sum to zero, so a far column gives all predictors a huge
         # common part, which would round away the digits of the fit's statistics.
-        each = by_predictor(theta, len(setup.layouts))
+        each = split_predictors(theta, len(setup.layouts))
         common = xp.where(is_lasso, xp.mean(each[..., :1], axis=0), 0.0)
-        is_intercept = space.arange(0, theta.shape[-1]) % setup.problem.widths[0] == 0
+        is_intercept = space.arange(0, theta.shape[-1]) % setup.objective.widths[0] == 0
         theta = xp.where(is_intercept, theta - common, theta)
     return coef, intercept, Symmetric(setup, penalty, theta, point.loss)
 
@@ -43,7 +43,7 @@ class Symmetric(Optimum):
     def _shiftable(self) -> Array:
         """The parameters of the columns that are estimated in every class."""
         xp, count = self.space.xp, len(self.setup.layouts)
-        return xp.concat([xp.all(by_predictor(self.estimated, count), axis=0)] * count, axis=-1)
+        return xp.concat([xp.all(split_predictors(self.estimated, count), axis=0)] * count, axis=-1)
 
     @cached_property
     def bread(self) -> Array:
@@ -51,7 +51,7 @@ class Symmetric(Optimum):
 
         The shifts that the rows leave open are first given a curvature, which that then removes.
         """
-        space, xp, width = self.space, self.space.xp, self.setup.problem.widths[0]
+        space, xp, width = self.space, self.space.xp, self.setup.objective.widths[0]
         count, index = len(self.setup.layouts), self.index
         alike = index[:, None] % width == index % width
         shiftable = xp.take(self._shiftable, index, axis=-1)
@@ -71,5 +71,5 @@ class Symmetric(Optimum):
         return change @ filled.bread @ change.mT
 
     def _independent(self) -> Array:
-        first = self.space.arange(0, self.theta.shape[-1]) < self.setup.problem.widths[0]
+        first = self.space.arange(0, self.theta.shape[-1]) < self.setup.objective.widths[0]
         return self.estimated & ~(first & self._shiftable)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from ...backend import Array, Space, is_traced, namespace, side_by_side
+from ...backend import Array, Space, concat_last, is_traced, namespace
 from ...data.checks import numbers_in
 from ...fitting.layout import Layout
 from ...fitting.setup import Setup
-from ...operators.shared import by_predictor, end_to_end, with_axes
+from ...operators.shared import join_predictors, split_predictors, with_axes
+from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point
 from ...solvers.shifts import best_shifts
 from ...tables.frames import listed
 from .posing import is_penalized
@@ -18,14 +18,14 @@ def _split(setup: Setup, theta: Array) -> tuple[Array, Array]:
     """The caller's coef ``(count, ..., p)`` and intercept ``(count, ...)`` of each predictor."""
     first, xp = setup.layouts[0], namespace(theta)
     if all(own.center is first.center and own.basis is first.basis for own in setup.layouts):
-        return first.split(by_predictor(theta, len(setup.layouts)))
+        return first.split(split_predictors(theta, len(setup.layouts)))
     coefs, intercepts = zip(*(own.split(theta) for own in setup.layouts))
     return xp.stack(coefs), xp.stack(intercepts)
 
 
 def join(setup: Setup, coef: Array, intercept: Array) -> Array:
     """The inverse of `_split`, for a setup whose predictors have the same centres."""
-    return end_to_end(setup.layouts[0].join(coef, intercept))
+    return join_predictors(setup.layouts[0].join(coef, intercept))
 
 
 def _normalized(
@@ -38,17 +38,19 @@ def _normalized(
     between the two middle values, of which the midpoint is taken, as glmnet does.
     """
     xp, count, layout = namespace(coef), coef.shape[0], setup.layouts[0]
-    values = side_by_side([intercept[..., None]] * layout.first + [coef])
-    shift = best_shifts(end_to_end(values), penalty, setup.problem.alike, True)
-    moved = penalty.project(end_to_end(values - shift))  # against rounding
-    values = xp.where(is_penalized(penalty), by_predictor(moved, count), values - values[0, ...])
+    values = concat_last([intercept[..., None]] * layout.first + [coef])
+    shift = best_shifts(join_predictors(values), penalty, setup.objective.alike, True)
+    moved = penalty.project(join_predictors(values - shift))  # against rounding
+    values = xp.where(
+        is_penalized(penalty), split_predictors(moved, count), values - values[0, ...]
+    )
     return values[..., layout.first :], values[..., 0] if layout.first else intercept
 
 
 def estimates_of(setup: Setup, penalty: Penalty, theta: Array) -> tuple[Array, Array]:
     """``coef (..., K, p)`` and ``intercept (..., K)``."""
-    xp, found = setup.problem.space.xp, _split(setup, theta)
-    if setup.problem.loss.reference:  # type: ignore[attr-defined]
+    xp, found = setup.objective.space.xp, _split(setup, theta)
+    if setup.objective.loss.reference:  # type: ignore[attr-defined]
         coef, intercept = (xp.concat([xp.zeros_like(v[:1, ...]), v]) for v in found)
     else:
         coef, intercept = _normalized(setup, penalty, *found)
@@ -62,7 +64,7 @@ def start_of(
     if hasattr(start, "coef"):
         if getattr(start, "classes", None) != classes:
             raise ValueError(f"start is no multinomial fit of the classes {listed(classes)}")
-        start = side_by_side([start.intercept[..., None]] * layout.first + [start.coef])
+        start = concat_last([start.intercept[..., None]] * layout.first + [start.coef])
     if not is_traced(start):
         start = numbers_in(Space() if space.is_traced else space, start, "start")
     shapes = [(len(classes), layout.p), (len(classes), layout.first + layout.p)]
@@ -80,15 +82,15 @@ def start_of(
 
 def given_start(setup: Setup, start: Any, point: Point) -> Array:
     """theta from the ``start`` argument."""
-    space, layout, count = setup.problem.space, setup.layouts[0], len(setup.layouts)
+    space, layout, count = setup.objective.space, setup.layouts[0], len(setup.layouts)
     xp, classes = space.xp, setup.data.description.family.classes  # type: ignore[attr-defined]
     given = start_of(start, classes, layout, space, setup.batch)
     given = with_axes(xp.moveaxis(given, -2, 0), len(setup.batch) + 2)
     given = given[1:, ...] - given[:1, ...] if count < len(classes) else given
     coef = given[..., given.shape[-1] - layout.p :]
     if given.shape[-1] == layout.p:  # the intercepts stay where they are, at the columns' means
-        head = by_predictor(point.theta, count)[..., : layout.first]
-        coef, intercept = layout.split(side_by_side([head, coef]))
+        head = split_predictors(point.theta, count)[..., : layout.first]
+        coef, intercept = layout.split(concat_last([head, coef]))
     else:
         intercept = given[..., 0]
     if count == len(classes):

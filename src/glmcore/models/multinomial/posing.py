@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Space, anywhere, is_traced, namespace, side_by_side, to_numpy
+from ...backend import Array, Space, anywhere, concat_last, is_traced, namespace, to_numpy
 from ...backend.linalg import diagonal
 from ...data.dataset import Data
 from ...data.description import Description
@@ -14,7 +14,7 @@ from ...fitting.diagnosis import members
 from ...fitting.penalties import join_penalties
 from ...fitting.setup import Setup, set_up, share
 from ...operators.rows import Chunk
-from ...operators.shared import by_predictor, end_to_end, with_axes
+from ...operators.shared import join_predictors, split_predictors, with_axes
 from ...solvers.groups import Groups
 from ...solvers.penalty import Penalty
 
@@ -39,22 +39,22 @@ def is_penalized(penalty: Penalty) -> Array:
 
 def for_classes(single: Setup, reference: bool) -> Setup:
     """``single``, whose y holds the classes' positions, with a copy of its design for each."""
-    data, problem, (layout,) = single.data, single.problem, single.layouts
+    data, objective, (layout,) = single.data, single.objective, single.layouts
     family: Any = data.description.family
-    classes, width = len(family.classes), problem.size
-    count, space = classes - reference, problem.space
+    classes, width = len(family.classes), objective.size
+    count, space = classes - reference, objective.space
 
     def repeated(values: Array) -> Array:
-        return side_by_side([values] * count)
+        return concat_last([values] * count)
 
-    problem = replace(
-        problem,
+    objective = replace(
+        objective,
         loss=Softmax(reference),
-        rows=problem.rows.map(_for_classes, classes, count),
+        rows=objective.rows.map(_for_classes, classes, count),
         widths=(width,) * count,
-        norms=repeated(problem.norms),
-        base_size=repeated(problem.base_size),
-        alike=None if reference else by_predictor(space.arange(0, count * width), count),
+        norms=repeated(objective.norms),
+        base_size=repeated(objective.base_size),
+        alike=None if reference else split_predictors(space.arange(0, count * width), count),
     )
     (totals,) = data.rows.sum(_totals, classes)
     _check_present(totals, family.classes)
@@ -62,20 +62,20 @@ def for_classes(single: Setup, reference: bool) -> Setup:
     logs = logs[1:, ...] - logs[:1, ...] if reference else logs - space.xp.mean(logs, axis=0)
     start = space.zeros(count, *single.batch, layout.p)
     if layout.center is not None:
-        start = side_by_side([with_axes(logs, start.ndim), start])
+        start = concat_last([with_axes(logs, start.ndim), start])
     chunk = data.chunk and _for_classes(data.chunk, classes, count)
     penalty = replace(_for_each_class(single, family, count), lever=single.penalty.lever)
     return replace(
         single,
         data=replace(data, rows=data.rows.map(_for_classes, classes, count), chunk=chunk),
-        problem=problem,
+        objective=objective,
         penalty=penalty if reference else _with_references(penalty, count),
         layouts=tuple(layout._replace(start=k * width) for k in range(count)),
         moments=single.moments * count,
         empty=repeated(single.empty & ~_at_rest(single)),
         scale=repeated(single.scale),
         dropped=None if single.dropped is None else repeated(single.dropped),
-        start=end_to_end(start),
+        start=join_predictors(start),
         single=single,
     )
 
@@ -94,7 +94,7 @@ def _at_rest(single: Setup) -> Array:
     penalty, (own,) = single.penalty, single.moments
     if penalty.l2 is None or own is None or single.data.options[0].path:
         return single.empty & False
-    return (penalty.l2 > 0) & side_by_side([single.empty[..., :1], own.square == 0])
+    return (penalty.l2 > 0) & concat_last([single.empty[..., :1], own.square == 0])
 
 
 def shares_of(chunk: Chunk, classes: int) -> Array:
@@ -130,16 +130,16 @@ def _check_present(totals: Array, classes: tuple[Any, ...]) -> None:
 
 def _for_each_class(single: Setup, family: Multinomial, count: int) -> Penalty:
     """Every class has the same penalty, and a group holds its columns in all of them."""
-    own, space = single.penalty, single.problem.space
+    own, space = single.penalty, single.objective.space
     groups = own.groups and own.groups.scaled(count**0.5)  # the root of its size
     if family.grouped and anywhere(own.l1 > 0):
-        groups = Groups(own.l1, space.arange(0, single.problem.size), single.problem.size)
+        groups = Groups(own.l1, space.arange(0, single.objective.size), single.objective.size)
         # A path keeps the factors in l1, since they also weigh its ridge.
         own = own if single.data.options[0].path else replace(own, l1=0 * own.l1)
     penalty = join_penalties(space, [replace(own, groups=None)] * count)
     if groups is None:
         return penalty
-    weights, codes = side_by_side([groups.weights] * count), side_by_side([groups.codes] * count)
+    weights, codes = concat_last([groups.weights] * count), concat_last([groups.codes] * count)
     return replace(penalty, groups=Groups(weights, codes, groups.count))
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Space, arithmetic, namespace, to_numpy
+from ...backend import Array, Space, compute_context, namespace, to_numpy
 from ...data.checks import choice
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...families.calculus import Jet
 from ...families.multinomial import Softmax, log_softmax
 from ...operators.shared import with_axes
@@ -88,12 +88,12 @@ class Classifier(NamedTuple):
         part, axes = self.part, len(getattr(X, "shape", ()))
         coef, intercept = with_axes(part.coef, axes), with_axes(part.intercept, axes - 1)
         found = Part(coef, intercept, part._predictor)._evaluate(X, "X", self.gaps, self.aliased)
-        announce([], found.doubts)
+        emit_warnings([], found.doubts)
         return found
 
     def predict(self, kind: str, X: Any) -> Array:
         design, etas, _ = self.evaluate(X)
-        with arithmetic(design.space):
+        with compute_context(design.space):
             return value_of(kind, etas, self.classes)
 
     def predict_chunked(self, kind: str, X: Any) -> Any:

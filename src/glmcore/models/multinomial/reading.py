@@ -11,8 +11,8 @@ from ...data.alignment import check_indexes, numbers
 from ...data.call import Formula
 from ...data.classes import COUNT
 from ...data.dataset import Data
-from ...data.door import read
 from ...data.options import Options
+from ...data.reading import read
 from ...families.multinomial import Multinomial
 from ...operators.host import as_array, as_real
 from ...tables.frames import Frame, is_frame, pandas_index

@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import is_array_api_obj
 
-from ...backend import Array, Space, arithmetic, is_dask, namespace, scalar
+from ...backend import Array, Space, compute_context, is_dask, namespace, scalar
 from ...backend.autodiff import refuse_gradient
 from ...backend.tracing import is_staged
 from ...data.checks import choice
 from ...data.description import Description
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import read_gaps
 from ...data.options import SELECTING
 from ...families.multinomial import Multinomial, Softmax, log_softmax
 from ...fitting.setup import Setup
 from ...fitting.steps import MAX_ITER, read_control, solve_model
 from ...operators.base import GRAM_LIMIT
-from ...operators.shared import by_predictor, with_axes
+from ...operators.shared import split_predictors, with_axes
 from ...results.base import Result
 from ...results.fitted import Mean, Pick, figure, outcome
 from ...results.glossary import explained
@@ -148,9 +148,9 @@ class MultinomialFit(Result):
         kind = read_kind(kind)
         inference = self._inference(self._kind(errors, clusters, "errors"), clusters)
         design, etas, _ = self._classifier(unseen, missing).evaluate(X)
-        announce([], level_doubts(level))
+        emit_warnings([], level_doubts(level))
         xp, middles, reaches = design.space.xp, [], []
-        with arithmetic(design.space):
+        with compute_context(design.space):
             for k in range(len(self.classes)):
                 middle, slopes = (log_odds if kind == "mean" else predictor)(etas, k)
                 own = slopes[self._reference :]
@@ -189,7 +189,7 @@ class MultinomialFit(Result):
             predictor, both ``(..., n, K)``; or ``"class"`` for the likeliest label, ``(..., n)``.
         """
         kind, (_, etas) = read_kind(kind, "class"), self._training("fitted values")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             return value_of(kind, self._loss.whole(etas), self.classes)
 
     def residuals(self, kind: str = "response") -> Array:
@@ -204,7 +204,7 @@ class MultinomialFit(Result):
         """
         kind, xp = choice(kind, "kind", ("response", "pearson", "deviance")), self._space.xp
         chunk, etas = self._training("residuals")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             if kind == "deviance":
                 return xp.sqrt(chunk.each().weigh(self._loss.deviance(chunk.y, etas)))
             p = xp.exp(log_softmax(self._loss.whole(etas)))
@@ -342,14 +342,14 @@ class MultinomialFit(Result):
     def _for_refit(self) -> Setup:
         """A column stays if any class uses it."""
         optimum = self._statistics.optimum
-        unused = by_predictor(left_out(optimum), len(self._parts))
+        unused = split_predictors(left_out(optimum), len(self._parts))
         model = self._description.without_penalties((*SELECTING, "l2"))
         return unpenalized(optimum.setup, model, self._space.xp.all(unused, axis=0))
 
     def _solved(self, setup: Setup) -> Self:
         control = read_control(setup, None, MAX_ITER)
         setup, solution = solve_model(setup, self.family, control)
-        notes = announce(diagnose_classes(setup, solution, control))
+        notes = emit_warnings(diagnose_classes(setup, solution, control))
         return result_of(setup, solution, notes)  # type: ignore[return-value]
 
 

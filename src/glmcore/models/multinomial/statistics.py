@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from ...backend import Array, arithmetic, namespace, scalar
+from ...backend import Array, compute_context, namespace, scalar
 from ...backend.special import gammaln
 from ...families.multinomial import Softmax
 from ...operators.rows import Chunk
@@ -17,15 +17,15 @@ class ClassStatistics(Statistics):
 
     @cached_property
     def _sums(self) -> list[Array]:
-        return self._summed(_misfit, self.setup.problem.loss)
+        return self._summed(_misfit, self.setup.objective.loss)
 
     log_likelihood = property(lambda self: self._sums[2])
 
     @cached_property
     def null_deviance(self) -> Array:
-        problem = self.setup.problem
-        with arithmetic(self.space):
-            deviance = problem.rows.sum(_misfit, problem.loss, self.setup.start)[1]
+        objective = self.setup.objective
+        with compute_context(self.space):
+            deviance = objective.rows.sum(_misfit, objective.loss, self.setup.start)[1]
             return scalar(deviance[..., 0] + 0 * self.optimum.theta[..., 0])
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from ...autodiff import on_device, pytree, traced
 from ...autodiff.jobs import VERDICT, verdict_of
 from ...autodiff.request import PENALTIES, Request
-from ...backend import Array, Space, arithmetic, library
-from ...backend.autodiff import carrier, undifferentiated
-from ...backend.tracing import Arrays, declare_pytree, is_abstract, stand_in
+from ...backend import Array, Space, compute_context, library
+from ...backend.autodiff import gradient_space, undifferentiated
+from ...backend.tracing import Arrays, declare_pytree, is_abstract, placeholder
 from ...data.checks import per_row
 from ...data.dataset import Data
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import like
 from ...families import Family, Multinomial
 from ...fitting.layout import Layout
@@ -30,7 +30,7 @@ from ...operators.base import GRAM_LIMIT
 from ...operators.dense import Dense
 from ...operators.rows import Chunk
 from ...results.optimum import Optimum
-from ...solvers.problem import Point
+from ...solvers.objective import Point
 from ...solvers.rank import unrestrained
 from .optimum import Symmetric
 from .parameters import estimates_of, given_start, start_of
@@ -47,7 +47,7 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
     """`glmcore.fit`, when JAX hides some of the arrays."""
     refuse_others({"success": request.success, "dispersion": request.dispersion} | arrays)
     given: Arrays = dict.fromkeys(PENALTIES) | arrays | {"shape": None}
-    space = carrier(given["X"], *given.values(), getattr(given["start"], "coef", None))
+    space = gradient_space(given["X"], *given.values(), getattr(given["start"], "coef", None))
     if space is None or library(space.xp) != "jax":
         raise NotImplementedError(NO_GRADIENT)
     given = {name: undifferentiated(x, NO_GRADIENT) for name, x in given.items()}
@@ -63,7 +63,7 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
     common = replace(request, family=_TRIALS), space, single.batch
     jobs = _Jobs(*common, single.penalty.matrix is not None, bool(loose.any()), family, reference)
     classes = len(family.classes)
-    size = (classes - reference) * single.problem.size
+    size = (classes - reference) * single.objective.size
     widths = {"theta": size, "coef": classes * layout.p, "intercept": classes}
     found = jobs.run("solve", values, widths | dict.fromkeys(VERDICT, 1))
     return MultinomialFit(
@@ -81,7 +81,7 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
 def _rehearse(request: Request, given: Arrays) -> Setup:
     """Run every check that can run before the values are known."""
     family: Any = request.family
-    y, known = given["y"], {k: stand_in(x, traced.VALID.get(k, 0.0)) for k, x in given.items()}
+    y, known = given["y"], {k: placeholder(x, traced.VALID.get(k, 0.0)) for k, x in given.items()}
     if is_abstract(y) and not _is_counts(y, given["X"]):
         if family.classes is None or any(isinstance(label, str) for label in family.classes):
             raise ValueError(
@@ -102,10 +102,10 @@ def _rehearse(request: Request, given: Arrays) -> Setup:
             f"a traced fit forms the Gram matrix of all {size:,} coefficients, and the limit is "
             f"{GRAM_LIMIT:,}; fit outside jax.jit"
         )
-    with arithmetic(data.space):
+    with compute_context(data.space):
         single = single_design(data)
         read_control(single, request.tol, request.max_iter)
-    announce([], data.doubts)
+    emit_warnings([], data.doubts)
     return single
 
 
@@ -118,7 +118,7 @@ def _values(given: Arrays, data: Data, space: Space, layout: Layout) -> Arrays:
     xp, y, chunk = space.xp, given["y"], data.in_memory("a trace")
     classes: Any = data.description.family.classes  # type: ignore[attr-defined]
     if not is_abstract(y):
-        with arithmetic(data.space):
+        with compute_context(data.space):
             own = shares_of(chunk, len(classes)) if chunk.counts is None else chunk.counts
         counts = space.asarray(np.moveaxis(own, 0, -2))
     elif chunk.counts is not None:
@@ -132,9 +132,9 @@ def _values(given: Arrays, data: Data, space: Space, layout: Layout) -> Arrays:
     values["X"] = given["X"] if is_abstract(given["X"]) else chunk.leading.array  # type: ignore[attr-defined]
     for name in ("weights", "freq_weights"):
         if (own := given[name]) is not None:
-            shape = per_row(Space(), stand_in(own, 1.0), name, data.n).shape
+            shape = per_row(Space(), placeholder(own, 1.0), name, data.n).shape
             values[name] = like(
-                space, own if is_abstract(own) else stand_in(own), np.empty(shape, bool)
+                space, own if is_abstract(own) else placeholder(own), np.empty(shape, bool)
             )
     values["weights"] = trials * values.get("weights", 1.0)
     if given["start"] is not None:
@@ -172,8 +172,8 @@ class _Jobs(on_device.OnDevice):
 
         model = replace(data.description, family=self.family)  # type: ignore[arg-type]
         data = replace(data.with_chunk(counted(data.in_memory("a trace"))), description=model)
-        problem = replace(single.problem, rows=single.problem.rows.map(counted))
-        return for_classes(replace(single, data=data, problem=problem), self.reference), valid
+        objective = replace(single.objective, rows=single.objective.rows.map(counted))
+        return for_classes(replace(single, data=data, objective=objective), self.reference), valid
 
     def _optimum(self, arrays: Arrays) -> tuple[Optimum, Any]:
         setup, kind = self.posed(arrays), Optimum if self.reference else Symmetric

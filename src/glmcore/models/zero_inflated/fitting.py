@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...backend import Array, arithmetic, settled, side_by_side
+from ...backend import Array, compute_context, concat_last, with_settings
 from ...data.checks import numbers_in
-from ...data.door import read
 from ...data.options import Options
+from ...data.reading import read
 from ...families import (
     Distribution,
     Family,
@@ -27,7 +27,7 @@ from .result import ZeroInflatedFit, solved
 from .search import set_up_inflated
 
 
-@settled
+@with_settings
 @explained
 def fit_zero_inflated(
     X: Any,
@@ -137,7 +137,7 @@ def fit_zero_inflated(
                 f"{name} has no columns and intercept{option.suffix} is False, so that part has "
                 "nothing to fit"
             )
-    with arithmetic(data.space):
+    with compute_context(data.space):
         setup = set_up_inflated(data, link)
         control = read_control(setup, tol, max_iter, callback)
         theta = None if start is None else _given_start(setup, start)
@@ -165,7 +165,7 @@ def _given_start(setup: Setup, start: Any) -> Array:
     """theta from an earlier fit, with NaN for what that fit leaves open."""
     if not isinstance(start, ZeroInflatedFit):
         raise ValueError(f"start is a {type(start).__name__}, but must be a zero-inflated fit")
-    space, pieces = setup.problem.space, []
+    space, pieces = setup.objective.space, []
     for name, part, layout in zip("XZ", (start.count, start.inflation), setup.layouts):
         coef = numbers_in(space, part.coef, "start")
         if tuple(coef.shape) not in ((layout.p,), (*setup.batch, layout.p)):
@@ -177,4 +177,4 @@ def _given_start(setup: Setup, start: Any) -> Array:
     if len(setup.layouts) == 3:
         shape = math.nan if start.shape is None else start.shape
         pieces.append(1 / space.asarray(shape)[..., None])
-    return side_by_side(pieces)
+    return concat_last(pieces)

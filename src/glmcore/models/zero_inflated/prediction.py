@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from ...backend import Array, Space, arithmetic, is_dask
+from ...backend import Array, Space, compute_context, is_dask
 from ...data.alignment import check_indexes
 from ...data.checks import counts_in
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...families import Family, Link
 from ...families.calculus import Jet
 from ...families.zero_inflated import mixed_probabilities
 from ...operators.dense import Dense
-from ...operators.live import moved
+from ...operators.differentiable import moved
 from ...results.part import Evaluated, Part
 from ...results.spans import Direction
 from ...tables.factors import Gaps
@@ -67,7 +67,7 @@ class Mixture(NamedTuple):
             if z.shape[-1] != n:
                 raise ValueError(f"Z has {z.shape[-1]} rows, but X has {n}")
             found.append(Evaluated(moved(design, space), space.asarray(z), more))
-        announce([], [*doubts, *(doubt for part in found for doubt in part.doubts)])
+        emit_warnings([], [*doubts, *(doubt for part in found for doubt in part.doubts)])
         return found
 
     def predict(
@@ -82,7 +82,7 @@ class Mixture(NamedTuple):
     ) -> Array:
         found = self.evaluate(kind, gaps, X, Z, doubts, **shifts)
         space, etas = found[0].design.space, [part.eta for part in found]
-        with arithmetic(space):
+        with compute_context(space):
             if kind != "probability":
                 return value_of(self.link, kind, *etas)
             counts, (t, z) = counts_in(space, counts, "counts"), space.xp.broadcast_arrays(*etas)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ...backend import Array, arithmetic, is_dask, scalar, side_by_side
+from ...backend import Array, compute_context, concat_last, is_dask, scalar
 from ...data.checks import choice
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, read_gaps
 from ...families import Link, Logit
 from ...families.zero_inflated import mixed_variance
@@ -84,7 +84,7 @@ class ZeroInflatedFit(Result):
     @property
     def coef(self) -> Array:
         """The count's coefficients and then the inflation's, ``(..., p + q)``."""
-        return side_by_side(self._coefs)
+        return concat_last(self._coefs)
 
     @explained
     def predict(
@@ -119,7 +119,7 @@ class ZeroInflatedFit(Result):
         mixture, gaps = self._mixture, read_gaps(unseen, missing)
         if not is_dask(X):
             return mixture.predict(kind, counts, gaps, X, Z, doubts, **shifts)
-        announce([], doubts)
+        emit_warnings([], doubts)
         return mixture.predict_chunked(kind, counts, gaps, X, Z, **shifts)
 
     @explained
@@ -156,7 +156,7 @@ class ZeroInflatedFit(Result):
         found = self._mixture.evaluate(kind, read_gaps(unseen, missing), X, Z, doubts, **shifts)
         designs, etas = [part.design for part in found], [part.eta for part in found]
         xp, z = designs[0].space.xp, etas[-1]
-        with arithmetic(designs[0].space):
+        with compute_context(designs[0].space):
             if kind == "excess_zero":
                 reach = inference.reach(inference.errors_of_rows(designs, [0.0, 1.0]), level)
                 return link.inverse(z - reach), link.inverse(z + reach)
@@ -200,7 +200,7 @@ class ZeroInflatedFit(Result):
             ``"excess_zero"``, the probability of an excess zero.
         """
         kind, (_, etas) = _read_kind(kind), self._training("fitted values")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             return value_of(self.link_inflation, kind, *etas[:2])
 
     def residuals(self, kind: str = "pearson") -> Array:
@@ -213,7 +213,7 @@ class ZeroInflatedFit(Result):
         """
         kind, xp = choice(kind, "kind", ("response", "pearson")), self._space.xp
         chunk, (t, z, *_) = self._training("residuals")
-        with arithmetic(self._space):
+        with compute_context(self._space):
             gap = chunk.y - value_of(self.link_inflation, "mean", t, z)
             if kind == "response":
                 return gap
@@ -273,7 +273,7 @@ def solved(
     setup: Setup, link: Link, control: Control, start: Array | None, doubts: tuple[str, ...] = ()
 ) -> ZeroInflatedFit:
     """Solve, warn of whatever is amiss, and build the result."""
-    data, space = setup.data, setup.problem.space
+    data, space = setup.data, setup.objective.space
     final, solution, findings = solve_inflated(setup, data.description.family, link, control, start)
     given = setup.penalty if final.dropped is None else setup.penalty.pin(final.dropped)
     setup = replace(final, penalty=given)
@@ -288,5 +288,5 @@ def solved(
         family=family,
         link_inflation=link,
         _statistics=InflatedStatistics(optimum, family, aliased_directions(setup)),
-        **outcome(setup, solution, announce(findings, doubts)),
+        **outcome(setup, solution, emit_warnings(findings, doubts)),
     )

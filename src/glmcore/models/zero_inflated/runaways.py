@@ -23,8 +23,8 @@ INVOLVED = 0.01  # of such a direction's largest coordinate; a smaller one is no
 
 def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
     """``found``, with such coefficients marked as diverging."""
-    problem, layout, theta = setup.problem, setup.layouts[1], found.point.theta
-    space, xp, penalty = problem.space, problem.space.xp, setup.penalty
+    objective, layout, theta = setup.objective, setup.layouts[1], found.point.theta
+    space, xp, penalty = objective.space, objective.space.xp, setup.penalty
     own = slice(layout.start, layout.first + layout.p)
     loose = penalty.weightless & (penalty.bounds[0] < penalty.bounds[1])
     if penalty.matrix is not None:
@@ -33,21 +33,21 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
     index = np.flatnonzero(loose.reshape(-1, loose.shape[-1]).any(axis=0))
     if not 0 < len(index) <= WIDEST:
         return found
-    settled = to_numpy(problem.rows.sum(_count_settled, link, theta)[0])[..., 0] > 0
+    settled = to_numpy(objective.rows.sum(_count_settled, link, theta)[0])[..., 0] > 0
     if not settled.any():
         return found
 
-    grams = problem.rows.sum(_grams, link, theta, space.indices(index))
+    grams = objective.rows.sum(_grams, link, theta, space.indices(index))
     whole, moving = np.broadcast_arrays(*(to_numpy(gram).astype(float) for gram in grams))
     # A column's norm leaves out far rows that are fitted perfectly, and so must this comparison.
-    norms = to_numpy(problem.norms).astype(float)[..., layout.start + index]
+    norms = to_numpy(objective.norms).astype(float)[..., layout.start + index]
     far = np.einsum("...jj->...j", whole) > (SHRUNK * norms) ** 2
     whole = np.where(far[..., None] | far[..., None, :], moving, whole)
     marks = np.zeros(theta.shape, bool)
     for member in map(tuple, np.argwhere(settled)):
         kept = loose[member][index]
         block = np.ix_(kept, kept)
-        least = max(ROUNDINGS * space.eps, OF_A_ROW / problem.n)
+        least = max(ROUNDINGS * space.eps, OF_A_ROW / objective.n)
         unseen = _unseen(moving[member][block], whole[member][block], least)
         marks[member][layout.start + index[kept]] = unseen
     diverging = space.asarray(marks) != 0

@@ -8,7 +8,7 @@ the answer when excess zeros do not improve on it.
 import math
 from dataclasses import replace
 
-from ...backend import Array, Space, fused, namespace, scatter, side_by_side, to_numpy
+from ...backend import Array, Space, concat_last, jitted, namespace, scatter, to_numpy
 from ...data.dataset import Data
 from ...data.description import estimates_shape
 from ...data.findings import BoundaryWarning
@@ -26,8 +26,8 @@ from ...fitting.ties import untie
 from ...operators.rows import Chunk
 from ...solvers.curvature import Curvature
 from ...solvers.line_search import better_of
+from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point
 from ...solvers.stopping import Control, Solution
 from ...solvers.working_set import solve, spread_mask
 from .runaways import with_runaways
@@ -59,7 +59,7 @@ def solve_inflated(
 
     The setup that comes back holds at their values the parameters that were not estimated.
     """
-    space, xp = setup.problem.space, setup.problem.space.xp
+    space, xp = setup.objective.space, setup.objective.space.xp
     setup = setup.without_basis()
     plain, sums, curvature, point = _from_plain_fit(setup, family, link, control)
     posed, dropped = conditioned(setup, first_gram(curvature, point))
@@ -85,7 +85,7 @@ def solve_inflated(
         found = _either(unfinished, more._replace(n_iter=found.n_iter + more.n_iter), found)
     (found,) = untie(curvature, lambda _: penalty, [found], control.tol)
     setup, found = refocus(setup, found, control)
-    if setup.problem is not curvature.problem:  # the plain fit must be in the new terms too
+    if setup.objective is not curvature.objective:  # the plain fit must be in the new terms too
         plain, (_, _, surplus) = _count_fit(setup, family, Control(control.tol, MAX_ITER))
         doubtful = (surplus <= 0) & (setup.layouts[1].center is not None)
     found = with_runaways(setup, link, found)
@@ -121,7 +121,7 @@ def _from_plain_fit(
     plain, sums = _count_fit(setup, family, Control(control.tol, MAX_ITER))
     theta = _with_inflation(setup, link, plain.point.theta, sums[0], sums[1], rescale=True)
     # The information can be so far from the Hessian that its steps zigzag to the very end.
-    curvature = Curvature(setup.problem, bold=True)
+    curvature = Curvature(setup.objective, bold=True)
     return plain, sums, curvature, curvature.evaluate(setup.penalty.project(theta))
 
 
@@ -138,7 +138,7 @@ def _best_start(
     ``point`` comes from the plain fit, which suits small means. With large ones the zeros distort
     that fit, but nearly all of them are excess, so a fit that discounts them is close.
     """
-    space, xp, theta = setup.problem.space, setup.problem.space.xp, point.theta
+    space, xp, theta = setup.objective.space, setup.objective.space.xp, point.theta
     rough, (zeros, expected, _) = _count_fit(setup, family, _LOOSELY, discount=True)
     others = [_with_inflation(setup, link, rough.point.theta, zeros, expected, rescale=False)]
     if start is not None:
@@ -152,12 +152,12 @@ def _best_start(
 
 
 def _inflation_mask(setup: Setup) -> Array:
-    layout, position = setup.layouts[1], setup.problem.space.arange(0, setup.problem.size)
+    layout, position = setup.layouts[1], setup.objective.space.arange(0, setup.objective.size)
     return (position >= layout.start) & (position < layout.first + layout.p)
 
 
 def _intercept_mask(setup: Setup) -> Array:
-    layout, position = setup.layouts[1], setup.problem.space.arange(0, setup.problem.size)
+    layout, position = setup.layouts[1], setup.objective.space.arange(0, setup.objective.size)
     return (position >= layout.start) & (position < layout.first)
 
 
@@ -165,27 +165,29 @@ def _count_fit(
     setup: Setup, family: Family, control: Control, discount: bool = False
 ) -> tuple[Solution, tuple[Array, ...]]:
     """A fit without inflation, with zeros in theta for the inflation, and its `_zero_sums`."""
-    problem, xp = setup.problem, setup.problem.space.xp
+    objective, xp = setup.objective, setup.objective.space.xp
     (index,) = xp.nonzero(~_inflation_mask(setup))
     loss: Loss = family
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-    rows, kept = problem.rows.map(_without_inflation), [0, *range(2, len(problem.widths))]
+    rows, kept = objective.rows.map(_without_inflation), [0, *range(2, len(objective.widths))]
     part = replace(
-        problem,
+        objective,
         loss=loss,
         rows=rows.map(_discount_zeros) if discount else rows,
-        widths=tuple(problem.widths[k] for k in kept),
-        norms=xp.take(problem.norms, index, axis=-1),
-        base_size=xp.take(problem.base_size, problem.space.indices(kept), axis=-1),
+        widths=tuple(objective.widths[k] for k in kept),
+        norms=xp.take(objective.norms, index, axis=-1),
+        base_size=xp.take(objective.base_size, objective.space.indices(kept), axis=-1),
     )
     empty, penalty = xp.take(setup.empty, index, axis=-1), setup.penalty.restrict(index)
-    plain = replace(setup, problem=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])
+    plain = replace(setup, objective=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])
     plain, curvature, point = begin(plain, family, rehearse=True, rough=True)
     found = solve(curvature, plain.penalty, point, control)
-    point = found.point._replace(theta=scatter(found.point.theta, index, problem.size))
+    point = found.point._replace(theta=scatter(found.point.theta, index, objective.size))
     sums = rows.sum(_zero_sums, loss, found.point.theta)
-    return found._replace(point=point, diverging=spread_mask(found.diverging, index, problem)), sums
+    return found._replace(
+        point=point, diverging=spread_mask(found.diverging, index, objective)
+    ), sums
 
 
 def _without_inflation(chunk: Chunk) -> Chunk:
@@ -199,7 +201,7 @@ def _discount_zeros(chunk: Chunk) -> Chunk:
     )
 
 
-@fused
+@jitted
 def _zero_sums(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array, Array, Array]:
     """The zeros seen, the zeros expected, and the sum of ``[y = 0] / P(0) - 1``."""
     xp, zero = namespace(theta), chunk.y == 0
@@ -215,14 +217,14 @@ def _with_inflation(
     setup: Setup, link: Link, theta: Array, zeros: Array, expected: Array, rescale: bool
 ) -> Array:
     """Add a constant pi for the unexpected zeros. ``rescale`` keeps the response's mean."""
-    xp, total = namespace(theta), setup.problem.root_weight**2
+    xp, total = namespace(theta), setup.objective.sqrt_weight**2
     pi = xp.where(expected < total, (zeros - expected) / (total - expected), 0.0)
     # A count fit has bent to explain excess zeros, so that figure is too low.
     pi = xp.clip(xp.maximum(pi, zeros / total / 2), LEAST_PI, 1 - LEAST_PI)
     theta = xp.where(_intercept_mask(setup), link(pi), theta)
     if not rescale or setup.layouts[0].center is None:
         return theta
-    return side_by_side([theta[..., :1] - xp.log1p(-pi), theta[..., 1:]])
+    return concat_last([theta[..., :1] - xp.log1p(-pi), theta[..., 1:]])
 
 
 def _gain(new: Point, old: Point, penalty: Penalty) -> Array:
@@ -242,9 +244,9 @@ def _on_edge(
     setup: Setup, link: Link, chosen: Array, plain: Solution, found: Solution
 ) -> tuple[Setup, Solution]:
     """Give the ``chosen`` members the plain fit, and hold their inflation there."""
-    problem, space, xp = setup.problem, setup.problem.space, setup.problem.space.xp
+    objective, space, xp = setup.objective, setup.objective.space, setup.objective.space.xp
     theta = xp.where(_intercept_mask(setup), lowest_intercept(link, space), plain.point.theta)
     held = chosen & _inflation_mask(setup)
     lower, upper = (xp.where(held, theta, bound) for bound in setup.penalty.bounds)
     setup = replace(setup, penalty=replace(setup.penalty, lower=lower, upper=upper))
-    return setup, _either(chosen, plain._replace(point=problem.evaluate(theta)), found)
+    return setup, _either(chosen, plain._replace(point=objective.evaluate(theta)), found)

@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from ...backend import Array, arithmetic
+from ...backend import Array, compute_context
 from ...families.negative_binomial import log_normalizer
 from ...families.zero_inflated import ZeroInflated
 from ...operators.rows import Chunk
@@ -17,7 +17,7 @@ class InflatedStatistics(Statistics):
 
     @cached_property
     def _sums(self) -> list[Array]:
-        return self._summed(_likelihood, self.setup.problem.loss)
+        return self._summed(_likelihood, self.setup.objective.loss)
 
     log_likelihood = property(lambda self: self._sums[1])
     deviance = null_deviance = property(lambda self: math.nan * self.n_obs)
@@ -27,7 +27,7 @@ class InflatedStatistics(Statistics):
         """With the shape. A parameter that ended on the edge of its range was still estimated."""
         xp, given, optimum = self.space.xp, self.setup.penalty, self.optimum
         on_edge = given.weightless & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
-        with arithmetic(self.space):
+        with compute_context(self.space):
             return optimum.degrees_of_freedom + xp.sum(
                 xp.astype(on_edge, self.space.dtype), axis=-1
             )

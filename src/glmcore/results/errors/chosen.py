@@ -9,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...backend import Array, side_by_side, to_numpy
+from ...backend import Array, concat_last, to_numpy
 from ...families.base import Loss
 from ...fitting.layout import Layout, combination
 from ...operators.base import GRAM_LIMIT
@@ -44,7 +44,7 @@ def covariance_of(
         images, factor = [meat(column.x) for column in columns], space.full(1.0, 1)
         if kind == "hc1":
             factor = (statistics.n_obs / (statistics.n_obs - statistics.df_model))[..., None, None]
-    matrix = side_by_side([xs @ image[..., None] for image in images]) * factor
+    matrix = concat_last([xs @ image[..., None] for image in images]) * factor
     known = xp.any(xs != 0, axis=-1)
     matrix = xp.where(known[..., None] & known[..., None, :], (matrix + matrix.mT) / 2, 0.0)
     doubts = _doubts(optimum, at, columns)
@@ -73,8 +73,8 @@ def _check(count: int, kind: str) -> None:
 def _columns(optimum: Optimum, at: Sequence[int]) -> list[Column]:
     """They are kept, since errors, tests and intervals of every kind need the same ones."""
     xp, free, kept = optimum.space.xp, optimum.estimated, optimum.inverse_columns
-    problem, penalty, theta = optimum.setup.problem, optimum.penalty, optimum.theta
-    information = cache(partial(Information, problem, penalty, theta, optimum.curvature))
+    objective, penalty, theta = optimum.setup.objective, optimum.penalty, optimum.theta
+    information = cache(partial(Information, objective, penalty, theta, optimum.curvature))
     for j in at:
         if j not in kept:
             own = free[..., j : j + 1]  # one that was dropped, or is on a bound, has no error
@@ -105,13 +105,13 @@ def _meat(
     optimum: Optimum, kind: str, ways: Sequence[np.ndarray]
 ) -> tuple[Callable[[Array], Array], Words]:
     """The product with the sum of the squares of the rows' scores, or the clusters'."""
-    problem, theta, xp = optimum.setup.problem, optimum.theta, optimum.space.xp
+    objective, theta, xp = optimum.setup.objective, optimum.theta, optimum.space.xp
     if kind != "cluster":
         note = sandwich.robust_note(kind)
-        return lambda x: problem.rows.sum(_row_meat, problem.loss, theta, x)[0], (note,)
+        return lambda x: objective.rows.sum(_row_meat, objective.loss, theta, x)[0], (note,)
     chunk = optimum.setup.centred_rows("clustered standard errors")
     groups = sandwich.groupings(chunk, ways)
-    scores = [*map(chunk.weigh, problem.loss.evaluate(chunk.y, chunk.predictors(theta)).gradient)]
+    scores = [*map(chunk.weigh, objective.loss.evaluate(chunk.y, chunk.predictors(theta)).gradient)]
 
     def times(x: Array) -> Array:
         moves = _moves(chunk, scores, x)
@@ -133,4 +133,4 @@ def _moves(chunk: Chunk, scores: list[Array], x: Array) -> Array:
 
 
 def _gathered(chunk: Chunk, scores: list[Array], amounts: Array) -> Array:
-    return side_by_side([X.rmatvec(g * amounts) for X, g in zip(chunk.designs, scores)])
+    return concat_last([X.rmatvec(g * amounts) for X, g in zip(chunk.designs, scores)])

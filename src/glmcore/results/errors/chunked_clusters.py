@@ -21,10 +21,10 @@ def clustered(optimum: Optimum, kind: str, clusters: Any) -> Sandwich:
     is_list = isinstance(clusters, list | tuple) and len(clusters) < data.n
     if is_list or tuple(getattr(clusters, "shape", ())[1:]) not in ((), (1,)):
         data.in_memory("clustering in any other way than by one name or one label a row")
-    (problem, theta), (grouped, count) = optimum.part(), labelled(data, clusters, "clusters")
-    check_room(count, problem.size)
-    rows = replace(grouped, steps=problem.rows.steps)  # type: ignore[attr-defined]
-    scores, weights = rows.sum(_scores, problem.loss, theta, count)
+    (objective, theta), (grouped, count) = optimum.part(), labelled(data, clusters, "clusters")
+    check_room(count, objective.size)
+    rows = replace(grouped, steps=objective.rows.steps)  # type: ignore[attr-defined]
+    scores, weights = rows.sum(_scores, objective.loss, theta, count)
     group = Grouping(None, count, xp.sum(xp.sign(weights), axis=-1), 1)
     check_several(int(group.used))
     moves = optimum.bread @ scores

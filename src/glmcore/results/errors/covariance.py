@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...backend import Array, Space, batch_shape, scatter, side_by_side, take_block
+from ...backend import Array, Space, batch_shape, concat_last, scatter, take_block
 from ...backend.linalg import diagonal, solve
 from ...fitting.layout import Layout, through_bases
 from ...operators.base import GRAM_LIMIT, Operator
@@ -76,7 +76,7 @@ class Covariance:
     def _in_theta(self, rows: Array) -> Array:
         """Linear functions of the caller's parameters, as functions of those in `index`."""
         space = Space.of(self.matrix)
-        rows = side_by_side([rows, space.zeros(self.size - rows.shape[-1])])
+        rows = concat_last([rows, space.zeros(self.size - rows.shape[-1])])
         return space.xp.take(rows, self.positions(space), axis=-1) @ self._uncentring()
 
     def root(self) -> Array:

@@ -15,8 +15,8 @@ from ...backend import Array
 from ...backend.linalg import dot
 from ...families import Terms
 from ...families.base import Loss
+from ...solvers.objective import Objective
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Problem
 from ...solvers.products import Products
 
 Bends = Callable[[Loss, Terms], list[list[Array]]]
@@ -48,9 +48,9 @@ class Information(Products):
 
     limit = 2000  # weakly connected effects need many, and a restart forgets what was learnt
 
-    def __init__(self, problem: Problem, penalty: Penalty, theta: Array, bends: Bends) -> None:
-        bent: Any = _Bent(problem.loss, bends)
-        super().__init__(replace(problem, loss=bent), penalty, problem.evaluate(theta), None)
+    def __init__(self, objective: Objective, penalty: Penalty, theta: Array, bends: Bends) -> None:
+        bent: Any = _Bent(objective.loss, bends)
+        super().__init__(replace(objective, loss=bent), penalty, objective.evaluate(theta), None)
         self.units = self.space.xp.sqrt(self.scales)
         # A move u changes the pivot too, by -tilt . u.
         self.pivot: Array = 0.0

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...backend import Array, namespace, to_numpy
 from ...backend.linalg import dot
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...families import Terms
 from ...families.base import Loss
 from ...fitting.setup import Setup
@@ -26,12 +26,12 @@ MOST_PROBES = 100  # each costs a solve or two
 
 def independent(setup: Setup, theta: Array, free: Array) -> Array:
     """As many of the parameters ``free`` as have independent columns."""
-    problem, space, xp = setup.problem, setup.problem.space, setup.problem.space.xp
+    objective, space, xp = setup.objective, setup.objective.space, setup.objective.space.xp
     free = _connected(setup, free)
-    gram = Information(problem, Penalty(0 * theta), theta, _unit_curvature)
+    gram = Information(objective, Penalty(0 * theta), theta, _unit_curvature)
     random = np.random.default_rng(0)
     for _ in range(MOST_PROBES):
-        probe = xp.where(free, space.asarray(random.normal(size=problem.size)) / gram.units, 0.0)
+        probe = xp.where(free, space.asarray(random.normal(size=objective.size)) / gram.units, 0.0)
         direction, null, decided = _null_part(gram, probe, free)
         if not bool(xp.any(null)):
             if bool(xp.all(decided)):
@@ -42,7 +42,7 @@ def independent(setup: Setup, theta: Array, free: Array) -> Array:
         "not all collinear columns of this wide fit could be counted, so df_residual may be too "
         "small, and an estimated dispersion and hc1 errors too large; leave out redundant terms"
     )
-    announce([], [doubt])
+    emit_warnings([], [doubt])
     return free
 
 
@@ -76,7 +76,7 @@ def _connected(setup: Setup, free: Array) -> Array:
         own = kept[layout.first : layout.first + layout.p]
         for a, b in combinations(dummy_sets(X, 2) if layout.p else [], 2):
             own[_cut_off(a, b, own, live)] = False
-    return setup.problem.space.asarray(kept) != 0
+    return setup.objective.space.asarray(kept) != 0
 
 
 def _cut_off(a: Dummies, b: Dummies, free: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, Space, bincount, to_numpy
 from ...backend.linalg import diagonal, times
 from ...families.base import Loss
-from ...operators.dense import Dense, filled
+from ...operators.dense import Dense, densify
 from ...operators.forms import square_root
 from ...operators.rows import Chunk
 from ...solvers.passes import gram_of
@@ -33,10 +33,12 @@ class Sandwich(NamedTuple):
 
 def robust(optimum: Optimum, kind: str, n_obs: Array) -> Sandwich:
     """``"hc0"`` to ``"hc3"``, with the small-sample factors of R's sandwich."""
-    xp, bread, (problem, theta) = optimum.space.xp, optimum.bread, optimum.part()
+    xp, bread, (objective, theta) = optimum.space.xp, optimum.bread, optimum.part()
     optimum.check_unchanged()
     power = {"hc2": 1, "hc3": 2}.get(kind, 0)
-    (meat,) = problem.rows.sum(_score_squares, optimum.curvature, problem.loss, theta, bread, power)
+    (meat,) = objective.rows.sum(
+        _score_squares, optimum.curvature, objective.loss, theta, bread, power
+    )
     matrix = bread @ meat @ bread
     if kind == "hc1":
         coefficients = optimum.degrees_of_freedom - optimum.estimated_shapes()
@@ -151,7 +153,7 @@ def clustered(optimum: Optimum, kind: str, *ways: np.ndarray) -> Sandwich:
         )
     bread, (chunk, theta) = optimum.bread, optimum.rows("clustered standard errors")
     optimum.check_unchanged()
-    loss, groups = optimum.setup.problem.loss, groupings(chunk, ways)
+    loss, groups = optimum.setup.objective.loss, groupings(chunk, ways)
     terms = loss.evaluate(chunk.y, chunk.predictors(theta))
 
     def scores(group: Grouping) -> Array:
@@ -196,7 +198,7 @@ def _moves(
     """
     space, xp = optimum.space, optimum.space.xp
     check_room(len(codes), scores.shape[-2])
-    arrays = [filled(X).array for X in chunk.designs]
+    arrays = [densify(X).array for X in chunk.designs]
     weighted = [[chunk.weigh(entry) for entry in row] for row in curvature]
     root, moves = square_root(optimum.bread), []
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

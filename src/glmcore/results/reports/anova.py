@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, compute_context, to_numpy
 from ...backend.autodiff import refuse_gradient
 from ...data import findings
 from ...data.checks import choice
@@ -61,7 +61,7 @@ def anova(fit: Fitted, test: Any, kind: Any, clusters: Any, member: Any) -> Summ
     else:
         _check_likelihood(fit, test, fit._kind(kind, clusters))
         cost = cache(partial(_refitted, fit, pick))
-        with arithmetic(fit._space):
+        with compute_context(fit._space):
             scale = pick(fit._pearson_dispersion if test == "f" else fit._statistics.dispersion)
         denominator = pick(fit.df_residual) if test == "f" else None
         if scale != 1:
@@ -81,7 +81,7 @@ def anova(fit: Fitted, test: Any, kind: Any, clusters: Any, member: Any) -> Summ
         why = "its covariance is singular" if test == "wald" else "a refit did not converge"
         other = "lr" if test == "wald" else "wald"
         doubts.append(f"there is no test of {listed(failed)}, since {why}; try test={other!r}")
-    findings.announce([], doubts)
+    findings.emit_warnings([], doubts)
     table = Table(list(terms), {"df": df, "statistic": statistic, "p": p})
     title = f"Type II {_TITLES[test]} tests. {fit._title}"
     return Summary(title, facts, [table], notes + doubts, caption(fit._description))
@@ -137,7 +137,7 @@ def _check_likelihood(fit: Fitted, test: str, kind: str) -> None:
             "not keep them; pass test='wald', or fit again"
         )
     refuse_gradient(fit._parts[0].coef, "the fit to test")
-    with arithmetic(fit._space):
+    with compute_context(fit._space):
         fit._statistics.optimum.check_unchanged()
         lower, upper = map(to_numpy, fit._unpenalized().bounds)
     size = len(fit.parameter_names)
@@ -150,7 +150,7 @@ def _check_likelihood(fit: Fitted, test: str, kind: str) -> None:
 def _refitted(fit: Fitted, pick: Pick, gone: frozenset[int]) -> Cost:
     """Twice the least objective, and minus the number of free parameters: only gaps are used."""
     space, xp, size = fit._space, fit._space.xp, len(fit.parameter_names)
-    with arithmetic(space):
+    with compute_context(space):
         optimum = fit._statistics.optimum
         if gone:
             mask = space.asarray(np.isin(np.arange(optimum.theta.shape[-1]), list(gone))) != 0
@@ -160,11 +160,11 @@ def _refitted(fit: Fitted, pick: Pick, gone: frozenset[int]) -> Cost:
                     warnings.simplefilter("ignore", category)
                 fit = fit._solved(setup)
             optimum = fit._statistics.optimum
-        problem, (lower, upper) = optimum.setup.problem, fit._unpenalized().bounds
-        point = problem.evaluate(optimum.theta)
+        objective, (lower, upper) = optimum.setup.objective, fit._unpenalized().bounds
+        point = objective.evaluate(optimum.theta)
         value: Array = point.loss
         if not bool(xp.all(fit.converged)):
-            _, value, reached = least(problem, optimum.penalty, point)
+            _, value, reached = least(objective, optimum.penalty, point)
             value = xp.where(reached, value, math.nan)
         free = xp.astype(lower < upper, space.dtype) + xp.zeros_like(optimum.theta)
         return Cost(2 * pick(value[..., 0]), -pick(free)[:size].sum())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...backend import Array, Space, scatter, side_by_side
+from ...backend import Array, Space, concat_last, scatter
 from ...families.calculus import Jet
 from ...operators.base import Operator
 from ..fitted import Mean
@@ -68,7 +68,7 @@ class Averages:
 
     def _whole(self, k: int, u: Array) -> Array:
         X = self.designs[k]
-        return side_by_side([X.space.xp.sum(u, axis=-1, keepdims=True), X.rmatvec(u)])
+        return concat_last([X.space.xp.sum(u, axis=-1, keepdims=True), X.rmatvec(u)])
 
     def _some(self, k: int, blocks: Sequence[Block], u: Array) -> Array:
         space, size = self.designs[k].space, self.designs[k].shape[-1] + 1

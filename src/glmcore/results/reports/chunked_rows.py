@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, arithmetic
+from ...backend import Array, compute_context
 from ...data.columns import Columns
 from ...data.dataset import Data, no_columns
 from ...operators.dense import Dense
@@ -37,7 +37,7 @@ def _ask(
         M.frame if isinstance(M, Table) else X for M, X in zip(designs.values(), chunk.designs)
     ]
     pairs, space = zip(columns, [*sources, no_columns(chunk)]), chunk.designs[0].space
-    with arithmetic(space):
+    with compute_context(space):
         return function(chunk, [reading(own, X, space, "X") for own, X in pairs], *args)
 
 
@@ -46,7 +46,7 @@ def outlines(data: Data) -> list[Any]:
     if not any(own.encoding for own in data.columns):
         empty = ((own, Dense(data.space.zeros(0, own.width), data.space)) for own in data.columns)
         return [reading(own, X, data.space, "X") for own, X in empty]
-    from ...data.chunked_terms import united  # which imports Dask
+    from ...data.chunked_terms import merge_labels  # which imports Dask
 
     found, (_, reports) = [], sum_readings(data, _variables)
     for own, seen in zip(data.columns, zip(*reports)):
@@ -54,7 +54,9 @@ def outlines(data: Data) -> list[Any]:
         direct = [factor.source for factor in own.encoding.factors] if own.encoding else []
         direct += [name for name, known in variables.items() if _is_coded(own, name, known)]
         for name in {name for some in labels for name in some if name not in direct}:
-            variables[name] = Variable(united([s[name] for s in labels if name in s]).present())
+            variables[name] = Variable(
+                merge_labels([s[name] for s in labels if name in s]).present()
+            )
         found.append(Outline(variables, set()))
     return found
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import to_numpy
 from ...data.checks import flag
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...tables.encoding import Encoding, squeezed
 from ...tables.frames import listed
 from ..fitted import Fitted, Pick
@@ -74,7 +74,7 @@ def _differences(
         lost = abs(seen[second] - seen[first]) > negligible(fit._space.eps)
         differences = np.where(lost, math.nan, differences)
         doubts = [_NOT_ESTIMABLE] * bool(lost.any())
-    announce([], doubts)
+    emit_warnings([], doubts)
     stop = sum(len(p._predictor.parameter_names) for p in fit._parts[: k + 1])
     around = (stop - rows.shape[1], len(fit.parameter_names) - stop)
     if (V := delta.covariance(np.pad(rows, ((0, 0), around)))) is None:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, arithmetic, detach, side_by_side, to_numpy
+from ...backend import Array, compute_context, concat_last, detach, to_numpy
 from ...operators.base import Operator
-from ...operators.live import moved
+from ...operators.differentiable import moved
 from ...operators.rows import Chunk
 from ..fitted import Fitted, Mean, Pick
 from ..part import Part
@@ -71,7 +71,7 @@ def _sums(
     """The total weight, and a row of `_Rows.sums` for each setting."""
     space, xp = readings[0].design.space, readings[0].design.space.xp
     readings = readings * (len(model.parts) // len(readings))  # all may share one design
-    with arithmetic(space):
+    with compute_context(space):
         rows = _Rows(model, readings, space.asarray(offset), weights := space.asarray(weights))
         sums = xp.broadcast_arrays(*(rows.sums(*setting) for setting in settings))
         return xp.sum(weights, axis=-1, keepdims=True), xp.stack(sums, axis=-2)
@@ -109,7 +109,7 @@ class _Rows:
         totals = map(self.averages.weigh, (each, xp.astype(lost, self.space.dtype)))
         pairs = zip(gradients, self.model.parts)
         own = (g if part._predictor.intercept else g[..., 1:] for g, part in pairs)
-        return side_by_side([*(xp.sum(t, axis=-1, keepdims=True) for t in totals), *own])
+        return concat_last([*(xp.sum(t, axis=-1, keepdims=True) for t in totals), *own])
 
     def _along(self, k: int, coef: Array, intercept: Array) -> tuple[Array, Array]:
         """``coef`` in this space, and the predictor that it gives."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, compute_context, to_numpy
 from ...backend.autodiff import refuse_gradient
-from ...data.findings import ConvergenceWarning, announce
+from ...data.findings import ConvergenceWarning, emit_warnings
 from ...data.options import SELECTING
 from ...fitting.selection import controls
 from ...fitting.setup import Setup
@@ -36,7 +36,7 @@ def debiased(
     rows: list[tuple[int, float, float]] = []
     df, notes, doubts, failed = math.inf, [], [], []
     for name, at in _chosen(fit, terms).items():
-        with arithmetic(fit._space):
+        with compute_context(fit._space):
             refit, count, base = _refit(setup, at, build)
         estimates, delta = pick(refit._estimates)[at], Delta.of(refit, kind, clusters, level, pick)
         errors = pick(refit._inference(kind, clusters).std_errors())[at]
@@ -57,7 +57,7 @@ def debiased(
         rows += zip(at, *(np.where(lost, math.nan, values) for values in (estimates, errors)))
         df, notes = min(df, delta.df or math.inf), [*notes, *delta.notes]
     why = f"the refit for {listed(failed)} is separated or did not converge, so it is left blank"
-    said = announce([ConvergenceWarning(why)] * bool(failed), doubts)
+    said = emit_warnings([ConvergenceWarning(why)] * bool(failed), doubts)
     _, estimates, errors = np.array(rows).T
     labels = [fit.parameter_names[j] for j, *_ in rows]
     table = coefficient_table(labels, estimates, errors, df if df < math.inf else None, level)
@@ -85,7 +85,7 @@ def _checked(fit: Fitted) -> Setup:
         raise ValueError("debias needs a known shape; fit with NegativeBinomial(fit.shape)")
     if optimum.setup.data.source is not None or {"lower", "upper"} & settings.keys():
         raise ValueError("debias is for linear terms without bounds; fit without smooths or bounds")
-    with arithmetic(fit._space):
+    with compute_context(fit._space):
         optimum.check_unchanged()
     model = fit._description.without_penalties((*SELECTING, "l2"))
     data = replace(optimum.setup.data, description=model)
@@ -105,10 +105,10 @@ def _chosen(fit: Fitted, terms: Any) -> dict[str, list[int]]:
 
 def _refit(setup: Setup, at: list[int], build: Builder) -> tuple[Fitted, int, bool]:
     """The refit, its number of parameters, and whether the term's first column became its base."""
-    space, family = setup.problem.space, setup.data.description.family
+    space, family = setup.objective.space, setup.data.description.family
 
     def mask(positions: list[int]) -> Array:
-        return space.asarray(np.isin(np.arange(setup.problem.size), positions)) != 0
+        return space.asarray(np.isin(np.arange(setup.objective.size), positions)) != 0
 
     def on(kept: Array) -> Fitted:
         bare = replace(setup, penalty=Penalty(0 * setup.penalty.l1).pin(~kept))
@@ -128,4 +128,6 @@ def _is_aliased(refit: Fitted, at: list[int]) -> np.ndarray:
     if (direction := refit._aliased(0)) is None:
         return lost
     change = to_numpy(direction[0])[np.array(at) - setup.layouts[0].first]
-    return lost | (abs(change) * to_numpy(setup.problem.spreads)[at] > negligible(refit._space.eps))
+    return lost | (
+        abs(change) * to_numpy(setup.objective.spreads)[at] > negligible(refit._space.eps)
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ..fitted import Fitted, Pick
 from ..inference import Inference, level_doubts
 
@@ -22,7 +22,7 @@ class Delta:
 
     @classmethod
     def of(cls, fit: Fitted, kind: str, clusters: Any, level: float, pick: Pick) -> "Delta":
-        announce([], level_doubts(level))  # which checks it, before the long work
+        emit_warnings([], level_doubts(level))  # which checks it, before the long work
         if why_none := fit._why_no_errors(fit._kind(kind, clusters)):
             return cls(None, pick, None, (why_none,))
         inference = fit._inference(kind, clusters)

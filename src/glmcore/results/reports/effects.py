@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...tables.frames import listed
 from ..fitted import Fitted, Mean
 from ..summary import Summary, coefficient_table, merged
@@ -41,7 +41,7 @@ def _effects(fit: Fitted, mean: Mean, rows: Sample, delta: Delta, level: float) 
     only_steps = np.array([name in stepped for name in labels], bool) & ~gradients.any(axis=-1)
     effects = np.where(only_steps, math.nan, effects)
     doubts = _doubts(stepped, [name for name, e in zip(labels, effects) if np.isnan(e)])
-    announce([], doubts)
+    emit_warnings([], doubts)
     errors = delta.errors(np.where(np.isnan(effects)[:, None], 0.0, gradients))
     table = coefficient_table(labels, effects, errors, delta.df, level, name="effect")
     notes = [*fit.notes, *success_notes(fit._description), *delta.notes, *doubts]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, arithmetic, is_dask, scalar, to_numpy
+from ...backend import Array, compute_context, is_dask, scalar, to_numpy
 from ...data.alignment import numbers
 from ...data.checks import first_where, per_row
 from ...data.description import Description
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts
 from ...data.response import Response, in_support, spelled
 from ...families import Family
@@ -29,7 +29,9 @@ def deviance_of(
     model = fit._description
     shifts, doubts = choose_shifts(model, offset=offset, exposure=exposure)
     check_response(model, y)
-    announce([], doubts + missing_weights(model, weights, ("weights", "freq_weights", "trials")))
+    emit_warnings(
+        [], doubts + missing_weights(model, weights, ("weights", "freq_weights", "trials"))
+    )
     total = partial(_deviance, fit._parts[0], fit.family, model, fit._aliased(0), gaps)
     given = {"y": y, "weights": weights, **shifts}
     return in_chunks(total, X, given) if is_dask(X) else total(X, **given)
@@ -76,9 +78,9 @@ def _deviance(
     **shifts: Any,
 ) -> Array:
     design, eta, doubts = part._evaluate(X, "X", gaps, aliased, **shifts)
-    announce([], doubts)
+    emit_warnings([], doubts)
     space, xp, n = design.space, design.space.xp, design.shape[-2]
-    with arithmetic(space):
+    with compute_context(space):
         # Shares that are passed as y come with their trials as weights, as in a fit to arrays.
         weights = weights_of(model, X, weights, space, n, True, with_trials=y is None)
         y = vector_of(dict(model.observed)["y"] if y is None else y, "y", X)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import arithmetic
+from ...backend import compute_context
 from ...data.checks import flag
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ..fitted import Fitted, Pick
 from ..inference import level_doubts
 from ..statistics import Statistics
@@ -78,10 +78,10 @@ def tables_of(
         notes = [why_none]
     else:
         inference = fit._inference(kind, clusters, at and at + [size] * fit._estimates_shape)
-        with arithmetic(fit._space):
+        with compute_context(fit._space):
             errors, notes = pick(inference.covariance.std_errors()), list(inference.notes)
         df = fit._picked_df(inference, pick)
-    announce([], level_doubts(level))
+    emit_warnings([], level_doubts(level))
     tables, start = [], 0
     for heading, part in zip(fit._headings, fit._parts):
         labels, estimates = part._predictor.parameter_names, pick(part._estimates)

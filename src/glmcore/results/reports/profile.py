@@ -12,16 +12,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...backend import Array, arithmetic, to_numpy
+from ...backend import Array, compute_context, to_numpy
 from ...backend.autodiff import refuse_gradient
 from ...backend.linalg import dot
-from ...data.findings import ConvergenceWarning, announce
+from ...data.findings import ConvergenceWarning, emit_warnings
 from ...fitting.layout import Layout, combination
-from ...operators.design import Exchanged
+from ...operators.design import Substituted
 from ...operators.rows import Chunk
 from ...solvers.line_search import better_of
+from ...solvers.objective import Objective
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Problem
 from ...solvers.rank import unrestrained
 from ...tables.frames import listed
 from ..fitted import Fitted
@@ -43,12 +43,12 @@ def profile_intervals(fit: Fitted, level: float) -> Array:
     refuse_gradient(fit._parts[0].coef, "the fit to profile")
     optimum, ends = fit._statistics.optimum, np.full((*errors.shape, 2), math.nan)
     wanted = to_numpy(optimum.estimated)[..., : errors.shape[-1]]
-    with arithmetic(space), np.errstate(all="ignore"):
+    with compute_context(space), np.errstate(all="ignore"):
         optimum.check_unchanged()
-        problem, penalty = optimum.setup.problem, fit._held(optimum.penalty)
-        best = least(problem, penalty, problem.evaluate(optimum.theta))
+        objective, penalty = optimum.setup.objective, fit._held(optimum.penalty)
+        best = least(objective, penalty, objective.evaluate(optimum.theta))
         dispersion = _host(fit._statistics.dispersion)[..., None]
-        whole = Profile(problem, penalty, best.point.theta, _host(best.value), dispersion)
+        whole = Profile(objective, penalty, best.point.theta, _host(best.value), dispersion)
         for j in range(errors.shape[-1]):
             profile, at = whole.along(j, optimum.setup.layouts)
             running = wanted[..., j, None] & to_numpy(best.reached)
@@ -62,7 +62,7 @@ def profile_intervals(fit: Fitted, level: float) -> Array:
             f"the profile of {names} could not be followed to an end, which is NaN: the refits do "
             "not converge, or find a better optimum than the fit's; use method='wald' there"
         )
-        announce([ConvergenceWarning(message)])
+        emit_warnings([ConvergenceWarning(message)])
     return space.asarray(ends)
 
 
@@ -70,7 +70,7 @@ def profile_intervals(fit: Fitted, level: float) -> Array:
 class Profile:
     """An objective and its minimum. Numbers for each member of a batch are on the host."""
 
-    problem: Problem
+    objective: Objective
     penalty: Penalty
     theta: Array
     lowest: np.ndarray
@@ -82,30 +82,33 @@ class Profile:
         Centring and a basis make it a combination of them. It takes the place of the one that
         counts most in that combination, so that the rest stay well conditioned.
         """
-        problem, space, xp = self.problem, self.problem.space, self.problem.space.xp
+        objective, space, xp = self.objective, self.objective.space, self.objective.space.xp
         k, layout = next((k, at) for k, at in enumerate(layouts) if j < at.first + at.p)
-        own, places = slice(layout.start, layout.first + layout.p), space.arange(0, problem.size)
+        own, places = slice(layout.start, layout.first + layout.p), space.arange(0, objective.size)
         is_mixed = layout.basis is not None and j - layout.first in layout.basis.sources
         if j >= layout.first and not is_mixed:
             return self, j
         row = combination(layouts, j, space)
-        shares = _host(xp.where(unrestrained(self.penalty), abs(row) / problem.norms, 0.0))
-        shares = shares.reshape(-1, problem.size).min(axis=0)
+        shares = _host(xp.where(unrestrained(self.penalty), abs(row) / objective.norms, 0.0))
+        shares = shares.reshape(-1, objective.size).min(axis=0)
         at = int(shares.argmax()) if shares.any() else j
         pivot, lead = places == at, row[..., at : at + 1]
         back = xp.where(pivot, 1.0, -row) / lead
-        kept, added = xp.where(pivot, 0.0, problem.norms), back * problem.norms[..., at : at + 1]
-        rows = problem.rows.map(_exchange, k, pivot[own], back[..., own])
-        problem = replace(problem, rows=rows, norms=xp.hypot(kept, added), sliceable=False)
+        kept, added = (
+            xp.where(pivot, 0.0, objective.norms),
+            back * objective.norms[..., at : at + 1],
+        )
+        rows = objective.rows.map(_exchange, k, pivot[own], back[..., own])
+        objective = replace(objective, rows=rows, norms=xp.hypot(kept, added), sliceable=False)
         theta = xp.where(pivot, dot(row, self.theta), self.theta)
-        return replace(self, problem=problem, theta=theta), at
+        return replace(self, objective=objective, theta=theta), at
 
     def end(
         self, j: int, sign: int, critical: float, wald: np.ndarray, running: np.ndarray
     ) -> np.ndarray:
         """Where parameter j's root reaches ``critical`` on one side, for members ``running``."""
-        space, estimate = self.problem.space, _host(self.theta)[..., j, None]
-        unit = self.problem.loss.unit / _host(self.problem.spreads)[..., j, None]
+        space, estimate = self.objective.space, _host(self.theta)[..., j, None]
+        unit = self.objective.loss.unit / _host(self.objective.spreads)[..., j, None]
         room = abs(_host(self.penalty.bounds[sign > 0])[..., j, None] - estimate)
         distance = np.fmin(wald, np.where(unit > 0, FIRST_STEP * unit, math.inf))
         found = np.where(running & (distance == 0), 0.0, math.nan)  # an exact fit
@@ -148,14 +151,14 @@ class Profile:
         self, j: int, value: np.ndarray, *starts: Array
     ) -> tuple[Array, np.ndarray, np.ndarray]:
         """With parameter j at ``value``: theta, the root (NaN for a failure), and its slope."""
-        problem, xp = self.problem, self.problem.space.xp
-        penalty = held_at(self.penalty, j, problem.space.asarray(value))
-        first, second = (problem.evaluate(penalty.project(theta)) for theta in starts)
+        objective, xp = self.objective, self.objective.space.xp
+        penalty = held_at(self.penalty, j, objective.space.asarray(value))
+        first, second = (objective.evaluate(penalty.project(theta)) for theta in starts)
         start = better_of(second, first, penalty)
         if not bool(xp.any(start.usable())):
             return start.theta, math.nan * value, math.nan * value
-        point, objective, reached = least(problem, penalty, start)
-        square = 2 * (_host(objective) - self.lowest) / self.dispersion
+        point, value, reached = least(objective, penalty, start)
+        square = 2 * (_host(value) - self.lowest) / self.dispersion
         good = to_numpy(reached) & (square > -BETTER)
         root = np.where(good, np.sqrt(np.maximum(square, 0)), math.nan)
         gradient = _host(penalty.add_ridge(point.gradient, point.theta))[..., j, None]
@@ -167,5 +170,5 @@ def _host(values: Array) -> np.ndarray:
 
 
 def _exchange(chunk: Chunk, k: int, pivot: Array, back: Array) -> Chunk:
-    changed = Exchanged(chunk.designs[k], pivot, back)
+    changed = Substituted(chunk.designs[k], pivot, back)
     return chunk._replace(designs=(*chunk.designs[:k], changed, *chunk.designs[k + 1 :]))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from ...backend import Array, Space
 from ...fitting.steps import MAX_ITER
 from ...solvers.curvature import Curvature
+from ...solvers.objective import Objective, Point
 from ...solvers.optimality import default_tol
 from ...solvers.penalty import Penalty
-from ...solvers.problem import Point, Problem
 from ...solvers.stopping import Control
 from ...solvers.working_set import solve
 
@@ -30,23 +30,23 @@ def held_at(penalty: Penalty, j: int, values: Array) -> Penalty:
     return replace(penalty, lower=lower, upper=upper)
 
 
-def least(problem: Problem, penalty: Penalty, point: Point) -> Least:
+def least(objective: Objective, penalty: Penalty, point: Point) -> Least:
     """Minimize from ``point``.
 
     Under separation the solver stops as soon as it sees the way out. The objective has a limit
     all the same, so the solver is sent on until it gains no more.
     """
-    xp, control = problem.space.xp, Control(default_tol(problem.space), MAX_ITER)
+    xp, control = objective.space.xp, Control(default_tol(objective.space), MAX_ITER)
     value = point.loss + penalty.value(point.theta)
     for _ in range(RESTARTS):
-        found = solve(Curvature(problem), penalty, point, control)
+        found = solve(Curvature(objective), penalty, point, control)
         point, before = found.point, value
         value = point.loss + penalty.value(point.theta)
-        stalled = before - value <= STALLED * problem.space.eps * (1 + abs(value))
+        stalled = before - value <= STALLED * objective.space.eps * (1 + abs(value))
         if bool(xp.all(found.converged | stalled)):
             break
     separated = xp.any(found.diverging, axis=-1, keepdims=True)
     # A loss that has all but vanished has no direction left, and no certificate.
-    faded = xp.all(point.score < control.tol * problem.root_weight, axis=-1, keepdims=True)
+    faded = xp.all(point.score < control.tol * objective.sqrt_weight, axis=-1, keepdims=True)
     certified = found.optimality <= control.tol**0.5  # the value's error is the square of this
     return Least(point, value, found.converged | (stalled & (separated | faded | certified)))

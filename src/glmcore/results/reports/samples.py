@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, arithmetic, detach, is_dask, to_numpy
+from ...backend import Array, compute_context, detach, is_dask, to_numpy
 from ...data.alignment import check_indexes
 from ...data.checks import check_matrix
 from ...data.dataset import Data
-from ...data.findings import announce
+from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, shift_of
 from ...operators.dense import Dense
 from ...tables.frames import Frame, is_frame
@@ -46,7 +46,7 @@ def sample(
     exposure: Any = None,
 ) -> Sample:
     """The rows ``given``, which are X and perhaps Z, or the training rows if X is None."""
-    with arithmetic(fit._space):
+    with compute_context(fit._space):
         if given["X"] is not None:
             return _given(fit, given, weights, offset, exposure)
         refuse_without_rows(**given, weights=weights, offset=offset, exposure=exposure)
@@ -111,7 +111,7 @@ def _given(fit: Fitted, given: dict[str, Any], weights: Any, offset: Any, exposu
     for name, design in zip("XZ", (found.design for found in readings)):
         check_matrix(design, design.rmatvec(design.space.full(1.0, n)), name)
     shifts, doubts = choose_shifts(model, offset=offset, exposure=exposure)
-    announce([], doubts)
+    emit_warnings([], doubts)
     shift = shift_of(space, n, shifts["offset"], shifts["exposure"], X)
     weights = weights_of(model, X, weights, space, n, _holds_weights(fit, X))
     caption = f"the {n:,} given rows, " + ("unweighted" if weights is None else "weighted")

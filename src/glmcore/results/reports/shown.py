@@ -22,7 +22,7 @@ def small_terms(fit: Fitted, kind: str) -> list[int] | None:
     if not (is_wide or (kind == "model" and statistics.too_wide)):
         return None
     needs_df = kind == "model" and fit._description.estimates_dispersion
-    if is_wide and ((needs_df and statistics.has_l2) or setup.problem.alike is not None):
+    if is_wide and ((needs_df and statistics.has_l2) or setup.objective.alike is not None):
         return None  # no errors can be had: it has no degrees of freedom, or no reference class
     for k, layout in enumerate(setup.layouts[: len(fit._parts)]):
         columns = setup.data.columns[0 if setup.single else k]

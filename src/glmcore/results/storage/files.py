@@ -12,14 +12,14 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ...backend import Settled, Space, settled, to_numpy
+from ...backend import Space, WithSettings, to_numpy, with_settings
 from . import legacy
 from .records import STORED, VERSION
 
 _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 
 
-class Saveable(Settled):
+class Saveable(WithSettings):
     """A result that can be written to a file."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -49,7 +49,7 @@ class Saveable(Settled):
             draft.unlink(missing_ok=True)
 
 
-@settled
+@with_settings
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read a result that its ``save`` method wrote. No code from the file is ever run.
 

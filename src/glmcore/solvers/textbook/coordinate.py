@@ -11,11 +11,11 @@ from ...backend import (
     Array,
     Space,
     anywhere,
-    fused,
+    concat_last,
+    jitted,
     namespace,
     repeat,
-    settled,
-    side_by_side,
+    with_settings,
 )
 from ...backend.linalg import add_diagonal
 from ...operators import as_operator
@@ -25,7 +25,7 @@ from ..penalty import soft_threshold
 WIDTH = 64  # only this many columns at a time have their part of the Hessian formed
 
 
-@settled
+@with_settings
 def coordinate_sweep(
     X: Any,
     curvature: Any,
@@ -97,10 +97,10 @@ def coordinate_sweep(
         hessian = add_diagonal(columns.gram(curvature), 2 * l2[..., part])
         pieces.append(_update_each(old, slope, hessian, l1[..., part], rate))
         moved = moved + columns.matvec(pieces[-1] - old)
-    return side_by_side(pieces)
+    return concat_last(pieces)
 
 
-@fused
+@jitted
 def _update_each(coef: Array, slope: Array, hessian: Array, l1: Array, rate: Array) -> Array:
     """The sweep itself, on coordinates whose Hessian is at hand."""
     xp, places = namespace(coef), Space.of(coef).arange(0, coef.shape[-1])

@@ -6,19 +6,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ...backend import Array, Space, namespace, side_by_side
+from ...backend import Array, Space, concat_last, namespace
 from ...backend.autodiff import carries_gradient, stop_gradient
 from ...backend.linalg import add_diagonal, diagonal, dot, times
-from ...backend.sharding import condensed
+from ...backend.sharding import reduce_shards
 from ...families import Family
 from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
 from ..curvature import Curvature, well_conditioned
 from ..factorizing import FULL_RIDGE, factorize
+from ..objective import Objective
 from ..optimality import default_tol
 from ..penalty import Penalty
-from ..problem import Problem
 from ..stopping import Control
 from ..working_set import solve
 
@@ -50,14 +50,14 @@ def scores_of(y: Array, mean: Array, variance: Array, grad_mean: Array) -> Score
     return Scores(score, grad_mean * ratio, ~usable & (gap != 0))
 
 
-def least_squares(X: Operator, y: Array, weights: Array) -> Problem:
+def least_squares(X: Operator, y: Array, weights: Array) -> Objective:
     """Weighted least squares with no intercept, as the solver takes it."""
     xp = X.space.xp
     total = xp.sum(weights, axis=-1, keepdims=True)
     total = xp.where(total > 0, total, 1.0)
     size = xp.sqrt(dot(weights * y, y) / total + X.space.tiny)
-    rows, squares = LocalRows([Chunk((X,), y, weights)]), X.rough_squares(weights) / total
-    return Problem.of(Family("gaussian"), rows, X.shape[-2], [X], [squares], total, size)
+    rows, squares = LocalRows([Chunk((X,), y, weights)]), X.approx_squares(weights) / total
+    return Objective.of(Family("gaussian"), rows, X.shape[-2], [X], [squares], total, size)
 
 
 def working_response(X: Operator, score: Array, information: Array, start: Array) -> Array:
@@ -162,11 +162,11 @@ class FisherScoring:
         z = roots * self.X.matvec(start) + xp.where(faint, 0.0, score) / xp.where(faint, 1.0, roots)
         columns = self.X.values(space.arange(0, p)).mT * roots[..., None, :]
         if space.is_sharded:
-            short = condensed(side_by_side([columns.mT, z[..., None]]))
+            short = reduce_shards(concat_last([columns.mT, z[..., None]]))
             columns, z = short[..., :-1].mT, short[..., -1]
         if self.penalized:
-            columns = side_by_side([columns, _root(self.ridge)[..., None] * space.eye(p)])
-            z = side_by_side([z, space.zeros(p)])
+            columns = concat_last([columns, _root(self.ridge)[..., None] * space.eye(p)])
+            z = concat_last([z, space.zeros(p)])
         # Columns of unit length, so that none is taken for rounding because of its units.
         squares = xp.sum(columns * columns, axis=-1) if n >= p else space.full(1.0, p)
         scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None]

@@ -12,9 +12,9 @@ from ...backend import Array, repeat
 from ...backend.linalg import dot
 from ...operators.base import Operator
 from ..line_search import SUFFICIENT, TRIALS
+from ..objective import Point
 from ..optimality import certify, default_tol
 from ..penalty import Penalty
-from ..problem import Point
 from ..stopping import MOVING
 from .coordinate import coordinate_sweep
 from .fisher import Scores, least_squares

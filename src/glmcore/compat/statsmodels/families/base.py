@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .... import families
-from ....backend import Array, Space, arithmetic, scalar
+from ....backend import Array, Space, compute_context, scalar
 from ..arrays import real
 from . import links
-from .more_links import Walled, on_host
+from .more_links import WithEdges, on_host
 
 
 class Family:
@@ -68,7 +68,7 @@ class Family:
     def loglike_obs(self, endog: Any, mu: Any, var_weights: Any = 1.0, scale: Any = 1.0) -> Array:
         """Each row's log-likelihood."""
         space, y, mean, weights = _together(endog, mu, var_weights)
-        with arithmetic(space):
+        with compute_context(space):
             return self._log_density(y, self._deviance(y, mean), weights, scale, 1 + 0 * y)
 
     def loglike(
@@ -91,11 +91,11 @@ class Family:
         return self._frozen(stats, mean, float(scale) / weights, trials)
 
     def _core(self) -> families.Family:
-        return Walled(self._distribution, links.library_link(self.link))
+        return WithEdges(self._distribution, links.library_link(self.link))
 
     def _deviance(self, y: Array, mean: Array) -> Array:
         space = Space.of(y)
-        with arithmetic(space):
+        with compute_context(space):
             found = space.xp.maximum(self._distribution.deviance(y, mean), 0.0)
         return space.xp.where(y == mean, 0.0, found)
 

@@ -9,7 +9,7 @@ from scipy import special
 from .... import families
 from ....backend import Array, namespace
 from ....data.checks import positive_number
-from ....data.findings import announce
+from ....data.findings import emit_warnings
 from ....results.storage.records import pickled
 from . import links
 from .base import Family
@@ -85,7 +85,9 @@ class NegativeBinomial(Family):
     ) -> None:
         if alpha is None:
             advice = "pass alpha, or estimate it with the NegativeBinomial model"
-            announce([], [f"this family does not estimate alpha, and takes it to be 1; {advice}"])
+            emit_warnings(
+                [], [f"this family does not estimate alpha, and takes it to be 1; {advice}"]
+            )
         self.alpha = 1.0 if alpha is None else positive_number(alpha, "alpha")
         super().__init__(link, check_link)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .... import families
 from ....backend import Array, Space, namespace, to_numpy
-from ....families.base import PositiveMean, Wall
+from ....families.base import Edge, PositiveMean
 from ....families.calculus import Jet
 from ....families.links import Link, _Power
 from ....results.storage.records import pickled
@@ -75,20 +75,20 @@ class CanonicalNegativeBinomial(Link):
 
 
 @pickled("statsmodels:family.walled")
-class Walled(families.Family):
+class WithEdges(families.Family):
     """A family that also knows where these links' domains end."""
 
     @property
-    def walls(self) -> tuple[Wall, ...]:
+    def edges(self) -> tuple[Edge, ...]:
         match self.distribution, self.link:
             case families.Binomial(), Complement(families.Log()):
-                return (Wall(0.0, 0.0),)
+                return (Edge(0.0, 0.0),)
             case families.Binomial(), Root(power):
-                return (Wall(0.0, 0.0, power < 1),) * (power > 0) + (Wall(1.0, 1.0),)
+                return (Edge(0.0, 0.0, power < 1),) * (power > 0) + (Edge(1.0, 1.0),)
             case PositiveMean() as distribution, Root(power):
                 order = power * (2 - getattr(distribution, "power", 1))  # of the loss, near zero
-                return (Wall(0.0, 0.0 if power > 0 else np.inf, order < 1),) * (order > 0)
-        return super().walls
+                return (Edge(0.0, 0.0 if power > 0 else np.inf, order < 1),) * (order > 0)
+        return super().edges
 
 
 def on_host(function: Callable[[np.ndarray], Any], values: Array) -> Array:

@@ -14,7 +14,7 @@ from array_api_compat import is_cupy_array
 from ..backend import Space, require, to_numpy
 
 
-def witness(blocks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+def checksum(blocks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The Gram matrix for blocks of equal length, and the size of its diagonal's rounding."""
     with np.errstate(all="ignore"):
         values, roundings = zip(*map(_row_values, blocks))

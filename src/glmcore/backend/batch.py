@@ -9,10 +9,10 @@ import numpy as np
 from .space import Array, Space, namespace, to_numpy
 
 
-class Members:
+class BatchIndex:
     """The members at some row-major positions. What is taken has one leading axis, or none.
 
-    It assigns by index, and so is for the libraries that have `Space.has_cheap_views`.
+    It assigns by index, and so is for the libraries that have `Space.is_eager_cpu`.
     """
 
     def __init__(self, batch: tuple[int, ...], positions: Any, space: Space) -> None:
@@ -20,12 +20,12 @@ class Members:
         self._indices: dict[tuple[int, ...], Array] = {}
 
     @classmethod
-    def where(cls, mask: Array) -> "Members":
+    def where(cls, mask: Array) -> "BatchIndex":
         """Those that are true in ``mask (..., 1)``."""
         return cls(mask.shape[:-1], np.flatnonzero(to_numpy(mask)), Space.of(mask))
 
     @classmethod
-    def in_blocks(cls, batch: tuple[int, ...], size: int, space: Space) -> list["Members"]:
+    def in_blocks(cls, batch: tuple[int, ...], size: int, space: Space) -> list["BatchIndex"]:
         """All members, at most ``size`` at a time."""
         total = math.prod(batch)
         blocks = np.array_split(np.arange(total), math.ceil(total / size))
@@ -64,7 +64,7 @@ class Members:
 
 
 def gathered(blocks: Sequence[Array | None], batch: tuple[int, ...]) -> Array | None:
-    """One array from those of `Members.in_blocks`."""
+    """One array from those of `BatchIndex.in_blocks`."""
     if (first := blocks[0]) is None:
         return None
     xp = namespace(first)

@@ -15,21 +15,21 @@ from ..backend import (
     Space,
     anywhere,
     batch_shape,
-    fused,
+    cached,
+    concat_last,
+    jitted,
     namespace,
-    remembered,
-    side_by_side,
+    pytree,
     split_index,
     take_each,
-    transparent,
 )
-from ..backend.fusion import is_constant
+from ..backend.batch import BatchIndex, gathered
+from ..backend.jit import is_constant
 from ..backend.linalg import dot
-from ..backend.members import Members, gathered
-from ..families.base import Loss, Wall
+from ..families.base import Edge, Loss
 from ..operators.base import CACHE, GRAM_LIMIT, Operator
 from ..operators.rows import Chunk, LocalRows, Rows
-from ..operators.shared import by_predictor, end_to_end
+from ..operators.shared import join_predictors, split_predictors
 from .passes import (
     evaluate_chunk,
     evenly_weighted,
@@ -62,7 +62,7 @@ class Point(NamedTuple):
     # At an optimum on a wall: how many rows are held there. The gradient includes their forces.
     edge_rows: Array | None = None
 
-    @fused
+    @jitted
     def usable(self) -> Array:
         """Whether the point is inside the loss's domain, with nothing overflowed."""
         xp = namespace(self.loss)
@@ -72,14 +72,14 @@ class Point(NamedTuple):
         theta, gradient = take_each(index, self.theta, self.gradient)
         return self._replace(theta=theta, gradient=gradient, gram=None)
 
-    def members(self, some: Members) -> "Point":
+    def members(self, some: BatchIndex) -> "Point":
         return Point._make([*map(some, self[:5]), some(self.gram, 2), some(self.edge_rows)])
 
 
 class Walls(NamedTuple):
     """Where the first predictor's domain ends, and a typical row well inside it."""
 
-    at: tuple[Wall, ...]
+    at: tuple[Edge, ...]
     inside: Array  # that row's predictor, (..., 1)
     information: Array  # and its curvature
     sizes: Array  # the root mean square of each column before centring, (..., P)
@@ -92,12 +92,12 @@ class Yardsticks(NamedTuple):
     noise: Array
 
 
-VISIBLE = ("space", "widths", "norms", "root_weight", "base_size", "walls", "yardsticks")
+VISIBLE = ("space", "widths", "norms", "sqrt_weight", "base_size", "edges", "yardsticks")
 
 
-@transparent(*VISIBLE)
+@pytree(*VISIBLE)
 @dataclass(frozen=True)
-class Problem:
+class Objective:
     """A loss, the rows that it is summed over, and the sizes that make tolerances unit-free."""
 
     loss: Loss
@@ -106,11 +106,11 @@ class Problem:
     n: int
     widths: tuple[int, ...]  # the number of parameters of each predictor
     norms: Array  # the weighted norm of each column, (..., P)
-    root_weight: Array  # the square root of the sum of the weights
+    sqrt_weight: Array  # the square root of the sum of the weights
     base_size: Array  # the size of each predictor when theta is zero, (..., K)
     gram_width: int  # see Operator
     sliceable: bool
-    walls: Walls | None = None
+    edges: Walls | None = None
     yardsticks: Yardsticks | None = None  # where rows differ too much for norms to speak for them
     alike: Array | None = None  # (K, F): the positions of columns whose common shift moves no row
     by_rows: ClassVar[bool] = True  # whether the objective is that sum and no more
@@ -126,9 +126,9 @@ class Problem:
         squares: Sequence[Array],
         weight: Array,
         base_size: Array,
-    ) -> "Problem":
+    ) -> "Objective":
         """From each predictor's mean ``squares``. Remote rows have no ``designs`` at hand."""
-        norms, root_weight = _roots(weight, *squares)
+        norms, sqrt_weight = _roots(weight, *squares)
         return cls(
             loss=loss,
             rows=rows,
@@ -136,7 +136,7 @@ class Problem:
             n=n,
             widths=tuple(part.shape[-1] for part in squares),
             norms=norms,
-            root_weight=root_weight,
+            sqrt_weight=sqrt_weight,
             base_size=base_size,
             gram_width=min((X.gram_width for X in designs), default=GRAM_LIMIT),
             sliceable=bool(designs) and all(X.sliceable for X in designs),
@@ -146,17 +146,17 @@ class Problem:
         """The fields, from which a subclass makes the same problem."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @remembered
+    @cached
     def size(self) -> int:
         return sum(self.widths)
 
-    @remembered
+    @cached
     def owners(self) -> Array:
         """The predictor of each parameter."""
         places, ends = self.space.arange(0, self.size), list(accumulate(self.widths))
         return self.space.xp.searchsorted(self.space.indices(ends), places, side="right")
 
-    @remembered
+    @cached
     def reads(self) -> tuple[float, float]:
         """See `Operator`. Remote rows count as dense."""
         chunk = self.rows.chunks[0] if isinstance(self.rows, LocalRows) else None
@@ -165,48 +165,48 @@ class Problem:
         copies = self.size / max(chunk.leading.shape[-1], 1)
         return copies * chunk.leading.reads[0], copies * chunk.leading.reads[1]
 
-    @remembered
-    def thinnest(self) -> float:
+    @cached
+    def min_density(self) -> float:
         """See `Operator`. Only for rows in memory."""
-        return min(X.thinnest for X in self.rows.chunks[0].distinct)  # type: ignore[attr-defined]
+        return min(X.min_density for X in self.rows.chunks[0].distinct)  # type: ignore[attr-defined]
 
-    @remembered
+    @cached
     def spreads(self) -> Array:
         """The root mean square of each column: what turns a parameter into a change in eta."""
-        return self.norms / self.root_weight
+        return self.norms / self.sqrt_weight
 
-    @remembered
+    @cached
     def rounding(self) -> Array:
         """Times the norm of the rows' curvature: a Gram diagonal that is as good as zero."""
         return self.space.eps**2 * self.norms * self.spreads
 
-    @remembered
+    @cached
     def probe(self) -> Array:
         """Numbers between 1 and 2 with no pattern that a design could share, ``(P,)``."""
         space = self.space
         return 1 + space.xp.astype(space.arange(0, self.size), space.dtype) * GOLDEN % 1.0
 
-    @remembered
+    @cached
     def uneven(self) -> Array:
         """Whether the mean of the positive weights is far above their harmonic mean."""
-        weighted = _differs(self.root_weight, float(self.n), self.space.eps)
+        weighted = _differs(self.sqrt_weight, float(self.n), self.space.eps)
         if not anywhere(weighted):
             return weighted  # there are no weights, so save the pass
-        total, (count, inverses) = self.root_weight**2, self.rows.sum(inverse_weights)
+        total, (count, inverses) = self.sqrt_weight**2, self.rows.sum(inverse_weights)
         return total / count * (inverses / count) > min(UNEVEN, lopsided(self.space))
 
-    @remembered
+    @cached
     def _has_uneven_member(self) -> bool:
         """Asked once, since a GPU is waited for each time."""
         return anywhere(self.uneven)
 
-    def evened(self) -> "Problem":
+    def evened(self) -> "Objective":
         """With equal weights if they are `uneven`, for questions that do not depend on them."""
         if not self._has_uneven_member:
             return self
-        root = self.n**0.5 + 0 * self.root_weight
+        root = self.n**0.5 + 0 * self.sqrt_weight
         rows = self.rows.map(evenly_weighted)
-        return replace(self, rows=rows, norms=self.spreads * root, root_weight=root)
+        return replace(self, rows=rows, norms=self.spreads * root, sqrt_weight=root)
 
     def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
         """One pass, with the Gram matrix of every ``gram``-th row. See `model_curvature`."""
@@ -217,20 +217,20 @@ class Problem:
             theta, self.rows.sum(evaluate_chunk, self.loss, theta, False, gram, observed)
         )
 
-    def _blocks(self, batch: tuple[int, ...]) -> list[tuple[Members, "Problem"]]:
+    def _blocks(self, batch: tuple[int, ...]) -> list[tuple[BatchIndex, "Objective"]]:
         """A large batch of small problems, in parts whose temporaries stay in the cache."""
         size = max(CACHE // (self.n * len(self.widths)), self.size + 1)  # who share a read of X
-        if math.prod(batch) <= 2 * size or not self.divisible:
+        if math.prod(batch) <= 2 * size or not self.can_take_members:
             return []
         if batch not in self._cuts:
             own = batch_shape(batch, self.norms.shape[:-1], self.rows.chunks[0].batch)  # type: ignore[attr-defined]
-            parts = Members.in_blocks(batch, size, self.space) if own == batch else []
+            parts = BatchIndex.in_blocks(batch, size, self.space) if own == batch else []
             self._cuts.clear()  # the parts hold copies of the members' rows
             self._cuts[batch] = [(some, self.members(some)) for some in parts]
         return self._cuts[batch]
 
-    @remembered
-    def _cuts(self) -> dict[tuple[int, ...], list[tuple[Members, "Problem"]]]:
+    @cached
+    def _cuts(self) -> dict[tuple[int, ...], list[tuple[BatchIndex, "Objective"]]]:
         return {}
 
     def evaluate_whole(self, theta: Array, whole_theta: Array) -> Point:
@@ -243,13 +243,13 @@ class Problem:
         """X' W X at ``theta``, by `curvature_of` or, for a step's ``model``, `model_curvature`."""
         return self.rows.sum(gram_of_chunk, self.loss, theta, observed, model)[0]
 
-    def sample(self, stride: int) -> "Problem":
+    def sample(self, stride: int) -> "Objective":
         """The problem on every ``stride``-th row, weighted up to stand for them all."""
         if stride == 1:
             return self
         return replace(self, rows=self.rows.map(sample_chunk, stride), n=self.n // stride)
 
-    def restrict(self, index: Array) -> "Problem":
+    def restrict(self, index: Array) -> "Objective":
         """The problem in the parameters at the sorted positions ``index``; the rest are zero."""
         pieces, own, alike = self.split(index), self.yardsticks, self.alike
         return replace(
@@ -261,25 +261,25 @@ class Problem:
             alike=None if alike is None else alike_among(alike, index, self.size, self.space),
         )
 
-    @remembered
-    def divisible(self) -> bool:
+    @cached
+    def can_take_members(self) -> bool:
         """Whether it has `members`. They are taken by index, on the host's word."""
-        if not (self.by_rows and self.space.has_cheap_views and isinstance(self.rows, LocalRows)):
+        if not (self.by_rows and self.space.is_eager_cpu and isinstance(self.rows, LocalRows)):
             return False
         chunk = self.rows.chunks[0]
         is_plain = is_constant(self.loss) and not hasattr(self.loss, "margins")
-        return is_plain and type(chunk) is Chunk and chunk.divisible
+        return is_plain and type(chunk) is Chunk and chunk.can_take_members
 
-    def members(self, some: Members) -> "Problem":
+    def members(self, some: BatchIndex) -> "Objective":
         """The problem of some members of the batch."""
-        walls, own = self.walls, self.yardsticks
+        walls, own = self.edges, self.yardsticks
         return replace(
             self,
             rows=self.rows.map(Chunk.members, some),
             norms=some(self.norms),
-            root_weight=some(self.root_weight),
+            sqrt_weight=some(self.sqrt_weight),
             base_size=some(self.base_size),
-            walls=walls and Walls(walls.at, *map(some, walls[1:])),
+            edges=walls and Walls(walls.at, *map(some, walls[1:])),
             yardsticks=own and Yardsticks(*map(some, own)),
         )
 
@@ -293,12 +293,10 @@ class Problem:
         if len(self.widths) == 1:
             return self.space.xp.sqrt(dot(effect, effect)) + self.base_size
         if len(self.widths) > FEW and len(set(self.widths)) == 1:
-            parts = by_predictor(effect, len(self.widths))
-            return end_to_end(self.space.xp.sqrt(dot(parts, parts))) + self.base_size
+            parts = split_predictors(effect, len(self.widths))
+            return join_predictors(self.space.xp.sqrt(dot(parts, parts))) + self.base_size
         parts = [effect[..., end - width : end] for width, end in zip(self.widths, ends)]
-        return (
-            self.space.xp.sqrt(side_by_side([dot(part, part) for part in parts])) + self.base_size
-        )
+        return self.space.xp.sqrt(concat_last([dot(part, part) for part in parts])) + self.base_size
 
     def per_parameter(self, values: Array) -> Array:
         """Repeat one value a predictor ``(..., K)`` for each of its parameters."""
@@ -308,21 +306,21 @@ class Problem:
         if len(self.widths) > FEW:
             return xp.take(values, self.owners, axis=-1)
         widths = enumerate(self.widths)
-        return side_by_side(
+        return concat_last(
             [xp.broadcast_to(values[..., k : k + 1], (*batch, w)) for k, w in widths]
         )
 
     def _point(self, theta: Array, sums: tuple[Array, ...]) -> Point:
         loss, score, stiffness, *rest = sums
-        return Point(theta, loss, self.space.xp.sqrt(score), stiffness / self.root_weight, *rest)
+        return Point(theta, loss, self.space.xp.sqrt(score), stiffness / self.sqrt_weight, *rest)
 
 
-@fused
+@jitted
 def _roots(weight: Array, *squares: Array) -> tuple[Array, Array]:
-    xp, square = namespace(weight), side_by_side(squares)
+    xp, square = namespace(weight), concat_last(squares)
     return xp.sqrt(weight * xp.where(square > 0, square, 1.0)), xp.sqrt(weight)
 
 
-@fused
-def _differs(root_weight: Array, n: float, eps: float) -> Array:
-    return abs(root_weight**2 - n) > 4 * eps * n
+@jitted
+def _differs(sqrt_weight: Array, n: float, eps: float) -> Array:
+    return abs(sqrt_weight**2 - n) > 4 * eps * n

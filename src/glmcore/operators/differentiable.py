@@ -7,22 +7,22 @@ from typing import Any
 
 from ..backend import Array, Space, library
 from ..backend.autodiff import carries_gradient, stop_gradient
-from ..backend.tracing import coordinates_of, is_jax, is_jax_sparse, stand_in
+from ..backend.tracing import coordinates_of, is_jax, is_jax_sparse, placeholder
 from .base import Operator
 from .batched import for_each, unbatch
 from .compressed import Compressed
-from .dense import Dense, filled
-from .foreign import Foreign
+from .dense import Dense, densify
 from .registry import as_operator
 from .triplets import Triplets
+from .user import UserOperator
 
 
 def checkable(X: Any, fill: float = 0.0) -> Any:
     """``X`` as the input checks can take it: a constant, with made-up values if it has none."""
-    return stand_in(X, fill) if is_jax(X) else stop_gradient(X)
+    return placeholder(X, fill) if is_jax(X) else stop_gradient(X)
 
 
-def live_operator(X: Any, space: Space) -> Operator:
+def differentiable_operator(X: Any, space: Space) -> Operator:
     """``X``, a matrix that has been checked or its operator, in the ``space`` of the gradients."""
     if is_jax_sparse(X) and library(space.xp) == "jax":
         if X.ndim > 2:  # the members' numbers of entries are not known under a trace
@@ -35,12 +35,12 @@ def live_operator(X: Any, space: Space) -> Operator:
     if carries_gradient(X) or (is_jax(X) and not is_jax_sparse(X)):
         return Dense(space.asarray(X), space)
     constant = as_operator(X, space)
-    if isinstance(constant, Foreign) and library(constant.space.xp) == library(space.xp):
+    if isinstance(constant, UserOperator) and library(constant.space.xp) == library(space.xp):
         return _Direct(constant.matrix, space, as_operator)
     return moved(constant, space)
 
 
-class _Direct(Foreign):
+class _Direct(UserOperator):
     """A user's matrix, whose products keep the record that its library makes of them."""
 
     def _call(self, method: str, vectors: Array, shape: tuple[int, ...]) -> Array:
@@ -56,10 +56,10 @@ def moved(X: Operator, space: Space) -> Operator:
         coo = X.matrix.tocoo()
         rows, columns = space.indices(coo.row), space.indices(coo.col)
         return Triplets(rows, columns, space.asarray(coo.data), X.shape)
-    if isinstance(X, Foreign):
+    if isinstance(X, UserOperator):
         raise TypeError(
             f"X computes in {library(X.space.xp)}, so it cannot pass on the gradients of "
             f"{library(space.xp)}; pass an array"
         )
-    array = X.array if type(X) is Dense else filled(X).array
+    array = X.array if type(X) is Dense else densify(X).array
     return Dense(space.asarray(array), space)

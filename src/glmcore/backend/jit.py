@@ -1,7 +1,7 @@
 """Running a pure function as one compiled call, on the library where each operation is dear.
 
 Eager JAX compiles every operation for every new shape, and then spends tens of microseconds on
-each call. Marking the solver's pure steps `fused` cuts both several times over. On all other
+each call. Marking the solver's pure steps `jitted` cuts both several times over. On all other
 libraries, and for arguments that JAX cannot see into, the function runs as written.
 """
 
@@ -27,7 +27,7 @@ class _Opaque(Exception):
     """An argument is neither made of arrays nor a constant."""
 
 
-def transparent(*attributes: str) -> Callable[[Class], Class]:
+def pytree(*attributes: str) -> Callable[[Class], Class]:
     """Let fused functions take instances of exactly this class, and read these attributes."""
 
     def mark(kind: Class) -> Class:
@@ -37,7 +37,7 @@ def transparent(*attributes: str) -> Callable[[Class], Class]:
     return mark
 
 
-def fused(function: Function) -> Function:
+def jitted(function: Function) -> Function:
     """Mark a function that takes positional arguments and never looks at an array's values."""
 
     @wraps(function)
@@ -55,7 +55,7 @@ def _program(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | No
     if not isinstance(first, getattr(sys.modules.get("jax"), "Array", ())) or is_traced(first):
         return None
     try:
-        arrays, form = arrays_of(args)
+        arrays, form = tree_flatten(args)
     except _Opaque:
         return None
     if is_compiling() or any(map(is_traced, arrays)):
@@ -64,30 +64,30 @@ def _program(function: Callable[..., Any], *args: Any) -> Callable[[], Any] | No
     return partial(_compiled(function, form, is_small), *arrays)
 
 
-def is_transparent(value: Any) -> bool:
-    """Whether a `fused` function would be compiled with this argument."""
+def is_pytree(value: Any) -> bool:
+    """Whether a `jitted` function would be compiled with this argument."""
     try:
-        arrays_of(value)
+        tree_flatten(value)
     except _Opaque:
         return False
     return True
 
 
-def arrays_of(value: Any) -> tuple[list[Any], Any]:
-    """The arrays in some tuples and `transparent` objects, and the form that holds them."""
+def tree_flatten(value: Any) -> tuple[list[Any], Any]:
+    """The arrays in some tuples and `pytree` objects, and the form that holds them."""
     arrays: list[Any] = []
     return arrays, _flatten(value, arrays)
 
 
-def with_arrays(form: Any, arrays: Any) -> Any:
-    """The inverse of `arrays_of`."""
+def tree_unflatten(form: Any, arrays: Any) -> Any:
+    """The inverse of `tree_flatten`."""
     return _rebuild(form, iter(arrays))
 
 
 @cache
 def _compiled(function: Callable[..., Any], form: Any, is_small: bool) -> Callable[..., Any]:
     def flat(*arrays: Any) -> Any:
-        return function(*with_arrays(form, arrays))
+        return function(*tree_unflatten(form, arrays))
 
     flat.__name__ = function.__name__  # which JAX shows in its logs and profiles
     return sys.modules["jax"].jit(flat, compiler_options=_quick_options(is_small))

@@ -19,6 +19,6 @@ def in_gram(dense: float, indexed: float) -> float:
     return dense * (4 * READ + MULTIPLY * dense / 2) + 3 * LOOK_UP * indexed * (indexed + dense)
 
 
-def in_filled_gram(width: int) -> float:
+def in_densified_gram(width: int) -> float:
     """The same, if the row is first written out with its zeros."""
     return in_gram(width, 0.0) + 4 * READ * width

@@ -15,7 +15,7 @@ from .host import as_real
 _PROBES = 32
 
 
-class Foreign(Operator):
+class UserOperator(Operator):
     """Any `MatrixLike`. It is handed one vector at a time."""
 
     def __init__(self, matrix: Any, space: Space, adapt: Callable[[Any, Space], Operator]) -> None:
@@ -47,7 +47,7 @@ class Foreign(Operator):
             return self.space.xp.linalg.diagonal(self.gram(weights))
         return super().squares(weights)
 
-    def rough_squares(self, weights: Array) -> Array:
+    def approx_squares(self, weights: Array) -> Array:
         """For standard normal z, the mean of (X.T @ (sqrt(weights) * z))^2 is `squares`.
 
         The part due to each column's mean is found exactly, so that the rest, its spread, is

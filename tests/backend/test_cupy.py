@@ -103,7 +103,7 @@ def test_the_branches_for_cupy():
     (solve,) = (node for node in nodes if getattr(node, "name", None) == "solve_triangular")
     assert [argument.arg for argument in solve.args.args][:4] == ["a", "b", "trans", "lower"]
     assert issubclass(np.linalg.LinAlgError, ValueError)  # which CuPy raises too
-    functions = importlib.import_module(special._MODULES["cupy"])
+    functions = importlib.import_module(special._SPECIAL_MODULES["cupy"])
     own = [f for f in vars(special).values() if getattr(f, "__module__", "") == special.__name__]
     wrapped = [f.__name__ for f in own if hasattr(f, "__wrapped__")]
     assert len(wrapped) >= 3

@@ -12,8 +12,8 @@ from .sharding import with_auto_axes
 from .space import Array, Space, is_compiling, library, namespace
 from .tracing import Arrays, holds_tracer, is_jax
 
-_PLAIN = frozenset((np.ndarray, float, int, type(None), np.float64))
-_FIRST_ORDER = (
+_CONSTANT_TYPES = frozenset((np.ndarray, float, int, type(None), np.float64))
+_FIRST_ORDER_MESSAGE = (
     "a fit has first derivatives only; for second derivatives take finite differences of its "
     "gradient"
 )
@@ -24,8 +24,8 @@ def _is_tensor(x: Any) -> bool:
 
 
 def carries_gradient(x: Any) -> bool:
-    """Whether PyTorch is differentiating ``x``, or JAX may be: any tracer could be, later on."""
-    if type(x) in _PLAIN:
+    """Whether PyTorch is differentiating ``x``, or it holds a JAX tracer and so may be later."""
+    if type(x) in _CONSTANT_TYPES:
         return False
     if not _is_tensor(x):
         return holds_tracer(x)
@@ -36,12 +36,12 @@ def carries_gradient(x: Any) -> bool:
 
 
 def gradient_space(X: Any, *others: Any) -> Space | None:
-    """Where results must live in order to carry these values' gradients, or to be compiled.
+    """Return the space in which results can carry these values' gradients, or be compiled.
 
-    That is X's space if X is in the right library. None if nothing carries a gradient.
+    That is X's space if X is in the right library. Return None if nothing carries a gradient.
     """
     values = (X, *others)
-    if _PLAIN.issuperset(map(type, values)):
+    if _CONSTANT_TYPES.issuperset(map(type, values)):
         return None
     found = [x for x in values if carries_gradient(x)]
     if not found and not (any(map(is_jax, values)) and is_compiling()):
@@ -59,14 +59,14 @@ def gradient_space(X: Any, *others: Any) -> Space | None:
 
 
 def stop_gradient(x: Any) -> Any:
-    """The value of ``x``, as a constant."""
+    """Return the value of ``x`` as a constant."""
     if _is_tensor(x):
         return x.detach()
     return sys.modules["jax"].lax.stop_gradient(x) if holds_tracer(x) else x
 
 
 def refuse_gradient(x: Any, name: str) -> None:
-    """Raise if ``x`` carries a gradient, which the caller has no way to pass on."""
+    """Raise if ``x`` carries a gradient, since the calling function cannot propagate it."""
     if carries_gradient(x):
         remedy = "detach it" if _is_tensor(x) else "call this outside jax.grad, jit and vmap"
         raise NotImplementedError(
@@ -82,18 +82,18 @@ def implicit(
     shape: tuple[int, ...],
     space: Space,
 ) -> Array:
-    """Zeros whose derivative is that of the root of an equation.
+    """Return zeros whose derivative is that of the root of an equation.
 
     If ``residual(root, values) = 0``, then ``d root = -H^-1 d residual``, where H is the
-    residual's Jacobian in the root and ``d residual`` is taken with the root held still.
+    residual's Jacobian in the root and ``d residual`` is taken with the root held fixed.
 
     Parameters
     ----------
     residual
         Takes ``values`` and the names of those that are being differentiated.
     solve
-        Takes ``values`` and b, and gives ``H^-1 b``. H must be symmetric, so that this serves
-        forward and reverse mode alike. It need not be differentiable itself.
+        Takes ``values`` and b, and returns ``H^-1 b``. H must be symmetric, so that this works in
+        both forward and reverse mode. It need not be differentiable itself.
     values
         Every array that the two functions read, unless it is a constant.
     """
@@ -108,16 +108,16 @@ def implicit(
 def _torch_solve() -> Any:
     torch = sys.modules["torch"]
 
-    class Last(torch.autograd.Function):  # type: ignore[name-defined]
-        """The identity, which refuses to be differentiated."""
+    class NotDifferentiable(torch.autograd.Function):  # type: ignore[name-defined]
+        """The identity function, which raises an error if it is differentiated."""
 
         generate_vmap_rule = True
         forward = staticmethod(lambda x: x.clone())
         setup_context = staticmethod(lambda ctx, inputs, output: None)
-        backward = jvp = staticmethod(partial(_refuse, _FIRST_ORDER))
+        backward = jvp = staticmethod(partial(_raise_unsupported, _FIRST_ORDER_MESSAGE))
 
     class Solve(torch.autograd.Function):  # type: ignore[name-defined]
-        """A symmetric linear map that depends on ``anchor``. At the root, b counts as zero."""
+        """A symmetric linear map that depends on ``anchor``. At the root, b is taken as zero."""
 
         @staticmethod
         def forward(b: Array, anchor: Array, solve: Any, at_root: bool) -> Array:
@@ -133,7 +133,7 @@ def _torch_solve() -> Any:
 
         @staticmethod
         def jvp(ctx: Any, b: Array, *_: Any) -> Array:
-            return Solve.apply(b, Last.apply(ctx.anchor), ctx.solve, False)
+            return Solve.apply(b, NotDifferentiable.apply(ctx.anchor), ctx.solve, False)
 
         @staticmethod
         def vmap(info: Any, axes: tuple[Any, ...], b: Array, *rest: Any) -> tuple[Array, Any]:
@@ -145,10 +145,10 @@ def _torch_solve() -> Any:
 
 
 def _solve_stacked(solve: Callable[[Array], Array], b: Array, level: int = 1) -> Array:
-    """``solve(b)``, even if ``b`` hides a stack of vectors whose values it will not show.
+    """Return ``solve(b)``, even if ``b`` is a batched tensor whose values cannot be read.
 
-    ``is_grads_batched`` and ``vectorize=True`` use PyTorch's older vmap, which knows no rules for
-    custom functions. So the stack is made a leading axis and hidden again, as that vmap does.
+    ``is_grads_batched`` and ``vectorize=True`` use PyTorch's legacy vmap, which ignores the rules
+    of custom functions. So the batch is exposed as a leading axis, and wrapped again afterwards.
     """
     torch = sys.modules["torch"]
     if not torch._C._functorch.is_legacy_batchedtensor(b):
@@ -158,16 +158,16 @@ def _solve_stacked(solve: Callable[[Array], Array], b: Array, level: int = 1) ->
     return solved[0] if len(stack) == 1 else torch._add_batch_dim(solved, 0, level)
 
 
-def _refuse(message: str, *_: Any) -> Any:
+def _raise_unsupported(message: str, *_: Any) -> Any:
     raise NotImplementedError(message)
 
 
 def undifferentiated(x: Any, message: str) -> Any:
-    """``x``, made to raise this message if JAX ever differentiates it."""
+    """Return ``x``, wrapped so that differentiating it in JAX raises an error with this message."""
     if not holds_tracer(x):
         return x
     identity = sys.modules["jax"].custom_jvp(lambda x: x)
-    identity.defjvp(lambda *_: _refuse(message))
+    identity.defjvp(lambda *_: _raise_unsupported(message))
     return identity(x)
 
 
@@ -178,7 +178,7 @@ def _implicit_jax(
     shape: tuple[int, ...],
     space: Space,
 ) -> Array:
-    # A rule may run after its trace has ended, so it gets tracers as arguments and keeps none.
+    # The rule may run after its trace has ended, so it must take tracers as arguments only.
     jax = sys.modules["jax"]
     constants = {name: value for name, value in values.items() if not holds_tracer(value)}
     paths, tree = jax.tree_util.tree_flatten_with_path(
@@ -188,7 +188,7 @@ def _implicit_jax(
     zeros = jax.custom_jvp(lambda *_: space.zeros(*shape))
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        primals = [undifferentiated(x, _FIRST_ORDER) for x in primals]
+        primals = [undifferentiated(x, _FIRST_ORDER_MESSAGE) for x in primals]
         zero = jax.custom_derivatives.SymbolicZero
         moving = [
             i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype != jax.float0
@@ -215,10 +215,10 @@ def _implicit_jax(
 
 
 def without_derivative(value: Array, anchor: Array, name: str) -> Array:
-    """``value``, which depends on ``anchor`` in a way that was not recorded.
+    """Return ``value``, marked as depending on ``anchor`` through an unknown derivative.
 
-    It can be read freely. Differentiating it raises in PyTorch, and gives NaN in JAX, where a
-    derivative cannot raise at the time that it proves to be needed.
+    It can be read freely. Differentiating it raises in PyTorch. In JAX it gives NaN, because JAX
+    cannot raise an error at the point where the derivative turns out to be needed.
     """
     if not carries_gradient(anchor):
         return value
@@ -233,18 +233,18 @@ def without_derivative(value: Array, anchor: Array, name: str) -> Array:
         )
 
     def size(values: Arrays, _: set[str]) -> Array:
-        return xp.sum(values["anchor"] * _uneven(space, values["anchor"].shape[-1]))
+        return xp.sum(values["anchor"] * _unequal_weights(space, values["anchor"].shape[-1]))
 
     return value + implicit(size, solve, {"anchor": anchor}, tuple(value.shape), space)
 
 
-def _uneven(space: Space, size: int) -> Array:
-    """Weights under which the changes of a vector's entries do not cancel."""
+def _unequal_weights(space: Space, size: int) -> Array:
+    """Return unequal weights, so that changes in a vector's entries do not cancel in a sum."""
     return space.xp.sqrt(space.asarray(space.arange(2, size + 2)))
 
 
 def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array] | None:
-    """An elementwise function with its derivative, if the library of ``x`` can differentiate."""
+    """Return an elementwise function and its derivative, or None if the library has no autodiff."""
     xp = namespace(x)
     if library(xp) == "jax":
         return sys.modules["jax"].jvp(function, (x,), (xp.ones_like(x),))

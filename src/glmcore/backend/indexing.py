@@ -10,32 +10,35 @@ import numpy as np
 from .jit import jitted
 from .space import Array, Space, is_traced, library, namespace
 
-LARGE = 512  # to factorize twice a larger size, on a path, costs more than to compile another
-SHORT = 2048  # entries: counting a shorter row costs less than a call
+# Above this size, factorizing matrices that are twice too wide along a path costs more than
+# compiling for one more shape.
+MAX_COARSE_SIZE = 512
+# Shorter rows are counted together in one call, since a call costs more than counting such a row.
+MIN_BINCOUNT_LENGTH = 2048
 
 
 def padded_size(xp: Any, size: int, limit: int, coarse: bool = False) -> int:
-    """Round a size up to one of a few values, where every new shape costs a compilation.
+    """On JAX, where each new shape must be compiled, round a size up to one of a few values.
 
-    They are powers of two and, unless ``coarse``, the values halfway between the large ones.
+    The values are powers of two and, unless ``coarse``, the midpoints between the large powers.
     """
     if library(xp) == "jax":
         power = max(128, 1 << (size - 1).bit_length())
         halfway = 3 * power // 4
-        size = halfway if not coarse and LARGE < size <= halfway else power
+        size = halfway if not coarse and MAX_COARSE_SIZE < size <= halfway else power
     return min(size, limit)
 
 
 def top_indices(score: Array, count: int) -> Array:
-    """Sorted positions of a vector's ``count`` largest entries; more, where sizes are padded."""
-    return _top(score, padded_size(namespace(score), count, score.shape[0]))
+    """Return the sorted indices of the ``count`` largest entries, or more if sizes are padded."""
+    return _top_indices(score, padded_size(namespace(score), count, score.shape[0]))
 
 
 @jitted
-def _top(score: Array, count: int) -> Array:
+def _top_indices(score: Array, count: int) -> Array:
     xp = namespace(score)
     if library(xp) == "numpy" and count > 0:
-        least = np.sort(score)[-count]  # a partition takes ten times as long where many are tied
+        least = np.sort(score)[-count]  # np.partition is ten times slower if there are many ties
         above, tied = np.flatnonzero(score > least), np.flatnonzero(score == least)
         return np.sort(np.concatenate([above, tied[: count - len(above)]]))
     if library(xp) in ("torch", "jax"):  # both can select without a full sort
@@ -49,11 +52,11 @@ def _top(score: Array, count: int) -> Array:
 
 
 def true_indices(mask: Array) -> Array:
-    """Sorted positions that include every true entry of a vector. There is at least one."""
+    """Return sorted indices that include every true entry of a vector. They are never empty."""
     xp = namespace(mask)
     if is_traced(mask):
         return xp.arange(mask.shape[0])
-    if library(xp) == "jax":  # the count must be read anyway, and the host compiles nothing
+    if library(xp) == "jax":  # the count must be read anyway, and NumPy needs no compilation
         marks = np.asarray(mask)
         size = padded_size(xp, count := int(marks.sum()), len(marks))
         index = np.flatnonzero(marks | (np.cumsum(~marks) <= size - count))
@@ -64,21 +67,21 @@ def true_indices(mask: Array) -> Array:
 
 @jitted
 def take_columns(array: Array, index: Array) -> Array:
-    """The entries ``index`` along the last axis."""
+    """Take the entries at ``index`` along the last axis."""
     xp = namespace(array)
-    if library(xp) == "jax":  # by default it tests each entry's position
+    if library(xp) == "jax":  # the default mode checks the bounds of every index
         return xp.take(array, index, axis=-1, mode="clip")
     return xp.take(array, index, axis=-1)
 
 
 @jitted
 def unstack(array: Array) -> tuple[Array, ...]:
-    """The entries along the first axis."""
+    """Split an array along its first axis."""
     return tuple(namespace(array).unstack(array))
 
 
 def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
-    """Divide a sorted index among consecutive blocks, each counted from its own start."""
+    """Split a sorted index among consecutive blocks, making each part relative to its block."""
     if len(widths) == 1:
         return [index]
     xp = namespace(index)
@@ -89,23 +92,23 @@ def split_index(index: Array, widths: Sequence[int]) -> list[Array]:
 
 @jitted
 def take_each(index: Array, *vectors: Array | None) -> tuple[Array | None, ...]:
-    """The entries ``index`` of each vector that is not None."""
+    """Take the entries at ``index`` from each vector that is not None."""
     xp = namespace(index)
     return tuple(None if v is None else xp.take(v, index, axis=-1) for v in vectors)
 
 
 @jitted
 def take_block(matrix: Array, index: Array) -> Array:
-    """The rows and columns ``index`` of square matrices."""
+    """Take the rows and columns at ``index`` from square matrices."""
     xp = namespace(matrix)
     if type(matrix) is np.ndarray and matrix.strides[-1] > matrix.strides[-2]:
-        return take_block(matrix.mT, index).mT  # or `take` would first copy all of it, by rows
+        return take_block(matrix.mT, index).mT  # otherwise `take` first copies it all to C order
     return xp.take(xp.take(matrix, index, axis=-2), index, axis=-1)
 
 
 @jitted
 def scatter(values: Array, index: Array, size: int) -> Array:
-    """Zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
+    """Return zeros of length ``size`` with ``values`` at the sorted positions ``index``."""
     xp = namespace(values)
     if library(xp) in ("numpy", "cupy"):
         out = xp.zeros((*values.shape[:-1], size), dtype=values.dtype)
@@ -139,7 +142,7 @@ def bincount(codes: Array, values: Array, size: int) -> Array:
         count, rows = sys.modules[name].bincount, xp.reshape(values, (-1, values.shape[-1]))
         if len(rows) == 1:
             sums = count(codes, rows[0], size)
-        elif rows.shape[1] < SHORT:  # each row gets codes of its own
+        elif rows.shape[1] < MIN_BINCOUNT_LENGTH:  # offset the codes of each row
             own = codes + size * space.arange(0, len(rows))[:, None]
             sums = count(own.ravel(), rows.ravel(), size * len(rows))
         else:
@@ -155,9 +158,10 @@ def bincount(codes: Array, values: Array, size: int) -> Array:
 def apply_where(
     mask: Array, function: Callable[[Array], Sequence[Array]], x: Array, others: Sequence[Array]
 ) -> list[Array]:
-    """``function(x)`` within ``mask`` and ``others`` elsewhere, for a dear elementwise function.
+    """Return ``function(x)`` where ``mask`` is true, and ``others`` elsewhere.
 
-    NumPy computes it only within the mask. Other libraries give it 1 in place of the rest of x.
+    This is for expensive elementwise functions. NumPy evaluates only the selected entries. Other
+    libraries evaluate all entries, with 1 in place of the unselected ones.
     """
     xp = namespace(x)
     if type(x) is not np.ndarray or x.size < 1024:
@@ -169,5 +173,5 @@ def apply_where(
 
 
 def unbroadcast(x: Array) -> Array:
-    """``x``, or its first column if it is a NumPy view that only repeats that."""
+    """Return the first column of ``x`` if NumPy has only broadcast it, and otherwise ``x``."""
     return x[..., :1] if type(x) is np.ndarray and x.ndim and x.strides[-1] == 0 else x

@@ -1,4 +1,4 @@
-"""The libraries' settings under which glmcore computes, and how every public call gets them."""
+"""The array libraries' settings that glmcore needs, and how every public call applies them."""
 
 import inspect
 import sys
@@ -9,29 +9,29 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .sharding import automatic, is_explicit, mesh_of, with_mesh
+from .sharding import auto_mesh, is_explicit, mesh_of, with_mesh
 from .space import Array, Space, is_compiling, is_traced, library
 from .torch_precision import without_autocast, without_tf32
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_WITH_SETTINGS = {"torch": "Tensor", "jax": "Array", "jax.core": "Tracer", "cupy": "ndarray"}
-_COMPUTING_DUNDERS = ("__init__", "__call__", "__repr__")
+_ARRAY_CLASSES = {"torch": "Tensor", "jax": "Array", "jax.core": "Tracer", "cupy": "ndarray"}
+_WRAPPED_DUNDERS = ("__init__", "__call__", "__repr__")
 
 
 def compute_context(space: Space) -> AbstractContextManager[Any]:
-    """Settings under which arithmetic in this space is right. The caller's come back afterwards.
+    """Return a context that applies the settings for this space, and restores the caller's.
 
     A trial step may overflow or leave the domain; the line search sees the result and rejects
     it, so NumPy need not warn. JAX and PyTorch may multiply matrices in reduced precision, JAX
-    refuses arrays that are not on its current mesh, and CuPy computes on the current device, not
+    rejects arrays that are not on its current mesh, and CuPy computes on the current device, not
     on that of its operands.
     """
-    return np.errstate(all="ignore") if library(space.xp) == "numpy" else _in_library(space)
+    return np.errstate(all="ignore") if library(space.xp) == "numpy" else _library_context(space)
 
 
 @contextmanager
-def _in_library(space: Space) -> Iterator[None]:
+def _library_context(space: Space) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
         name = library(space.xp)
@@ -55,14 +55,14 @@ def with_settings(function: Function) -> Function:
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        arrays = [a for a in map(_array_of, (*args, *options.values())) if a is not None]
+        arrays = [a for a in map(_find_array, (*args, *options.values())) if a is not None]
         if not arrays:
             return function(*args, **options)
         mesh = next(filter(is_explicit, map(mesh_of, arrays)), None)
         if mesh is None or any(map(is_traced, arrays)) or is_compiling():
             with compute_context(Space.of(arrays[0])):
                 return function(*args, **options)
-        auto = automatic(mesh)
+        auto = auto_mesh(mesh)
         options = {name: with_mesh(value, mesh, auto) for name, value in options.items()}
         with compute_context(Space.of(arrays[0])):
             return with_mesh(function(*with_mesh(args, mesh, auto), **options), auto, mesh)
@@ -71,17 +71,17 @@ def with_settings(function: Function) -> Function:
 
 
 class WithSettings:
-    """Every public method and property of a subclass runs `with_settings`."""
+    """A base class that wraps every public method and property in `with_settings`."""
 
     @property
     def _anchor(self) -> Any:
-        """An array that lives where this object computes. With None, a call's arguments decide."""
+        """An array in the space where this object computes. If None, a call's arguments decide."""
         return None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, member in list(vars(cls).items()):
-            if name.startswith("_") and name not in _COMPUTING_DUNDERS:
+            if name.startswith("_") and name not in _WRAPPED_DUNDERS:
                 continue
             if inspect.isfunction(member):
                 setattr(cls, name, with_settings(member))
@@ -92,21 +92,21 @@ class WithSettings:
                 setattr(cls, name, property(getter, member.fset, member.fdel, member.__doc__))
 
 
-def _array_of(value: Any) -> Array | None:
-    """The array that says where ``value`` lives, if its library has settings."""
-    attribute = _way_in(type(value))  # type: ignore[arg-type]
+def _find_array(value: Any) -> Array | None:
+    """Return the PyTorch, JAX or CuPy array that locates ``value``, or None if there is none."""
+    attribute = _array_attribute(type(value))  # type: ignore[arg-type]
     if attribute is None:
         return None
-    return _array_of(getattr(value, attribute, None)) if attribute else value
+    return _find_array(getattr(value, attribute, None)) if attribute else value
 
 
 @cache
-def _way_in(kind: type) -> str | None:
-    """The attribute that leads to such an array; empty for the array itself; None for no way."""
+def _array_attribute(kind: type) -> str | None:
+    """Return the attribute that holds this type's array: "" for an array, None if it has none."""
     if issubclass(kind, WithSettings):
         return "_anchor"
     modules = [base.__module__ for base in kind.__mro__]
     if any(m.startswith(("cupyx.scipy.sparse", "jax.experimental.sparse")) for m in modules):
         return "data"
-    arrays = (getattr(sys.modules.get(m), name, ()) for m, name in _WITH_SETTINGS.items())
+    arrays = (getattr(sys.modules.get(m), name, ()) for m, name in _ARRAY_CLASSES.items())
     return "" if issubclass(kind, tuple(arrays)) else None

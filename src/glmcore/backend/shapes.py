@@ -8,7 +8,7 @@ from .space import Array, namespace
 
 
 def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that ``shapes`` broadcast to. Raises ValueError if they do not."""
+    """Return the shape that ``shapes`` broadcast to. Raise ValueError if they do not."""
     if not any(shapes):
         return ()
     result: list[int] = []
@@ -34,5 +34,5 @@ def concat_last(arrays: Sequence[Array]) -> Array:
 
 
 def scalar(array: Array) -> Array:
-    """A zero-dimensional NumPy array as a scalar, which prints and hashes; any other unchanged."""
+    """Convert a 0-d NumPy array to a scalar, which prints and hashes. Leave others unchanged."""
     return array[()] if type(array) is np.ndarray else array

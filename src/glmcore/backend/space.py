@@ -16,7 +16,8 @@ from .sharding import is_mesh, mesh_of, replicated, with_mesh
 
 Array: TypeAlias = Any
 
-FEW = 2**15  # entries: eager JAX copies so many to or from the host sooner than it compiles a call
+# Eager JAX copies up to this many entries to or from the host faster than it compiles a call.
+MAX_HOST_COPY_SIZE = 2**15
 
 _NAMESPACES: dict[type, Any] = {float: lean_numpy, int: lean_numpy}
 
@@ -58,7 +59,7 @@ def is_traced(x: Any) -> bool:
 
 
 def is_compiling() -> bool:
-    """Whether JAX is recording a program, in which even constants give tracers."""
+    """Whether JAX is tracing for compilation, when even operations on constants give tracers."""
     return "jax" in sys.modules and is_traced(_empty_program()())
 
 
@@ -73,18 +74,18 @@ def is_dask(x: Any) -> bool:
 
 
 def anywhere(mask: Array) -> bool:
-    """Whether ``mask`` may hold a true entry: guards work that most inputs do not need."""
+    """Whether ``mask`` has a true entry or is traced. Use it to skip work that is rarely needed."""
     if type(mask) is np.ndarray:
         return bool(np.count_nonzero(mask))
     if is_traced(mask):
         return True
     xp = namespace(mask)
-    is_read = library(xp) == "jax" and mask.size <= FEW
+    is_read = library(xp) == "jax" and mask.size <= MAX_HOST_COPY_SIZE
     return bool(np.asarray(mask).any() if is_read else xp.any(mask))
 
 
 def detach(x: Array) -> Array:
-    """``x`` without PyTorch's record of how it was computed."""
+    """Return ``x`` detached from PyTorch's autograd graph."""
     return x.detach() if getattr(x, "requires_grad", False) else x
 
 
@@ -102,7 +103,7 @@ def to_numpy(x: Any) -> np.ndarray:
 
 
 def _from_torch(x: Array) -> np.ndarray:
-    """Inside ``torch.func``'s transformations every tensor is a wrapper, with no memory to read."""
+    """Convert a tensor, first removing any ``torch.func`` wrapper, which has no memory to read."""
     torch = sys.modules["torch"]
     plain = torch.func.debug_unwrap(x)
     if plain.shape != x.shape:
@@ -118,7 +119,7 @@ def _from_torch(x: Array) -> np.ndarray:
 class Space:
     """A library, a device and a floating dtype. Every array of one fit shares them.
 
-    For a JAX array that is sharded, the device is the whole mesh: new arrays get a copy on each.
+    For a sharded JAX array, the device is the whole mesh, and new arrays are replicated on it.
     """
 
     xp: Any = lean_numpy
@@ -129,8 +130,8 @@ class Space:
     def of(cls, x: Array) -> "Space":
         """The space of ``x``. Half precision widens to float32, integers to the widest float."""
         xp = namespace(x)
-        if xp is lean_numpy and x.dtype == _HOST.dtype:
-            return _HOST
+        if xp is lean_numpy and x.dtype == _NUMPY_FLOAT64.dtype:
+            return _NUMPY_FLOAT64
         device: Any = "cpu" if xp is lean_numpy else compat.device(x)
         device = replicated(device.mesh) if is_mesh(device) else device
         if x.dtype == xp.float64:
@@ -148,11 +149,11 @@ class Space:
 
     @cached_property
     def eps(self) -> float:
-        return _limits(self.xp, self.dtype)[0]
+        return _float_limits(self.xp, self.dtype)[0]
 
     @cached_property
     def tiny(self) -> float:
-        return _limits(self.xp, self.dtype)[1]
+        return _float_limits(self.xp, self.dtype)[1]
 
     @cached_property
     def is_double(self) -> bool:
@@ -165,16 +166,16 @@ class Space:
 
     @property
     def is_traced(self) -> bool:
-        """Whether JAX is tracing, so that there is no device yet, and no value to look at."""
+        """Whether JAX is tracing, so that arrays have neither a device nor values yet."""
         return self.device is None
 
     @property
     def is_sharded(self) -> bool:
-        """Whether rows may be on several devices, so that to slice them would gather them."""
+        """Whether rows may be on several devices, so that slicing them would gather them."""
         return self.is_traced or is_mesh(self.device)
 
     def asarray(self, value: Any) -> Array:
-        """Bring numbers from anywhere into this space, without a copy if they are already here."""
+        """Convert any array-like to this space, without a copy if it is already there."""
         xp = self.xp
         if xp is lean_numpy:
             return to_numpy(value).astype(self.dtype, copy=False)
@@ -188,7 +189,7 @@ class Space:
         return self._cast(self._move(value))
 
     def _cast(self, value: Array) -> Array:
-        if library(self.xp) == "cupy":  # it computes on the current device
+        if library(self.xp) == "cupy":  # CuPy computes on the current device
             with self.device:
                 return self.xp.astype(value, self.dtype, copy=False)
         return self.xp.astype(value, self.dtype, copy=False)
@@ -209,7 +210,7 @@ class Space:
         return self._create("eye", size, dtype=self.dtype)
 
     def indices(self, values: Any) -> Array:
-        """Integers from the host, as indices on this device."""
+        """Convert integers on the host to indices on this device."""
         return self._create("asarray", np.array(values), dtype=self.arange(0, 0).dtype)
 
     def arange(self, start: int, stop: int) -> Array:
@@ -219,17 +220,17 @@ class Space:
     def _create(self, name: str, *args: Any, **dtype: Any) -> Array:
         function, owner = getattr(self.xp, name), library(self.xp)
         is_fill = owner == "jax" and name in ("zeros", "full") and not self.is_traced
-        if is_fill and math.prod(args[0]) <= FEW:
+        if is_fill and math.prod(args[0]) <= MAX_HOST_COPY_SIZE:
             return sys.modules["jax"].device_put(getattr(np, name)(*args, **dtype), self.device)
-        if owner == "cupy":  # it allocates on the current device, whatever is passed
+        if owner == "cupy":  # CuPy allocates on the current device, whatever is passed
             with self.device:
                 return function(*args, **dtype)
         return function(*args, **dtype, device=self.device)
 
 
-_HOST = Space()
+_NUMPY_FLOAT64 = Space()
 
 
 @cache
-def _limits(xp: Any, dtype: Any) -> tuple[float, float]:
+def _float_limits(xp: Any, dtype: Any) -> tuple[float, float]:
     return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).smallest_normal)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .space import Array, Space, library, namespace
 
-_MODULES = {
+_SPECIAL_MODULES = {
     "numpy": "scipy.special",
     "torch": "torch.special",
     "jax": "jax.scipy.special",
@@ -33,23 +33,23 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _native(fallback: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Prefer the function of the same name in the argument's own library."""
+def _prefer_native(fallback: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Use the function of the same name in the argument's library, if there is one."""
 
     @wraps(fallback)
     def function(x: Array) -> Array:
-        module = _MODULES.get(library(namespace(x)))
+        module = _SPECIAL_MODULES.get(library(namespace(x)))
         if module is None:
             return fallback(x)
         try:
             return getattr(importlib.import_module(module), fallback.__name__)(x)
-        except NotImplementedError:  # on this device, as with ndtri on Apple's MPS
+        except NotImplementedError:  # not implemented on this device, as with ndtri on MPS
             return fallback(x)
 
     return function
 
 
-@_native
+@_prefer_native
 def erfc(x: Array) -> Array:
     """The complementary error function.
 
@@ -69,7 +69,7 @@ def erfc(x: Array) -> Array:
     return xp.where(xp.abs(x) < 0.25, near, xp.where(x > 0, far, 2 - far))
 
 
-@_native
+@_prefer_native
 def ndtri(p: Array) -> Array:
     """The standard normal quantile, by Newton's method on the logarithm of the nearer tail."""
     xp = namespace(p)
@@ -83,7 +83,7 @@ def ndtri(p: Array) -> Array:
     return xp.where(p < 0.5, -z, z)
 
 
-@_native
+@_prefer_native
 def gammaln(x: Array) -> Array:
     """log Gamma(x) for x > 0, by Stirling's series after shifting small arguments up by ten."""
     xp = namespace(x)

@@ -1,7 +1,7 @@
-"""PyTorch's namespace, mended where a device would wait, or lacks a factorization.
+"""PyTorch's namespace, with workarounds for device transfers and missing factorizations.
 
-Apple's MPS has no kernel for eigenvalues or singular values, and says so by NotImplementedError.
-Those are done on the host.
+Apple's MPS has no kernel for eigenvalues or singular values, and raises NotImplementedError. Those
+are computed on the host instead.
 """
 
 import importlib
@@ -13,25 +13,25 @@ from typing import Any
 def __getattr__(name: str) -> Any:
     if name.startswith("__") and not name.startswith("__array"):
         raise AttributeError(name)
-    value = globals()[name] = getattr(_standard(), name)
+    value = globals()[name] = getattr(_compat(), name)
     return value
 
 
 def maximum(a: Any, b: Any) -> Any:
-    """With a number for ``b``, the standard's wrapper would upload it to the device."""
-    return a.clamp(min=b) if isinstance(b, float | int) else _standard().maximum(a, b)
+    """Use ``clamp`` for a scalar ``b``, which the array API wrapper would copy to the device."""
+    return a.clamp(min=b) if isinstance(b, float | int) else _compat().maximum(a, b)
 
 
 def minimum(a: Any, b: Any) -> Any:
-    return a.clamp(max=b) if isinstance(b, float | int) else _standard().minimum(a, b)
+    return a.clamp(max=b) if isinstance(b, float | int) else _compat().minimum(a, b)
 
 
 @cache
-def _standard() -> Any:
+def _compat() -> Any:
     return importlib.import_module("array_api_compat.torch")
 
 
-def _or_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+def _with_cpu_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(matrix: Any, *args: Any, **options: Any) -> Any:
         try:
             return function(matrix, *args, **options)
@@ -51,7 +51,7 @@ class _Linalg:
         if name.startswith("_"):
             raise AttributeError(name)
         function = getattr(importlib.import_module("array_api_compat.torch.linalg"), name)
-        setattr(self, name, _or_on_host(function) if name in self.SPECTRAL else function)
+        setattr(self, name, _with_cpu_fallback(function) if name in self.SPECTRAL else function)
         return getattr(self, name)
 
 

@@ -1,6 +1,7 @@
-"""Full precision in PyTorch's matrix products, for as long as a call lasts.
+"""Full precision in PyTorch's matrix products, for the duration of a call.
 
-Autocast multiplies in 16 bits, and TF32 keeps 10 bits of each factor. A certificate needs all 23.
+Autocast multiplies in 16 bits, and TF32 keeps 10 mantissa bits of each factor. The optimality check
+needs all 23 bits of float32.
 """
 
 import sys
@@ -11,20 +12,20 @@ from typing import Any, NamedTuple
 
 
 def without_autocast(device: Any) -> AbstractContextManager[Any]:
-    """Autocast belongs to a thread, so turning it off disturbs no other."""
+    """Turn autocast off. The setting is thread-local, so other threads are not affected."""
     torch = sys.modules["torch"]
     on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if on else nullcontext()
 
 
-class _Switches(NamedTuple):
-    """PyTorch has an older switch for all products, and a newer one for each backend."""
+class _PrecisionFlags(NamedTuple):
+    """PyTorch's precision settings: an older global flag, and a newer flag for each backend."""
 
-    overall: str | None  # None if it refuses to be read, as it does when the newer ones disagree
+    overall: str | None  # None if reading it raises, as it does when the newer flags disagree
     backends: tuple[str, ...]
 
     @classmethod
-    def read(cls) -> "_Switches":
+    def read(cls) -> "_PrecisionFlags":
         try:
             overall = sys.modules["torch"].get_float32_matmul_precision()
         except RuntimeError:
@@ -45,23 +46,23 @@ def _backends() -> tuple[Any, Any]:
     return backends.cuda.matmul, backends.mkldnn.matmul
 
 
-def _is_reduced() -> bool:
+def _is_precision_reduced() -> bool:
     return any(backend.fp32_precision not in ("none", "ieee") for backend in _backends())
 
 
 class _FullPrecision:
-    """The switches belong to the whole process, so the last call to leave puts them back."""
+    """A context that disables TF32. The flags are global, so the last call out restores them."""
 
     def __init__(self) -> None:
         self.lock, self.calls = threading.Lock(), 0
-        self.saved: _Switches | None = None
+        self.saved: _PrecisionFlags | None = None
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self.lock:
-            if _is_reduced():
-                self.saved = _Switches.read()
-                _Switches(self.saved.overall and "highest", ("ieee", "ieee")).write()
+            if _is_precision_reduced():
+                self.saved = _PrecisionFlags.read()
+                _PrecisionFlags(self.saved.overall and "highest", ("ieee", "ieee")).write()
             self.calls += 1
         try:
             yield
@@ -69,7 +70,7 @@ class _FullPrecision:
             with self.lock:
                 self.calls -= 1
                 if self.calls == 0 and self.saved is not None:
-                    if not _is_reduced():  # or else another thread has made a newer choice
+                    if not _is_precision_reduced():  # else another thread has changed them
                         self.saved.write()
                     self.saved = None
 

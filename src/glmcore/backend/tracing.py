@@ -29,7 +29,7 @@ def holds_tracer(x: Any) -> bool:
 
 
 def is_abstract(x: Any) -> bool:
-    """Whether ``x`` has no values to read. Under ``jax.grad`` alone it has them."""
+    """Whether ``x`` has no concrete values. Under ``jax.grad`` alone it does have them."""
     return holds_tracer(x) and holds_tracer(sys.modules["jax"].lax.stop_gradient(x))
 
 
@@ -39,7 +39,7 @@ def is_staged(*values: Any) -> bool:
 
 
 def placeholder(x: Any, fill: float = 0.0) -> Any:
-    """Something that checks can read: a JAX array's values on the host, or else only its shape."""
+    """Return a host copy of a JAX array for input checks, or a dummy if it has only a shape."""
     if not is_jax(x):
         return x
     if is_abstract(x):
@@ -79,7 +79,7 @@ def on_host(
     """Call a NumPy function from JAX. Its results have these ``shapes``, and no gradient.
 
     The function must not use JAX, which can deadlock in a callback. Under ``jax.vmap`` it is
-    called for each member, unless it ``broadcasts``: then the traced arguments get leading axes.
+    called once per member, unless ``broadcasts`` is set: then traced arguments get leading axes.
     """
     jax = sys.modules["jax"]
     known = {name: placeholder(x) for name, x in arguments.items() if not is_abstract(x)}
@@ -115,7 +115,7 @@ def on_host(
 
 
 def _to_words(x: Array) -> Array:
-    """A callback may run on a thread where ``jax.enable_x64`` is off and 64 bits are cut to 32."""
+    """Split 64-bit values into 32-bit words, since a callback's thread may have x64 disabled."""
     wide = x.dtype.itemsize == 8
     return sys.modules["jax"].lax.bitcast_convert_type(x, np.uint32) if wide else x
 
@@ -125,19 +125,19 @@ def _from_words(words: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
 
 
 def on_device(function: Callable[[Arrays], Arrays], arguments: Arrays, is_constant: bool) -> Arrays:
-    """Call a function of JAX arrays that takes leading axes itself. Its results have no gradient.
+    """Call a function of JAX arrays that handles batch axes itself. Its results have no gradient.
 
-    ``jax.vmap`` adds such an axis, so that what the members share stays shared. A function that
-    ``is_constant`` is traced and compiled only once for each set of shapes.
+    ``jax.vmap`` adds a batch axis, so arguments that the members share are not copied. If
+    ``is_constant`` is set, the function is traced and compiled only once for each set of shapes.
     """
     jax = sys.modules["jax"]
-    call = (_batching if is_constant else _batching.__wrapped__)(function)
-    # The barrier keeps XLA from working on a large constant while it compiles, which is slow.
+    call = (_jit_with_vmap_rule if is_constant else _jit_with_vmap_rule.__wrapped__)(function)
+    # The barrier stops XLA from constant-folding a large array at compile time, which is slow.
     return with_auto_axes(call, jax.lax.optimization_barrier(jax.lax.stop_gradient(arguments)))
 
 
 @lru_cache(256)
-def _batching(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
+def _jit_with_vmap_rule(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
     jax = sys.modules["jax"]
     call = importlib.import_module("jax.custom_batching").custom_vmap(lambda a: function(a))
 
@@ -151,19 +151,19 @@ def _batching(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays
     return compiled
 
 
-_PYTREES: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
+_PENDING_PYTREES: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
 
 
 def declare_pytree(kind: type, flatten: Callable[..., Any], rebuild: Callable[..., Any]) -> None:
-    """Say how JAX is to take ``kind`` apart."""
-    _PYTREES.append((kind, flatten, rebuild))
+    """Declare how to flatten and rebuild ``kind``. It is registered once JAX has been imported."""
+    _PENDING_PYTREES.append((kind, flatten, rebuild))
     register_pytrees()
 
 
 def register_pytrees() -> None:
-    """Tell JAX, if it has been loaded by now, of those that it does not know yet."""
-    while _PYTREES and "jax.tree_util" in sys.modules:
-        kind, flatten, rebuild = _PYTREES.pop()
+    """Register the pending pytree types, if JAX has been imported by now."""
+    while _PENDING_PYTREES and "jax.tree_util" in sys.modules:
+        kind, flatten, rebuild = _PENDING_PYTREES.pop()
         trees = importlib.import_module("jax").tree_util
         trees.register_pytree_with_keys(kind, partial(_with_keys, flatten), rebuild)
 

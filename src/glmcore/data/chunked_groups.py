@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import to_numpy
 from ..families import Binomial
 from ..operators.blocks import is_table, split
-from ..operators.chunked import CHANGED, DaskRows, survey
+from ..operators.chunked import ROWS_CHANGED_MESSAGE, DaskRows, survey
 from ..operators.rows import Chunk
 from ..operators.shuffles import in_one_order
 from ..tables.frames import listed
@@ -30,13 +30,15 @@ def labelled(data: Data, value: Any, name: str) -> tuple[DaskRows, int]:
     chunks, found = survey(blocks, partial(_labels_in, reader, name))
     counts = [0 if report is None else report[0] for report in found]
     if sum(counts) != data.n:
-        raise ValueError(CHANGED)
+        raise ValueError(ROWS_CHANGED_MESSAGE)
     seen = [report[1] for report, count in zip(found, counts) if count]
     labels = sorted({label for own in seen for label in own}, key=sort_key)
     codes = {label: k for k, label in enumerate(labels)}
     reads = [partial(_read_labelled, reader, name, {k: codes[k] for k in own}) for own in seen]
     rows: Any = data.rows
-    rows = replace(rows, chunks=chunks.keep(counts), reads=reads, first_seen=[*rows.first_seen])
+    rows = replace(
+        rows, chunks=chunks.keep(counts), reads=reads, first_checksum=[*rows.first_checksum]
+    )
     return rows, len(labels)
 
 
@@ -72,7 +74,7 @@ def _read_labelled(reader: Reader, name: str, codes: dict[Any, int], **blocks: A
     labels = _kept_labels(column, kept, name)
     groups = np.array([codes.get(label, -1) for label in labels.values])[labels.codes]
     if (groups < 0).any():
-        raise ValueError(CHANGED)
+        raise ValueError(ROWS_CHANGED_MESSAGE)
     return chunk._replace(groups=groups)
 
 
@@ -91,7 +93,7 @@ def with_random_folds(data: Data, count: int, seed: int | None) -> DaskRows:
     starts = np.cumsum(sizes.T).reshape(-1, len(sizes)).T - sizes
     key = int(np.random.default_rng(seed).integers(2**63))
     reads = [partial(_read_dealt, reader, count, key, own) for own in starts.tolist()]
-    return replace(rows, reads=reads, ordered=True, first_seen=[*rows.first_seen])
+    return replace(rows, reads=reads, ordered=True, first_checksum=[*rows.first_checksum])
 
 
 def _classes(chunk: Chunk, reader: Reader) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..backend import Array, Space, is_dask
 from ..operators import as_operator
-from ..operators.blocks import is_array, rows_between, split, template, together
+from ..operators.blocks import combine_tables, is_array, rows_between, split, template
 from ..operators.chunked import Chunks, Place
 from ..operators.shuffles import in_one_order
 from ..tables.frames import is_frame
@@ -30,7 +30,7 @@ def predict_chunked(
     if is_array(X) or like.ndim > 1:
         return Chunks.of(in_one_order(split(named))).lazy(predict, like)
     predict = partial(_labelled, predict, name)
-    meta, (frame, picks) = predict(empty, **ones), together(named)
+    meta, (frame, picks) = predict(empty, **ones), combine_tables(named)
     # Dask cannot tell that a mapped function reads every column. It would give the frame's other
     # users a narrower read, cut into fewer partitions. An assignment does claim them all.
     frame = frame.assign(**{_ONE: 1})
@@ -81,5 +81,5 @@ def _predict_partition(
     for name, whole in zip(apart, beside[1:]):
         start = int(beside[0].iloc[0]) - 1 if len(frame) else 0
         blocks[name] = rows_between(start, start + len(frame), whole)
-    with Place(partition_info["number"], None).blamed():
+    with Place(partition_info["number"], None).locate_errors():
         return predict(**blocks)

@@ -146,7 +146,7 @@ class Terms:
         if needy := [variable for variable in self.variables if variable.reach == Reach.ALL]:
             cut = partial(_pieces, complete, [variable.factor.columns for variable in needy])
             uses = [partial(Variable.from_all_rows, variable) for variable in needy]
-            gathered = iter(chunks.keep(chunks.sizes or ()).pooled(cut, uses))
+            gathered = iter(chunks.keep(chunks.sizes or ()).map_reduce(cut, uses))
         learned: dict[str, list[Learned]] = {name: [] for name in self.frames}
         for variable, own in zip(self.variables, zip(*reports)):
             found = next(gathered) if variable.reach == Reach.ALL else variable.from_reports(own)

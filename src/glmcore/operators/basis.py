@@ -1,4 +1,4 @@
-"""A change of basis, in which a few columns give way to combinations of earlier ones."""
+"""A change of basis that replaces a few columns by combinations with earlier ones."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from .shifted import Replaced
 class Basis(NamedTuple):
     """The columns ``(X - center) @ T``, whose parameters theta give ``coef = T @ theta``.
 
-    T is upper triangular. It is the identity but for its rows ``sources`` of the columns
+    T is upper triangular. It equals the identity except in the rows ``sources`` of the columns
     ``targets``, and every target is a source.
     """
 
@@ -42,7 +42,7 @@ class Basis(NamedTuple):
 
     @jitted
     def pull_back(self, rows: Array) -> Array:
-        """``rows @ T``: linear functions of coef, as functions of theta."""
+        """Return ``rows @ T``, which rewrites linear functions of coef as functions of theta."""
         space = Space.of(rows)
         xp, p = space.xp, rows.shape[-1]
         new = times(self.matrix.mT, xp.take(rows, space.indices(self.sources), axis=-1))
@@ -50,7 +50,7 @@ class Basis(NamedTuple):
         return xp.where(self._is_target(space, p), new, rows)
 
     def design(self, X: Operator, center: Array | None, centred: Operator) -> Operator:
-        """The solver's design in this basis. ``centred`` is what it would be without one."""
+        """Return the solver's design in this basis. ``centred`` is that in the original basis."""
         space, (n, p) = X.space, X.shape[-2:]
         xp, sources, matrix = space.xp, space.indices(self.sources), space.asarray(self.matrix)
         old = X.values(sources)
@@ -70,30 +70,30 @@ class Basis(NamedTuple):
 
 @jitted
 def exact_product(X: Array, center: Array, T: Array) -> Array:
-    """``(X - center) @ T``, in which nearly all digits cancel, to half as many digits again.
+    """Compute ``(X - center) @ T`` with 50% more digits, for when nearly all digits cancel.
 
-    The leading bits of the two factors are so few that their product is exact. What is left of
-    them is small, and so are the rounding errors of its products.
+    Each factor is split into a high and a low part. The high parts have so few bits that their
+    product is exact. The low parts are small, and so are the rounding errors of their products.
     """
     space = Space.of(X)
     xp, A = space.xp, X - center
     back = A - X
-    lost = (X - (A - back)) - (center + back)  # exactly what the subtraction rounded away
-    sizes = _power_of_two(xp.max(abs(T), axis=-1, keepdims=True))
-    A, lost, T = A * sizes.mT, lost * sizes.mT, T / sizes  # so that the columns' units do not count
+    lost = (X - (A - back)) - (center + back)  # the exact rounding error of the subtraction
+    sizes = _next_power_of_two(xp.max(abs(T), axis=-1, keepdims=True))
+    A, lost, T = A * sizes.mT, lost * sizes.mT, T / sizes  # remove the effect of the columns' units
     bits = int(-math.log2(space.eps * T.shape[-2])) // 2
-    A_high, T_high = _leading(A, bits, -1), _leading(T, bits, -2)
+    A_high, T_high = _high_part(A, bits, -1), _high_part(T, bits, -2)
     return A_high @ T_high + (A_high @ (T - T_high) + (A - A_high + lost) @ T)
 
 
-def _leading(values: Array, bits: int, axis: int) -> Array:
-    """``values``, rounded to so many bits of the largest along ``axis``."""
+def _high_part(values: Array, bits: int, axis: int) -> Array:
+    """Round ``values`` to ``bits`` bits, relative to the largest magnitude along ``axis``."""
     xp = Space.of(values).xp
-    unit = _power_of_two(xp.max(abs(values), axis=axis, keepdims=True)) / 2**bits
+    unit = _next_power_of_two(xp.max(abs(values), axis=axis, keepdims=True)) / 2**bits
     return xp.round(values / unit) * unit
 
 
-def _power_of_two(sizes: Array) -> Array:
-    """The next one up, or 1 for zero. Scaling by it rounds nothing."""
+def _next_power_of_two(sizes: Array) -> Array:
+    """Round up to a power of two, or return 1 for zero. Scaling by the result is exact."""
     xp = Space.of(sizes).xp
     return 2.0 ** xp.ceil(xp.log2(xp.where(sizes > 0, sizes, 1.0)))

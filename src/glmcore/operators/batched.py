@@ -1,4 +1,4 @@
-"""Batches for operators that can only be one matrix, or only take one vector at a time."""
+"""Batching for operators that hold only one matrix, or take only one vector at a time."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ def for_each(function: Callable[[Array], Array], vectors: Array) -> Array:
 
 
 def flat_index(coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
-    """The row-major position of these coordinates, which may stop short of the last axes."""
+    """Return the row-major position of these coordinates, which may omit the last axes."""
     number = 0
     for coordinate, size in zip(coordinates, shape):
         number = number * size + coordinate
@@ -34,16 +34,16 @@ class Batched(Operator):
         self.gram_width = min(member.gram_width for member in members)
 
     def matvec(self, v: Array) -> Array:
-        return self._each("matvec", v)
+        return self._call_members("matvec", v)
 
     def rmatvec(self, u: Array) -> Array:
-        return self._each("rmatvec", u)
+        return self._call_members("rmatvec", u)
 
     def gram(self, weights: Array) -> Array:
-        return self._each("gram", weights)
+        return self._call_members("gram", weights)
 
     def squares(self, weights: Array) -> Array:
-        return self._each("squares", weights)
+        return self._call_members("squares", weights)
 
     def columns(self, index: Array) -> Operator:
         return Batched([member.columns(index) for member in self.matrices], self.batch)
@@ -52,7 +52,7 @@ class Batched(Operator):
         xp, blocks = self.space.xp, [member.values(index) for member in self.matrices]
         return xp.reshape(xp.stack(blocks), (*self.batch, *blocks[0].shape))
 
-    def _each(self, method: str, vectors: Array) -> Array:
+    def _call_members(self, method: str, vectors: Array) -> Array:
         xp, batch = self.space.xp, batch_shape(self.batch, vectors.shape[:-1])
         vectors = xp.broadcast_to(vectors, (*batch, vectors.shape[-1]))
         results = []
@@ -66,7 +66,7 @@ class Batched(Operator):
 def unbatch(
     build: Callable[..., Operator], coordinates: list[Array], entries: Array, shape: tuple[int, ...]
 ) -> Operator:
-    """A sparse array of any rank, from ``build(rows, columns, entries, shape)`` for one matrix."""
+    """Adapt a sparse array, calling ``build(rows, columns, entries, shape)`` for each matrix."""
     *leading, rows, columns = coordinates
     if not leading:
         return build(rows, columns, entries, shape)

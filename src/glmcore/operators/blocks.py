@@ -1,6 +1,6 @@
-"""Dask collections, and arrays beside them, as runs of rows that can be cut to match.
+"""Dask collections and in-memory arrays as blocks of rows, which can be split to line up.
 
-Only this module, `chunked` and `shuffles` import Dask. Nothing here computes.
+Only this module, `chunked` and `shuffles` import Dask. Nothing here triggers a computation.
 """
 
 import math
@@ -22,19 +22,19 @@ Graph = dict[Any, Any]
 
 @dataclass(frozen=True)
 class Blocks:
-    """One argument as consecutive runs of rows: each a key of ``graph``, or a task upon it.
+    """One argument as consecutive blocks of rows, each a key of ``graph`` or a task on a key.
 
-    An argument in memory has an empty graph, and is its own only part.
+    An argument in memory has an empty graph, and its only part is the value itself.
     """
 
     graph: Graph
     parts: Sequence[Any]
     sizes: Sequence[int] | None  # None until a pass has counted them
-    array: Any = None  # the Dask array that it came from, whose own graph tells its history
+    array: Any = None  # the source Dask array, whose own graph shows how it was computed
 
     def cut(self, edges: Sequence[int], graph: Graph) -> list[Any]:
-        """The parts that hold the rows between consecutive edges. New tasks go into ``graph``."""
-        if not self.graph:  # cut here, so that each task carries only its own rows
+        """Return the parts between consecutive row ``edges``, adding any new tasks to ``graph``."""
+        if not self.graph:  # slice now, so that each task carries only its own rows
             return [(literal(rows_between(*ends, *self.parts)),) for ends in pairwise(edges)]
         sizes, key, parts = self.sizes or (), new_key("cut"), []
         own = [0, *accumulate(sizes)]
@@ -58,14 +58,14 @@ def rows_between(start: int, stop: int, block: Any) -> Any:
 
 
 def join(pieces: list[Any]) -> Any:
-    """Consecutive blocks as one."""
+    """Concatenate consecutive blocks."""
     if hasattr(pieces[0], "iloc"):
         return require("dask.dataframe.dispatch", "dask").concat(pieces)
     return require("dask.array.core", "dask").concatenate_lookup.dispatch(type(pieces[0]))(pieces)
 
 
 def new_key(label: str) -> str:
-    """The scheduler learns how long tasks take from the part before the last hyphen."""
+    """Return a unique key. The scheduler groups task timings by the part before the last hyphen."""
     return f"glmcore-{label}-{uuid.uuid4().hex}"
 
 
@@ -79,19 +79,21 @@ def is_table(value: Any) -> bool:
 
 
 def template(collection: Any) -> Any:
-    """A block with no rows, of the type that the collection declares."""
+    """Return an empty block of the type that the collection declares."""
     return collection._meta
 
 
 def split(named: dict[str, Any]) -> dict[str, Blocks]:
-    """Each argument as blocks of whole rows."""
+    """Split each argument into blocks of whole rows."""
     blocks = {}
     if is_table(named["X"]):
-        frame, picks = together(named)
+        frame, picks = combine_tables(named)
         whole = _split_table(frame)
         for name, pick in picks.items():
             blocks[name] = replace(whole, parts=[(pick, key) for key in whole.parts])
-    if arrays := {name: _whole_rows(value) for name, value in named.items() if is_array(value)}:
+    if arrays := {
+        name: _merge_column_chunks(value) for name, value in named.items() if is_array(value)
+    }:
         blocks |= _split_arrays(arrays)
     for name, value in named.items():
         if name not in blocks:
@@ -101,18 +103,18 @@ def split(named: dict[str, Any]) -> dict[str, Blocks]:
     return {name: blocks[name] for name in named}
 
 
-def _whole_rows(array: Any) -> Any:
+def _merge_column_chunks(array: Any) -> Any:
     if max(array.numblocks[1:], default=1) == 1:
         return array
     return array.rechunk({1: -1}, method="tasks")
 
 
 def _split_arrays(arrays: dict[str, Any]) -> dict[str, Blocks]:
-    """Their graphs are optimized as one, so that a source which they share is read once."""
+    """Split Dask arrays, optimizing their graphs together so that a shared source is read once."""
     keys = {name: list(flatten(array.__dask_keys__())) for name, array in arrays.items()}
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
     graph = dict(next(iter(arrays.values())).__dask_optimize__(merged, list(keys.values())))
-    # The optimizer leaves out the futures of persisted chunks, which live only while referred to.
+    # The optimizer drops the futures of persisted chunks, but a reference must keep them alive.
     for layer in merged.layers.values():
         if layer.is_materialized():
             graph |= {key: v for key, v in layer.items() if type(v).__name__ == "Future"}
@@ -129,10 +131,11 @@ def _split_table(table: Any) -> Blocks:
     return Blocks(dict(parts[0].__dask_graph__()), [part.key for part in parts], None)
 
 
-def together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
-    """X with the tables that share its partitions, and how to take each from a partition of that.
+def combine_tables(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]]]:
+    """Add to X the tables that share its partitions. Also return functions that extract each one.
 
-    Apart, each would read the source for itself, and a shuffle might order their rows differently.
+    If they stayed separate, each would read the source again, and a shuffle might order their rows
+    differently.
     """
     frame, picks = named["X"], {}
     added: dict[str, Any] = {}
@@ -143,20 +146,22 @@ def together(named: dict[str, Any]) -> tuple[Any, dict[str, Callable[[Any], Any]
             if columns and _shares_partitions(columns[0], frame):
                 labels = [f"glmcore's {name} {k}" for k in range(len(columns))]
                 added |= dict(zip(labels, columns))
-                picks[name] = partial(_pick, labels, None if is_series else list(value.columns))
+                picks[name] = partial(
+                    _extract_columns, labels, None if is_series else list(value.columns)
+                )
     frame = frame.assign(**added) if added else frame
-    return frame, {"X": partial(_without, list(added)), **picks}
+    return frame, {"X": partial(_drop_columns, list(added)), **picks}
 
 
 def _shares_partitions(series: Any, frame: Any) -> bool:
-    """Whether Dask can put ``series`` beside ``frame`` without matching their indexes."""
+    """Whether Dask can assign ``series`` to ``frame`` without aligning their indexes."""
     return series.ndim == 1 and type(frame.assign(probe=series).expr).__name__ == "Assign"
 
 
-def _pick(labels: list[str], names: list[Any] | None, frame: Any) -> Any:
-    """A series, or a frame with these names."""
+def _extract_columns(labels: list[str], names: list[Any] | None, frame: Any) -> Any:
+    """Extract the columns ``labels`` as a frame with these ``names``, or else as a series."""
     return frame[labels[0]] if names is None else frame[labels].set_axis(names, axis=1)
 
 
-def _without(labels: list[str], frame: Any) -> Any:
+def _drop_columns(labels: list[str], frame: Any) -> Any:
     return frame.drop(columns=labels)

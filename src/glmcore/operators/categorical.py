@@ -1,4 +1,4 @@
-"""One-hot matrices, held as one code a row."""
+"""One-hot matrices, stored as one integer code per row."""
 
 from ..backend import Array, Space, bincount, concat_last, scatter
 from .base import GRAM_LIMIT, Operator
@@ -6,9 +6,9 @@ from .dense import Dense
 
 
 class Categorical(Operator):
-    """``X[i, codes[i]] = entries[i]``, or 1 if there are no entries. All else is zero.
+    """``X[i, codes[i]] = entries[i]``, or 1 if ``entries`` is None. All other entries are zero.
 
-    The code ``width`` is one past the last column, and makes a row of zeros: a reference level.
+    The code ``width`` is one past the last column. It gives a row of zeros, for a reference level.
     """
 
     gram_width = GRAM_LIMIT
@@ -68,7 +68,7 @@ class Categorical(Operator):
 
 
 class Contrasts(Operator):
-    """``onehot @ coding``: each level stands for its row of ``coding (levels, p)``."""
+    """``onehot @ coding``, which encodes each level as its row of ``coding (levels, p)``."""
 
     gram_width = GRAM_LIMIT
     reads = 0.0, 1.0

@@ -1,7 +1,8 @@
-"""A few sums that tell whether two readings gave the same rows, in whatever order.
+"""A checksum that tells whether two passes read the same rows, in any order.
 
-Each argument's row is boiled down to one number. The witness is the Gram matrix of those numbers:
-it changes if a value does, or if X's rows meet other rows of y, but not if all move together.
+Each row of each argument is reduced to one number, and the checksum is the Gram matrix of those
+numbers. It changes if a value changes, or if the rows of X are paired with other rows of y. It does
+not change if all arguments are permuted together.
 """
 
 import zlib
@@ -15,7 +16,7 @@ from ..backend import Space, require, to_numpy
 
 
 def checksum(blocks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The Gram matrix for blocks of equal length, and the size of its diagonal's rounding."""
+    """Return the Gram matrix for blocks of equal length, and a tolerance for its diagonal."""
     with np.errstate(all="ignore"):
         values, roundings = zip(*map(_row_values, blocks))
         rows = np.stack([np.ones(len(values[0])), *values])
@@ -26,28 +27,28 @@ def checksum(blocks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def agree(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
-    """Whether two witnesses, or two sums of them, are equal up to rounding."""
+    """Whether two checksums, or two sums of checksums, are equal up to rounding."""
     with np.errstate(all="ignore"):
         slack = np.sqrt(first[1] + second[1])
         return not (abs(first[0] - second[0]) > np.outer(slack, slack)).any()
 
 
-def places(n: int) -> np.ndarray:
-    """A number for each place, with no pattern. Beside it, a witness tells the order too."""
+def position_marks(n: int) -> np.ndarray:
+    """Return a pseudorandom number per row. Including these makes a checksum depend on order."""
     return np.sin(np.arange(n) ** 2.0)
 
 
 def _row_values(block: Any) -> tuple[np.ndarray, float]:
-    """One number for each row, and the precision of the block."""
+    """Reduce each row to one number. Also return the block's machine epsilon."""
     if hasattr(block, "iloc"):
         columns = [block] if block.ndim == 1 else [column for _, column in block.items()]
         parts = [_column_values(column) for column in columns]
-        total = sum(w * values for w, (values, _) in zip(_uneven(len(parts)), parts))
+        total = sum(w * values for w, (values, _) in zip(_unequal_weights(len(parts)), parts))
         return total + np.zeros(len(block)), max([_eps(float), *(eps for _, eps in parts)])
     if isinstance(block, np.ma.MaskedArray):
         block = block.filled(0)
     if len(block.shape) == 2 and getattr(getattr(block, "dtype", None), "kind", "O") in "biuf":
-        weights = _uneven(block.shape[1]).astype(np.result_type(block.dtype, np.float32))
+        weights = _unequal_weights(block.shape[1]).astype(np.result_type(block.dtype, np.float32))
         block = block @ (Space.of(block).asarray(weights) if is_cupy_array(block) else weights)
     array = to_numpy(block)
     if array.dtype.kind in "biuf":
@@ -57,7 +58,7 @@ def _row_values(block: Any) -> tuple[np.ndarray, float]:
 
 
 def _column_values(column: Any) -> tuple[np.ndarray, float]:
-    """A pandas column as numbers of modest size, so that none drowns the others."""
+    """Map a pandas column to numbers of moderate size, so that no column dominates the sum."""
     if column.dtype.kind in "biuf":
         values = np.nan_to_num(column.to_numpy(float, na_value=0.0))
         return np.arcsinh(values), _eps(getattr(column.dtype, "numpy_dtype", column.dtype))
@@ -69,6 +70,6 @@ def _eps(dtype: Any) -> float:
     return float(np.finfo(np.float32 if dtype in (np.float16, np.float32) else float).eps)
 
 
-def _uneven(size: int) -> np.ndarray:
-    """Weights under which columns do not stand in for one another."""
+def _unequal_weights(size: int) -> np.ndarray:
+    """Return unequal weights, so that swapping two columns changes the weighted sum."""
     return np.sin(np.arange(1.0, size + 1))

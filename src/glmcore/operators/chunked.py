@@ -1,7 +1,7 @@
-"""Rows that Dask holds, with each pass over them as one graph.
+"""Rows held by Dask, where each pass over the data is one task graph.
 
-The graph that loads the data is built once. A pass adds one task a chunk, and a tree that adds up
-their results. No worker keeps anything between passes, so a lost one costs only its own tasks.
+The graph that loads the data is built once. A pass adds one task per chunk, and a tree that sums
+their results. Workers keep no state between passes, so losing one only repeats its own tasks.
 """
 
 import math
@@ -18,11 +18,11 @@ from dask.delayed import Delayed
 
 from ..backend import Array, Space, compute_context, namespace, require
 from .blocks import Blocks, Graph, join, new_key
-from .checksum import agree, checksum, places
+from .checksum import agree, checksum, position_marks
 from .rows import Chunk, LocalRows
 
-FAN_IN = 8  # the results that one task adds up
-CHANGED = (
+FAN_IN = 8  # the most results that one task adds up
+ROWS_CHANGED_MESSAGE = (
     "the rows changed between two passes over the data, because their Dask graph gives other "
     "values or another order each time it runs, or its files were rewritten; persist() one frame "
     "or array that holds X and y, or write it to files, and take both from that"
@@ -37,8 +37,8 @@ class Place(NamedTuple):
     start: int | None
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Restate an error about this chunk's rows in the terms of the whole data set."""
+    def locate_errors(self) -> Iterator[None]:
+        """Rewrite an error about this chunk so that it locates the row in the whole data set."""
         try:
             yield
         except ValueError as error:
@@ -56,22 +56,22 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Chunks:
-    """Arguments side by side, all cut where the first is."""
+    """Several arguments, all split at the same rows as the first."""
 
     graph: Graph
     names: tuple[str, ...]
     places: Sequence[Place]
-    parts: Sequence[Sequence[Any]]  # for each chunk, one part an argument
+    parts: Sequence[Sequence[Any]]  # for each chunk, one part per argument
     sizes: Sequence[int] | None
 
     @classmethod
-    def of(cls, blocks: dict[str, Blocks], hopeful: bool = False) -> "Chunks":
-        """A pass counts the rows of unknown blocks, unless one is ``hopeful`` that they pair up."""
-        (first, lead), graph = next(iter(blocks.items())), _merged(blocks)
+    def of(cls, blocks: dict[str, Blocks], assume_aligned: bool = False) -> "Chunks":
+        """Align the blocks. Counting unknown sizes takes a pass, unless ``assume_aligned``."""
+        (first, lead), graph = next(iter(blocks.items())), _merge_graphs(blocks)
         if any(b.sizes is None for b in blocks.values()):
             as_many = all(b.graph and len(b.parts) == len(lead.parts) for b in blocks.values())
-            if len(blocks) > 1 and not (hopeful and as_many):
-                return cls.of(_counted(blocks))
+            if len(blocks) > 1 and not (assume_aligned and as_many):
+                return cls.of(_with_sizes(blocks))
             places = [Place(k, None) for k in range(len(lead.parts))]
             parts = list(zip(*(b.parts for b in blocks.values())))
             return cls(graph, tuple(blocks), places, parts, None)
@@ -84,24 +84,24 @@ class Chunks:
         return cls(graph, tuple(blocks), places, parts, lead.sizes)
 
     def keep(self, counts: Sequence[int]) -> "Chunks":
-        """The chunks of which some rows count. Rows are numbered anew in one that loses some."""
+        """Keep the chunks with a nonzero count. A chunk that loses rows numbers them from zero."""
         kept = [k for k, count in enumerate(counts) if count]
         whole = [count == size for count, size in zip(counts, self.sizes or ())]
         places = [self.places[k] if whole[k] else Place(k, None) for k in kept]
         return replace(self, places=places, parts=[self.parts[k] for k in kept], sizes=None)
 
     def only(self, name: str) -> "Chunks":
-        """One argument, so that a pass need not load the others."""
+        """Select one argument, so that a pass need not load the others."""
         k = self.names.index(name)
         return replace(self, names=(name,), parts=[parts[k : k + 1] for parts in self.parts])
 
     def each(self, function: Callable[..., Any]) -> list[Any]:
-        """``function(**blocks)`` for each chunk, in one pass."""
+        """Return ``function(**blocks)`` for each chunk, in one pass."""
         graph, keys = self._tasks(function, "survey")
         return _gather(graph, keys)
 
-    def pooled(self, cut: Callable[..., Any], uses: Sequence[Callable[..., Any]]) -> list[Any]:
-        """``cut(**blocks)`` gives a piece for each use, which gets all its pieces in one task."""
+    def map_reduce(self, cut: Callable[..., Any], uses: Sequence[Callable[..., Any]]) -> list[Any]:
+        """Split each chunk into one piece per use with ``cut``. Call each use on all its pieces."""
         (graph, keys), piece, pool = self._tasks(cut, "cut"), new_key("piece"), new_key("pool")
         for j, use in enumerate(uses):
             pieces = {(piece, j, k): (itemgetter(j), key) for k, key in enumerate(keys)}
@@ -109,7 +109,7 @@ class Chunks:
         return _gather(graph, [(pool, j) for j in range(len(uses))])
 
     def totals(self, **functions: Job) -> list[tuple[Array, ...]]:
-        """The sum of `each` for every function, in one pass.
+        """Sum the results of each function over the chunks, in one pass.
 
         The order is fixed, so rounding does not depend on the workers.
         """
@@ -140,7 +140,7 @@ class Chunks:
         return require("dask.dataframe", "dask").from_delayed(parts, like, divisions)
 
     def whole(self, name: str) -> Any:
-        """All rows of one argument, as a delayed value."""
+        """Return all rows of one argument, as a delayed value."""
         key, parts = new_key("whole"), [part for (part,) in self.only(name).parts]
         return Delayed(key, self.graph | {key: (join, parts)})
 
@@ -154,12 +154,12 @@ class Chunks:
 
 
 def survey(blocks: dict[str, Blocks], question: Callable[..., Any]) -> tuple[Chunks, list[Any]]:
-    """Aligned chunks of known size, and ``question(**blocks)`` for each; None for an empty one.
+    """Return aligned chunks of known size, and ``question(**blocks)`` for each (None if empty).
 
-    This takes one pass, unless blocks of unknown size prove not to be in step.
+    This takes one pass, unless blocks of unknown size turn out not to be aligned.
     """
-    chunks = Chunks.of(blocks, hopeful=True)
-    sizes, answers = zip(*chunks.each(partial(_measure_and_ask, question)))
+    chunks = Chunks.of(blocks, assume_aligned=True)
+    sizes, answers = zip(*chunks.each(partial(_sizes_and_answer, question)))
     if chunks.sizes is None:
         blocks = {name: replace(blocks[name], sizes=own) for name, own in zip(blocks, zip(*sizes))}
         if any(len(set(own)) > 1 for own in sizes):
@@ -168,16 +168,16 @@ def survey(blocks: dict[str, Blocks], question: Callable[..., Any]) -> tuple[Chu
     return chunks, list(answers)
 
 
-def _measure_and_ask(question: Callable[..., Any], **blocks: Any) -> tuple[list[int], Any]:
+def _sizes_and_answer(question: Callable[..., Any], **blocks: Any) -> tuple[list[int], Any]:
     sizes = [_length(block) for block in blocks.values()]
     return sizes, question(**blocks) if len(set(sizes)) == 1 and sizes[0] else None
 
 
-def _counted(blocks: dict[str, Blocks]) -> dict[str, Blocks]:
+def _with_sizes(blocks: dict[str, Blocks]) -> dict[str, Blocks]:
     unknown, key = {name: b for name, b in blocks.items() if b.sizes is None}, new_key("count")
     parts = [part for b in unknown.values() for part in b.parts]
     layer = {(key, k): (_length, part) for k, part in enumerate(parts)}
-    found = iter(_gather(_merged(unknown) | layer, list(layer)))
+    found = iter(_gather(_merge_graphs(unknown) | layer, list(layer)))
     return blocks | {
         name: replace(b, sizes=[next(found) for _ in b.parts]) for name, b in unknown.items()
     }
@@ -188,7 +188,7 @@ def _length(block: Any) -> int:
 
 
 def _call(function: Callable[..., Any], names: Sequence[str], place: Place, parts: Any) -> Any:
-    with place.blamed():
+    with place.locate_errors():
         return function(**dict(zip(names, parts)))
 
 
@@ -197,7 +197,7 @@ def _add(results: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
         return tuple(sum(rest, first) for first, *rest in zip(*results))
 
 
-def _merged(blocks: dict[str, Blocks]) -> Graph:
+def _merge_graphs(blocks: dict[str, Blocks]) -> Graph:
     return {key: task for b in blocks.values() for key, task in b.graph.items()}
 
 
@@ -213,13 +213,13 @@ def _compute(graph: Graph, key: Any) -> Any:
 
 @dataclass(frozen=True)
 class DaskRows:
-    """`Rows` whose chunks are read anew, where they lie, in every pass."""
+    """`Rows` whose chunks are read again in every pass, on the workers that hold them."""
 
     chunks: Chunks
-    reads: Sequence[Callable[..., Chunk]]  # for each chunk, from one block of each argument
-    explain: Callable[[Chunk], None]  # raises if the data are why a sum is not finite
+    reads: Sequence[Callable[..., Chunk]]  # for each chunk, a function that builds it from blocks
+    explain: Callable[[Chunk], None]  # raises if bad data caused a sum that is not finite
     steps: tuple[tuple[Any, ...], ...] = ()
-    first_seen: list[Any] = field(default_factory=list)  # the first pass's witness, for all copies
+    first_checksum: list[Any] = field(default_factory=list)  # shared by all copies of this object
     ordered: bool = False  # whether what is read from a row depends on its position
     remote = True
 
@@ -228,29 +228,31 @@ class DaskRows:
         return self.total([partial(_sum_chunk, read, *shared) for read in self.reads])
 
     def total(self, job: Job) -> tuple[Array, ...]:
-        """`sum`, for a function of the blocks as they are."""
-        sums, seen = self.chunks.totals(chunk=job, checksum=partial(_witness, self.ordered))
-        if self.first_seen:  # rows that were given labels later have one more argument
-            k = len(self.first_seen[1])
-            if not agree(self.first_seen, (seen[0][:k, :k], seen[1][:k])):
-                raise ValueError(CHANGED)
-        if not self.first_seen or len(self.first_seen[1]) < len(seen[1]):
-            self.first_seen[:] = seen
+        """Like `sum`, but for a function of the raw blocks."""
+        sums, seen = self.chunks.totals(chunk=job, checksum=partial(_chunk_checksum, self.ordered))
+        if self.first_checksum:  # rows that were given labels later have one more argument
+            k = len(self.first_checksum[1])
+            if not agree(self.first_checksum, (seen[0][:k, :k], seen[1][:k])):
+                raise ValueError(ROWS_CHANGED_MESSAGE)
+        if not self.first_checksum or len(self.first_checksum[1]) < len(seen[1]):
+            self.first_checksum[:] = seen
         return sums
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskRows":
         return replace(self, steps=(*self.steps, (function, *args)))
 
 
-def _witness(ordered: bool, **blocks: Any) -> tuple[Array, ...]:
+def _chunk_checksum(ordered: bool, **blocks: Any) -> tuple[Array, ...]:
     _check_lengths(blocks)
-    return checksum([*blocks.values(), *([places(_length(blocks["X"]))] if ordered else [])])
+    return checksum(
+        [*blocks.values(), *([position_marks(_length(blocks["X"]))] if ordered else [])]
+    )
 
 
 def _check_lengths(blocks: dict[str, Any]) -> None:
-    """They were equal when the chunks were cut."""
+    """Raise if the blocks differ in length, since they were equal when the chunks were split."""
     if len(set(map(_length, blocks.values()))) > 1:
-        raise ValueError(CHANGED)
+        raise ValueError(ROWS_CHANGED_MESSAGE)
 
 
 def _sum_chunk(

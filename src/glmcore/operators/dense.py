@@ -14,12 +14,12 @@ from ..backend.indexing import take_columns
 from ..backend.linalg import inner_products, times
 from .base import BLOCK, GRAM_LIMIT, Operator
 
-SHORT_ROW = 12  # entries, below which einsum spends more time between rows than in them
+MIN_EINSUM_WIDTH = 12  # on shorter rows, einsum's overhead per row exceeds its arithmetic
 
 
 @pytree("array", "shape", "space", "sliceable")
 class Dense(Operator):
-    """An array ``(..., n, p)``. No method makes a temporary of its size."""
+    """An array ``(..., n, p)``. No method allocates a temporary as large as the array."""
 
     gram_width = GRAM_LIMIT
 
@@ -59,23 +59,23 @@ class Dense(Operator):
         return sum(
             inner_products(block * weights[..., part, None], other._block(part))
             for part, block in self._blocks(
-                _members(weights) * max(self.shape[-1], other.shape[-1])
+                _batch_size(weights) * max(self.shape[-1], other.shape[-1])
             )
         )
 
     def gram(self, weights: Array) -> Array:
         xp, p = self.space.xp, self.shape[-1]
-        if _members(weights) * self.shape[-2] * p < 2**14:
+        if _batch_size(weights) * self.shape[-2] * p < 2**14:
             block = self._block(slice(None))
             return block.mT @ (block * weights[..., None])
-        if weights.ndim > 1 and len(self.shape) == 2 and _members(weights) > p:
+        if weights.ndim > 1 and len(self.shape) == 2 and _batch_size(weights) > p:
             # Many weight vectors on one matrix: a single product with the rows' outer products.
             if (
                 self.space.is_eager_cpu
                 and self.shape[0] * p * p <= 2 * BLOCK
                 and not carries_gradient(self.array)
             ):
-                pairs, places = self._pairs
+                pairs, places = self._column_products
                 flat = xp.take(weights @ pairs, places, axis=-1)
             else:
                 flat = sum(
@@ -84,19 +84,19 @@ class Dense(Operator):
                     for part, b in self._blocks(p * p)
                 )
             return xp.reshape(flat, (*weights.shape[:-1], p, p))
-        if maybe(weights < 0) or carries_gradient(weights):  # a root has no derivative at 0
+        if maybe(weights < 0) or carries_gradient(weights):  # sqrt has no derivative at 0
             return self.cross(self, weights)
         # BLAS recognizes B.T @ B, and computes half of it.
         if weights.ndim == 1 and not maybe(weights != 1):
             blocks = self._blocks(1 if type(self) is Dense else min(p, 256))
             return reduce(add, (B.mT @ B for _, B in blocks))
         roots = xp.sqrt(weights)
-        blocks = self._blocks(_members(weights) * min(p, 256))
+        blocks = self._blocks(_batch_size(weights) * min(p, 256))
         return sum(B.mT @ B for B in (block * roots[..., part, None] for part, block in blocks))
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        """The product of each pair of columns, once, and where each entry of a Gram matrix is."""
+    def _column_products(self) -> tuple[Array, Array]:
+        """The products of all column pairs i <= j, and the pair index of each Gram entry."""
         X, p = self._block(slice(None)), self.shape[-1]
         first, second = np.triu_indices(p)
         places = np.zeros((p, p), int)
@@ -105,22 +105,22 @@ class Dense(Operator):
         return pairs, self.space.indices(places.ravel())
 
     def squares(self, weights: Array) -> Array:
-        if self._adds_squares_directly and weights.ndim == 1 and not maybe(weights != 1):
+        if self._can_use_einsum and weights.ndim == 1 and not maybe(weights != 1):
             return np.einsum("ij,ij->j", self.array, self.array)
         blocks = self._blocks(4 * self.shape[-1])
         return reduce(add, (_squares(weights[..., part], block) for part, block in blocks))
 
     @property
-    def _adds_squares_directly(self) -> bool:
-        """Whether NumPy can, with no temporary. Its running sums need double precision."""
+    def _can_use_einsum(self) -> bool:
+        """Whether einsum can sum the squares with no temporary. Its running sums need float64."""
         is_plain = type(self) is Dense and type(self.array) is np.ndarray and len(self.shape) == 2
-        return is_plain and self.space.is_double and self.shape[1] >= SHORT_ROW
+        return is_plain and self.space.is_double and self.shape[1] >= MIN_EINSUM_WIDTH
 
     def _block(self, part: slice) -> Array:
         return self.array[..., part, :]
 
     def _blocks(self, row_size: int) -> Iterator[tuple[slice, Array]]:
-        """Runs of rows, as long as the cache allows when a row takes ``row_size`` entries."""
+        """Yield blocks of rows that fit in the cache if each row takes ``row_size`` entries."""
         n, budget = self.shape[-2], BLOCK if self.space.is_eager_cpu else 8 * BLOCK
         step = max(16, budget // max(row_size, 1) if self.sliceable else n)
         for start in range(0, max(n, 1), step):
@@ -129,12 +129,12 @@ class Dense(Operator):
 
 
 def densify(X: Operator) -> Dense:
-    """A copy of X with its zeros written out."""
+    """Return a dense copy of X."""
     return Dense(X.values(X.space.arange(0, X.shape[-1])), X.space)
 
 
 def densified_gram(X: Operator, weights: Array) -> Array:
-    """`Operator.gram` by `densify` runs of rows, for an X that has few zeros and has `rows`."""
+    """Compute `Operator.gram` from dense blocks of rows. X should have few zeros, and `rows`."""
     n, p = X.shape[-2:]
     step = max(4 * BLOCK // p, p)
     runs = (slice(start, start + step) for start in range(0, max(n, 1), step))
@@ -146,7 +146,7 @@ def _squares(weights: Array, block: Array) -> Array:
     return _left_product(weights, block * block)
 
 
-def _members(weights: Array) -> int:
+def _batch_size(weights: Array) -> int:
     return math.prod(weights.shape[:-1])
 
 

@@ -19,15 +19,17 @@ from ..backend.linalg import dot
 from .base import Operator
 from .dense import Dense
 
-STORED = 2**14  # entries
+# Up to this many entries, NumPy is faster on a centred copy of X than with lazy centring. Above it,
+# testing for all-zero coefficients is worth the time.
+MAX_EXPLICIT_SIZE = 2**14
 
 
 @pytree("X", "center", "shape", "space", "sliceable")
 class WithIntercept(Operator):
     """``[1, X - center]``, with neither the ones nor the difference stored.
 
-    Centring is algebraic, so X stays sparse. That loses digits when a column lies far from zero
-    for its spread; `shift` is for those columns.
+    Centring is algebraic, so X stays sparse. That loses digits when a column's mean is large
+    relative to its spread, so such columns go through `shift` first.
     """
 
     def __init__(self, X: Operator, center: Array) -> None:
@@ -41,8 +43,8 @@ class WithIntercept(Operator):
             return self.space.xp.broadcast_to(
                 v, (*batch_shape(v.shape[:-1], self.shape[:-2]), self.shape[-2])
             )
-        is_large = type(v) is np.ndarray and self.shape[-2] * self.shape[-1] > STORED
-        if is_large and not coef.any():  # as at every start
+        is_large = type(v) is np.ndarray and self.shape[-2] * self.shape[-1] > MAX_EXPLICIT_SIZE
+        if is_large and not coef.any():  # as at the start of every fit
             return v[..., :1] + self.space.zeros(*self.shape[:-1])
         return self.X.matvec(coef) + (v[..., :1] - dot(coef, self.center))
 
@@ -64,7 +66,7 @@ class WithIntercept(Operator):
 
     def columns(self, index: Array) -> Operator:
         if index.shape[0]:
-            first, rest, center = _after_first(index, self.center)
+            first, rest, center = _split_intercept(index, self.center)
             if int(first) == 0:  # as in every working set
                 return WithIntercept(self.X.columns(rest), center)
         return super().columns(index)
@@ -72,7 +74,7 @@ class WithIntercept(Operator):
     def values(self, index: Array) -> Array:
         if not (self.space.is_eager_cpu and index.shape[0] > 1 and int(index[0]) == 0):
             return super().values(index)
-        _, rest, center = _after_first(index, self.center)
+        _, rest, center = _split_intercept(index, self.center)
         return concat_last([self.space.full(1.0, 1), self.X.values(rest) - center[..., None, :]])
 
     def cross(self, other: Operator, weights: Array) -> Array:
@@ -88,7 +90,7 @@ class WithIntercept(Operator):
         xp, center = self.space.xp, self.center
         total, sums = linalg.total(weights), self.X.rmatvec(weights)
         top = self._prepend(total, sums)
-        # Centring takes center sums' + (sums - total center) center' from the plain matrix.
+        # Centring subtracts center sums' + (sums - total center) center' from X's Gram matrix.
         edge = top[..., 1:, None]
         left = concat_last([center[..., None], edge])
         inner = self.X.gram(weights) - left @ concat_last([sums[..., None], center[..., None]]).mT
@@ -113,14 +115,14 @@ class WithIntercept(Operator):
         return concat_last([total, self.X.approx_squares(weights) - correction])
 
     def _prepend(self, ones: Array, columns: Array, inner_axes: int = 0) -> Array:
-        """The product with this operator, from the products with the ones and with X."""
+        """Combine the products with the ones and with X into the product with this operator."""
         center = self.center[..., None, :] if inner_axes else self.center
         return concat_last([ones, columns - ones * center])
 
 
 @pytree("X", "center", "whole", "shape", "space", "sliceable")
-class _Stored(WithIntercept):
-    """The same with a copy, where that costs less than the algebra's many calls or kernels."""
+class _ExplicitIntercept(WithIntercept):
+    """`WithIntercept` with an explicit copy, for when that is cheaper than the extra calls."""
 
     def __init__(self, X: Dense, center: Array) -> None:
         super().__init__(X, center)
@@ -140,22 +142,24 @@ class _Stored(WithIntercept):
 
 def with_intercept(X: Operator, center: Array) -> WithIntercept:
     if type(X) is Dense and len(X.shape) == 2 and center.ndim == 1:
-        is_small = 0 < X.shape[0] * X.shape[1] <= STORED and library(X.space.xp) == "numpy"
+        is_small = (
+            0 < X.shape[0] * X.shape[1] <= MAX_EXPLICIT_SIZE and library(X.space.xp) == "numpy"
+        )
         if is_small or X.space.is_traced:
-            return _Stored(X, center)
+            return _ExplicitIntercept(X, center)
     return WithIntercept(X, center)
 
 
 @jitted
-def _after_first(index: Array, center: Array) -> tuple[Array, Array, Array]:
+def _split_intercept(index: Array, center: Array) -> tuple[Array, Array, Array]:
     rest = index[1:] - 1
     return index[0], rest, namespace(index).take(center, rest, axis=-1)
 
 
 class Substituted(Operator):
-    """An operator in parameters of which one has given way to a combination of them all.
+    """An operator reparametrized so that one parameter is a linear combination of the new ones.
 
-    The old parameter at the mask ``pivot`` is ``back . v``. All others are as they were.
+    The old parameter at the mask ``pivot`` equals ``back . v``. All others are unchanged.
     """
 
     def __init__(self, X: Operator, pivot: Array, back: Array) -> None:
@@ -167,13 +171,13 @@ class Substituted(Operator):
         return self.X.matvec(self.space.xp.where(self.pivot, dot(self.back, v), v))
 
     def rmatvec(self, u: Array) -> Array:
-        return self._pulled(self.X.rmatvec(u), self.back)
+        return self._pull_back(self.X.rmatvec(u), self.back)
 
     def gram(self, weights: Array) -> Array:
         back = self.back[..., None, :]
-        return self._pulled(self._pulled(self.X.gram(weights), back).mT, back)
+        return self._pull_back(self._pull_back(self.X.gram(weights), back).mT, back)
 
-    def _pulled(self, values: Array, back: Array) -> Array:
+    def _pull_back(self, values: Array, back: Array) -> Array:
         xp = self.space.xp
         own = xp.sum(xp.where(self.pivot, values, 0.0), axis=-1, keepdims=True)
         return xp.where(self.pivot, 0.0, values) + own * back

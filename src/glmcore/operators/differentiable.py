@@ -1,6 +1,6 @@
 """Operators whose products PyTorch or JAX can differentiate, and JAX can trace.
 
-The solver's own operators hold constants, and may look at their entries.
+The solver's own operators cannot do this: they hold constants, and may branch on their entries.
 """
 
 from typing import Any
@@ -18,14 +18,14 @@ from .user import UserOperator
 
 
 def checkable(X: Any, fill: float = 0.0) -> Any:
-    """``X`` as the input checks can take it: a constant, with made-up values if it has none."""
+    """Return ``X`` as a constant for the input checks, with dummy values if it is abstract."""
     return placeholder(X, fill) if is_jax(X) else stop_gradient(X)
 
 
 def differentiable_operator(X: Any, space: Space) -> Operator:
-    """``X``, a matrix that has been checked or its operator, in the ``space`` of the gradients."""
+    """Return an operator in the gradients' ``space`` for X, a checked matrix or its operator."""
     if is_jax_sparse(X) and library(space.xp) == "jax":
-        if X.ndim > 2:  # the members' numbers of entries are not known under a trace
+        if X.ndim > 2:  # under a trace, the number of entries in each member is unknown
             return Dense(space.asarray(X.todense()), space)
         entries, positions = coordinates_of(X)
         return Triplets(positions[:, 0], positions[:, 1], space.asarray(entries), X.shape)
@@ -36,12 +36,12 @@ def differentiable_operator(X: Any, space: Space) -> Operator:
         return Dense(space.asarray(X), space)
     constant = as_operator(X, space)
     if isinstance(constant, UserOperator) and library(constant.space.xp) == library(space.xp):
-        return _Direct(constant.matrix, space, as_operator)
+        return _DifferentiableUserOperator(constant.matrix, space, as_operator)
     return moved(constant, space)
 
 
-class _Direct(UserOperator):
-    """A user's matrix, whose products keep the record that its library makes of them."""
+class _DifferentiableUserOperator(UserOperator):
+    """A user's matrix, whose products are not detached from the autodiff graph."""
 
     def _call(self, method: str, vectors: Array, shape: tuple[int, ...]) -> Array:
         product = getattr(self.matrix, method)
@@ -49,7 +49,7 @@ class _Direct(UserOperator):
 
 
 def moved(X: Operator, space: Space) -> Operator:
-    """A constant operator in another library."""
+    """Convert a constant operator to another space."""
     if X.space == space:
         return X
     if isinstance(X, Compressed):

@@ -9,7 +9,7 @@ from .base import BLOCK
 
 
 def square_root(matrix: Array) -> Array:
-    """L with ``L L' = matrix``, which may be singular and whose rows may be on any scales."""
+    """Return L with ``L L' = matrix``. The matrix may be singular or badly scaled."""
     space = Space.of(matrix)
     xp, roots = space.xp, space.xp.sqrt(abs(diagonal(matrix)) + space.tiny)[..., None]
     values, vectors = xp.linalg.eigh(matrix / roots / roots.mT)
@@ -17,9 +17,9 @@ def square_root(matrix: Array) -> Array:
 
 
 def quadratic_forms(X: Any, matrix: Array) -> Array:
-    """``x' matrix x`` for each row x of X, which needs only a shape and `matvec`."""
+    """Return ``x' matrix x`` for each row x of X, which needs only a shape and `matvec`."""
     xp, (n, p) = X.space.xp, X.shape[-2:]
-    factor = xp.moveaxis(square_root(matrix), -1, 0)  # matrix is the sum of their outer products
+    factor = xp.moveaxis(square_root(matrix), -1, 0)  # matrix = sum of these rows' outer products
     extra = len(X.shape) - matrix.ndim  # batch axes that X has and the matrix lacks
     factor = xp.reshape(factor, (p, *[1] * max(extra, 0), *factor.shape[1:]))
     step = max(1, 4 * BLOCK // max(n * math.prod(matrix.shape[:-2]), 1))

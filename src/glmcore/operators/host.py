@@ -1,4 +1,4 @@
-"""Turning what people pass (lists, series, masked arrays) into arrays of real numbers."""
+"""Converting user input (lists, series, masked arrays) to arrays of real numbers."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from ..backend import Array, namespace
 
 
 def place(name: str, position: Any) -> str:
-    """How a message refers to one entry, such as ``X[3, 1]``."""
+    """Format the position of one entry for a message, such as ``X[3, 1]``."""
     return f"{name}[{', '.join(str(int(i)) for i in position)}]" if len(position) else name
 
 
 def as_array(value: Any, name: str) -> Array:
-    """``value`` itself if it is a plain array of some library, and otherwise a NumPy array."""
+    """Return ``value`` if it is a plain array of any library, and otherwise convert it to NumPy."""
     if type(value) is np.ndarray:
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):

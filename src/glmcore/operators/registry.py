@@ -50,15 +50,15 @@ def as_operator(X: Any, space: Space | None = None, name: str = "X") -> Operator
     X
         A dense or sparse array ``(..., n, p)``, or a `MatrixLike`.
     space
-        Where a `MatrixLike` computes, since it need not say; NumPy float64 by default.
+        The space of a `MatrixLike`, which need not declare one; NumPy float64 by default.
     name
-        What messages call the argument.
+        The name of the argument in error messages.
     """
     for kind in type(X).__mro__:
         if kind in _ADAPTERS:
             X = _ADAPTERS[kind](X)
             break
-    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1:  # the usual case, at once
+    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1:  # fast path for the usual case
         return Dense(Space.of(X).asarray(X), Space.of(X))
     if isinstance(X, Operator):
         return X
@@ -104,7 +104,7 @@ def _check_rank(shape: tuple[int, ...], name: str) -> None:
 
 
 def _is_instance(X: Any, module: str, *classes: str) -> bool:
-    """Test against a library's classes without importing it: unloaded, it has no instances."""
+    """Test for a library's classes without importing it. An unloaded library has no instances."""
     loaded = sys.modules.get(module)
     return loaded is not None and any(isinstance(X, getattr(loaded, c, ())) for c in classes)
 

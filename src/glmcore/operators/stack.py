@@ -1,4 +1,4 @@
-"""Operators side by side."""
+"""Operators stacked horizontally."""
 
 import math
 from collections.abc import Sequence
@@ -12,19 +12,19 @@ from .categorical import Categorical
 from .costs import CALL, in_densified_gram, in_gram, in_product
 from .dense import Dense, densified_gram, densify
 
-MOST_CELLS = 2**15  # of a joint table, which is read at random and so must stay in the cache
-MOST_FILLED = 2**21  # entries of a dense copy, which a result keeps
-ROWS_PER_CELL = 16  # so that the work on that table is little beside the work on the rows
+MAX_JOINT_CELLS = 2**15  # a joint table is accessed at random, so it must fit in the cache
+MAX_DENSE_SIZE = 2**21  # the most entries in a dense copy, since a result keeps that copy
+MIN_ROWS_PER_CELL = 16  # keeps the work on a joint table small relative to that on the rows
 
 
 class Stack(Operator):
     """``[X_1, X_2, ...]``, each block keeping its own representation.
 
-    Where the calls for many blocks would cost more than their zeros, a dense copy does the work.
+    A dense copy is used instead if the calls for many blocks cost more than multiplying the zeros.
     """
 
-    def __init__(self, blocks: Sequence[Operator], packs: bool = True) -> None:
-        self.packs = packs
+    def __init__(self, blocks: Sequence[Operator], optimize: bool = True) -> None:
+        self.optimize = optimize
         self.blocks, self.space = tuple(blocks), blocks[0].space
         self.widths = [block.shape[-1] for block in blocks]
         batch = batch_shape(*(block.shape[:-2] for block in blocks))
@@ -33,7 +33,7 @@ class Stack(Operator):
         self.sliceable = all(block.sliceable for block in blocks)
 
     def matvec(self, v: Array) -> Array:
-        if self._is_filled:
+        if self._uses_dense:
             return self._dense.matvec(v)
         if packed := self._packed:
             return packed.stack.matvec(self.space.xp.take(v, packed.order, axis=-1))
@@ -42,22 +42,22 @@ class Stack(Operator):
         return sum(rest, first)
 
     def rmatvec(self, u: Array) -> Array:
-        if self._is_filled:
+        if self._uses_dense:
             return self._dense.rmatvec(u)
         if packed := self._packed:
-            return self.space.xp.take(packed.stack.rmatvec(u), packed.back, axis=-1)
+            return self.space.xp.take(packed.stack.rmatvec(u), packed.inverse_order, axis=-1)
         return concat_last([block.rmatvec(u) for block in self.blocks])
 
     can_take_rows = property(lambda self: all(block.can_take_rows for block in self.blocks))
     min_density = property(lambda self: min(block.min_density for block in self.blocks))
-    reads = property(lambda self: (self.shape[-1], 0.0) if self._is_filled else self._reads)
+    reads = property(lambda self: (self.shape[-1], 0.0) if self._uses_dense else self._reads)
     _reads = property(lambda self: tuple(map(sum, zip(*(block.reads for block in self.blocks)))))
 
     def rows(self, part: slice) -> Operator:
         return Stack([block.rows(part) for block in self.blocks])
 
     def columns(self, index: Array) -> Operator:
-        if self._is_filled:
+        if self._uses_dense:
             return self._dense.columns(index)
         pieces = self._pieces(index)
         return Stack([block.columns(piece) for block, piece in pieces])
@@ -71,12 +71,12 @@ class Stack(Operator):
         return concat_last([block.cross(other, weights).mT for block in self.blocks]).mT
 
     def gram(self, weights: Array) -> Array:
-        if self._is_filled:
+        if self._uses_dense:
             return self._dense.gram(weights)
-        if self._has_filled_gram:
+        if self._uses_dense_gram:
             return densified_gram(self, weights)
         if packed := self._packed:
-            return take_block(packed.stack.gram(weights), packed.back)
+            return take_block(packed.stack.gram(weights), packed.inverse_order)
         parts: dict[tuple[int, int], Array] = {}
         for k, block in enumerate(self.blocks):
             parts[k, k] = block.gram(weights)
@@ -87,31 +87,34 @@ class Stack(Operator):
         return concat_last([concat_last([parts[k, m] for m in order]).mT for k in order])
 
     def squares(self, weights: Array) -> Array:
-        if self._is_filled:
+        if self._uses_dense:
             return self._dense.squares(weights)
         return concat_last([block.squares(weights) for block in self.blocks])
 
     def approx_squares(self, weights: Array) -> Array:
-        if self._is_filled:
+        if self._uses_dense:
             return self.squares(weights)
         return concat_last([block.approx_squares(weights) for block in self.blocks])
 
     _dense = cached_property(densify)
 
     @cached_property
-    def _is_filled(self) -> bool:
+    def _uses_dense(self) -> bool:
         n, p = self.shape[-2:]
         if not (
-            self.packs and self.can_take_rows and len(self.shape) == 2 and 0 < n * p <= MOST_FILLED
+            self.optimize
+            and self.can_take_rows
+            and len(self.shape) == 2
+            and 0 < n * p <= MAX_DENSE_SIZE
         ):
             return False
         return n * in_product(p, 0) < CALL * len(self.blocks) + n * in_product(*self._reads)
 
     @cached_property
-    def _has_filled_gram(self) -> bool:
-        """Whether that costs less than a product for each pair of blocks."""
+    def _uses_dense_gram(self) -> bool:
+        """Whether a Gram matrix of densified rows costs less than a product per pair of blocks."""
         (n, p), (dense, indexed) = self.shape[-2:], self._reads
-        if not (self.packs and self.can_take_rows and n * p):
+        if not (self.optimize and self.can_take_rows and n * p):
             return False
         count = len(self._packed.stack.blocks if self._packed else self.blocks)
         apart = CALL * count**2 + n * in_gram(dense, indexed - (len(self.blocks) - count))
@@ -119,9 +122,9 @@ class Stack(Operator):
 
     @cached_property
     def _packed(self) -> "_Packed | None":
-        """The same columns with several categoricals read as one, if the rows are many."""
-        space, most = self.space, min(self.shape[-2] // ROWS_PER_CELL, MOST_CELLS)
-        if not (self.packs and space.is_eager_cpu and most > 16):
+        """The same columns with several categoricals merged into one, if there are enough rows."""
+        space, most = self.space, min(self.shape[-2] // MIN_ROWS_PER_CELL, MAX_JOINT_CELLS)
+        if not (self.optimize and space.is_eager_cpu and most > 16):
             return None
         plain = (
             k for k, X in enumerate(self.blocks) if type(X) is Categorical and X.entries is None
@@ -139,12 +142,12 @@ class Stack(Operator):
             return None
         inside = [k for own in bins for k in own]
         rest = [k for k in range(len(self.blocks)) if k not in inside]
-        joints = [_Joint([self.blocks[k] for k in own]) for own in bins]
+        joints = [_JointCategorical([self.blocks[k] for k in own]) for own in bins]
         ends = list(accumulate(self.widths))
         order = space.xp.concat(
             [space.arange(ends[k] - self.widths[k], ends[k]) for k in inside + rest]
         )
-        stack = Stack([*joints, *(self.blocks[k] for k in rest)], packs=False)
+        stack = Stack([*joints, *(self.blocks[k] for k in rest)], optimize=False)
         return _Packed(stack, order, space.xp.argsort(order))
 
     def _pieces(self, index: Array) -> list[tuple[Operator, Array]]:
@@ -154,22 +157,22 @@ class Stack(Operator):
 
 class _Packed(NamedTuple):
     stack: Stack
-    order: Array  # of its columns in the plain stack
-    back: Array
+    order: Array  # the position of each of its columns in the original stack
+    inverse_order: Array
 
 
-class _Joint(Operator):
-    """Categoricals side by side, as one code a row for the cell of their table that it is in."""
+class _JointCategorical(Operator):
+    """Several categoricals, stored as one code per row for its cell in their joint table."""
 
     def __init__(self, members: Sequence[Any]) -> None:
-        self.apart, self.space = Stack(members, packs=False), members[0].space
+        self.apart, self.space = Stack(members, optimize=False), members[0].space
         self.shape, cells = self.apart.shape, math.prod(X.width + 1 for X in members)
         each, stride, codes, sides = self.space.arange(0, cells), 1, 0, []
         for X in members:
             codes = codes + stride * self.space.xp.astype(X.codes, each.dtype, copy=False)
             sides.append(Categorical(each // stride % (X.width + 1), X.width, self.space))
             stride *= X.width + 1
-        self.cell, self.table = Categorical(codes, cells, self.space), Stack(sides, packs=False)
+        self.cell, self.table = Categorical(codes, cells, self.space), Stack(sides, optimize=False)
 
     def matvec(self, v: Array) -> Array:
         return self.cell.matvec(self.table.matvec(v))
@@ -183,4 +186,6 @@ class _Joint(Operator):
     def cross(self, other: Operator, weights: Array) -> Array:
         if type(other) is Dense and 0 < other.shape[-1] * self.cell.width <= self.shape[0]:
             return self.table.rmatvec(self.cell.cross(other, weights).mT).mT
-        return self.apart.cross(other.apart if isinstance(other, _Joint) else other, weights)
+        return self.apart.cross(
+            other.apart if isinstance(other, _JointCategorical) else other, weights
+        )

@@ -1,4 +1,4 @@
-"""Sparse matrices as coordinates and entries: the adapter for PyTorch's and JAX's."""
+"""Sparse matrices in coordinate format, used for PyTorch's and JAX's sparse arrays."""
 
 import math
 import sys
@@ -45,7 +45,7 @@ class Triplets(Operator):
         return type(self)(xp.take(self.row, keep), cols, entries, (self.shape[0], k))
 
     def _column_sums(self, u: Array, entries: Array) -> Array:
-        """A long running sum drifts in float32, so runs of rows are summed apart first."""
+        """Sum each column. In float32, sum blocks of rows first, since long running sums drift."""
         xp, (n, p) = self.space.xp, self.shape
         runs = min(n // 2048, 2**22 // max(p, 1))
         if self.space.is_double or runs < 2:
@@ -79,7 +79,7 @@ class TorchTriplets(Triplets):
 
     @cached_property
     def _by_columns(self) -> Any:
-        keys = self.col.int() if self.shape[1] < 2**31 else self.col  # half the digits to sort
+        keys = self.col.int() if self.shape[1] < 2**31 else self.col  # int32 sorts faster
         order = keys.argsort(stable=True)
         col, row, entries = (v.index_select(0, order) for v in (self.col, self.row, self.entries))
         return _csr(col, row, entries, self.shape[::-1])
@@ -105,7 +105,7 @@ def from_torch(tensor: Any) -> Operator:
     if tensor.dense_dim():
         raise TypeError("X is a hybrid sparse tensor; pass one whose axes are all sparse")
     coo, shape = tensor.detach().to_sparse_coo().coalesce(), tuple(tensor.shape)
-    # A CSR tensor passes for coalesced even if it was built from unsorted or repeated columns.
+    # A CSR tensor is marked as coalesced even if its columns are unsorted or repeated.
     positions = flat_index(list(coo.indices()), shape)
     if bool((positions[1:] <= positions[:-1]).any()):
         build = sys.modules["torch"].sparse_coo_tensor

@@ -1,1 +1,1 @@
-"""The door: checks, alignment, chunks, and the description of the model."""
+"""Reading the input: checks, alignment, chunks, and the description of the model."""

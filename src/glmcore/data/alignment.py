@@ -1,4 +1,4 @@
-"""Lining up the rows of frames, series and arrays, and leaving out the incomplete ones."""
+"""Aligning the rows of frames, series and arrays, and dropping the incomplete ones."""
 
 from dataclasses import replace
 from functools import reduce
@@ -15,31 +15,31 @@ from ..tables.levels import check_not_numbers
 from ..tables.table import Table
 from ..tables.values import Labels, gaps, plain, read_array, take
 
-_OR_DROP = ", or pass missing='drop'"
-_GROUPING = ("strata", "labels")  # how the names begin of the vectors whose values may be anything
+_DROP_HINT = ", or pass missing='drop'"
+_GROUP_PREFIXES = ("strata", "labels")  # vectors named like this may hold any labels
 
 
 class NoRowsLeft(ValueError):
-    """Every row has a missing value: an error in a data set, but not in one partition of it."""
+    """Every row has a missing value. This is an error for a data set, but not for one partition."""
 
 
 class Aligned(NamedTuple):
-    """A fit's arguments on their complete rows. Frames are now tables, and series columns."""
+    """A fit's arguments on the complete rows, with frames as `Table` and series as `Column`."""
 
     designs: dict[str, Any]
-    vectors: dict[str, Any]  # only y and those that group the rows may still hold labels
-    learned: dict[str, Factor]  # the vectors that were named, as new rows would give them
+    vectors: dict[str, Any]  # only y and the grouping vectors may still hold labels
+    learned: dict[str, Factor]  # for each vector given by name, how to read it from new rows
     kept: np.ndarray | None
 
 
 def align(
     designs: dict[str, Any], vectors: dict[str, Any], drop: bool, replay: bool = False
 ) -> Aligned:
-    """Check that the arguments speak of the same rows, and refuse or drop the incomplete ones.
+    """Check that the arguments have the same rows, and reject or drop the incomplete ones.
 
-    A table's vectors learn their state from these rows, unless they are to ``replay`` it.
+    A table's vectors learn their state from these rows. With ``replay``, they reuse their state.
     """
-    designs = {name: _design(X, name, drop) for name, X in designs.items()}
+    designs = {name: _as_design(X, name, drop) for name, X in designs.items()}
     tables = {name: X for name, X in designs.items() if isinstance(X, Table)}
     if isinstance(vectors.get("weights"), dict):
         raise ValueError(
@@ -52,7 +52,7 @@ def align(
     if drop and all(isinstance(X, Table) or _is_host_matrix(X) for X in designs.values()):
         designs, vectors, kept = _drop_incomplete(designs, vectors)
     else:
-        kept, remedy = None, "" if drop or frame is None else _OR_DROP
+        kept, remedy = None, "" if drop or frame is None else _DROP_HINT
         for table in tables.values():
             check_complete(table.frame, [*table.vectors.values(), *table.factors], remedy)
         for name, value in vectors.items():
@@ -62,18 +62,18 @@ def align(
         for name, factor in table.vectors.items():
             found = (factor, factor.read(table.frame)) if replay else factor.learn(table.frame)
             learned[name], column = found
-            as_is = name.startswith(_GROUPING) or (
+            as_is = name.startswith(_GROUP_PREFIXES) or (
                 name in ("y", "event") and isinstance(column, Labels)
             )
-            infinite = name == "offset"  # which a row of weight zero may be
+            infinite = name == "offset"  # allowed in a row of weight zero
             vectors[name] = column if as_is else factor.numbers(column, table.frame, infinite)
     vectors = {
-        k: v if k.startswith(("y", *_GROUPING)) else numbers(v, k) for k, v in vectors.items()
+        k: v if k.startswith(("y", *_GROUP_PREFIXES)) else numbers(v, k) for k, v in vectors.items()
     }
     return Aligned(designs, vectors, learned, kept)
 
 
-def _design(X: Any, name: str, drop: bool) -> Any:
+def _as_design(X: Any, name: str, drop: bool) -> Any:
     if is_series(X) and hasattr(type(X), "to_frame"):
         raise ValueError(f"{name} is a series, but must be (n, p); pass {name}.to_frame()")
     if is_frame(X):
@@ -84,7 +84,7 @@ def _design(X: Any, name: str, drop: bool) -> Any:
 
 
 def check_indexes(named: dict[str, Any]) -> None:
-    """Rows are matched by position, so pandas objects that label them differently are an error."""
+    """Raise if pandas arguments have different indexes, since rows are matched by position."""
     indexes = [(name, pandas_index(value)) for name, value in named.items()]
     indexes = [(name, index) for name, index in indexes if index is not None]
     for name, index in indexes[1:]:
@@ -101,7 +101,7 @@ def check_indexes(named: dict[str, Any]) -> None:
 
 
 def as_vector(value: Any, name: str) -> Any:
-    """A series, or a frame of one column, as a `Column`. Anything else is left as it is."""
+    """Convert a series or a one-column frame to a `Column`. Return anything else unchanged."""
     if value is None or type(value) is np.ndarray:
         return value
     if is_frame(value):
@@ -111,7 +111,7 @@ def as_vector(value: Any, name: str) -> Any:
 
 
 def numbers(value: Any, name: str) -> Any:
-    """Labels as the numbers that they stand for. Anything else is left as it is."""
+    """Decode `Labels` whose values are numbers. Return anything else unchanged."""
     if not isinstance(value, Labels):
         return value
     if any(isinstance(label, str) for label in value.values):
@@ -188,7 +188,7 @@ def _drop_incomplete(
 
 
 def _rows_first(value: Any, name: str, n: int) -> Any:
-    """A vector or a batch of them with its rows on the first axis; None for a scalar."""
+    """Return a vector, or a batch of them, with its rows on the first axis; None for a scalar."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, Labels):

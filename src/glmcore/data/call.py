@@ -1,4 +1,4 @@
-"""A call of a fitting function, once its formula and the names of columns have been looked up."""
+"""The arguments of a fitting function, and how its formula and column names are resolved."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -19,11 +19,11 @@ from .description import Description, Predictor, Source
 from .findings import caller
 from .options import Options
 
-_NEUTRAL = {"weights": 1, "freq_weights": 1, "offset": 0, "exposure": 1}
+_NEUTRAL_VALUES = {"weights": 1, "freq_weights": 1, "offset": 0, "exposure": 1}
 
 
 class Formula(NamedTuple):
-    """A formula, with the functions and constants that it may use if they are not the caller's."""
+    """A formula, with the functions and constants that it may use (by default, the caller's)."""
 
     text: str
     context: Mapping[str, Any] | None = None
@@ -39,10 +39,10 @@ class Call:
     drop: bool = False  # whether incomplete rows are left out
     dispersion: float | None = None
     formula: str | None = None
-    chunked: Any = None  # the Dask frame that has the tables' rows; they hold only its columns
+    chunked: Any = None  # the Dask frame with the rows; the tables then have only its columns
 
-    def looked_up(self, reserved: Sequence[str], smooth: bool) -> "Call":
-        """With tables in place of a formula, or of a frame some of whose columns are named."""
+    def resolve(self, reserved: Sequence[str], smooth: bool) -> "Call":
+        """Return the call with its formula or column names resolved into tables."""
         X, texts = self.designs["X"], {k: v for k, v in self.vectors.items() if isinstance(v, str)}
         if isinstance(X, str | Formula):
             return self._from_formula(Formula(X) if isinstance(X, str) else X, reserved, smooth)
@@ -57,7 +57,7 @@ class Call:
             )
         if not texts and not reserved:
             return self
-        if not is_frame(head := _head(X)):
+        if not is_frame(head := _schema(X)):
             for name, text in texts.items():
                 raise ValueError(
                     f"{name} is {text!r}, but X is no data frame with such a column; pass values"
@@ -69,7 +69,7 @@ class Call:
         return replace(self, designs=designs, vectors=vectors, chunked=chunked)
 
     def _from_formula(self, formula: Formula, reserved: Sequence[str], smooth: bool) -> "Call":
-        require("formulaic", "formula")  # first, since that extra brings all else that is needed
+        require("formulaic", "formula")  # check first: this extra installs all other dependencies
         given, vectors = self.vectors["y"], self.vectors | {"y": None}
         frame = _checked_frame(given)
         if "Z" in self.designs:
@@ -103,24 +103,24 @@ class Call:
     def describe(
         self, columns: Sequence[Columns], classes: Any, named: Mapping[str, Factor]
     ) -> Description:
-        """The model, given what the rows have taught. A predictor with no design is a constant."""
+        """Build the model's description. A predictor with no design is a constant."""
         predictors = []
         for k, option in enumerate(self.options):
             own = columns[k] if k < len(columns) else Columns(0, prefix=option.prefix)
             intercept = flag(option.intercept, "intercept" + option.suffix)
             predictors.append(Predictor(own, intercept, option.settings()))
-        sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL}
+        sources = {name: _source(name, self.vectors.get(name), named) for name in _NEUTRAL_VALUES}
         response = named["y"].name if "y" in named else _series_name(self.vectors["y"])
         rest: dict[str, Any] = {
             **sources,
-            "observed": _observed(named),
+            "observed": _observed_factors(named),
             "dispersion": self.dispersion,
         }
         return Description(self.family, tuple(predictors), self.formula, response, classes, **rest)
 
 
-def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:
-    """Code is left out, because it would keep a fit from being saved."""
+def _observed_factors(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], ...]:
+    """Return how to read the response and weights again. Omit `Code`, which cannot be saved."""
     names = ("y", "weights", "freq_weights", "trials", "time", "event", "start")
     counts = (name for name in named if name.startswith(COUNT))
     found = ((k, named[k]) for k in (*names, *counts) if k in named)
@@ -130,7 +130,7 @@ def _observed(named: Mapping[str, Factor]) -> tuple[tuple[str, Factor | None], .
 def _source(name: str, value: Any, named: Mapping[str, Factor]) -> Source | None:
     if name in named:  # new rows need no weights
         return Source(named[name].name, None if name.endswith("weights") else named[name])
-    if value is None or (isinstance(value, float | int) and value == _NEUTRAL[name]):
+    if value is None or (isinstance(value, float | int) and value == _NEUTRAL_VALUES[name]):
         return None
     return Source(_series_name(value))
 
@@ -145,13 +145,13 @@ def _context(given: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals) if given is None else given
 
 
-def _head(X: Any) -> Any:
-    """A Dask frame's columns with no rows. Anything else is left as it is."""
+def _schema(X: Any) -> Any:
+    """Return a Dask frame's columns with no rows. Return anything else unchanged."""
     return X._meta if is_dask(X) and hasattr(X, "columns") else X
 
 
 def _checked_frame(frame: Any) -> Frame:
-    if not is_frame(head := _head(frame)):
+    if not is_frame(head := _schema(frame)):
         remedy = "for an array use glmcore.fit(X, y)"
         if isinstance(frame, str | PathLike):
             remedy = "read a file first, as with pandas.read_csv"

@@ -1,4 +1,4 @@
-"""Checks on single arguments. Each error names the argument, the place and the remedy."""
+"""Checks on single arguments. Each error names the argument, the position and the remedy."""
 
 import math
 import numbers
@@ -29,11 +29,11 @@ def first_where(mask: Array, values: Array, name: str) -> str:
 
 
 def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> Array:
-    """``value`` as an array of ``space``, with no NaN and, unless allowed, no infinity."""
+    """Convert ``value`` to an array in ``space``. Reject NaN and, unless allowed, infinity."""
     refuse_gradient(value, name)
     xp, array = space.xp, space.asarray(detach(as_real(value, name)))
-    if anywhere(bad := _is_no_number(array, infinite)):
-        remedy = "drop that row or fill it in" if name in _PER_ROW else "replace it"
+    if anywhere(bad := _is_invalid(array, infinite)):
+        remedy = "drop that row or fill it in" if name in _PER_ROW_ARGUMENTS else "replace it"
         bits = xp.finfo(space.dtype).bits
         raise ValueError(
             f"{first_where(bad, array, name)}, but must be a finite float{bits}; {remedy}"
@@ -42,12 +42,12 @@ def numbers_in(space: Space, value: Any, name: str, infinite: bool = False) -> A
 
 
 @jitted
-def _is_no_number(array: Array, infinite: bool) -> Array:
+def _is_invalid(array: Array, infinite: bool) -> Array:
     xp = namespace(array)
     return xp.isnan(array) if infinite else ~xp.isfinite(array)
 
 
-_PER_ROW = ("y", "weights", "freq_weights", "offset", "exposure")
+_PER_ROW_ARGUMENTS = ("y", "weights", "freq_weights", "offset", "exposure")
 
 
 def not_negative(array: Array, name: str) -> Array:
@@ -58,7 +58,7 @@ def not_negative(array: Array, name: str) -> Array:
 
 
 def per_row(space: Space, value: Any, name: str, n: int, infinite: bool = False) -> Array:
-    """One number a row, ``(..., n)``. A column is accepted, and a scalar for anything but y."""
+    """Return one number per row, ``(..., n)``. Accept a column, or a scalar except for y."""
     array = numbers_in(space, value, name, infinite)
     if array.ndim == 0 and name != "y":
         return space.xp.broadcast_to(array, (n,))
@@ -74,7 +74,7 @@ def per_row(space: Space, value: Any, name: str, n: int, infinite: bool = False)
 
 
 def per_coefficient(space: Space, value: Any, name: str, p: int, infinite: bool = False) -> Array:
-    """A number or one a coefficient, as ``(..., p)``."""
+    """Broadcast a scalar, or one number per coefficient, to ``(..., p)``."""
     if isinstance(value, float | int) and 0 <= value < 1e30:
         return space.full(float(value), p)
     array = numbers_in(space, value, name, infinite)
@@ -87,7 +87,7 @@ def per_coefficient(space: Space, value: Any, name: str, p: int, infinite: bool 
 
 
 def check_labels(value: Any, name: str, names: tuple[str, ...] | None) -> None:
-    """Values are matched to coefficients by position, so a pandas label must not say otherwise."""
+    """Raise if pandas labels differ from the coefficients' names, since matching is by position."""
     if names and hasattr(value, "iloc"):
         labels = list(value.axes[-1])
         if any(isinstance(label, str) for label in labels) and labels != list(names):
@@ -98,7 +98,7 @@ def check_labels(value: Any, name: str, names: tuple[str, ...] | None) -> None:
 
 
 def counts_in(space: Space, value: Any, name: str) -> Array:
-    """``value`` as a vector of whole numbers >= 0."""
+    """Convert ``value`` to a vector of whole numbers >= 0."""
     xp, counts = space.xp, numbers_in(space, value, name)
     if counts.ndim > 1:
         raise ValueError(f"{name} has shape {tuple(counts.shape)}, but must be a list of counts")
@@ -110,7 +110,7 @@ def counts_in(space: Space, value: Any, name: str) -> Array:
 
 
 def broadcast(named: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """The batch shape that these arguments' leading axes make."""
+    """Return the batch shape that the leading axes of these arguments broadcast to."""
     try:
         batch = batch_shape(*named.values())
     except ValueError:
@@ -122,7 +122,7 @@ def broadcast(named: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def check_matrix(X: Operator, sums: Array, name: str, names: Any = None) -> None:
-    """Raise if ``sums (..., p)``, a sum down each column of X, shows a value that is not finite."""
+    """Raise an error that locates the cause if the column ``sums (..., p)`` are not finite."""
     space, xp = X.space, X.space.xp
     if bool(xp.all(xp.isfinite(sums))):
         return
@@ -142,7 +142,7 @@ def check_matrix(X: Operator, sums: Array, name: str, names: Any = None) -> None
 
 
 def row_labels(value: Any, name: str, n: int, kept: np.ndarray | None) -> np.ndarray:
-    """One label of any type for each row, as the codes 0, 1, ... on the host."""
+    """Convert one label of any type per row to the codes 0, 1, ... on the host."""
     labels = to_numpy(as_array(value, name))
     if kept is not None and labels.shape[:1] == kept.shape:
         labels = labels[kept]
@@ -173,7 +173,7 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
 
 
 def choice(value: Any, name: str, choices: tuple[str, ...], **synonyms: str) -> str:
-    """`one_of`, in any case of letters, and with the words that other libraries use."""
+    """Like `one_of`, but ignore case and accept the synonyms that other libraries use."""
     word = value.lower() if isinstance(value, str) else ""
     word = synonyms.get(word, word)
     return word if word in choices else one_of(value, name, choices)

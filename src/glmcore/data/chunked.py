@@ -1,4 +1,4 @@
-"""The door for Dask input: each chunk is read where it lies, by the checks that any data meets."""
+"""Reading Dask input. Each chunk is read on its worker, with the same checks as in memory."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,43 +24,43 @@ from ..tables.table import Table
 from .alignment import check_indexes, numbers
 from .call import Call
 from .checks import check_matrix
-from .chunked_terms import FEW, Learned, Terms, merge_labels
-from .classes import COUNT, MOST_CLASSES, check_number, class_doubts
+from .chunked_terms import MAX_BINOMIAL_LABELS, Learned, Terms, merge_labels
+from .classes import COUNT, MAX_CLASSES, check_class_count, class_doubts
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
-from .response import COUNTS_OR_LABELS, Response, in_support
-from .survey import Inventory, classes_of, complete_rows, distinct, recoded, take_inventory
+from .response import COUNTS_OR_LABELS_MESSAGE, Response, in_support
+from .survey import ChunkSummary, classes_of, complete_rows, distinct, recoded, summarize_chunk
 
 
 class Chunked(NamedTuple):
-    """The caller's collections, for work that needs more of them than a `Chunk` holds."""
+    """The caller's Dask collections, for work that needs more than a `Chunk` holds."""
 
-    whole: Any  # X, with the columns that the model does not read
-    arguments: dict[str, Any]  # each one that has rows
+    whole: Any  # X, including the columns that the model does not read
+    arguments: dict[str, Any]  # the arguments that have rows
     reader: "Reader"
 
 
 def read_chunked(call: Call) -> Data:
-    """`read`, for a Dask X. A first pass finds what no single chunk can know, if anything."""
+    """Implement `read` for a Dask X. If needed, a first pass gathers row counts and levels."""
     distribution, (vectors, constants) = call.family.distribution, by_row(**call.vectors)
     designs, tables = _designs(call)
     if "y" not in vectors and call.formula is None:
         raise ValueError(f"y is {call.vectors['y']!r}, but must have one value for each row of X")
-    most = _most_labels(call, tables)
+    most = _max_labels(call, tables)
     terms, whole = Terms.of(tables, most, call.drop), designs["X"]
     if call.chunked is not None:  # so that Dask reads no other columns
         designs["X"] = whole[terms.columns_of(whole)]
-    chunks, counts, stocks = _first_pass(call, terms, designs | vectors, most)
+    chunks, counts, summaries = _first_pass(call, terms, designs | vectors, most)
     n, total = sum(counts), sum(chunks.sizes or ())
     if n == 0:
         reason = "every row has a missing value" if total else "X has no rows"
         raise ValueError(f"{reason}, so there is nothing to fit")
 
-    learned = terms.learn([s.terms for s in stocks], chunks, partial(complete_rows, terms))
-    doubts = [d for s in stocks[:1] for d in s.doubts if all(d in s.doubts for s in stocks)]
-    columns, space, named, found = _encoded(call, designs, tables, learned, n)
-    labels = [distinct(named["y"][1], most)] if "y" in named else [stock.y for stock in stocks]
+    learned = terms.learn([s.terms for s in summaries], chunks, partial(complete_rows, terms))
+    doubts = [d for s in summaries[:1] for d in s.doubts if all(d in s.doubts for s in summaries)]
+    columns, space, named, found = _encode_designs(call, designs, tables, learned, n)
+    labels = [distinct(named["y"][1], most)] if "y" in named else [report.y for report in summaries]
     classes: Any
     more: tuple[str, ...]
     if isinstance(distribution, Multinomial):
@@ -68,15 +68,20 @@ def read_chunked(call: Call) -> Data:
         classes, more = distribution.classes or counted, ()
         if not classes:
             classes = (y := merge_labels(labels)).present()
-            check_number(classes, n)
+            check_class_count(classes, n)
             more = class_doubts(y, classes, distribution)
         distribution = replace(distribution, classes=classes) if len(classes) > 1 else distribution
     else:
         _, classes, more, _ = classes_of(labels if most > 1 else [], distribution, call.success)
     factors = {name: factor for name, (factor, _) in named.items()}
     description = call.describe(columns, classes, factors)
-    if classes == (1, 2) and most == FEW and call.success is None and description.weights:
-        more += (COUNTS_OR_LABELS,)
+    if (
+        classes == (1, 2)
+        and most == MAX_BINOMIAL_LABELS
+        and call.success is None
+        and description.weights
+    ):
+        more += (COUNTS_OR_LABELS_MESSAGE,)
     pair = classes if isinstance(distribution, Binomial) else None
     reader = Reader(terms, columns, factors, constants, space.zeros(0), distribution, pair)
     kept = chunks.keep(counts)
@@ -87,14 +92,14 @@ def read_chunked(call: Call) -> Data:
     return replace(data, doubts=(*dict.fromkeys(doubts + found), *more), chunked=chunked)
 
 
-def _encoded(
+def _encode_designs(
     call: Call,
     designs: dict[str, Any],
     tables: dict[str, Table],
     learned: dict[str, list[Learned]],
     n: int,
 ) -> tuple[tuple[Columns, ...], Space, dict[str, Learned], list[str]]:
-    """Each design's columns, the space of X, the vectors that its frame holds, and any doubts."""
+    """Return each design's columns, X's space, the vectors in its frame, and any warnings."""
     columns, spaces, named, doubts = [], [], dict[str, Learned](), []
     for name, option in zip(call.designs, call.options):
         if (table := tables.get(name)) is None:
@@ -112,17 +117,17 @@ def _encoded(
     return tuple(columns), spaces[0], named, doubts
 
 
-def _most_labels(call: Call, tables: dict[str, Table]) -> int:
-    """How many of y's different values the first pass must find; 1 if they do not matter."""
+def _max_labels(call: Call, tables: dict[str, Table]) -> int:
+    """Return how many distinct values of y the first pass must find, or 1 if none are needed."""
     distribution = call.family.distribution
     if not isinstance(distribution, Multinomial):
-        return FEW if isinstance(distribution, Binomial) else 1
+        return MAX_BINOMIAL_LABELS if isinstance(distribution, Binomial) else 1
     names = [*call.vectors, *(name for table in tables.values() for name in table.vectors)]
-    return 1 if distribution.classes or any(k.startswith(COUNT) for k in names) else MOST_CLASSES
+    return 1 if distribution.classes or any(k.startswith(COUNT) for k in names) else MAX_CLASSES
 
 
 def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
-    """The designs that have rows of their own, and a table with no rows for each frame."""
+    """Return the designs that have their own rows, and an empty table for each frame."""
     tables = {name: M for name, M in call.designs.items() if isinstance(M, Table)}
     designs = {"X": call.chunked} if tables else {}
     for name in (name for name in call.designs if name not in tables):
@@ -134,21 +139,23 @@ def _designs(call: Call) -> tuple[dict[str, Any], dict[str, Table]]:
 
 def _first_pass(
     call: Call, terms: Terms, arguments: dict[str, Any], most: int
-) -> tuple[Chunks, list[int], list[Inventory]]:
-    """The chunks, the number of rows that count in each, and their reports."""
+) -> tuple[Chunks, list[int], list[ChunkSummary]]:
+    """Return the chunks, the number of kept rows in each, and their summaries."""
     blocks, y = in_one_order(split(arguments)), arguments.get("y")
     if terms.frames or call.drop or any(b.sizes is None for b in blocks.values()):
         head = template(y) if is_dask(y) else y
         response = getattr(head, "name", None) if is_series(head) else None
-        chunks, found = survey(blocks, partial(take_inventory, terms, most, response))
-        counts = [0 if stock is None else stock.rows for stock in found]
-        return chunks, counts, [stock for stock, count in zip(found, counts) if count]
+        chunks, found = survey(blocks, partial(summarize_chunk, terms, most, response))
+        counts = [0 if report is None else report.rows for report in found]
+        return chunks, counts, [report for report, count in zip(found, counts) if count]
     chunks, labels = Chunks.of(blocks), []
     if most > 1 and not is_dask(y):
         labels = [distinct(y, most)]
-    elif most > FEW or (most > 1 and (arguments["y"].dtype != bool or call.success is not None)):
+    elif most > MAX_BINOMIAL_LABELS or (
+        most > 1 and (arguments["y"].dtype != bool or call.success is not None)
+    ):
         labels = chunks.only("y").each(partial(distinct, most=most))
-    return chunks, list(chunks.sizes or ()), [Inventory(0, some) for some in labels]
+    return chunks, list(chunks.sizes or ()), [ChunkSummary(0, some) for some in labels]
 
 
 def matrix(M: Any, name: str) -> Any:
@@ -159,12 +166,12 @@ def matrix(M: Any, name: str) -> Any:
         fix = f"{name}.to_frame()" if hasattr(M, "to_frame") else f"{name}[:, None]"
         raise ValueError(f"{name} has one axis, but must be (n, p); for a single column pass {fix}")
     if len(M.shape) > 2:
-        raise _no_batches(name, len(M.shape))
+        raise _batch_error(name, len(M.shape))
     return M
 
 
 def by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments that have one value a row, and those that have one for all rows."""
+    """Split the arguments into those with one value per row and those that are constant."""
     vectors: dict[str, Any] = {}
     constants: dict[str, Any] = {}
     for name, value in arguments.items():
@@ -182,7 +189,7 @@ def by_row(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             value = np.array(to_numpy(as_array(value, name)))
         _check_kind(value, name)
         if tuple(value.shape[1:]) not in ((), (1,)):
-            raise _no_batches(name, len(value.shape))
+            raise _batch_error(name, len(value.shape))
         (vectors if len(value.shape) else constants)[name] = value
     return vectors, constants
 
@@ -196,7 +203,7 @@ def _check_kind(value: Any, name: str) -> None:
         raise ValueError(f"{name}'s width is unknown; call {name}.compute_chunk_sizes() first")
 
 
-def _no_batches(name: str, axes: int) -> Exception:
+def _batch_error(name: str, axes: int) -> Exception:
     return NotImplementedError(
         f"{name} has {axes} axes, but chunked data cannot be a batch: X must be (n, p), "
         "and y, weights and offset (n,); fit the members one at a time"
@@ -205,13 +212,13 @@ def _no_batches(name: str, axes: int) -> Exception:
 
 @dataclass(frozen=True)
 class Reader:
-    """What a worker needs in order to read any chunk as all others are read."""
+    """Everything a worker needs to read a chunk consistently with all the others."""
 
     terms: Terms
     columns: tuple[Columns, ...]
     named: dict[str, Factor]  # the vectors that X's frame holds
     constants: dict[str, Any]
-    like: Array  # stands for the fit's space, which holds a module and so does not pickle
+    like: Array  # represents the fit's `Space`, which holds a module and so cannot be pickled
     distribution: Distribution
     classes: tuple[Any, Any] | None
 
@@ -219,7 +226,7 @@ class Reader:
         return self.parse(**blocks)[0]
 
     def parse(self, **blocks: Any) -> tuple[Chunk, dict[str, Any], np.ndarray | None]:
-        """The chunk, the tables or matrices that it was made of, and the rows that were kept."""
+        """Return the chunk, the tables or matrices it was built from, and the mask of kept rows."""
         space = Space.of(self.like)
         check_indexes({name: blocks.get(name) for name in ("X", "Z", "y")})
         if self.classes is not None and "y" in blocks:
@@ -232,7 +239,8 @@ class Reader:
             for (name, M), columns in zip(designs.items(), self.columns)
         )
         chunk, response = read_rows(operators, vectors, self.distribution, None, kept)
-        # Labels such as 1 and 2, where other chunks have 0: show it a 0.
+        # This chunk's y looks like labels (1 and 2, say), but the whole y does not. Append a 0, so
+        # that the support check reports the invalid value.
         if response.classes is not None and isinstance(self.distribution, Binomial):
             y = np.append(to_numpy(numbers(vectors["y"], "y")), 0)
             in_support(Response(space.asarray(y)), self.distribution)
@@ -250,5 +258,5 @@ def _operator(block: Any, name: str, columns: Columns, space: Space) -> Operator
     X = as_operator(block, name=name)
     if X.shape[1:] != (columns.width,):
         raise ValueError(f"{name} has shape {X.shape}, but declares {columns.width} columns")
-    # Dask does not hold a block to the dtype that its array declares.
+    # Dask does not enforce the dtype that an array declares for its blocks.
     return X if X.space.dtype == space.dtype else as_operator(block.astype(space.dtype), name=name)

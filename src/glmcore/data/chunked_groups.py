@@ -1,4 +1,4 @@
-"""Chunked rows with a fold or a cluster for each, which every pass finds anew on the workers."""
+"""Chunked rows with a fold or cluster label, which the workers recompute in every pass."""
 
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from .survey import column_of, complete_rows
 
 
 def labelled(data: Data, value: Any, name: str) -> tuple[DaskRows, int]:
-    """The rows with `Data.labels` as their ``groups``, and the number of those. It takes a pass."""
+    """Return the rows with `Data.labels` as ``groups``, and the group count. This takes a pass."""
     whole, arguments, reader = data.chunked
     vectors, _ = by_row(**{name: _column(whole, value, name) if isinstance(value, str) else value})
     if not vectors:
@@ -51,7 +51,7 @@ def _column(X: Any, text: str, name: str) -> Any:
 
 
 def _labels_in(reader: Reader, name: str, **blocks: Any) -> tuple[int, tuple[Any, ...]]:
-    """How many of a chunk's rows count, and their different labels."""
+    """Return the number of kept rows in a chunk, and their distinct labels."""
     check_indexes({"X": blocks["X"], name: blocks[name]})
     column = column_of(blocks.pop(name), name)
     try:
@@ -79,11 +79,11 @@ def _read_labelled(reader: Reader, name: str, codes: dict[Any, int], **blocks: A
 
 
 def with_random_folds(data: Data, count: int, seed: int | None) -> DaskRows:
-    """The rows with ``count`` random folds as their ``groups``. It takes a pass.
+    """Return the rows with ``count`` random folds as their ``groups``. This takes a pass.
 
-    The rows of positive weight are lined up, class by class if there are any. Each run
-    of ``count`` gets the folds in a random order. So a row's fold follows from its place in that
-    line, whatever the chunks are, and each class is spread evenly.
+    The rows of positive weight are put in sequence, class by class if there are classes. Each run
+    of ``count`` rows gets a random permutation of the folds. So a row's fold depends only on its
+    position in the sequence, not on the chunking, and each class is spread evenly over the folds.
     """
     rows: Any = data.rows
     reader = data.chunked.reader
@@ -92,11 +92,11 @@ def with_random_folds(data: Data, count: int, seed: int | None) -> DaskRows:
         raise ValueError(f"folds is {count}, but there are only {sizes.sum()} rows to hold out")
     starts = np.cumsum(sizes.T).reshape(-1, len(sizes)).T - sizes
     key = int(np.random.default_rng(seed).integers(2**63))
-    reads = [partial(_read_dealt, reader, count, key, own) for own in starts.tolist()]
+    reads = [partial(_read_with_folds, reader, count, key, own) for own in starts.tolist()]
     return replace(rows, reads=reads, ordered=True, first_checksum=[*rows.first_checksum])
 
 
-def _classes(chunk: Chunk, reader: Reader) -> list[np.ndarray]:
+def _rows_by_class(chunk: Chunk, reader: Reader) -> list[np.ndarray]:
     live, y = to_numpy(chunk.prior()) > 0, to_numpy(chunk.y)
     if not (labels := getattr(reader.distribution, "classes", None)):
         y, labels = (y > 0.5) & isinstance(reader.distribution, Binomial), range(2)
@@ -104,15 +104,18 @@ def _classes(chunk: Chunk, reader: Reader) -> list[np.ndarray]:
 
 
 def _class_sizes(reader: Reader, **blocks: Any) -> list[int]:
-    return [len(rows) for rows in _classes(reader.read(**blocks), reader)]
+    return [len(rows) for rows in _rows_by_class(reader.read(**blocks), reader)]
 
 
-def _read_dealt(reader: Reader, count: int, key: int, starts: list[int], **blocks: Any) -> Chunk:
+def _read_with_folds(
+    reader: Reader, count: int, key: int, starts: list[int], **blocks: Any
+) -> Chunk:
     chunk = reader.read(**blocks)
     groups = np.zeros(chunk.y.shape[-1], dtype=np.intp)
-    for rows, start in zip(_classes(chunk, reader), starts):
+    for rows, start in zip(_rows_by_class(chunk, reader), starts):
         before = start % count  # the rows of its first run that lie in earlier chunks
-        stream = np.random.Generator(np.random.PCG64(key).advance(start - before))  # a draw a row
+        # Each row uses one random draw, so skip those of the earlier runs.
+        stream = np.random.Generator(np.random.PCG64(key).advance(start - before))
         runs = stream.random(((before + len(rows)) // count + 1, count))
         groups[rows] = runs.argsort(axis=1).ravel()[before : before + len(rows)]
     return chunk._replace(groups=groups)

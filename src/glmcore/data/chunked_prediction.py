@@ -1,4 +1,4 @@
-"""Predictions for Dask rows, which stay lazy."""
+"""Lazy predictions for Dask rows."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,28 +12,28 @@ from ..operators.shuffles import in_one_order
 from ..tables.frames import is_frame
 from .chunked import by_row, matrix
 
-_ONE = "glmcore's one"  # a column of ones
+_ONES_COLUMN = "glmcore's one"  # the name of a helper column of ones
 
 
 def predict_chunked(
     predict: Callable[..., Array], X: Any, name: str, Z: Any = None, **given: Any
 ) -> Any:
-    """``predict(X, **given)`` by chunks: an array for an array, and a series for a frame."""
+    """Apply ``predict`` to each chunk. Return an array for an array, and a series for a frame."""
     X, (vectors, constants) = matrix(X, "X"), by_row(**given)
-    empty, ones = _no_rows(X), dict[str, Any].fromkeys(vectors, 1.0)
+    empty, ones = _empty_like(X), dict[str, Any].fromkeys(vectors, 1.0)
     if Z is not None:
         vectors["Z"] = matrix(Z, "Z")
-        ones["Z"] = _no_rows(vectors["Z"])
+        ones["Z"] = _empty_like(vectors["Z"])
     like = predict(empty, **constants, **ones)  # raises now if the columns are wrong
-    predict = partial(_like, like, predict, **constants)
+    predict = partial(_predict_like, like, predict, **constants)
     named = {"X": X} | vectors
     if is_array(X) or like.ndim > 1:
         return Chunks.of(in_one_order(split(named))).lazy(predict, like)
-    predict = partial(_labelled, predict, name)
+    predict = partial(_predict_series, predict, name)
     meta, (frame, picks) = predict(empty, **ones), combine_tables(named)
-    # Dask cannot tell that a mapped function reads every column. It would give the frame's other
-    # users a narrower read, cut into fewer partitions. An assignment does claim them all.
-    frame = frame.assign(**{_ONE: 1})
+    # Dask cannot tell that a mapped function reads every column, so other users of the frame would
+    # read fewer columns, in fewer partitions. An assignment marks all columns as used.
+    frame = frame.assign(**{_ONES_COLUMN: 1})
     # Dask assigns a series to a frame by position only if it is one of the frame's own
     # expressions, or has the same divisions. Otherwise it matches labels, which may repeat.
     apart, beside = [key for key in vectors if key not in picks], []
@@ -41,43 +41,43 @@ def predict_chunked(
         chunks = Chunks.of(in_one_order(split(named)))
         if X.known_divisions and len(chunks.parts) == X.npartitions:
             return chunks.lazy_series(predict, meta, X.divisions)
-        beside = [_positions(frame), *map(chunks.whole, apart)]
+        beside = [_row_numbers(frame), *map(chunks.whole, apart)]
     job = partial(_predict_partition, predict, picks, apart)
     return frame.map_partitions(job, *beside, meta=meta)
 
 
-def _no_rows(M: Any) -> Any:
+def _empty_like(M: Any) -> Any:
     head = template(M) if is_dask(M) else rows_between(0, 0, M)
     return head if is_frame(head) else as_operator(head).space.zeros(0, M.shape[1])
 
 
-def _positions(frame: Any) -> Any:
-    """Each row's number from 1, which holds even if Dask's optimizer merges partitions."""
+def _row_numbers(frame: Any) -> Any:
+    """Number the rows from 1, in a way that stays right if Dask's optimizer merges partitions."""
     return frame.map_partitions(_ones, meta=_ones(template(frame))).cumsum()
 
 
 def _ones(frame: Any) -> Any:
-    return frame[_ONE]
+    return frame[_ONES_COLUMN]
 
 
-def _like(like: Array, predict: Callable[..., Array], X: Any, **vectors: Any) -> Array:
+def _predict_like(like: Array, predict: Callable[..., Array], X: Any, **vectors: Any) -> Array:
     return Space.of(like).asarray(predict(X, **vectors))
 
 
-def _labelled(predict: Any, name: str, X: Any, **vectors: Any) -> Any:
+def _predict_series(predict: Any, name: str, X: Any, **vectors: Any) -> Any:
     return X[[]].assign(**{name: predict(X, **vectors)})[name]
 
 
 def _predict_partition(
     predict: Any, picks: Any, apart: list[str], frame: Any, *beside: Any, partition_info: Any = None
 ) -> Any:
-    """``beside`` holds the rows' positions, and then the whole of each vector that lies apart."""
+    """Predict one partition. ``beside`` has the row numbers, then each ``apart`` vector in full."""
     if beside and not beside[0].index.equals(frame.index):
         raise ValueError(
             f"Dask has cut some partitions of this prediction otherwise than its {apart[0]}; "
             f"select partitions before you predict, or make {apart[0]} a column of the frame"
         )
-    blocks = {name: pick(frame.drop(columns=_ONE)) for name, pick in picks.items()}
+    blocks = {name: pick(frame.drop(columns=_ONES_COLUMN)) for name, pick in picks.items()}
     for name, whole in zip(apart, beside[1:]):
         start = int(beside[0].iloc[0]) - 1 if len(frame) else 0
         blocks[name] = rows_between(start, start + len(frame), whole)

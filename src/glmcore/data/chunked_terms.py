@@ -1,7 +1,7 @@
 """Learning a Dask frame's factors, so that every partition is encoded as the whole would be.
 
-Most factors are settled by a few rows of each partition, such as one for each level. One that
-needs them all, as a spline does for its knots, has its own columns gathered in one task.
+Most factors can be learned from a few rows of each partition, such as one per level. If a factor
+needs all rows, as a spline does for its knots, its columns are gathered in one task.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,74 +20,74 @@ from ..tables.table import Table
 from ..tables.values import Column, Labels, alike, as_labels, plain, sort_key, take
 from .alignment import Aligned, NoRowsLeft, align
 
-FEW = 6  # different responses: more than any pair of labels, and enough for a message
-Learned = tuple[Factor, Column]  # with its state, and some of its values: see `Variable.telling`
-Piece = tuple[Any, np.ndarray]  # some columns of a partition, and which of its rows count
+MAX_BINOMIAL_LABELS = 6  # distinct values of y to collect: over two, and enough for a message
+Learned = tuple[Factor, Column]  # a factor with its state, and its values in representative rows
+Piece = tuple[Any, np.ndarray]  # some columns of a partition, and the mask of its kept rows
 
 
 class Variable(NamedTuple):
-    """A factor, and how much of it matters."""
+    """A factor, and how much of the data is needed to learn it."""
 
     design: str
-    frame: str  # what messages call its frame
+    frame: str  # the name of its frame in messages
     factor: Factor
     reach: Reach
-    most: int | None  # how many of its different numbers; None if each is a level
+    limit: int | None  # how many distinct numbers to collect; None if each is a level
 
-    def telling(self, column: Column) -> np.ndarray:
-        """The rows in which its levels first occur, or those numbers."""
+    def representative_rows(self, column: Column) -> np.ndarray:
+        """Return the rows where each level, or each collected number, first occurs."""
         if isinstance(column, Labels):
             return np.unique(column.codes, return_index=True)[1]
-        if self.most == 1 or column.ndim > 1 or column.dtype.kind == "O":
+        if self.limit == 1 or column.ndim > 1 or column.dtype.kind == "O":
             return np.zeros(1, dtype=int)
-        return np.unique(column, return_index=True)[1][: self.most]
+        return np.unique(column, return_index=True)[1][: self.limit]
 
-    def seen_in(self, frame: Frame) -> tuple[Factor, Column, np.ndarray]:
-        """`Factor.learn` and the telling rows. Numbers are checked while their rows are known."""
+    def learn_from(self, frame: Frame) -> tuple[Factor, Column, np.ndarray]:
+        """Learn the factor and find representative rows. Check numbers here, to name a bad row."""
         factor, column = self.factor.learn(frame)
-        if not isinstance(column, Labels) and column.dtype.kind == "f" and self.most != 1:
+        if not isinstance(column, Labels) and column.dtype.kind == "f" and self.limit != 1:
             factor.numbers(column, frame)
-        return factor, column, self.telling(column)
+        return factor, column, self.representative_rows(column)
 
     def report(self, frame: Frame) -> Any:
-        """Of one partition: a column's telling values, or the rows that give a transform's."""
+        """Return a partition's representative values or, for a transform, their input rows."""
         if self.reach == Reach.ALL:
             return None
         if self.reach == Reach.DISTINCT:
             return frame.native(self.factor.columns).drop_duplicates()
-        _, column, rows = self.seen_in(frame)
+        _, column, rows = self.learn_from(frame)
         if isinstance(self.factor.source, str):
             return take(column, rows)
         return frame.native(self.factor.columns).iloc[rows]
 
     def from_reports(self, reports: Sequence[Any]) -> Learned:
         if not isinstance(self.factor.source, str):
-            return self.factor.learn(_Excerpt(_joined(reports), self.frame))
+            return self.factor.learn(_Excerpt(_concat_frames(reports), self.frame))
         if any(isinstance(report, Labels) for report in reports):
             return self.factor, merge_labels([as_labels(report) for report in reports])
         return self.factor, np.concatenate(reports)
 
     def from_all_rows(self, pieces: Sequence[Piece]) -> Learned:
-        """It is refused unless each partition, on its own, gives the values of the whole."""
-        whole = Frame(_joined([rows for rows, _ in pieces]), self.frame)
+        """Learn from all rows. Raise unless each partition alone then gives the same values."""
+        whole = Frame(_concat_frames([rows for rows, _ in pieces]), self.frame)
         counted = whole.rows(np.concatenate([kept for _, kept in pieces]))
-        factor, column, telling = self.seen_in(counted)
+        factor, column, representative_rows = self.learn_from(counted)
         absent, start, first = self.factor.absent(whole), 0, 0
         for rows, kept in pieces:
             own = Frame(rows, self.frame)
             there = np.arange(start, start := start + own.n)
             values = take(column, np.arange(first, first := first + int(kept.sum())))
             same_gaps = np.array_equal(self.factor.absent(own), absent[there])
-            if not same_gaps or (kept.any() and not _repeats(factor, own.rows(kept), values)):
+            if not same_gaps or (kept.any() and not _reproduces(factor, own.rows(kept), values)):
                 raise ValueError(
                     f"the term {factor.name} gives a row a value that depends on the other rows, "
                     "so it cannot be computed a partition at a time; use center() or scale(), or "
                     "compute it with Dask as a column of the frame"
                 )
-        return factor, take(column, telling)
+        return factor, take(column, representative_rows)
 
 
-def _repeats(factor: Factor, frame: Frame, values: Column) -> bool:
+def _reproduces(factor: Factor, frame: Frame, values: Column) -> bool:
     try:
         return alike(factor.read(frame), values)
     except ValueError:
@@ -95,7 +95,7 @@ def _repeats(factor: Factor, frame: Frame, values: Column) -> bool:
 
 
 class _Excerpt(Frame):
-    """Rows from here and there, whose positions mean nothing to the caller."""
+    """Rows collected from several partitions, whose positions mean nothing to the caller."""
 
     def place(self, row: int) -> str:
         return f"a row with the index {plain(self.index[row])!r}"
@@ -103,30 +103,32 @@ class _Excerpt(Frame):
 
 @dataclass(frozen=True)
 class Terms:
-    """The factors of the designs that are frames, with no rows, so that workers can have them."""
+    """The factors of the designs that are frames. It holds no rows, so it can go to workers."""
 
-    frames: dict[str, str]  # for each such design, what messages call its frame
+    frames: dict[str, str]  # for each such design, the name of its frame in messages
     variables: tuple[Variable, ...]  # a design's terms, and then the vectors that it holds
     drop: bool
 
     @classmethod
     def of(cls, tables: Mapping[str, Table], labels: int, drop: bool) -> "Terms":
-        """``labels`` is how many of y's different values matter."""
+        """Collect the tables' factors. ``labels`` is how many distinct values of y are needed."""
         variables = []
         for name, table in tables.items():
             own = [(f, None if k in table.levels else 1) for k, f in enumerate(table.factors)]
             own += [(f, labels if k == "y" else 1) for k, f in table.vectors.items()]
-            variables += [Variable(name, table.frame.name, f, reach_of(f), most) for f, most in own]
+            variables += [
+                Variable(name, table.frame.name, f, reach_of(f), limit) for f, limit in own
+            ]
         return cls({name: t.frame.name for name, t in tables.items()}, tuple(variables), drop)
 
     def columns_of(self, X: Any) -> list[Any]:
-        """Those that are read from X's frame."""
+        """Return the columns of X's frame that the model reads."""
         own = (v for v in self.variables if v.frame == self.frames["X"])
         names = {name for variable in own for name in variable.factor.columns}
         return [label for label in X.columns if str(label) in names]
 
     def align(self, blocks: dict[str, Any], named: Mapping[str, Factor] | None = None) -> Aligned:
-        """`align` for one chunk. ``named`` has the vectors of X's frame, once they are learned."""
+        """Apply `align` to one chunk. ``named`` has the vectors of X's frame, once learned."""
         designs = {name: blocks[name] for name in "XZ" if name in blocks}
         for name, title in self.frames.items():  # a formula's Z has no block of its own
             frame = Frame(blocks[name], title) if name in blocks else designs["X"].frame
@@ -141,10 +143,10 @@ class Terms:
     def learn(
         self, reports: Sequence[Sequence[Any]], chunks: Chunks, complete: Callable[..., Aligned]
     ) -> dict[str, list[Learned]]:
-        """Each design's variables. One more pass serves all of those that need every row."""
+        """Learn each design's variables. All those that need every row share one more pass."""
         gathered: Iterator[Learned] = iter(())
         if needy := [variable for variable in self.variables if variable.reach == Reach.ALL]:
-            cut = partial(_pieces, complete, [variable.factor.columns for variable in needy])
+            cut = partial(_take_columns, complete, [variable.factor.columns for variable in needy])
             uses = [partial(Variable.from_all_rows, variable) for variable in needy]
             gathered = iter(chunks.keep(chunks.sizes or ()).map_reduce(cut, uses))
         learned: dict[str, list[Learned]] = {name: [] for name in self.frames}
@@ -154,7 +156,7 @@ class Terms:
         return learned
 
 
-def _pieces(
+def _take_columns(
     complete: Callable[..., Aligned], columns: list[list[str]], **blocks: Any
 ) -> list[Piece]:
     frame = Frame(blocks["X"])
@@ -166,8 +168,8 @@ def _pieces(
     return [(frame.native(names), kept) for names in columns]
 
 
-def _joined(parts: Sequence[Any]) -> Any:
-    """Pieces of pandas frames as one, whose categoricals have their `merge_labels` order."""
+def _concat_frames(parts: Sequence[Any]) -> Any:
+    """Concatenate pandas frames, ordering their categories as `merge_labels` does."""
     whole = join(list(parts))
     for label in whole.select_dtypes("category"):
         own = [list(part[label].cat.categories) for part in parts]
@@ -179,7 +181,7 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 
 def merge_labels(reports: Sequence[Labels]) -> Labels:
-    """The labels that occur in any chunk, each once."""
+    """Return the union of the labels that occur in the chunks."""
     values = list(dict.fromkeys(value for report in reports for value in report.values))
     declared, ordered = all(r.declared for r in reports), all(r.ordered for r in reports)
     if _each_sorted([list(report.values) for report in reports]):
@@ -190,5 +192,5 @@ def merge_labels(reports: Sequence[Labels]) -> Labels:
 
 
 def _each_sorted(levels: Sequence[list[Any]]) -> bool:
-    """Partitions that were made categorical one by one have each sorted what it saw."""
+    """Whether each list is sorted, as when partitions were made categorical one at a time."""
     return all(own == sorted(own, key=sort_key) for own in levels)

@@ -14,16 +14,16 @@ from ..tables.values import Column, Labels, as_labels, gaps, plain, read_array
 from .alignment import numbers
 from .checks import not_negative, per_row
 
-MOST_CLASSES = 10_000  # each takes an array as long as y, many times over
-COUNT = "count of "  # begins the name of a vector that counts one class
+MAX_CLASSES = 10_000  # each class needs many arrays as long as y
+COUNT = "count of "  # the name prefix of a vector that holds the counts of one class
 
 
 def coded(y: Any, classes: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Each label's position among the ``classes``, which by default are those that occur."""
+    """Return each label's index in ``classes``, and the classes (by default, those that occur)."""
     labels, shape = _labels(y)
     if classes is None:
         classes = labels.present()
-        check_number(classes, len(labels.codes))
+        check_class_count(classes, len(labels.codes))
     codes = labels.positions_in(map(plain, classes))
     if (codes < 0).any():
         row = int(np.argmax(codes < 0))
@@ -39,7 +39,7 @@ def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
     if isinstance(y, Labels):
         column, shape = y, y.codes.shape
     else:
-        # A list of text with a NaN in it would become all text.
+        # NumPy would convert a NaN in a list of strings to a string.
         array = np.array(y, object) if isinstance(y, list | tuple) else to_numpy(as_array(y, "y"))
         column, shape = read_array(array.ravel()), array.shape
     if isinstance(column, np.ndarray) and column.dtype.kind in "Oc":
@@ -53,13 +53,13 @@ def _labels(y: Any) -> tuple[Labels, tuple[int, ...]]:
     return as_labels(column), shape
 
 
-def check_number(classes: tuple[Any, ...], n: int) -> None:
-    """Refuse the classes found in ``n`` rows if they are too many to be meant.
+def check_class_count(classes: tuple[Any, ...], n: int) -> None:
+    """Raise if the ``n`` rows have implausibly many classes.
 
-    Grades such as 2.5 are labels. A measurement, of which most values occur once, is none.
+    Grades such as 2.5 are valid labels. A measurement, where most values occur once, is not.
     """
     has_fractions = any(isinstance(label, float) for label in classes)
-    if len(classes) >= MOST_CLASSES or (has_fractions and 2 * len(classes) > n > 2):
+    if len(classes) >= MAX_CLASSES or (has_fractions and 2 * len(classes) > n > 2):
         raise ValueError(
             f"y has {len(classes):,} or more different values in {n:,} rows, such as "
             f"{listed(classes, 3)}, so it looks like a measurement or a key, and not like classes; "
@@ -68,7 +68,7 @@ def check_number(classes: tuple[Any, ...], n: int) -> None:
 
 
 def class_doubts(y: Any, classes: tuple[Any, ...], family: Multinomial) -> tuple[str, ...]:
-    """About classes that only the rows of ``y`` vouch for."""
+    """Return a warning if an undeclared class looks like a missing value, such as "NA"."""
     is_meant = family.classes is not None or (isinstance(y, Labels) and y.declared)
     return () if is_meant else tuple(doubts_about_gaps(classes, "y"))
 
@@ -76,7 +76,7 @@ def class_doubts(y: Any, classes: tuple[Any, ...], family: Multinomial) -> tuple
 def read_counts(
     space: Space, vectors: Mapping[str, Any], n: int, classes: tuple[Any, ...] | None
 ) -> tuple[Array, tuple[Any, ...]]:
-    """The vectors that count a class each, as ``(K, n)``, and their classes."""
+    """Stack the count vectors of the classes as ``(K, n)``, and return the classes too."""
     found = tuple(name.removeprefix(COUNT) for name in vectors if name.startswith(COUNT))
     classes = classes or found
     if sorted(map(str, classes)) != sorted(found):

@@ -10,22 +10,22 @@ from ..tables.frames import Frame, is_frame
 from ..tables.values import Labels, gaps
 from .dataset import Data
 
-MOST_WAYS = 4  # each one more doubles the work, and so many are more likely a mistake
+MAX_WAYS = 4  # each further way doubles the work, and more than this is probably a mistake
 
 
 def read_clusters(data: Data, clusters: Any) -> list[np.ndarray]:
-    """For each way of clustering, the codes 0, 1, ... of the rows."""
-    ways = _ways(data, clusters)
-    if not 1 <= len(ways) <= MOST_WAYS:
+    """Return the rows' cluster codes 0, 1, ... for each way of clustering."""
+    ways = _split_ways(data, clusters)
+    if not 1 <= len(ways) <= MAX_WAYS:
         raise ValueError(
             f"clusters has {len(ways)} columns, but must have one label for each of {data.n} rows "
-            f"in each of 1 to {MOST_WAYS} columns"
+            f"in each of 1 to {MAX_WAYS} columns"
         )
     names = ["clusters"] if len(ways) == 1 else [f"clusters[{k}]" for k in range(len(ways))]
     return [_codes(data, way, name) for way, name in zip(ways, names)]
 
 
-def _ways(data: Data, clusters: Any) -> list[Any]:
+def _split_ways(data: Data, clusters: Any) -> list[Any]:
     if isinstance(clusters, str):
         return [clusters]
     if is_frame(clusters):
@@ -33,24 +33,24 @@ def _ways(data: Data, clusters: Any) -> list[Any]:
         frame = Frame(clusters, "clusters")
         return [_column(frame, name) for name in frame.names]
     if isinstance(clusters, list | tuple):
-        # With an entry for each row it holds the rows' labels, even if those are columns' names.
+        # A list with one entry per row holds labels, even if they are also names of columns.
         by_row = len(clusters) in (data.n, data.n if data.kept is None else len(data.kept))
-        if not by_row and 0 < len(clusters) <= MOST_WAYS and all(map(_is_way, clusters)):
+        if not by_row and 0 < len(clusters) <= MAX_WAYS and all(map(_is_vector_like, clusters)):
             return list(clusters)
         if by_row and all(isinstance(row, list | tuple) and len(row) > 1 for row in clusters):
-            clusters = np.array(clusters, dtype=object)  # in which a missing label is not text
+            clusters = np.array(clusters, dtype=object)  # so a missing label is not made text
     if len(getattr(clusters, "shape", ())) == 2:
         return list(to_numpy(as_array(clusters, "clusters")).T)
     return [clusters]
 
 
-def _is_way(value: Any) -> bool:
-    """Whether this is a name or a vector, and so no single number."""
+def _is_vector_like(value: Any) -> bool:
+    """Whether this is a column name or a vector, and not a single number."""
     return hasattr(value, "__len__") or bool(getattr(value, "shape", ()))
 
 
 def _column(frame: Frame, name: str) -> Any:
-    """Text comes as its codes, which are far quicker to sort."""
+    """Return a column, with text replaced by its codes, which are much faster to sort."""
     column = frame.column(name)
     return np.where(gaps(column), np.nan, column.codes) if isinstance(column, Labels) else column
 

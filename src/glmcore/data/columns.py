@@ -1,4 +1,4 @@
-"""One predictor's columns: their names, their terms, and how new rows become them."""
+"""One predictor's columns: their names, their terms, and how to build them from new rows."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Columns:
 
     width: int
     names: tuple[str, ...] | None = None
-    prefix: str = ""  # tells the columns of a second predictor from those of the first
+    prefix: str = ""  # distinguishes the columns of a second predictor from those of the first
     encoding: Encoding | None = None  # if the fit was to a frame
 
     @classmethod
@@ -38,13 +38,13 @@ class Columns:
         return tuple(map(self.label, range(self.width)))
 
     def parameter_names(self, has_intercept: bool) -> tuple[str, ...]:
-        """The intercept is bracketed if a column has its name."""
+        """Return the names, with the intercept's in parentheses if a column has the same name."""
         first = "(intercept)" if "intercept" in (self.names or ()) else "intercept"
         return tuple(self.prefix + name for name in (first,) * has_intercept + self.labels)
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
-        """The columns of each term. Those of an array are a term each."""
+        """The columns of each term. For an array, each column is its own term."""
         if self.encoding is None:
             return {label: [j] for j, label in enumerate(self.labels)}
         positions = self.encoding.positions().items()
@@ -52,7 +52,7 @@ class Columns:
 
     @cached_property
     def known(self) -> dict[str, list[int]]:
-        """The columns that a name stands for: a coefficient's, or a term's in any spelling."""
+        """The columns for each coefficient name, and for each spelling of each term."""
         known: dict[str, list[int]] = {}
         for coded in (True, False) if self.encoding else ():
             for product, at in self.encoding.positions(coded).items():  # type: ignore[union-attr]
@@ -65,7 +65,7 @@ class Columns:
         return known.get(name, None if prefix else known.get(squeezed(name)))
 
     def find(self, name: Any, argument: str) -> list[int]:
-        """`lookup`, for a name that must be there."""
+        """Like `lookup`, but raise if the name is unknown."""
         if (found := self.lookup(str(name))) is None:
             raise ValueError(
                 f"{argument} names {name!r}, which is neither a coefficient nor among the terms "
@@ -74,7 +74,7 @@ class Columns:
         return found
 
     def references(self) -> dict[str, Any]:
-        """The level that each categorical's coefficients are measured from, if there is one."""
+        """Return the reference level of each categorical that has one."""
         terms, factors = (self.encoding.terms, self.encoding.factors) if self.encoding else ((), ())
         reduced = (factors[k] for term in terms for k, without in zip(*term) if without)
         return {f.name: f.levels[f.reference or 0] for f in reduced if f.levels and not f.contrasts}
@@ -82,7 +82,7 @@ class Columns:
     def read(
         self, X: Any, space: Space, name: str = "X", gaps: Gaps = STRICT
     ) -> tuple[Operator, Array | None]:
-        """New rows as an operator with these columns, and NaN for the rows that must give it."""
+        """Return new rows as an operator, and a vector with NaN for rows that must predict NaN."""
         if isinstance(X, str):
             raise TypeError(
                 f"{name} is the text {X!r}, but must be the new rows; pass options such as kind by "
@@ -94,7 +94,7 @@ class Columns:
             operator, rows = encoding.apply(frame, None, gaps)
             void = np.where(rows, math.nan, 0.0) if rows.any() else None
         elif self.encoding is None or self.encoding.is_plain:
-            operator, void = _without_gaps(as_operator(X, space, name), gaps.for_missing(False))
+            operator, void = _fill_missing(as_operator(X, space, name), gaps.for_missing(False))
         else:
             raise TypeError(
                 f"{name} is a {type(X).__name__}, but the model has categorical or transformed "
@@ -110,7 +110,7 @@ class Columns:
         return [self.encoding.factors[k].name for k in product] if self.encoding else []
 
 
-def _without_gaps(X: Operator, missing: str) -> tuple[Operator, Array | None]:
+def _fill_missing(X: Operator, missing: str) -> tuple[Operator, Array | None]:
     if missing == "raise" or type(X) is not Dense:
         return X, None
     xp, absent = X.space.xp, X.space.xp.isnan(X.array)

@@ -1,4 +1,4 @@
-"""Checked data, as it comes through the door."""
+"""The checked data that `read` returns."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,10 +31,10 @@ class Data:
     options: tuple[Options, ...]  # for each predictor
     chunk: Chunk | None = None  # all rows at once, if they are in memory
     notes: tuple[str, ...] = ()  # what was done to the data, for the result to report
-    doubts: tuple[str, ...] = ()  # why this may not be the model that was meant
+    doubts: tuple[str, ...] = ()  # warnings that this may not be the intended model
     kept: np.ndarray | None = None  # which of the caller's rows these are, if some were dropped
-    frame: Frame | None = None  # the caller's, if X was one
-    smooths: tuple[Spline, ...] = ()  # that a formula asks for
+    frame: Frame | None = None  # the caller's frame, if X was one
+    smooths: tuple[Spline, ...] = ()  # the smooth terms of the formula
     source: Operator | None = None  # the caller's first design, if a model has expanded it
     chunked: Any = None  # the `Chunked` collections, if the rows are Dask's
 
@@ -43,11 +43,11 @@ class Data:
         return tuple(predictor.columns for predictor in self.description.predictors)
 
     def check_index(self, value: Any, name: str) -> None:
-        """Refuse a pandas argument, given after the data were read, that orders rows otherwise."""
+        """Raise if a pandas argument, given after the data were read, has a different index."""
         check_indexes({"X": self.frame, name: value})
 
     def labels(self, value: Any, name: str) -> np.ndarray:
-        """The codes 0, 1, ... of one label a row, or of the frame's column with this name."""
+        """Encode one label per row, or the frame's column of this name, as 0, 1, ..."""
         if isinstance(value, str):
             if self.frame is None or value not in self.frame:
                 where = "X was no data frame"
@@ -60,7 +60,7 @@ class Data:
         return row_labels(value, name, self.n, self.kept)
 
     def in_memory(self, purpose: str) -> Chunk:
-        """All rows at once, for work that cannot be done a chunk at a time."""
+        """Return all rows as one chunk, for work that cannot be done a chunk at a time."""
         if self.chunk is None:
             raise NotImplementedError(
                 f"{purpose} needs all rows in memory, and these are chunked; "
@@ -72,14 +72,14 @@ class Data:
         return replace(self, rows=LocalRows.split(chunk), chunk=chunk)
 
     def with_design(self, k: int, design: Operator, columns: Columns) -> "Data":
-        """The data in memory, with other columns for predictor k."""
+        """Return the in-memory data with the design of predictor k replaced."""
         chunk = self.in_memory("this model")
         chunk = chunk._replace(designs=(*chunk.designs[:k], design, *chunk.designs[k + 1 :]))
         description = self.description.with_predictor(k, columns=columns)
         return replace(self.with_chunk(chunk), description=description)
 
     def with_empty_design(self) -> "Data":
-        """With the design of one more predictor, which is only an intercept."""
+        """Add an empty design for one more predictor, which has only an intercept."""
         chunk = None if self.chunk is None else _add_empty_design(self.chunk)
         return replace(self, rows=self.rows.map(_add_empty_design), chunk=chunk)
 

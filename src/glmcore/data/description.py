@@ -1,4 +1,4 @@
-"""What model was meant. The door writes it down once, and every result holds it."""
+"""The specification of a model. `read` builds it once, and every result holds it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ class Source:
     """Where a vector such as the offset came from."""
 
     name: str | None = None  # as the caller wrote it, or the name of a series
-    factor: Factor | None = None  # how new rows give it; None if it was passed as values
+    factor: Factor | None = None  # how to read it from new rows; None if passed as values
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Strata:
     """The groups of rows that each have their own baseline hazard."""
 
     levels: tuple[Any, ...]  # tuples, if several variables are crossed
-    factors: tuple[Factor, ...] = ()  # how new rows give them; none if they were passed as values
+    factors: tuple[Factor, ...] = ()  # how to read them from new rows; empty if passed as values
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Predictor:
 
     columns: Columns
     intercept: bool
-    penalty: Settings = ()  # with the bounds
+    penalty: Settings = ()  # includes the bounds
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -40,9 +40,9 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Description:
-    """A model, without its rows. What was not given, or changes nothing, is None."""
+    """A model without its rows. An option is None if it was not given or has no effect."""
 
-    family: Family  # as it was asked for, so a shape that is to be estimated is None
+    family: Family  # as requested, so a shape that is to be estimated is None
     predictors: tuple[Predictor, ...]
     formula: str | None = None
     response: str | None = None
@@ -50,14 +50,14 @@ class Description:
     weights: Source | None = None
     offset: Source | None = None
     exposure: Source | None = None
-    # How new rows give the y, trials and weights that were named; None for the caller's code.
+    # How to read the named y, trials and weights from new rows; None if that needs the user's code.
     observed: tuple[tuple[str, Factor | None], ...] = ()
     freq_weights: Source | None = None
     dispersion: float | None = None  # if the caller gave it
     fitted_power: bool = False  # whether the family's Tweedie power came from the data
     firth: bool = False
     strata: Strata | None = None
-    event_code: int = 1  # in the column of events; a censored row has one less
+    event_code: int = 1  # the value that marks an event; a censored row has one less
 
     @property
     def estimates_dispersion(self) -> bool:

@@ -31,7 +31,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def caller() -> tuple[FrameType, int]:
-    """The nearest frame outside this package, and its stack level as seen by whoever asks."""
+    """Return the nearest stack frame outside this package, and its ``stacklevel``."""
     frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -39,9 +39,10 @@ def caller() -> tuple[FrameType, int]:
 
 
 def emit_warnings(findings: Iterable[Warning], doubts: Sequence[str] = ()) -> tuple[str, ...]:
-    """Warn from the caller's own line, and return the findings' messages for a result to keep.
+    """Warn at the caller's line, and return the findings' messages for a result to keep.
 
-    All ``doubts`` make one `ModelWarning`, which comes first since it may explain the rest.
+    All ``doubts`` are combined in one `ModelWarning`, which comes first since it may explain the
+    other warnings.
     """
     findings = list(findings)
     for finding in [ModelWarning(".\nAlso, ".join(doubts)), *findings] if doubts else findings:

@@ -22,14 +22,14 @@ class Grouping:
     labels: list[Any]  # in the order of their first coefficients; integers are sorted
     codes: np.ndarray  # for each coefficient, a position in the labels
     columns: Columns
-    has_order: bool = True  # whether "one number a group" has only one natural reading
+    has_order: bool = True  # whether the order of a list with one number per group is unambiguous
 
     @classmethod
     def read(cls, groups: Any, columns: Columns) -> "Grouping":
-        """From ``"terms"``, a dictionary from terms to labels, or a label for each coefficient."""
+        """Read ``"terms"``, a dictionary from terms to labels, or a label for each coefficient."""
         groups = keyed(groups, lambda key: isinstance(key, str))
         is_named = isinstance(groups, str | Mapping)
-        each = _by_term(groups, columns) if is_named else _listed(groups, columns)
+        each = _by_term(groups, columns) if is_named else _by_position(groups, columns)
         labels = list(dict.fromkeys(each))
         has_order = is_named or _is_sorted(labels)
         if all(isinstance(label, numbers.Real) for label in labels):
@@ -48,7 +48,7 @@ class Grouping:
         return np.unique(self.codes, return_index=True)[1][self.codes]
 
     def spread(self, value: Any, name: str, unnamed: float, space: Space) -> Array:
-        """A number, a dictionary by label or one number a group, for each coefficient."""
+        """Expand a scalar, a dictionary by label, or one number per group to the coefficients."""
         xp, p, count = space.xp, len(self.codes), len(self.labels)
         if isinstance(value := keyed(value), Mapping):
             return space.asarray(self._by_label(value, name, unnamed)[self.codes])
@@ -87,11 +87,11 @@ class Grouping:
             entry = not_negative(numbers_in(Space(), entry, f"{name}[{key!r}]"), f"{name}[{key!r}]")
             if entry.shape:
                 raise ValueError(f"{name}[{key!r}] has shape {entry.shape}, but must be a number")
-            found[position[key] if key in position else self._spelled(key, name)] = entry
+            found[position[key] if key in position else self._find_by_term(key, name)] = entry
         return found
 
-    def _spelled(self, key: Any, name: str) -> int:
-        """The group that is named after a term, which ``key`` writes in another way."""
+    def _find_by_term(self, key: Any, name: str) -> int:
+        """Return the group named after a term, when ``key`` spells that term differently."""
         at = self.columns.lookup(key) if isinstance(key, str) else None
         if at and self.columns.terms.get(self.labels[self.codes[at[0]]]) == at:
             return int(self.codes[at[0]])
@@ -101,7 +101,7 @@ class Grouping:
 
 
 def keyed(value: Any, is_key: Any = lambda _: True) -> Any:
-    """A pandas series as a dictionary, so that its index is not ignored."""
+    """Convert a pandas series to a dictionary, so that its index is not ignored."""
     if (
         not (hasattr(value, "iloc") and value.ndim == 1)
         or type(value.index).__name__ == "RangeIndex"
@@ -121,14 +121,14 @@ def _by_term(groups: str | Mapping[Any, Any], columns: Columns) -> list[Any]:
     named = [
         (columns.find(key, "groups"), _label(v, f"groups[{key!r}]")) for key, v in given.items()
     ]
-    named.sort(key=lambda pair: -len(pair[0]))  # a coefficient's own entry outranks its term's
+    named.sort(key=lambda pair: -len(pair[0]))  # a coefficient's entry overrides its term's
     for at, label in [*((at, term) for term, at in columns.terms.items()), *named]:
         for j in at:
             each[j] = label
     return each
 
 
-def _listed(groups: Any, columns: Columns) -> list[Any]:
+def _by_position(groups: Any, columns: Columns) -> list[Any]:
     if is_traced(groups):
         raise TypeError("groups is traced, but its labels must be known; close over a NumPy array")
     if to_list := getattr(groups, "to_pylist", None) or getattr(groups, "to_list", None):
@@ -166,7 +166,7 @@ def _label(label: Any, name: str) -> Any:
 
 
 def _is_sorted(labels: list[Any]) -> bool:
-    """Labels that cannot be compared have no other order than the given one."""
+    """Whether the labels are sorted. Labels that cannot be compared count as sorted."""
     try:
         return labels == sorted(labels)
     except TypeError:

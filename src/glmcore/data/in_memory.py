@@ -1,4 +1,4 @@
-"""Reading rows that are in memory: all of a data set's, or one chunk's."""
+"""Reading rows that are in memory, either a whole data set or one chunk."""
 
 import math
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ def read_in_memory(call: Call) -> Data:
     columns, doubts = [], list[str]()
     for key in ("y", "time", "event") if "time" in vectors else ("y",):
         if is_series(series := call.vectors.get(key)):
-            doubts += response_in(designs, getattr(series, "name", None), vectors[key])
+            doubts += leakage_doubts(designs, getattr(series, "name", None), vectors[key])
     for design, option in zip(designs.values(), call.options):
         encoding, first, y = None, operators[0] if operators else None, vectors["y"]
         y = vectors.get("event", y)
@@ -51,7 +51,7 @@ def read_in_memory(call: Call) -> Data:
     X, table = operators[0], designs["X"] if isinstance(designs["X"], Table) else None
     spells, notes = None, [] if kept is None else [dropped_note(int(np.sum(~kept)), len(kept))]
     if "time" in vectors:
-        with _counting(kept):
+        with _explain_row_numbers(kept):
             n, code = X.shape[-2], 1
             if call.formula and n:
                 code = event_code(vectors["event"], status := learned["event"].name, n)
@@ -80,8 +80,8 @@ def read_in_memory(call: Call) -> Data:
     )
 
 
-def response_in(designs: dict[str, Any], name: Any, y: Any) -> Iterator[str]:
-    """A doubt for each frame that still has the column of this name, which was passed as y."""
+def leakage_doubts(designs: dict[str, Any], name: Any, y: Any) -> Iterator[str]:
+    """Yield a warning for each frame that still contains the column that was passed as y."""
     for table in designs.values() if name is not None else ():
         if isinstance(table, Table) and any(f.source == str(name) for f in table.factors):
             pair = table.frame.column(str(name)), y
@@ -94,7 +94,7 @@ def response_in(designs: dict[str, Any], name: Any, y: Any) -> Iterator[str]:
 
 
 def loaded(vector: Any, name: str) -> Any:
-    """Beside an X in memory, one number a row fits there too."""
+    """Compute a Dask vector. If X fits in memory, so does one number per row."""
     if not is_dask(vector):
         return vector
     from ..operators.shuffles import computed  # which imports Dask
@@ -132,11 +132,11 @@ def read_rows(
     success: Any,
     kept: np.ndarray | None,
 ) -> tuple[Chunk, Response]:
-    """Check what goes with each row. The vectors are copied, since a result keeps them."""
+    """Check the per-row vectors and build a chunk. They are copied, since a result keeps them."""
     space, n = designs[0].space, designs[0].shape[-2]
     if n == 0:
         raise ValueError("X has no rows, so there is nothing to fit")
-    with compute_context(space), _counting(kept):
+    with compute_context(space), _explain_row_numbers(kept):
         response = read_response(space, vectors["y"], n, distribution, success, vectors)
         names = ("weights", "freq_weights", "trials")
         _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]
@@ -148,8 +148,8 @@ def read_rows(
 
 
 @contextmanager
-def _counting(kept: np.ndarray | None) -> Iterator[None]:
-    """An error names a row by its place among those that were kept, and so must say so."""
+def _explain_row_numbers(kept: np.ndarray | None) -> Iterator[None]:
+    """If rows were dropped, add to any error that its row numbers count only the kept rows."""
     try:
         yield
     except ValueError as error:
@@ -173,7 +173,7 @@ def _product(factors: dict[str, Array | None]) -> Array | None:
 def _offset(
     space: Space, offset: Any, exposure: Any, weights: Array | None, n: int
 ) -> Array | None:
-    """``offset + log(exposure)``. A row of weight zero has no effect, so it may be infinite."""
+    """Return ``offset + log(exposure)``, which may be infinite only in rows of weight zero."""
     xp, parts = space.xp, {}
     if offset is not None:
         parts["offset"] = (offset := per_row(space, offset, "offset", n, infinite=True)), offset

@@ -19,18 +19,18 @@ from .columns import Columns
 from .description import Description
 from .in_memory import loaded
 
-_CHOICES = ("raise", "zero", "nan")
+_MISSING_POLICIES = ("raise", "zero", "nan")
 
 
 def read_gaps(unseen: Any, missing: Any) -> Gaps:
-    missing = None if missing is None else one_of(missing, "missing", _CHOICES)
-    return Gaps(one_of(unseen, "unseen", _CHOICES), missing)
+    missing = None if missing is None else one_of(missing, "missing", _MISSING_POLICIES)
+    return Gaps(one_of(unseen, "unseen", _MISSING_POLICIES), missing)
 
 
 def choose_shifts(description: Description, **given: Any) -> tuple[dict[str, Any], list[str]]:
-    """The offset and exposure of new rows, as values or as factors, and any doubt about them.
+    """Return the offset and exposure of new rows, as values or factors, and any warnings.
 
-    An exposure is an offset, so where the model has only one, either argument takes its place.
+    An exposure is a kind of offset, so if the model has only one, either argument replaces it.
     """
     own = {name: source for name in given if (source := getattr(description, name)) is not None}
     if len(own) == 1 and any(value is not None for value in given.values()):
@@ -51,7 +51,7 @@ def choose_shifts(description: Description, **given: Any) -> tuple[dict[str, Any
 def read_design(
     columns: Columns, X: Any, name: str, gaps: Gaps, coef: Array, *others: Any
 ) -> tuple[Operator, Array | None]:
-    """`Columns.read`, giving an operator that passes on the gradients of all these arrays."""
+    """Like `Columns.read`, but the operator propagates the gradients of all these arrays."""
     space = gradient_space(X, coef, *others)
     if space is None:
         return columns.read(X, Space.of(coef), name, gaps)
@@ -75,15 +75,15 @@ def linear_predictor(
 def shift_of(
     space: Space, n: int, offset: Any, exposure: Any, X: Any = None, gaps: Gaps = STRICT
 ) -> Array | float:
-    """``offset + log(exposure)``, with their gradients. Either may name a column of the frame X."""
+    """Return ``offset + log(exposure)``, keeping gradients. Either may name a column of X."""
     total: Any = 0.0
     with compute_context(space):
         if offset is not None:
-            offset, void = _looked_up(offset, "offset", X, gaps)
+            offset, void = _resolve_vector(offset, "offset", X, gaps)
             total = live(lambda at, value: _offset(at, value, n), space, offset)
             total = total if void is None else total + space.asarray(void)
         if exposure is not None:
-            exposure, void = _looked_up(exposure, "exposure", X, gaps)
+            exposure, void = _resolve_vector(exposure, "exposure", X, gaps)
             exposure = live(lambda at, value: _exposure(at, value, n), space, exposure, 1)
             total = total + space.xp.log(
                 exposure if void is None else exposure + space.asarray(void)
@@ -92,7 +92,7 @@ def shift_of(
 
 
 def _offset(space: Space, value: Any, n: int) -> Array:
-    """Minus infinity is the logarithm of no exposure at all."""
+    """Check an offset. Minus infinity is allowed, since it is the log of zero exposure."""
     offset = per_row(space, value, "offset", n, infinite=True)
     if bool(space.xp.any(bad := offset == math.inf)):
         raise ValueError(f"{first_where(bad, offset, 'offset')}; drop that row or fill it in")
@@ -103,8 +103,8 @@ def _exposure(space: Space, value: Any, n: int) -> Array:
     return not_negative(per_row(space, value, "exposure", n), "exposure")
 
 
-def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarray | None]:
-    """A vector's values, and NaN for the rows where it is missing, if that is allowed."""
+def _resolve_vector(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarray | None]:
+    """Return a vector's values and, if missing values are allowed, NaN for the rows with one."""
     if not isinstance(value, str | Factor):
         check_indexes({"X": X, name: (value := loaded(value, name))})
         return numbers(as_vector(value, name), name), None
@@ -130,7 +130,7 @@ def _looked_up(value: Any, name: str, X: Any, gaps: Gaps) -> tuple[Any, np.ndarr
 
 
 def live(check: Callable[[Space, Any], Array], space: Space, value: Any, fill: float = 0) -> Array:
-    """``check(space, value)``, keeping a gradient. Values that JAX hides are taken as ``fill``."""
+    """Return ``check(space, value)`` with its gradient. Abstract values are checked as ``fill``."""
     if gradient_space(value, space.zeros(0)) is None:
         return check(space, value)
     checked = check(Space(), checkable(value, fill))
@@ -138,7 +138,7 @@ def live(check: Callable[[Space, Any], Array], space: Space, value: Any, fill: f
 
 
 def like(space: Space, value: Array, checked: Array) -> Array:
-    """The caller's ``value``, in the shape that a check gave to its constant twin."""
+    """Give ``value`` the shape of ``checked``, its constant copy that went through a check."""
     same_size = math.prod(value.shape) == math.prod(checked.shape)
     reshape = space.xp.reshape if same_size else space.xp.broadcast_to
     return reshape(space.asarray(value), tuple(checked.shape))

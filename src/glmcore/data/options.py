@@ -15,17 +15,17 @@ from .checks import check_labels, numbers_in
 from .columns import Columns
 from .grouping import Grouping, keyed
 
-# What a term gets that a dictionary does not name.
-UNNAMED = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_factor": 1.0}
-UNNAMED["l1_group"] = 0.0
-# The settings that make coefficients zero.
+# The default for a term that a dictionary does not name.
+TERM_DEFAULTS = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_factor": 1.0}
+TERM_DEFAULTS["l1_group"] = 0.0
+# The settings that can set coefficients to exactly zero.
 SELECTING = ("l1", "l1_ratio", "penalty_factor", "l1_group", "groups")
 Settings = tuple[tuple[str, float | str | tuple[tuple[str, float | str], ...]], ...]
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those arguments, as the caller gave them."""
+    """One predictor's intercept, penalties and bounds, as the caller gave them."""
 
     intercept: bool = True
     l1: Any = 0.0
@@ -33,10 +33,10 @@ class Options:
     lower: Any = None
     upper: Any = None
     standardize: bool = False
-    part: str = ""  # the predictor's name, unless it is the first; as in l1_inflation
-    path: bool = False  # whether l1 holds the factors of a path's penalties
+    part: str = ""  # the predictor's name, as in l1_inflation; empty for the first
+    path: bool = False  # whether l1 holds the penalty factors of a path
     least_intercept: float = -math.inf  # only for a predictor with no columns
-    groups: Any = None  # with `path`, l1 then holds the factors of the groups
+    groups: Any = None  # with `path`, l1 then holds the penalty factors of the groups
     l1_group: Any = None
 
     @property
@@ -53,7 +53,7 @@ class Options:
         return self.path and self.groups is not None
 
     def group_weights(self) -> tuple[str, Any, float]:
-        """The argument that weighs the groups, its value, and what a dictionary leaves out gets."""
+        """Return the name and value of the group weights, and the default for an unnamed group."""
         return ("penalty_factor", self.l1, 1.0) if self.path else ("l1_group", self.l1_group, 0.0)
 
     def given(self) -> dict[str, tuple[str, Any]]:
@@ -65,7 +65,7 @@ class Options:
     def penalizes(self, factors: Sequence[str]) -> bool:
         """Whether the term that is the product of these factors has a penalty.
 
-        An array counts for every term, since its length depends on the answer.
+        An array is taken to penalize every term, since its expected length depends on the answer.
         """
         if self.groups is not None and self._penalizes_group(factors):
             return True
@@ -73,7 +73,7 @@ class Options:
             if isinstance(value, Mapping):
                 known = spellings(factors)
                 own = (v for key, v in value.items() if squeezed(str(key)) in known)
-                value = next(own, UNNAMED[name])
+                value = next(own, TERM_DEFAULTS[name])
             elif name == "penalty_factor":
                 return True
             if not is_zero(value, name):
@@ -85,7 +85,7 @@ class Options:
         groups = keyed(self.groups, lambda key: isinstance(key, str))
         if not isinstance(value := keyed(value), Mapping):
             return self.path or not is_zero(value, name)
-        if not isinstance(groups, str | Mapping):  # labels by position count for every term too
+        if not isinstance(groups, str | Mapping):  # positional labels apply to every term too
             return True
         known, named = spellings(factors), {} if isinstance(groups, str) else groups
         labels = [label for key, label in named.items() if squeezed(str(key)) in known]
@@ -97,24 +97,24 @@ class Options:
         return not is_zero(next(own, unnamed), name)
 
     def by_column(self, columns: Columns) -> "Options":
-        """With a value for each coefficient in place of each dictionary of terms."""
+        """Return the options with each dictionary of terms expanded to a value per coefficient."""
         changes: dict[str, Any] = {}
         if self.groups is not None:
             changes["groups"] = Grouping.read(self.groups, columns)
         for field, (name, value) in list(self.given().items())[self.weighs_groups :]:
             if isinstance(value, Mapping):
-                changes[field] = by_term(value, name + self.suffix, columns, UNNAMED[name])
+                changes[field] = by_term(value, name + self.suffix, columns, TERM_DEFAULTS[name])
             else:
                 check_labels(value, name + self.suffix, columns.names)
         return replace(self, **changes) if changes else self
 
     def settings(self) -> Settings:
-        """What was asked for, in plain values. Of an array it is only said that there was one."""
+        """Return the options as plain values. An array is recorded only as "an array"."""
         found: list[Any] = []
         for name, value in (("l1_group", self.l1_group), *self.given().values()):
             if isinstance(value, Mapping):
                 found.append((name, tuple((str(key), _plain(v)) for key, v in value.items())))
-            elif value is not None and (setting := _plain(value)) != UNNAMED[name]:
+            elif value is not None and (setting := _plain(value)) != TERM_DEFAULTS[name]:
                 found.append((name, setting))
         if self.groups is not None:
             found.append(("groups", self.groups if isinstance(self.groups, str) else "as labelled"))
@@ -130,7 +130,7 @@ def _plain(value: Any) -> float | str:
 
 
 def by_term(value: Mapping[Any, Any], name: str, columns: Columns, unnamed: float) -> np.ndarray:
-    """One value for each coefficient. A coefficient's own entry outranks that of its term."""
+    """Expand a dictionary to one value per coefficient. A coefficient overrides its term."""
     spread, found = np.full(columns.width, unnamed), {key: columns.find(key, name) for key in value}
     for key in sorted(found, key=lambda key: -len(found[key])):
         entry = numbers_in(Space(), value[key], f"{name}[{key!r}]", math.isinf(unnamed))

@@ -1,4 +1,4 @@
-"""The one door: whatever the caller holds becomes checked rows and a description of the model."""
+"""The entry point that turns any input into checked rows and a description of the model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from .in_memory import read_in_memory
 from .options import Options
 from .survival import Survival, vectors_of
 
-WIDEST_LOG = 25  # no exposures differ by a factor of exp(25), which is 70 billion
+MAX_OFFSET_RANGE = 25  # real exposures never differ by a factor of exp(25), or 70 billion
 
 
 def read(
@@ -34,19 +34,19 @@ def read(
     smooth: bool = False,
     more: Mapping[str, Any] | None = None,
 ) -> Data:
-    """Check the data of a fit. Whether an array X is finite shows later, in its column sums.
+    """Check the data of a fit. An array X is checked for finiteness later, by its column sums.
 
     Parameters
     ----------
     X, y
         A matrix or a frame and the response, or a formula and a frame.
     options
-        One for each predictor. A frame's categoricals lose their first level in the terms that
-        these do not penalize; with no intercept, the first of them stands in for one and keeps it.
+        One for each predictor. Categoricals drop their first level in unpenalized terms. Without
+        an intercept, the first such categorical keeps all its levels and acts as one.
     Z
         The design of a second predictor, which is otherwise only an intercept.
     reserved
-        Columns of a frame that the caller has another use for, and that are not terms by default.
+        Columns of a frame that the caller uses for something else. By default they are not terms.
     smooth
         Whether a formula may have ``s(...)``.
     more
@@ -66,7 +66,7 @@ def read(
         vectors |= {"y": None} | vectors_of(y)
     dispersion = None if dispersion is None else positive_number(dispersion, "dispersion")
     call = Call(designs, vectors, family, tuple(options), success, drop, dispersion)
-    call = call.looked_up(reserved, smooth)
+    call = call.resolve(reserved, smooth)
     if call.chunked is not None or is_dask(call.designs["X"]):
         from .chunked import read_chunked  # which imports Dask
 
@@ -85,7 +85,7 @@ def read(
 
 
 def _offset_doubts(data: Data) -> tuple[str, ...]:
-    """Whether the offset looks like an exposure whose logarithm was not taken."""
+    """Return a warning if the offset looks like an exposure whose logarithm was not taken."""
     chunk, model, xp = data.chunk, data.description, data.space.xp
     if (
         chunk is None
@@ -95,7 +95,7 @@ def _offset_doubts(data: Data) -> tuple[str, ...]:
     ):
         return ()
     low, high = float(xp.min(chunk.offset)), float(xp.max(chunk.offset))
-    if low < 0 or high - low < WIDEST_LOG:
+    if low < 0 or high - low < MAX_OFFSET_RANGE:
         return ()
     return (
         f"the offset runs from {low:g} to {high:g}, and the mean is multiplied by its exponential. "

@@ -17,7 +17,7 @@ from .checks import first_where, per_row
 from .classes import COUNT, class_doubts, coded, read_counts
 
 Classes = tuple[Any, ...]  # the labels of a failure and a success, or of a multinomial
-COUNTS_OR_LABELS = (
+COUNTS_OR_LABELS_MESSAGE = (
     "y holds only 1 and 2, so those are read as the labels of a failure and a success. If they "
     "count successes, pass the shares y / weights; if they are labels, pass success=2"
 )
@@ -39,7 +39,7 @@ def read_response(
     success: Any = None,
     vectors: Mapping[str, Any] | None = None,
 ) -> Response:
-    """``y (..., n)`` as numbers, not yet `in_support`. Counts of classes are among ``vectors``."""
+    """Read ``y (..., n)`` as numbers, before `in_support`. Class counts are in ``vectors``."""
     is_binomial = isinstance(distribution, Binomial)
     if success is not None and not is_binomial:
         raise ValueError(f"success is {success!r}, but only the binomial family has one")
@@ -48,7 +48,7 @@ def read_response(
     if isinstance(distribution, Multinomial):
         codes, classes = coded(y, distribution.classes)
         return Response(
-            _one_a_row(space, codes, n), classes, class_doubts(y, classes, distribution)
+            _codes_per_row(space, codes, n), classes, class_doubts(y, classes, distribution)
         )
     found = _from_labels(y, success) if is_binomial else Response(numbers(y, "y"))
     if is_binomial and n != 2 and np.shape(found.y) == (n, 2):
@@ -60,14 +60,14 @@ def read_response(
 
 
 def _from_counts(space: Space, vectors: Mapping[str, Any], n: int, distribution: Any) -> Response:
-    """Each row's most frequent class stands for it, as when folds are dealt."""
+    """Read class counts. Each row's y is its most frequent class, as used to assign folds."""
     if not isinstance(distribution, Multinomial):
         raise ValueError("cbind() of more than two counts is a response of 'multinomial' alone")
     counts, classes = read_counts(space, vectors, n, distribution.classes)
     return Response(space.asarray(space.xp.argmax(counts, axis=0)), classes, (), counts)
 
 
-def _one_a_row(space: Space, codes: np.ndarray, n: int) -> Array:
+def _codes_per_row(space: Space, codes: np.ndarray, n: int) -> Array:
     if codes.shape[-1:] != (n,) and codes.shape != (n, 1):
         raise ValueError(
             f"y has shape {codes.shape}, but X has {n} rows, so it must be {n} labels, or counts "
@@ -77,7 +77,7 @@ def _one_a_row(space: Space, codes: np.ndarray, n: int) -> Array:
 
 
 def in_support(response: Response, distribution: Distribution, weights: Any = None) -> Response:
-    """Check each row of positive weight. A binomial's -1 and 1, or 1 and 2, prove to be labels."""
+    """Check y in rows of positive weight. Read a binomial -1 and 1, or 1 and 2, as labels."""
     y, xp, is_binomial = response.y, namespace(response.y), isinstance(distribution, Binomial)
     good = distribution.contains(y)
     if weights is not None and not bool(xp.all(good)):
@@ -85,7 +85,7 @@ def in_support(response: Response, distribution: Distribution, weights: Any = No
     for failure, label in ((-1, 1), (1, 2)) if is_binomial and not bool(xp.all(good)) else ():
         if bool(xp.all((y == failure) | (y == label)) & xp.any(y == 1)):
             counts = label == 2 and weights is not None and _could_be_trials(weights, y)
-            doubts = (COUNTS_OR_LABELS,) * counts
+            doubts = (COUNTS_OR_LABELS_MESSAGE,) * counts
             return Response(xp.astype(y == label, y.dtype), (failure, label), doubts)
     if not bool(xp.all(good)):
         raise ValueError(
@@ -100,7 +100,7 @@ def spelled(distribution: Distribution) -> str:
 
 
 def weightless(weights: Array) -> Array:
-    """The rows ``(n,)`` that have weight zero in every member of a batch."""
+    """Return a mask ``(n,)`` of the rows that have weight zero in every member of a batch."""
     xp = namespace(weights)
     return xp.all(xp.reshape(weights, (-1, weights.shape[-1])) == 0, axis=0)
 
@@ -111,14 +111,14 @@ def _could_be_trials(weights: Array, y: Array) -> bool:
 
 
 def _from_labels(y: Any, success: Any) -> Response:
-    """Two labels as 0 and 1. Numbers are left as they are, unless ``success`` names one."""
+    """Encode two labels as 0 and 1. Leave numbers unchanged, unless ``success`` names one."""
     labels = y if isinstance(y, Labels) else _as_labels(as_array(y, "y"), success is not None)
     if labels is None:
         return Response(as_array(y, "y"))
     declared = labels.declared and len(labels.values) == 2
     found = labels.values if declared else labels._replace(codes=labels.codes.ravel()).present()
     if success is None and not any(isinstance(label, str) for label in found):
-        doubts = _doubts(found[::-1], found) if declared and found[0] > found[1] else ()
+        doubts = _success_doubts(found[::-1], found) if declared and found[0] > found[1] else ()
         return Response(numbers(y, "y"), None, doubts)
     if len(found) != 2:
         raise ValueError(
@@ -127,7 +127,9 @@ def _from_labels(y: Any, success: Any) -> Response:
         )
     if success is None:
         classes = found if labels.ordered else tuple(sorted(found, key=sort_key))
-        doubts = () if labels.ordered else _doubts(classes, found if labels.declared else None)
+        doubts = (
+            () if labels.ordered else _success_doubts(classes, found if labels.declared else None)
+        )
     elif (chosen := plain(success)) in found:
         classes, doubts = found if chosen == found[1] else found[::-1], ()
     else:
@@ -137,7 +139,7 @@ def _from_labels(y: Any, success: Any) -> Response:
 
 
 def _as_labels(y: Array, numbers_too: bool) -> Labels | None:
-    """An array of text as labels, with codes of its shape."""
+    """Convert an array of text to `Labels`, whose codes have the array's shape."""
     is_text = np.False_
     if isinstance(y, np.ndarray) and y.dtype.kind in "OUST":
         is_text = np.vectorize(lambda item: isinstance(item, str | bytes), otypes=[bool])(y)
@@ -146,7 +148,7 @@ def _as_labels(y: Array, numbers_too: bool) -> Labels | None:
             return None
         y = to_numpy(y)
         if y.dtype.kind != "b":
-            y = per_row(Space(), y, "y", y.shape[-1] if y.ndim else 0)  # names a NaN
+            y = per_row(Space(), y, "y", y.shape[-1] if y.ndim else 0)  # raises if there is a NaN
     elif not is_text.all():
         position = tuple(np.argwhere(~is_text)[0])
         raise ValueError(
@@ -157,18 +159,20 @@ def _as_labels(y: Array, numbers_too: bool) -> Labels | None:
     return Labels(codes.reshape(y.shape), tuple(map(plain, values)))
 
 
-def _doubts(classes: tuple[Any, ...], declared: tuple[Any, ...] | None) -> tuple[str, ...]:
-    """Whether anything but the order of their characters makes the other label the success."""
+def _success_doubts(classes: tuple[Any, ...], declared: tuple[Any, ...] | None) -> tuple[str, ...]:
+    """Return a warning if declared order, letter case or meaning suggests the other success."""
     failure, success = (str(label).strip().casefold() for label in classes)
     if declared is not None:
-        return _doubt(classes, "the declared order") * (declared != classes)
+        return _success_message(classes, "the declared order") * (declared != classes)
     if success < failure:
-        return _doubt(classes, "the alphabet, letter case aside,")
+        return _success_message(classes, "the alphabet, letter case aside,")
     negated = bool(_NEGATION.match(success)) and not _NEGATION.match(failure)
-    return _doubt(classes, "the sense") * (negated or success in ("un" + failure, "non" + failure))
+    return _success_message(classes, "the sense") * (
+        negated or success in ("un" + failure, "non" + failure)
+    )
 
 
-def _doubt(classes: tuple[Any, ...], evidence: str) -> tuple[str]:
+def _success_message(classes: tuple[Any, ...], evidence: str) -> tuple[str]:
     return (
         f"the model is for the probability of {classes[1]!r}, which sorts last, but {evidence} "
         f"points to {classes[0]!r}, for which every sign would flip; pass success={classes[0]!r} "

@@ -14,25 +14,25 @@ from ..tables.values import Labels, as_labels, gaps, read_array
 from .checks import first_where, per_row
 from .description import Strata
 
-# Times that differ by less than this share are one time, computed in two ways. It allows for a
-# day that is the difference of two dates in years.
-SAME_TIME = 1e-10
+# Times closer than this relative tolerance are the same time, computed in two ways. It allows for
+# the rounding in a duration of one day that is the difference of two dates in years.
+TIME_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Survival(WithSettings):
     """Times to an event, some of them censored: the ``y`` of a Cox model.
 
-    Each argument has one value a row, or names a column if ``X`` is a data frame.
+    Each argument has one value per row, or names a column if ``X`` is a data frame.
 
     Parameters
     ----------
     time : (n,)
-        When the event happened, or the row was last known to be without it.
+        The time of the event, or the last time at which the row was known to be event-free.
     event : (n,)
         True or 1 for an event; False or 0 if the row was censored.
     start : (n,)
-        When the row came to be at risk, if not from the beginning. It is so in ``(start, time]``.
+        The entry time, if not the beginning. The row is at risk during ``(start, time]``.
     strata : (n,)
         Labels of any type. Each stratum has a baseline hazard of its own.
 
@@ -59,25 +59,25 @@ class Spells(NamedTuple):
 
     start: np.ndarray | None
     stop: np.ndarray
-    event: np.ndarray  # of truth values
-    stratum: np.ndarray  # the position of each row's level
+    event: np.ndarray  # boolean
+    stratum: np.ndarray  # the index of each row's stratum among the levels
 
 
 def vectors_of(y: Survival) -> dict[str, Any]:
-    """The parts that are given, by the names that messages use."""
+    """Return the fields that were given, under the names that messages use."""
     optional = {"start": y.start, "strata": y.strata}
     return {"time": y.time, "event": y.event} | {k: v for k, v in optional.items() if v is not None}
 
 
 def event_code(event: Any, name: str, n: int) -> int:
-    """As R's ``Surv`` reads a status: 2 marks an event if its values are 1 and 2."""
+    """Return the code of an event as R's ``Surv`` does: 2 if the values are 1 and 2, else 1."""
     return 2 if np.array_equal(np.unique(_vector(event, name, n)), [1, 2]) else 1
 
 
 def read_spells(
     vectors: Mapping[str, Any], named: Mapping[str, Factor], n: int, code: int = 1
 ) -> tuple[Spells, Strata | None, tuple[str, ...]]:
-    """Check the ``vectors`` of n rows, some of which may be ``named`` columns. Also give notes."""
+    """Check the survival ``vectors``, which may be ``named`` columns. Also return any notes."""
 
     def called(name: str) -> str:
         return named[name].name if name in named else name
@@ -89,7 +89,7 @@ def read_spells(
     start = None
     if "start" in vectors:
         start = _vector(vectors["start"], called("start"), n, scalar=True)
-        (start, stop), notes = _without_rounding(np.stack([start, stop]))
+        (start, stop), notes = _merge_close_times(np.stack([start, stop]))
         if (bad := stop <= start).any():
             raise ValueError(
                 f"{first_where(bad, stop, called('time'))} and "
@@ -97,7 +97,7 @@ def read_spells(
                 "drop that row, or check that start and time are not swapped"
             )
     else:
-        stop, notes = _without_rounding(stop)
+        stop, notes = _merge_close_times(stop)
     names = [name for name in vectors if name.startswith("strata")]
     if not names:
         return Spells(start, stop, event, np.zeros(n, np.intp)), None, notes
@@ -107,7 +107,7 @@ def read_spells(
 
 
 def read_strata(columns: Mapping[str, Any], n: int) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Each row's position among the sorted levels, and those. Several columns make tuples."""
+    """Return each row's stratum index, and the sorted levels (tuples for several columns)."""
     (codes, levels), *others = (_codes(column, name, n) for name, column in columns.items())
     levels = tuple(zip(levels)) if others else levels
     for more, labels in others:
@@ -118,7 +118,7 @@ def read_strata(columns: Mapping[str, Any], n: int) -> tuple[np.ndarray, tuple[A
 
 def _codes(column: Any, name: str, n: int) -> tuple[np.ndarray, tuple[Any, ...]]:
     if not isinstance(column, Labels):
-        is_list = isinstance(column, list | tuple)  # in which NumPy would make text of a NaN
+        is_list = isinstance(column, list | tuple)  # NumPy could convert a NaN in a list to text
         column = np.array(column, object) if is_list else to_numpy(as_array(column, name))
         column = column[:, 0] if column.shape == (n, 1) else column
         column = read_array(column) if column.ndim == 1 else column
@@ -166,12 +166,12 @@ def _events(value: Any, name: str, n: int, code: int) -> np.ndarray:
     return codes == code
 
 
-def _without_rounding(times: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Times such as 0.3 and 0.1 + 0.2 become equal, since ties and order decide the risk sets."""
+def _merge_close_times(times: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Merge times such as 0.3 and 0.1 + 0.2, since ties and order determine the risk sets."""
     if (times == np.round(times)).all():
         return times, ()
     values = np.unique(times)
-    same = np.diff(values) <= SAME_TIME * np.minimum(abs(values[1:]), values[-1] - values[0])
+    same = np.diff(values) <= TIME_TOLERANCE * np.minimum(abs(values[1:]), values[-1] - values[0])
     if not same.any():
         return times, ()
     firsts, moved = values[np.r_[True, ~same]], values[1:][same]

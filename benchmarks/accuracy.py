@@ -8,8 +8,9 @@ INFLATION_COLUMNS = 10  # the zero-inflated workload's first columns also predic
 
 
 def goal(problem):
-    """The residual that counts as accurate."""
-    return 1e-5 if np.any(problem.l1) else 1e-6
+    """The residual that counts as accurate. Single precision is asked for two digits fewer."""
+    is_single = getattr(problem.X, "dtype", None) == np.float32
+    return (1e-5 if np.any(problem.l1) else 1e-6) * (100 if is_single else 1)
 
 
 def matrix(X):
@@ -95,7 +96,8 @@ def _null_intercept(problem):
 
 def residual(problem, coef, intercept, free_intercept=True):
     """The largest violation, as a share of l1 or else of the null model's largest gradient."""
-    X, coef = matrix(problem.X), np.asarray(coef)
+    X, coef = matrix(problem.X), np.asarray(coef, float)
+    intercept = np.asarray(intercept, float)
     if np.ndim(problem.l1) and len(coef) < len(problem.l1):
         return np.inf  # the solver gave up on the rest of the path
     if problem.family == "negative_binomial":

@@ -24,27 +24,49 @@ def tiny(seed=0):
 
 
 def cell(kind, family, job, n, p, seed=0):
-    """A lasso of the sweep: one fit, a path of 50 penalties, or that path with five folds.
+    """A job of the sweep: a lasso, its path of 50 penalties, that path with five folds, or a ridge.
 
-    Dense columns have correlation 0.5 with their neighbours. Sparse rows have Zipf word counts.
+    A family such as ``10classes`` is the multinomial.
     """
     rng = np.random.default_rng([seed, n, p])
     k = min(max(p // 5, 3), n // 10, 50)  # the true coefficients
-    if kind == "dense":
-        X, chosen = workloads._correlated(rng, n, p, 0.5), rng.choice(p, k, replace=False)
+    X, chosen = _columns(rng, kind, n, p, k)
+    classes = int(family.removesuffix("classes")) if family.endswith("classes") else 0
+    eta = X[:, chosen] @ rng.standard_normal((k, classes) if classes else k)
+    eta = np.clip((eta - eta.mean(axis=0)) / eta.std(axis=0), -3, 3)
+    if classes:
+        y, family = workloads._classes(rng, eta), "multinomial"
+        y[:classes] = np.arange(classes)
+        largest = max(workloads._l1_max(X, 1.0 * (y == c)) for c in range(classes))
     else:
-        words, frequency = min(max(p // 25, 2), 20), 1 / (np.arange(p) + 20.0)
-        columns = rng.choice(p, n * words, p=frequency / frequency.sum()).astype(np.int32)
-        rows = np.repeat(np.arange(n, dtype=np.int32), words)
-        X = sp.csr_array((np.ones(n * words), (rows, columns)), shape=(n, p))
-        chosen = rng.choice(min(p, 5 * k), k, replace=False)
-    eta = X[:, chosen] @ rng.standard_normal(k)
-    eta = np.clip((eta - eta.mean()) / eta.std(), -3, 3)
-    draws = {"gaussian": rng.normal, "binomial": lambda m: rng.binomial(1, expit(1.5 * m))}
-    y = draws.get(family, lambda m: rng.poisson(np.exp(0.6 * m)))(eta).astype(float)
-    grid = workloads._l1_max(X, y) * np.geomspace(1, 0.01 if n > p else 0.05, 50)
+        draws = {"gaussian": rng.normal, "binomial": lambda m: rng.binomial(1, expit(1.5 * m))}
+        y = draws.get(family, lambda m: rng.poisson(np.exp(0.6 * m)))(eta).astype(float)
+        largest = workloads._l1_max(X, y)
+    X = X.astype("float32") if kind == "float32" else X
+    if job == "ridge":  # scikit-learn's default
+        return workloads.Workload(X, y, family, l2=0.5)
+    grid = largest * np.geomspace(1, 0.01 if n > p and not classes else 0.05, 50)
     folds = np.arange(n) % 5 if job == "cv" else None
     return workloads.Workload(X, y, family, l1=grid[35] if job == "fit" else grid, folds=folds)
+
+
+def _columns(rng, kind, n, p, k):
+    """X, and k of its columns.
+
+    Dense columns have correlation 0.5 with their neighbours. Sparse rows have Zipf word counts.
+    Those in float32 have a decaying spectrum and rows of unit length, as embeddings do.
+    """
+    if kind == "dense":
+        return workloads._correlated(rng, n, p, 0.5), rng.choice(p, k, replace=False)
+    if kind == "float32":
+        mixing = rng.standard_normal((p, p)) / np.sqrt(np.arange(1.0, p + 1))[:, None]
+        X = rng.standard_normal((n, p)) @ mixing
+        return X / np.linalg.norm(X, axis=1, keepdims=True), rng.choice(p, k, replace=False)
+    words, frequency = min(max(p // 25, 2), 20), 1 / (np.arange(p) + 20.0)
+    columns = rng.choice(p, n * words, p=frequency / frequency.sum()).astype(np.int32)
+    rows = np.repeat(np.arange(n, dtype=np.int32), words)
+    X = sp.csr_array((np.ones(n * words), (rows, columns)), shape=(n, p))
+    return X, rng.choice(min(p, 5 * k), k, replace=False)
 
 
 def make(name, seed):
@@ -84,6 +106,8 @@ SOLVERS = {
     "multinomial_path": ["glmnet"],
     "cox": ["coxph"],
     "group_path": ["adelie"],
+    "probe": ["LogisticRegression", "glmcore-torch"],
+    "binary_probe": ["LogisticRegression", "glmcore-torch"],
 }
 
 # (problem, solver, the solver it is measured against, the largest time ratio allowed)
@@ -114,6 +138,10 @@ TARGETS = [
     ("multinomial_path", "glmcore", "glmnet", 1.0),
     ("cox", "glmcore", "coxph", 0.4),
     ("group_path", "glmcore", "adelie", 2.0),
+    ("probe", "glmcore", "LogisticRegression", 0.8),
+    ("binary_probe", "glmcore", "LogisticRegression", 0.8),
+    ("probe", "glmcore-torch", "glmcore", 1.5),
+    ("binary_probe", "glmcore-torch", "glmcore", 1.5),
     ("probit", "glmcore.compat.tfp", "tfp", 1.0),
     ("logistic_l1", "glmcore.compat.tfp", "tfp", 1.0),
     *(

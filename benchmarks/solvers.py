@@ -153,17 +153,23 @@ def _liblinear(w, tol):
     return _estimator(model, w.X, w.y)
 
 
-def _multinomial(w, tol, solver):
+def _logistic(w, tol, solver):
     from sklearn.linear_model import LogisticRegression
 
+    classes = len(np.unique(w.y))
+    if solver == "newton-cholesky" and w.X.shape[1] * (classes if classes > 2 else 1) > 5000:
+        solver = "newton-cg"  # its matrix would take gigabytes
     model = LogisticRegression(C=1 / (2 * w.l2), solver=solver, tol=tol, max_iter=10_000)
+    if classes == 2:
+        return _estimator(model, w.X, w.y)
     return lambda: (model.fit(w.X, w.y).coef_, model.intercept_)
 
 
-def _ridge(w):
+def _ridge(w, tol):
+    """It factorizes a dense X, and then ignores ``tol``."""
     from sklearn.linear_model import Ridge
 
-    return _estimator(Ridge(alpha=2 * w.l2, solver="cholesky"), w.X, w.y)
+    return _estimator(Ridge(alpha=2 * w.l2, tol=tol), w.X, w.y)
 
 
 def _lasso(w, tol):
@@ -303,9 +309,12 @@ REGISTRY = {
     "glmnet": (_in_r, [_ladder(1e-10, 1e-12, 1e-14)]),
     "coxph": (_in_r, [_ladder(1e-6, 1e-9)]),
     "lasso": (_lasso, [_ladder(1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)]),
-    "ridge": (_ridge, _ONCE),
+    "ridge": (_ridge, [_ladder(1e-6, 1e-7, 1e-8)]),
     "LogisticRegression": (
-        _multinomial,
-        [_ladder(1e-6, 1e-7, 1e-8, solver=s) for s in ("newton-cg", "lbfgs", "newton-cholesky")],
+        _logistic,
+        [
+            _ladder(1e-5, 1e-6, 1e-7, 1e-8, 1e-9, solver=solver)
+            for solver in ("newton-cg", "lbfgs", "newton-cholesky")
+        ],
     ),
 }

@@ -1,4 +1,4 @@
-"""The lasso on many shapes, against the fastest installed peer, as one map of time ratios."""
+"""Lassos and ridges on many shapes, each against the fastest installed peer."""
 
 import argparse
 import itertools
@@ -17,6 +17,10 @@ ROWS = 100, 1_000, 10_000, 100_000, 1_000_000
 COLUMNS = {"dense": (5, 50, 500, 20_000), "sparse": (50, 500, 20_000)}
 FAMILIES, JOBS = ("gaussian", "binomial", "poisson"), ("fit", "path", "cv")
 MOST_ENTRIES = {"dense": (5e7, 2e7, 5e6), "sparse": (2e7, 2e6, 2e6)}  # for each job
+# Beside the map: ridges, float32 and many classes. The limit is on entries times classes.
+OTHER_COLUMNS = {"dense": (50, 500, 3_000), "float32": (50, 500, 3_000), "sparse": (500, 20_000)}
+OTHER_FAMILIES = {"gaussian": 1, "binomial": 1, "10classes": 10, "100classes": 100}
+MOST_WORK = {"ridge": 5e8, "fit": 5e7, "path": 5e6}
 PATIENCE = 3  # a peer is stopped once it has taken this many times as long as glmcore
 QUICK = 0.1  # seconds, below which a ratio is only the cost of calls from Python
 
@@ -24,13 +28,27 @@ QUICK = 0.1  # seconds, below which a ratio is only the cost of calls from Pytho
 def cells():
     for kind, job, family, n in itertools.product(COLUMNS, JOBS, FAMILIES, ROWS):
         for p in COLUMNS[kind]:
-            entries = n * (p if kind == "dense" else min(max(p // 25, 2), 20))
-            if entries <= MOST_ENTRIES[kind][JOBS.index(job)]:
+            if entries(kind, n, p) <= MOST_ENTRIES[kind][JOBS.index(job)]:
                 yield f"{kind}-{family}-{job}-{n}-{p}"
+    others = itertools.product(OTHER_COLUMNS, MOST_WORK, OTHER_FAMILIES.items(), ROWS[1:4])
+    for kind, job, (family, classes), n in others:
+        if job == "ridge" or kind == "float32" or classes > 1:
+            for p in OTHER_COLUMNS[kind]:
+                size = entries(kind, n, p)
+                if size <= 5e7 and classes * max(size, 50 * p, 20 * n) <= MOST_WORK[job]:
+                    yield f"{kind}-{family}-{job}-{n}-{p}"
+
+
+def entries(kind, n, p):
+    return n * (min(max(p // 25, 2), 20) if kind == "sparse" else p)
 
 
 def peers(cell):
     _, family, job, *_ = cell.split("-")
+    if job == "ridge":
+        return ["ridge" if family == "gaussian" else "LogisticRegression"]
+    if family.endswith("classes"):
+        return ["glmnet"]
     found = ["glmnet"] + ["lasso"] * (family == "gaussian") + ["adelie"] * (job != "cv")
     if job == "fit":
         found += ["skglm"] * (family != "poisson") + ["liblinear"] * (family == "binomial")

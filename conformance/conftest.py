@@ -20,7 +20,7 @@ def pytest_generate_tests(metafunc):
         return
     option = metafunc.config.getoption
     rows = [(target,) for target in targets(option("backend", None), option("dtype", None))]
-    if metafunc.definition.path.stem == "test_tour":
+    if metafunc.definition.path.stem in ("test_tour", "test_shortcuts"):
         rows = [row for row in rows if is_toured(*row, bool(option("backend", None)))]
     if "kind" in names:
         rows = [(target, kind) for (target,) in rows for kind in kinds_for(target)]
@@ -34,7 +34,7 @@ def pytest_itemcollected(item):
     given = getattr(getattr(item, "callspec", None), "params", {})
     topic = f"({item.path.stem.removeprefix('test_')})"
     if isinstance(given.get("target"), Target):
-        other = "(public names)" if topic == "(tour)" else "(families)"
+        other = {"(tour)": "(public names)", "(shortcuts)": topic}.get(topic, "(families)")
         operator = given["kind"].name if "kind" in given else other
         row = given["target"].backend, given["target"].dtype, operator
     else:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import glmcore
 from glmcore.data.options import Options
 from glmcore.data.reading import read
-from glmcore.fitting.steps import set_up_glm
+from glmcore.fitting.pipeline import set_up_glm
 
 from .autodiff import Torch
 from .densities import DENSITIES, HOST, INVERSE_LINKS, log_prob

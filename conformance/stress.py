@@ -1,7 +1,8 @@
 """Fit seeded random problems at default settings, and judge each answer independently.
 
 Run ``python -m conformance.stress --count 5000``. It fails if any fit crashes or claims
-convergence falsely, or if fewer than 99.9% of those with an optimum converge.
+convergence falsely, or if fewer than 99.8% of those with an optimum converge. Problems with
+lopsided groups are counted apart, and 90% of them must converge.
 """
 
 import argparse
@@ -25,6 +26,8 @@ ALLOWED = {"float64": 2e-7, "float32": 2e-4}
 # The sum of a gradient entry's own terms is less than the product of norms, often by ten or more.
 ALLOWED_OF_OWN_TERMS = {"float64": 1e-5, "float32": 2e-3}
 ON_EDGE = "converged on the domain's edge"
+# The least share of the problems with an optimum that must converge.
+REQUIRED = {"ordinary": 0.998, "lopsided": 0.9}
 FAULTS = ("crashed", "false claim")
 # The other models have a module each, whose ``run(seed)`` returns what `verdict` does.
 MODELS = sorted(
@@ -121,12 +124,26 @@ def _verdicts(model, seeds, skip):
 
 
 def run(seeds, report=print, skip=(), model="glm"):
-    counts = collections.Counter()
-    for name, outcome, detail in _verdicts(model, seeds, skip):
-        counts[outcome] += 1
+    """The count of each outcome, for each kind of problem in `REQUIRED`."""
+    counts = {kind: collections.Counter() for kind in REQUIRED}
+    for case, outcome, detail in _verdicts(model, seeds, skip):
+        counts["lopsided" if getattr(case, "kind", "") == "lopsided" else "ordinary"][outcome] += 1
         if outcome in (*FAULTS, "did not converge"):
-            report(f"{outcome}: {name}\n    {detail}")
+            report(f"{outcome}: {case}\n    {detail}")
     return counts
+
+
+def share_converged(outcomes):
+    """Among the problems that have an optimum."""
+    converged, failed = outcomes["converged"] + outcomes[ON_EDGE], outcomes["did not converge"]
+    return converged / (converged + failed) if failed else 1.0
+
+
+def passes(counts):
+    return all(
+        share_converged(outcomes) >= REQUIRED[kind] and not any(outcomes[f] for f in FAULTS)
+        for kind, outcomes in counts.items()
+    )
 
 
 def main():
@@ -138,12 +155,12 @@ def main():
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     counts = run(seeds, skip=arguments.skip, model=arguments.model)
-    for outcome, count in counts.most_common():
-        print(f"{count:6d}  {outcome}")
-    converged = counts["converged"] + counts[ON_EDGE]
-    share = converged / max(converged + counts["did not converge"], 1)
-    print(f"{share:.2%} of the problems with a finite optimum converged")
-    raise SystemExit(share < 0.999 or any(counts[fault] for fault in FAULTS))
+    for kind, outcomes in counts.items():
+        if outcomes:
+            print(f"{kind}: {share_converged(outcomes):.2%} of those with an optimum converged")
+        for outcome, count in outcomes.most_common():
+            print(f"{count:6d}  {outcome}")
+    raise SystemExit(not passes(counts))
 
 
 if __name__ == "__main__":

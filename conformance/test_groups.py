@@ -11,7 +11,7 @@ from scipy import optimize
 
 import glmcore
 from glmcore.backend import to_numpy
-from glmcore.solvers.groups import Groups
+from glmcore.solvers.group_norm import Groups
 
 from . import stress_groups, tolerances
 from .autodiff import Torch
@@ -131,15 +131,15 @@ def term(theta, weights, members):
 @given(seed=seeds)
 def test_the_derivatives_match_autodiff(within, seed):
     groups, theta, v = random_groups(seed)
-    given, bend = (groups.weights, np.eye(3)[groups.codes]), groups.bend(theta)
+    given, own = (groups.weights, np.eye(3)[groups.codes]), groups.hessian(theta)
     gradient, hessian = Torch().gradient_and_hessian(lambda _, *a: term(*a), theta, *given)
     free, entries, tolerance = v > -1, 1 + v**2, tolerances.rounding(condition=100)
     solved = np.linalg.solve((hessian + np.diag(entries))[free][:, free], v[free])
     for what, ours, theirs in [
         ("gradient", groups.gradient(theta), gradient),
-        ("Hessian", bend.matrix(), hessian),
-        ("product", bend.times(v), hessian @ v),
-        ("inverse", bend.inverse_beside(entries, free)(v * free)[free], solved),
+        ("Hessian", own.matrix(), hessian),
+        ("product", own.times(v), hessian @ v),
+        ("inverse", own.inverse_with_diagonal(entries, free)(v * free)[free], solved),
         ("change", groups.change(theta, v)[0], term(v, *given) - term(theta, *given)),
     ]:
         within(what, relative_error(ours, theirs, 1.0), tolerance)

@@ -173,9 +173,11 @@ def test_glm_gradient_hessian_and_information(name, link, within, seed):
     within("gradient", relative_error(problem.evaluate(beta).gradient, gradient), FORMULA)
     observed = problem.gram(beta, observed=np.array([True]))
     within("Hessian", relative_error(observed, hessian), FORMULA)
-    steady = hessian if family.convex else information
+    terms = family.terms(y, eta)
+    raised = weights * np.maximum(terms.information, terms.hessian / 10)
+    steady = hessian if family.convex else X.T @ (raised[:, None] * X)
     within("the solver's first matrix", relative_error(problem.gram(beta), steady), FORMULA)
-    ours = X.T @ ((weights * family.terms(y, eta).information)[:, None] * X)
+    ours = X.T @ ((weights * terms.information)[:, None] * X)
     within("information", relative_error(ours, information), FORMULA)
 
 

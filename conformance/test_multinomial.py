@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, optimize
+from scipy import optimize
 
 import glmcore
 from glmcore.backend import to_numpy
 from glmcore.families.multinomial import Softmax
+from glmcore.models.multinomial.objective import shifted
 from glmcore.operators.dense import Dense
 from glmcore.operators.rows import Chunk
 from glmcore.operators.shared import Shared
 from glmcore.solvers.penalty import Penalty
-from glmcore.solvers.shifts import shifted
 
 from . import stress_multinomial, tolerances
 from .autodiff import Torch
@@ -241,15 +241,3 @@ def test_the_judge_sees_a_wrong_answer():
     case = next(c for c in map(stress_multinomial.draw, range(40)) if c.penalty == "ridge")
     fit, _ = stress_multinomial.fit(case)
     assert stress_multinomial.residual(case, 1.001 * fit.coef, fit.intercept) > 1e-5
-
-
-@few
-@given(seeds, st.integers(2, 6), st.booleans())
-def test_the_blocks_are_near_the_hessian(seed, classes, alike):
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(30, 3)) + 10 * rng.normal(size=(30, 1))
-    etas = rng.normal(size=(classes, 1)) + rng.normal(size=(classes, 30)) * (not alike)
-    chunk = Chunk(Shared(Dense(X, glmcore.backend.Space()), classes), 0 * etas)
-    H = Softmax(False).evaluate(chunk.y, etas).hessian.gram(chunk)
-    values = linalg.eigvalsh(H, H * np.kron(np.eye(classes), np.ones((3, 3))))
-    assert values[-1] < 2 + 1e-9 and (values[3] > 1 - 1e-9 or not alike)

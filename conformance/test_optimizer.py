@@ -11,9 +11,9 @@ from scipy import optimize
 
 import glmcore
 from glmcore.solvers import coordinate_sweep, soft_threshold
-from glmcore.solvers.gram import Gram
 from glmcore.solvers.penalty import Penalty
-from glmcore.solvers.pivoting import minimize_model
+from glmcore.solvers.subproblems.active_set import block_pivoting
+from glmcore.solvers.subproblems.cholesky import GramModel
 
 from . import tolerances
 from .problems import lasso, lassos, problem_of
@@ -213,8 +213,8 @@ def test_pivoting_matches_a_search_of_every_face(within, seed, share):
     problem, penalty = problem_of(X, y, glmcore.Family("gaussian")), Penalty(l1)
     point, tolerance = problem.evaluate(start), tolerances.rounding(condition=np.linalg.cond(H))
     with np.errstate(all="ignore"):
-        model = Gram(H, problem, penalty, point, definite=True)
-        ours = minimize_model(model, point.gradient, start, penalty, tolerance * l1)
+        model = GramModel(problem, penalty, point, H)
+        ours = block_pivoting(model, penalty, start, point.gradient, tolerance * l1)
     within("minimizer", relative_error(ours, best, abs(start)), tolerance)
     assert np.array_equal(ours == 0, best == 0)
 

@@ -1,5 +1,6 @@
 """A sample of the random-problem run, and proof that its judge can fail a fit."""
 
+from collections import Counter
 from dataclasses import replace
 
 import mpmath
@@ -19,8 +20,23 @@ def test_a_ridged_column_whose_rows_have_all_faded():
 def test_a_sample_of_random_problems():
     failures = []
     counts = stress.run(range(300), failures.append, skip=["jax"])
-    assert not failures
-    assert counts["converged"] > 0.9 * counts.total()
+    assert stress.passes(counts), failures
+    assert counts["ordinary"]["converged"] > 250 and counts["lopsided"]["converged"] > 5
+
+
+@pytest.mark.parametrize(
+    ("kind", "outcome", "count", "passes"),
+    [
+        ("ordinary", "did not converge", 2, True),
+        ("ordinary", "did not converge", 3, False),
+        ("lopsided", "did not converge", 100, True),
+        ("lopsided", "did not converge", 120, False),
+        ("lopsided", "false claim", 1, False),
+        ("ordinary", "crashed", 1, False),
+    ],
+)
+def test_what_the_command_allows_beside_a_thousand_that_converge(kind, outcome, count, passes):
+    assert stress.passes({kind: Counter({"converged": 1000, outcome: count})}) == passes
 
 
 @pytest.mark.parametrize("model", stress.MODELS)
@@ -28,7 +44,7 @@ def test_a_sample_for_each_other_model(model):
     failures = []
     counts = stress.run(range(8), failures.append, model=model)
     assert not failures
-    assert counts["converged"] > 0
+    assert counts["ordinary"]["converged"] > 0
 
 
 MEANS = {

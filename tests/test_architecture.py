@@ -75,8 +75,18 @@ def test_no_imports_form_a_circle():
 
 
 def test_the_solver_does_not_lean_on_the_textbook():
-    for file in SOURCE.glob("solvers/[!_]*.py"):
+    for file in {*SOURCE.glob("solvers/**/[!_]*.py")} - {*SOURCE.glob("solvers/textbook/*")}:
         assert not [module for module in imports(file) if "textbook" in module], file
+
+
+def test_the_core_imports_no_shortcut():
+    names = "newton objective scaling penalty group_norm optimality line_search stopping separation"
+    names += " hessians/base hessians/exact subproblems/quadratic subproblems/minimize"
+    names += " subproblems/active_set subproblems/groups subproblems/cholesky"
+    core = {SOURCE / "solvers" / f"{name}.py" for name in names.split()}
+    for file in core:
+        within = {module_of(module) for module in imports(file) if "solvers" in module}
+        assert within <= core, file
 
 
 def test_every_folder_is_a_layer_and_is_on_the_map():

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 import glmcore
 from glmcore.backend import to_numpy
-from glmcore.fitting import conditioning
+from glmcore.fitting import reparametrize
 
 from .exact import agree, estimates, inverse, least_squares, polynomial, solved, sqrt, with_ones
 
@@ -205,7 +205,7 @@ def test_gradients(library):
 
 
 def test_only_doubtful_designs_are_decomposed(monkeypatch, rng):
-    monkeypatch.delattr(conditioning, "_decompose")
+    monkeypatch.delattr(reparametrize, "_decompose")
     glmcore.fit(rng.normal(size=(82, 5)), Y)
     with pytest.warns(glmcore.RankWarning, match="x5"):
         glmcore.fit(sparse.csr_array(np.eye(6)[np.arange(82) % 6]), Y)

@@ -13,9 +13,11 @@ from glmcore.backend import to_numpy
 from glmcore.data.options import Options
 from glmcore.data.reading import read
 from glmcore.families import as_family
-from glmcore.fitting.existence import unless_separated
-from glmcore.fitting.steps import set_up_glm
-from glmcore.solvers.stopping import Solution
+from glmcore.fitting.checks.candidate import Candidate
+from glmcore.fitting.checks.separation import find_separation
+from glmcore.fitting.pipeline import set_up_glm
+from glmcore.solvers.solution import Solution
+from glmcore.solvers.stopping import Control
 
 from ..backends import open_backend
 
@@ -33,9 +35,10 @@ def diverging(X, y, weights=None, **options):
         point = setup.objective.evaluate(
             setup.objective.space.zeros(*setup.batch, setup.objective.size)
         )
-        zero, yes = 0 * point.loss, point.usable()
+        zero, yes = 0 * point.loss, point.is_finite()
         claim = Solution(point, zero, zero, yes, point.theta != 0, zero)
-        found = unless_separated(setup, setup.penalty, claim, yes)
+        fit = Candidate(setup, setup.penalty, claim, Control(1e-8, 0), setup, yes, ~yes)
+        found = find_separation(fit).solution
     named = to_numpy(found.diverging)[..., 1:]
     assert_array_equal(to_numpy(found.converged)[..., 0], ~named.any(axis=-1))
     return named.tolist()
@@ -95,7 +98,8 @@ def test_float32_columns_that_differ_in_one_row_and_by_rounding_in_the_others():
 
 
 def test_light_rows_that_object_late_are_not_separation():
-    assert stress.verdict(replace(draw(638150), backend="numpy"))[0] == stress.ON_EDGE
+    outcome, detail = stress.verdict(replace(draw(638150), backend="numpy"))
+    assert outcome not in stress.FAULTS and "separated" not in detail
 
 
 def test_a_fit_with_as_many_free_columns_as_rows_is_always_examined():

@@ -314,6 +314,13 @@ def test_a_very_weak_lasso_converges_on_classes_that_are_nearly_separated():
     assert fit(iris.data, iris.target, l1=1e-6).converged
 
 
+def test_a_weak_ridge_converges_although_most_rows_are_fitted_perfectly():
+    digits = pytest.importorskip("sklearn.datasets").load_digits()
+    found = fit(digits.data, digits.target, l2=1e-3)
+    residuals = found.predict(digits.data) - np.eye(10)[digits.target]
+    assert found.converged and abs(residuals.T @ digits.data + 2e-3 * found.coef).max() < 1e-9
+
+
 def test_a_lasso_on_unix_times_keeps_the_digits_of_its_statistics():
     far, near = (glmcore.fit_path(X + at, Y, "multinomial", n_penalties=8) for at in (1.7e11, 0))
     assert_allclose([f.deviance for f in far], [f.deviance for f in near], 1e-5)

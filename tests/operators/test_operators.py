@@ -266,11 +266,11 @@ def random_sparse(rng, n, p, entries):
 
 @pytest.mark.parametrize("form", ["scipy", "torch", "products"])
 def test_a_wide_lasso_meets_the_kkt_conditions(form, rng, monkeypatch):
-    from glmcore.solvers import products
+    from glmcore.solvers.subproblems.conjugate_gradients import ProductModel
 
     X, solves = random_sparse(rng, 500, 2000, 20_000), []
-    solve = products.Products.solve
-    monkeypatch.setattr(products.Products, "solve", lambda *a: solves.append(1) or solve(*a))
+    solve = ProductModel.solve
+    monkeypatch.setattr(ProductModel, "solve", lambda *a: solves.append(1) or solve(*a))
     y = 1.0 * (rng.random(500) < expit(X @ rng.normal(size=2000)))
     l1 = 0.15 * np.abs((y - y.mean()) @ X).max()
     held = {"scipy": X, "torch": FORMS["torch csr"](X.toarray()), "products": Products(X)}[form]

@@ -13,9 +13,9 @@ from scipy import sparse
 
 import glmcore
 from glmcore.backend import to_numpy
+from glmcore.fitting import rank
 from glmcore.results import optimum
 from glmcore.results.errors import inverse, redundancy
-from glmcore.solvers import rank
 
 from ..references.wide import HERE, panel
 
@@ -140,7 +140,7 @@ def test_what_was_not_solved_is_said(monkeypatch):
             assert fit.df_residual > 0
         with pytest.warns(glmcore.ModelWarning, match="degrees of freedom"):
             assert np.isnan(glmcore.fit(BOTH, D, l2=1).std_errors(terms="x"))
-        monkeypatch.setattr(inverse.Information, "limit", 1)
+        monkeypatch.setattr(inverse.Information, "max_products", 1)
         with pytest.warns(glmcore.ModelWarning, match="did not converge"):
             assert np.isnan(glmcore.fit(BOTH, D, "poisson").std_errors(terms="x"))
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import glmcore
-from glmcore.solvers import kept
+from glmcore.solvers.objective import Objective
+from glmcore.solvers.subproblems.cholesky import GramModel
 
 jax = pytest.importorskip("jax")
 
@@ -17,21 +18,20 @@ def x64():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The Gram matrices and the factorizations that loops with a memory really compute."""
+    """The Gram matrices and factorizations that are really computed, in a compiled loop too."""
     seen = []
 
     def spy(owner, name):
         function = getattr(owner, name)
 
         def call(*args):
-            if isinstance(args[1], jax.core.Tracer):
-                jax.debug.callback(lambda: seen.append(name))
+            jax.debug.callback(lambda: seen.append(name))
             return function(*args)
 
         monkeypatch.setattr(owner, name, call)
 
-    spy(kept.Objective, "gram")
-    spy(kept.Gram, "_factorize_masked")
+    spy(Objective, "gram")
+    spy(GramModel, "inverse")
     return seen
 
 
@@ -39,12 +39,12 @@ def test_a_warm_start_forms_one_matrix_and_factorizes_it_once(rng, calls):
     X = rng.normal(size=(310, 120))
     y = rng.poisson(np.exp(0.1 * X[:, :20].sum(axis=1))) * 1.0
     expected = glmcore.fit(X, y, "poisson", l1=20.0)
-    start = np.r_[expected.intercept, 1.02 * expected.coef]
+    start, calls[:] = np.r_[expected.intercept, 1.02 * expected.coef], []
     fit = glmcore.fit(*jax.device_put((X, y)), "poisson", l1=20.0, start=start)
     jax.effects_barrier()
     assert fit.converged and fit.n_iter >= 2
     np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-7)
-    assert (calls.count("gram"), calls.count("_factorize_masked")) == (1, 1)
+    assert (calls.count("gram"), calls.count("inverse")) == (1, 1)
 
     cold = glmcore.fit(*jax.device_put((X, y)), "poisson", l1=20.0)
     jax.effects_barrier()
@@ -65,6 +65,7 @@ def test_a_wide_path_reuses_its_working_set_and_its_matrix(rng, calls):
     X = rng.normal(size=(330, 700))
     y = 1.0 * (rng.logistic(X[:, :8].sum(axis=1)) > 0)
     expected = glmcore.fit_path(X, y, "binomial", n_penalties=20, min_ratio=0.3)
+    calls.clear()
     path = glmcore.fit_path(*jax.device_put((X, y)), "binomial", l1=expected.l1)
     jax.effects_barrier()
     assert path.converged.all()

@@ -32,8 +32,8 @@ from ..operators.differentiable import checkable, differentiable_operator, moved
 from ..results.fit import Fit
 from ..results.optimum import Optimum
 from ..solvers.penalty import Penalty
-from ..solvers.sensitivity import inverse_hessian
 from .request import PENALTIES, ROWS, Request
+from .sensitivity import inverse_hessian
 
 _IN_ROW_SUMS = {"X", *ROWS, "shape", "theta"}
 

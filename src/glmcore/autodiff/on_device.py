@@ -21,20 +21,20 @@ from ..data.columns import Columns
 from ..data.dataset import Data
 from ..data.description import Description, Predictor
 from ..families import Family
-from ..fitting.blind import solve_blindly, with_rank
 from ..fitting.penalties import with_margin
+from ..fitting.pipeline import read_control, set_up_glm
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
-from ..fitting.steps import read_control, set_up_glm
 from ..operators.dense import Dense
 from ..operators.rows import Chunk, LocalRows
 from ..results.optimum import Optimum
 from ..results.statistics import Statistics
-from ..solvers.groups import Groups
+from ..solvers.group_norm import Groups
 from ..solvers.objective import Point
 from ..solvers.penalty import Penalty
 from .implicit import describe
 from .jobs import VERDICT, Jobs
+from .pipeline import solve_traced, with_rank
 from .request import PENALTIES, ROWS
 
 WIDEST = 1000  # every pivot factorizes all columns, and every pass forms their Gram matrix
@@ -70,9 +70,9 @@ class OnDevice(Jobs):
         xp, family = self.space.xp, self.request.family_for(arrays)
         control = replace(control, max_iter=xp.where(valid, 1.0 * control.max_iter, 0.0))
         start = None if arrays["start"] is None else self._start(setup, arrays["start"])
-        found = solve_blindly(setup, family, control, start)
+        found = solve_traced(setup, family, control, start)
         results = self._found(setup, found.point) | {name: getattr(found, name) for name in VERDICT}
-        valid = valid & found.point.usable()
+        valid = valid & found.point.is_finite()
         return {k: xp.where(valid, self.space.asarray(results[k]), math.nan) for k in wanted}
 
     def posed(self, arrays: Arrays) -> Setup:
@@ -88,7 +88,7 @@ class OnDevice(Jobs):
         return describe(Optimum.at(setup, point))
 
     def _checked(self, arrays: Arrays) -> tuple[Setup, Array]:
-        """The setup, and which members have values that the door would let in."""
+        """The setup, and which members have values that `read` would accept."""
         space, xp, X, request = self.space, self.space.xp, arrays["X"], self.request
         (n, p), family = X.shape[-2:], request.family_for(arrays)
         given = {k: x for k in _INPUTS if (x := arrays[k]) is not None}
@@ -180,4 +180,4 @@ class TracedStatistics(Statistics):
     def _null_optimum(self, setup: Setup) -> Array:
         if self.setup.data.in_memory("a trace").offset is None:  # which spares a second solver
             return self.family.link(setup.average_y)
-        return solve_blindly(setup, self.family, read_control(setup, None, NULL_STEPS)).point.theta
+        return solve_traced(setup, self.family, read_control(setup, None, NULL_STEPS)).point.theta

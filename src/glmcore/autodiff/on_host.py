@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backend import compute_context
 from ..backend.tracing import Arrays, is_abstract, on_host, placeholder
-from ..fitting.conditioning import conditioned
+from ..fitting.reparametrize import reparametrize
 from ..fitting.setup import Setup
 from .implicit import describe
 from .jobs import VERDICT, Jobs
@@ -40,7 +40,7 @@ class OnHost(Jobs):
     def posed(self, arrays: Arrays) -> Setup:
         setup = self.request.set_up(arrays)
         with compute_context(setup.objective.space):
-            return conditioned(setup)[0] if np.any(arrays["has_basis"] == 1) else setup
+            return reparametrize(setup)[0] if np.any(arrays["has_basis"] == 1) else setup
 
     def _sent(self, name: str, x: Any) -> Any:
         if is_abstract(x):

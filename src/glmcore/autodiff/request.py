@@ -10,8 +10,8 @@ from ..data.dataset import Data
 from ..data.options import Options
 from ..data.reading import read
 from ..families import Family
+from ..fitting.pipeline import MAX_ITER, Progress, set_up_glm
 from ..fitting.setup import Setup
-from ..fitting.steps import MAX_ITER, Progress, set_up_glm
 from ..results.fit import Fit, fit_data
 
 ROWS = ("y", "weights", "freq_weights", "offset")

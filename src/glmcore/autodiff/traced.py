@@ -21,15 +21,15 @@ from ..data.grouping import Grouping
 from ..data.new_rows import shift_of
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian
+from ..fitting.pipeline import read_control
+from ..fitting.rank import unrestrained
 from ..fitting.setup import Setup
 from ..fitting.start import given_start
-from ..fitting.steps import read_control
 from ..operators import as_operator
 from ..operators.dense import Dense
 from ..operators.differentiable import checkable
 from ..results.fit import Fit
 from ..solvers.objective import Point
-from ..solvers.rank import unrestrained
 from ..tables.frames import is_frame
 from .implicit import Conditions, attach, fit_with_torch, shaped
 from .jobs import VERDICT, Jobs, verdict_of
@@ -75,7 +75,7 @@ def fit_arrays(request: Request, arrays: Arrays, quiet: bool = False) -> Fit:
 
 
 def as_arrays(request: Request, given: Arrays, space: Space) -> tuple[Request, Arrays]:
-    """Fold into the plain arrays what the door would: an exposure, terms' values, hidden labels."""
+    """Fold into the plain arrays what `read` would: an exposure, terms' values, hidden labels."""
     exposure = given.pop("exposure", None)
     by_term = any(isinstance(given[name], Mapping) for name in PENALTIES)
     if request.options.groups is not None:

@@ -1,6 +1,5 @@
 """Namespace, device and dtype, and the few functions that the array API standard lacks."""
 
-from .heap import raise_trim_threshold
 from .indexing import (
     bincount,
     padded_size,
@@ -27,8 +26,6 @@ from .space import (
     require,
     to_numpy,
 )
-
-raise_trim_threshold()
 
 __all__ = [
     "Array",

@@ -162,7 +162,7 @@ def _raise_unsupported(message: str, *_: Any) -> Any:
     raise NotImplementedError(message)
 
 
-def undifferentiated(x: Any, message: str) -> Any:
+def forbid_derivative(x: Any, message: str) -> Any:
     """Return ``x``, wrapped so that differentiating it in JAX raises an error with this message."""
     if not holds_tracer(x):
         return x
@@ -188,7 +188,7 @@ def _implicit_jax(
     zeros = jax.custom_jvp(lambda *_: space.zeros(*shape))
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        primals = [undifferentiated(x, _FIRST_ORDER_MESSAGE) for x in primals]
+        primals = [forbid_derivative(x, _FIRST_ORDER_MESSAGE) for x in primals]
         zero = jax.custom_derivatives.SymbolicZero
         moving = [
             i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype != jax.float0

@@ -1,4 +1,4 @@
-"""Some members of a batch, taken out of arrays whose leading axes broadcast, and put back."""
+"""Taking some members out of a batch of arrays whose leading axes broadcast, and putting back."""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from .space import Array, Space, namespace, to_numpy
 
 
 class BatchIndex:
-    """The members at some row-major positions. What is taken has one leading axis, or none.
+    """The members at some row-major positions. What it takes has one leading axis, or none.
 
-    It assigns by index, and so is for the libraries that have `Space.is_eager_cpu`.
+    It assigns by index, which needs `Space.is_eager_cpu`.
     """
 
     def __init__(self, batch: tuple[int, ...], positions: Any, space: Space) -> None:
@@ -21,18 +21,18 @@ class BatchIndex:
 
     @classmethod
     def where(cls, mask: Array) -> "BatchIndex":
-        """Those that are true in ``mask (..., 1)``."""
+        """The members that are true in ``mask (..., 1)``."""
         return cls(mask.shape[:-1], np.flatnonzero(to_numpy(mask)), Space.of(mask))
 
     @classmethod
     def in_blocks(cls, batch: tuple[int, ...], size: int, space: Space) -> list["BatchIndex"]:
         """All members, at most ``size`` at a time."""
         total = math.prod(batch)
-        blocks = np.array_split(np.arange(total), math.ceil(total / size))
-        return [cls(batch, block, space) for block in blocks]
+        size = math.ceil(total / math.ceil(total / size))  # so that all are about equal
+        return [cls(batch, range(k, min(k + size, total)), space) for k in range(0, total, size)]
 
     def __call__(self, x: Any, axes: int = 1) -> Any:
-        """Their part of ``x``, whose last ``axes`` are its own. What all share stays as it is."""
+        """Take them from ``x``, whose last ``axes`` are not batch axes. A shared x stays whole."""
         if getattr(x, "ndim", 0) <= axes:
             return x
         leading, own = tuple(x.shape[:-axes]), x.shape[-axes:]
@@ -40,7 +40,7 @@ class BatchIndex:
         return flat[self._index(leading), ...]
 
     def put(self, values: Array, into: Array, axes: int = 1) -> Array:
-        """A copy of ``into``, with these members' ``values``."""
+        """Return a copy of ``into`` in which these members have the ``values``."""
         xp, own = namespace(into), into.shape[-axes:]
         whole = xp.empty((math.prod(self.batch), *own), dtype=into.dtype)
         shaped = xp.reshape(whole, (*self.batch, *own))
@@ -58,14 +58,33 @@ class BatchIndex:
         return np.ravel_multi_index(at, leading, mode="clip")
 
     def _index(self, leading: tuple[int, ...]) -> Array:
+        if leading == self.batch and isinstance(self.positions, range):  # a view will do
+            return slice(self.positions.start, self.positions.stop)
         if leading not in self._indices:
             self._indices[leading] = self.space.indices(self.among(leading))
         return self._indices[leading]
 
 
-def gathered(blocks: Sequence[Array | None], batch: tuple[int, ...]) -> Array | None:
-    """One array from those of `BatchIndex.in_blocks`."""
-    if (first := blocks[0]) is None:
-        return None
-    xp = namespace(first)
+def join_blocks(blocks: Sequence[Array], batch: tuple[int, ...]) -> Array:
+    """Join the results for the blocks of `BatchIndex.in_blocks` into one array."""
+    xp, first = namespace(blocks[0]), blocks[0]
     return xp.reshape(xp.concat(blocks), (*batch, *first.shape[1:]))
+
+
+def views(array: Array, batch: tuple[int, ...], axes: int = 1) -> list[Array]:
+    """Each member's part of an array whose last ``axes`` are not batch axes. Nothing is copied."""
+    leading, own = tuple(array.shape[:-axes]), array.shape[-axes:]
+    parts = list(namespace(array).reshape(array, (math.prod(leading), *own)))
+    return [
+        parts[k] for k in BatchIndex(batch, range(math.prod(batch)), Space.of(array)).among(leading)
+    ]
+
+
+def keep_temporaries() -> None:
+    """Keep glibc from handing a batch's temporaries back to the system after every pass.
+
+    Faulting their pages in again can take twice as long as the arithmetic. glibc keeps up to twice
+    the largest block that has been freed (``man mallopt``), so this frees one, as any fit on larger
+    data does. The block is never written, so it takes neither time nor memory.
+    """
+    np.empty(2**23, np.uint8)

@@ -1,4 +1,4 @@
-"""A Cholesky factorization under a trace: made of arrays alone, so that a loop can keep it."""
+"""A Cholesky factorization under a trace. It is a tuple of arrays, so a loop can keep it."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, scaled: Array, scale: Array) -> "Factor":
-        """From a matrix of unit diagonal. If rounding left it indefinite, it gets a small ridge."""
+        """Factorize a matrix of unit diagonal, with more jitter if rounding left it indefinite."""
         space, size = Space.of(scaled), scaled.shape[-1]
         lower = cholesky_or_nan(scaled)
         failed = space.xp.isnan(lower[..., -1:, -1:])

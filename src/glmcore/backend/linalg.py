@@ -1,4 +1,4 @@
-"""Solving with symmetric matrices, with one way to fail on every library."""
+"""Products and symmetric solves that behave, and fail, the same way on every library."""
 
 import importlib
 import sys
@@ -13,8 +13,9 @@ from .loops import is_lazy
 from .shapes import batch_shape
 from .space import Array, Space, is_traced, library, namespace
 
-_NARROW = 64  # columns, up to which a transposed copy costs more than it saves
-_ONE_THREAD = 60  # SciPy's LAPACK has less overhead, but above this size it wakes its own threads
+_MIN_TRANSPOSE_WIDTH = 64  # with no more columns, a transposed copy costs more than it saves
+_MAX_SCIPY_SIZE = 60  # SciPy's LAPACK has less overhead, but above this it starts its own threads
+LONG_SUM_ROUNDING = 128  # long sums and factorizations are off by fewer eps than this
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -36,9 +37,9 @@ def total(values: Array) -> Array:
 
 
 def blas_total(values: Array, weights: Array) -> Array | None:
-    """``total(weights * values)`` in one call to BLAS. None if that is not to be had, or is NaN.
+    """``total(weights * values)`` in one call to BLAS. Return None if it cannot, or on NaN.
 
-    BLAS does not add in pairs, which costs single precision too many digits.
+    BLAS does not use pairwise summation, so in single precision it would lose too many digits.
     """
     if type(values) is not np.ndarray or weights.dtype != np.float64:
         return None
@@ -78,23 +79,27 @@ def times(matrix: Array, v: Array) -> Array:
     if type(v) is np.ndarray and v.ndim > 1 and type(matrix) is np.ndarray:
         if matrix.ndim == 2:  # one product for all who share a matrix
             return v @ matrix.T
-        if matrix.ndim == v.ndim == 3 and len(v) > 1 and matrix.shape[-1] > _NARROW:
+        if matrix.ndim == v.ndim == 3 and len(v) > 1 and matrix.shape[-1] > _MIN_TRANSPOSE_WIDTH:
             return np.ascontiguousarray((v.swapaxes(0, 1) @ matrix.mT).swapaxes(0, 1))
     return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
 
 
 def inner_products(A: Array, B: Array) -> Array:
     """``A' B``. On a CPU, JAX takes half the time if a wide ``A'`` is first stored by rows."""
-    if type(A) is not np.ndarray and library(namespace(A)) == "jax" and A.shape[-1] > _NARROW:
+    if (
+        type(A) is not np.ndarray
+        and library(namespace(A)) == "jax"
+        and A.shape[-1] > _MIN_TRANSPOSE_WIDTH
+    ):
         return sys.modules["jax"].lax.optimization_barrier(A.mT) @ B
     return A.mT @ B
 
 
 def map_batch(function: Callable[..., Array], matrix: Array, *more: Array) -> Array:
-    """Under a trace, a LAPACK function of matrices that broadcast, for each member in turn.
+    """Apply a LAPACK function to a batch of matrices. Under a trace, take one member at a time.
 
-    JAX hands a batch to its thread pool and waits. Two such calls at once can hold all threads of a
-    small pool, and then wait for ever.
+    JAX hands a batch to its thread pool and waits. Two such calls at once can occupy all threads of
+    a small pool, and then deadlock.
     """
     if not is_traced(matrix) or all(M.ndim == 2 for M in (matrix, *more)):
         return function(matrix, *more)
@@ -134,7 +139,7 @@ def cholesky(matrix: Array) -> Array | None:
         factor, is_definite = _tried(matrix)
         return factor if is_definite else None
     try:
-        if name == "numpy" and matrix.ndim == 2 and len(matrix) <= _ONE_THREAD:
+        if name == "numpy" and matrix.ndim == 2 and len(matrix) <= _MAX_SCIPY_SIZE:
             potrf = lapack.dpotrf if matrix.itemsize == 8 else lapack.spotrf
             upper, failed = potrf(matrix.T)
             return None if failed or not upper[-1, -1] > 0 else upper.T
@@ -150,8 +155,13 @@ def cholesky(matrix: Array) -> Array | None:
     return factor if bool(_has_positive_diagonal(factor)) else None
 
 
+def max_condition(space: Space) -> float:
+    """The condition number above which a solution has lost nearly half of its digits."""
+    return float(space.eps**-0.4)
+
+
 def is_breakdown(error: Exception) -> bool:
-    """Whether a factorization failed for its matrix: a RuntimeError may be a lack of memory."""
+    """Whether a factorization failed because of its matrix, and not, say, for lack of memory."""
     named = any(kind.__name__.endswith("LinAlgError") for kind in type(error).__mro__)
     return named or "positive definite" in str(error).replace("-", " ")
 
@@ -167,11 +177,11 @@ def _has_positive_diagonal(factor: Array) -> Array:
 
 
 def cholesky_solver(factor: Array) -> Callable[[Array], Array]:
-    """A function that solves ``factor @ factor.T @ x = b`` for one vector; on JAX, a batch."""
+    """Return a function that solves ``factor @ factor.T @ x = b``. Only JAX takes a batch."""
     xp = namespace(factor)
     name = library(xp)
     if name == "numpy":
-        # Level-2 BLAS runs on one thread, so SciPy's thread pool does not wake to fight NumPy's.
+        # Level-2 BLAS runs on one thread, so SciPy's thread pool does not compete with NumPy's.
         trsv, upper = blas.dtrsv if factor.itemsize == 8 else blas.strsv, factor.T
         return lambda b: trsv(upper, trsv(upper, b, trans=1))
     if name == "torch":

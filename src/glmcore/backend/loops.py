@@ -1,8 +1,8 @@
 """Control flow that depends on arrays: Python's where values can be read, and JAX's under a trace.
 
-Some arrays are *blind*. A tracer has no values yet, and to read a GPU's is to wait for all the work
-that is queued there. Code that is written with these functions takes no shortcut on blind arrays,
-and gives the same answers.
+Some arrays are *lazy*: a tracer has no values yet, and reading a GPU's values means waiting for all
+the work that is queued there. Code that is written with these functions skips no work on lazy
+arrays, and gives the same answers.
 """
 
 import sys
@@ -20,7 +20,7 @@ Found = TypeVar("Found")
 
 
 def is_lazy(x: Array) -> bool:
-    """Whether ``x`` is traced, or on a device of its own."""
+    """Whether ``x`` is traced, or is on a GPU or another asynchronous device."""
     if type(x) is np.ndarray:
         return False
     name = library(namespace(x))
@@ -30,19 +30,24 @@ def is_lazy(x: Array) -> bool:
 
 
 def maybe(mask: Array) -> bool:
-    """Whether ``mask`` holds a true entry, or is blind. It guards light work that is seldom needed.
+    """Whether ``mask`` holds a true entry, or is lazy. Use it to skip light work.
 
-    `anywhere` guards heavy work, and so waits for a GPU.
+    To skip heavy work use `anywhere`, which waits for a GPU.
     """
     if type(mask) is np.ndarray:
         return bool(np.count_nonzero(mask))
     return is_lazy(mask) or anywhere(mask)
 
 
-def when(mask: Array, function: Callable[[], Found], otherwise: Found) -> Found:
-    """``function()``, unless ``mask`` is all false. Then ``otherwise`` must be as good."""
+def when(
+    mask: Array, function: Callable[[], Found], otherwise: Found, heavy: bool = False
+) -> Found:
+    """Return ``function()`` if ``mask`` holds a true entry, and else ``otherwise``.
+
+    On a GPU the function is called without a look at the mask, unless it is ``heavy``.
+    """
     if not is_traced(mask):
-        return function() if maybe(mask) else otherwise
+        return function() if (anywhere if heavy else maybe)(mask) else otherwise
     jax, (old, form) = sys.modules["jax"], tree_flatten(otherwise)
     return tree_unflatten(
         form, jax.lax.cond(mask.any(), lambda: _like(function(), old), lambda: old)
@@ -57,11 +62,11 @@ def repeat(
     light: bool = False,
     traced: bool | None = None,
 ) -> Found:
-    """Alternate two functions of a round's number, and return what ``examine`` found last.
+    """Call ``examine`` and ``advance`` in turn, and return what ``examine`` found last.
 
-    ``examine`` also gives a mask of the members that go on. If there is none, or after ``limit``
-    advances, the loop ends. Every state has the shapes of the first. ``light`` rounds cost less
-    than a wait, so a GPU runs them all.
+    Both take the round's number first. ``examine`` also returns a mask of the members that go on.
+    The loop ends when there is none, or after ``limit`` advances. Every state must have the shapes
+    of the first. ``light`` rounds cost less than a wait, so a GPU runs all of them.
 
     The loop is JAX's if the state holds a tracer, unless ``traced`` says otherwise: under ``vmap``
     a first state may hold none, and under ``grad`` alone a tracer has values.
@@ -103,13 +108,13 @@ def _traced(examine: Any, advance: Any, state: Any, limit: int | None) -> Any:
 
 
 def _like(value: Any, models: list[Array]) -> list[Array]:
-    """The arrays of ``value``, with the shapes and dtypes that JAX was promised."""
+    """The arrays of ``value``, with the shapes and dtypes of ``models``."""
     xp, pairs = sys.modules["jax"].numpy, zip(tree_flatten(value)[0], models, strict=True)
     return [xp.broadcast_to(x, xp.shape(old)).astype(xp.result_type(old)) for x, old in pairs]
 
 
 class Ref:
-    """Under a trace, an array or a tuple of them that the bodies of loops and branches may set."""
+    """A mutable array, or tuple of arrays, that the body of a traced loop or branch may set."""
 
     def __init__(self, first: Any) -> None:
         arrays, self.form = self._arrays(first)
@@ -131,7 +136,7 @@ class Ref:
 
 
 class cached:
-    """A cached property, except of a tracer, which may belong to a loop that has ended."""
+    """A cached property. It never keeps a tracer, which may belong to a loop that has ended."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function, self.__doc__ = function, function.__doc__

@@ -17,7 +17,7 @@ from ..operators.blocks import is_array, is_table, split, template
 from ..operators.chunked import Chunks, DaskRows, survey
 from ..operators.host import as_array
 from ..operators.rows import Chunk
-from ..operators.shuffles import in_one_order
+from ..operators.shuffles import check_row_order
 from ..tables.factors import Factor
 from ..tables.frames import Frame, from_dict, is_frame, is_series
 from ..tables.table import Table
@@ -29,7 +29,7 @@ from .classes import COUNT, MAX_CLASSES, check_class_count, class_doubts
 from .columns import Columns
 from .dataset import Data
 from .in_memory import dropped_note, read_rows
-from .response import COUNTS_OR_LABELS_MESSAGE, Response, in_support
+from .response import COUNTS_OR_LABELS_MESSAGE, Response, check_support
 from .survey import ChunkSummary, classes_of, complete_rows, distinct, recoded, summarize_chunk
 
 
@@ -141,7 +141,7 @@ def _first_pass(
     call: Call, terms: Terms, arguments: dict[str, Any], most: int
 ) -> tuple[Chunks, list[int], list[ChunkSummary]]:
     """Return the chunks, the number of kept rows in each, and their summaries."""
-    blocks, y = in_one_order(split(arguments)), arguments.get("y")
+    blocks, y = check_row_order(split(arguments)), arguments.get("y")
     if terms.frames or call.drop or any(b.sizes is None for b in blocks.values()):
         head = template(y) if is_dask(y) else y
         response = getattr(head, "name", None) if is_series(head) else None
@@ -243,7 +243,7 @@ class Reader:
         # that the support check reports the invalid value.
         if response.classes is not None and isinstance(self.distribution, Binomial):
             y = np.append(to_numpy(numbers(vectors["y"], "y")), 0)
-            in_support(Response(space.asarray(y)), self.distribution)
+            check_support(Response(space.asarray(y)), self.distribution)
         return chunk, designs, kept
 
     def explain(self, chunk: Chunk) -> None:

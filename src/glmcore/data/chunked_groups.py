@@ -11,7 +11,7 @@ from ..families import Binomial
 from ..operators.blocks import is_table, split
 from ..operators.chunked import ROWS_CHANGED_MESSAGE, DaskRows, survey
 from ..operators.rows import Chunk
-from ..operators.shuffles import in_one_order
+from ..operators.shuffles import check_row_order
 from ..tables.frames import listed
 from ..tables.values import Column, Labels, as_labels, gaps, sort_key, take
 from .alignment import NoRowsLeft, check_indexes
@@ -26,7 +26,7 @@ def labelled(data: Data, value: Any, name: str) -> tuple[DaskRows, int]:
     vectors, _ = by_row(**{name: _column(whole, value, name) if isinstance(value, str) else value})
     if not vectors:
         raise ValueError(f"{name} is {value!r}, but must have one label for each of {data.n} rows")
-    blocks = in_one_order(split(arguments | vectors))
+    blocks = check_row_order(split(arguments | vectors))
     chunks, found = survey(blocks, partial(_labels_in, reader, name))
     counts = [0 if report is None else report[0] for report in found]
     if sum(counts) != data.n:

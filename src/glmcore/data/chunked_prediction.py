@@ -8,7 +8,7 @@ from ..backend import Array, Space, is_dask
 from ..operators import as_operator
 from ..operators.blocks import combine_tables, is_array, rows_between, split, template
 from ..operators.chunked import Chunks, Place
-from ..operators.shuffles import in_one_order
+from ..operators.shuffles import check_row_order
 from ..tables.frames import is_frame
 from .chunked import by_row, matrix
 
@@ -28,7 +28,7 @@ def predict_chunked(
     predict = partial(_predict_like, like, predict, **constants)
     named = {"X": X} | vectors
     if is_array(X) or like.ndim > 1:
-        return Chunks.of(in_one_order(split(named))).lazy(predict, like)
+        return Chunks.of(check_row_order(split(named))).lazy(predict, like)
     predict = partial(_predict_series, predict, name)
     meta, (frame, picks) = predict(empty, **ones), combine_tables(named)
     # Dask cannot tell that a mapped function reads every column, so other users of the frame would
@@ -38,7 +38,7 @@ def predict_chunked(
     # expressions, or has the same divisions. Otherwise it matches labels, which may repeat.
     apart, beside = [key for key in vectors if key not in picks], []
     if apart:
-        chunks = Chunks.of(in_one_order(split(named)))
+        chunks = Chunks.of(check_row_order(split(named)))
         if X.known_divisions and len(chunks.parts) == X.npartitions:
             return chunks.lazy_series(predict, meta, X.divisions)
         beside = [_row_numbers(frame), *map(chunks.whole, apart)]

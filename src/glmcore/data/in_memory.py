@@ -23,7 +23,7 @@ from .call import Call
 from .checks import broadcast, first_where, not_negative, per_row
 from .columns import Columns
 from .dataset import Data
-from .response import Response, in_support, read_response, weightless
+from .response import Response, check_support, read_response, weightless
 from .survival import event_code, read_spells
 
 
@@ -141,7 +141,7 @@ def read_rows(
         names = ("weights", "freq_weights", "trials")
         _, copies, trials = given = [_weights(space, vectors.get(k), k, n) for k in names]
         weights = _product(dict(zip(names, given)))
-        response = in_support(response, distribution, weights)
+        response = check_support(response, distribution, weights)
         offset = _offset(space, vectors.get("offset"), vectors.get("exposure"), weights, n)
         chunk = Chunk(designs, 1.0 * response.y, offset=offset, copies=copies, trials=trials)
         return chunk._replace(counts=response.counts).weighted(weights), response

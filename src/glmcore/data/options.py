@@ -19,7 +19,7 @@ from .grouping import Grouping, keyed
 TERM_DEFAULTS = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_factor": 1.0}
 TERM_DEFAULTS["l1_group"] = 0.0
 # The settings that can set coefficients to exactly zero.
-SELECTING = ("l1", "l1_ratio", "penalty_factor", "l1_group", "groups")
+SPARSITY_SETTINGS = ("l1", "l1_ratio", "penalty_factor", "l1_group", "groups")
 Settings = tuple[tuple[str, float | str | tuple[tuple[str, float | str], ...]], ...]
 
 

@@ -39,7 +39,7 @@ def read_response(
     success: Any = None,
     vectors: Mapping[str, Any] | None = None,
 ) -> Response:
-    """Read ``y (..., n)`` as numbers, before `in_support`. Class counts are in ``vectors``."""
+    """Read ``y (..., n)`` as numbers, before `check_support`. Class counts are in ``vectors``."""
     is_binomial = isinstance(distribution, Binomial)
     if success is not None and not is_binomial:
         raise ValueError(f"success is {success!r}, but only the binomial family has one")
@@ -76,7 +76,7 @@ def _codes_per_row(space: Space, codes: np.ndarray, n: int) -> Array:
     return per_row(space, codes, "y", n)
 
 
-def in_support(response: Response, distribution: Distribution, weights: Any = None) -> Response:
+def check_support(response: Response, distribution: Distribution, weights: Any = None) -> Response:
     """Check y in rows of positive weight. Read a binomial -1 and 1, or 1 and 2, as labels."""
     y, xp, is_binomial = response.y, namespace(response.y), isinstance(distribution, Binomial)
     good = distribution.contains(y)
@@ -89,13 +89,13 @@ def in_support(response: Response, distribution: Distribution, weights: Any = No
             return Response(xp.astype(y == label, y.dtype), (failure, label), doubts)
     if not bool(xp.all(good)):
         raise ValueError(
-            f"{first_where(~good, y, 'y')}, but the {spelled(distribution)} family needs "
+            f"{first_where(~good, y, 'y')}, but the {family_name(distribution)} family needs "
             f"{distribution.support}"
         )
     return response
 
 
-def spelled(distribution: Distribution) -> str:
+def family_name(distribution: Distribution) -> str:
     return distribution.name.replace("_", " ").replace("poisson", "Poisson")
 
 

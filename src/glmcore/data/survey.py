@@ -15,7 +15,7 @@ from ..tables.values import Column, Labels, as_labels, gaps, plain, read_array, 
 from .alignment import NoRowsLeft, as_vector, check_indexes
 from .chunked_terms import Terms, merge_labels
 from .in_memory import leakage_doubts
-from .response import Response, in_support, read_response
+from .response import Response, check_support, read_response
 
 
 class ChunkSummary(NamedTuple):
@@ -74,7 +74,7 @@ def classes_of(reports: list[Labels], distribution: Distribution, success: Any) 
     """Return a `Response` with the failure and success labels, unless y is read as numbers."""
     y = merge_labels(reports)
     try:
-        return in_support(
+        return check_support(
             read_response(Space(), y, len(y.codes), distribution, success), distribution
         )
     except ValueError:

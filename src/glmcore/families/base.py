@@ -39,6 +39,10 @@ class Coupled(ABC):
     @abstractmethod
     def __getitem__(self, k: int) -> Sequence[Array]: ...
 
+    def diagonal(self) -> Sequence[Array]:
+        """``[k][k]`` for each predictor. This default is for a single one."""
+        return [self[0][0]]
+
     @abstractmethod
     def times(self, changes: Sequence[Array]) -> Sequence[Array]:
         """How the gradient, for a unit of weight, follows these changes of the predictors."""
@@ -46,6 +50,15 @@ class Coupled(ABC):
     @abstractmethod
     def gram(self, chunk: Chunk) -> Array:
         """The Hessian in the parameters of the chunk's designs."""
+
+
+Curvature = list[list[Array]] | Coupled  # the rows' second derivatives in each pair of predictors
+
+
+def diagonal_of(curvature: Curvature) -> Sequence[Array]:
+    if isinstance(curvature, Coupled):
+        return curvature.diagonal()
+    return [row[k] for k, row in enumerate(curvature)]
 
 
 class Edge(NamedTuple):
@@ -74,11 +87,15 @@ class Loss(Protocol):
         """
 
     def escape(self, y: Array) -> Sequence[Array]:
-        """For each predictor: +1 or -1 in rows whose loss falls all the way to that infinity.
+        """For each predictor: +1 or -1 in rows whose loss falls all the way to that infinity."""
 
-        A loss that compares predictors or rows gives zeros, and has ``margins(y, changes)`` too: a
-        list of arrays, each positive in the rows that it helps and negative in those that it harms.
-        """
+
+class RelativeLoss(ABC):
+    """A `Loss` that compares predictors or rows, so that `escape` cannot tell what helps a row."""
+
+    @abstractmethod
+    def margins(self, y: Array, changes: Sequence[Array]) -> list[Array]:
+        """Arrays that are positive in the rows that these changes help, and negative if harmed."""
 
 
 class Distribution(ABC):

@@ -1,17 +1,17 @@
 """One of K classes, with a probability that is proportional to the exponential of its predictor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import Any, ClassVar
 
 from ..backend import Array, Space, concat_last, namespace, take_block
-from ..backend.linalg import total
+from ..backend.linalg import add_diagonal, diagonal, total
 from ..operators.dense import Dense, densify
 from ..operators.rows import Chunk
 from ..operators.shared import Shared, Stacked, stacked, with_axes
-from .base import Coupled, Terms
+from .base import Coupled, RelativeLoss, Terms
 from .links import Link, Logit
 
 NARROW = 40  # for designs of fewer columns, a block for each pair costs more in calls than in work
@@ -95,16 +95,13 @@ def _exponentials(etas: Array) -> tuple[Array, ...]:
 
 
 @dataclass(frozen=True)
-class Softmax:
+class Softmax(RelativeLoss):
     """The `Loss` ``log(sum(exp(eta))) - y . eta``, where ``y (K, ..., n)`` holds shares.
 
     With a ``reference`` the first class's predictor is zero, and only the others are given.
     """
 
     reference: bool
-    # Adding a number to every predictor changes nothing, so a step's model gets some curvature
-    # there: eps to this power, as a share of the rest. Less would pass for collinearity.
-    damping: float = 0.25
     unit = 1.0
     convex = True
 
@@ -122,13 +119,11 @@ class Softmax:
         gap = (lower - top * rest) / (1 + rest)
         own = slice(int(self.reference), None), ...
         gap, top = gap[own], top[own]
-        damping = 0.0 if self.reference else Space.of(stack).eps ** self.damping
+        # Adding a number to every predictor changes nothing, so a step's model gets some curvature
+        # in that direction, as this share of the rest. Less would pass for collinearity.
+        damping = 0.0 if self.reference else Space.of(stack).eps ** 0.25
         exact, damped = _Covariance(gap, top, 0.0), _Covariance(gap, top, damping)
         return Terms(loss, Stacked(gap + (top - y[own])), exact, damped)
-
-    def sharper(self) -> "Softmax":
-        """For steps that crawl, as when one class is all but separated from the rest."""
-        return replace(self, damping=0.6)
 
     def escape(self, y: Array) -> Sequence[Array]:
         xp, y = namespace(y), y[int(self.reference) :, ...]
@@ -155,7 +150,8 @@ def _alike(y: Array, stack: Array) -> tuple[Array, Array]:
 class _Covariance(Coupled):
     """``diag(p) - p p'``, plus ``damping`` times its trace times ``a a'``.
 
-    The ``a`` are the classes' shares of the curvature, so that a rare class is not drowned.
+    The ``a`` are the classes' shares of the curvature, so that a rare class is not drowned. The
+    damping shrinks with the least share, or steps would crawl where one class is all but separated.
     """
 
     def __init__(self, gap: Array, top: Array, damping: float) -> None:
@@ -173,7 +169,12 @@ class _Covariance(Coupled):
 
     @cached_property
     def added(self) -> Array:
-        return self.damping * self.xp.sum(self.variances, axis=0)
+        return self.rate * self.xp.sum(self.variances, axis=0)
+
+    @cached_property
+    def rate(self) -> Array:
+        least = self.count * self.xp.min(self.shares, axis=0)
+        return self.damping * self.xp.maximum(least, self.damping**1.4)
 
     @cached_property
     def shares(self) -> Array:
@@ -197,6 +198,12 @@ class _Covariance(Coupled):
             shares = with_axes(self.shares, stack.ndim)
             image = image + shares * (self.added * self.xp.sum(shares * stack, axis=0))
         return Stacked(image)
+
+    def total(self, chunk: Chunk) -> Array:
+        """Its weighted sum over the rows, ``(K, K)``. There must be no batch."""
+        between = -chunk.weigh(self.p) @ self.xp.where(self.p > 0, self.p, 0.0).mT
+        matrix = add_diagonal(between, chunk.total(self.variances)[:, 0] - diagonal(between))
+        return matrix + chunk.total(self.added) * self.shares * self.shares.mT
 
     def gram(self, chunk: Chunk) -> Array:
         designs = chunk.designs
@@ -231,9 +238,9 @@ class _Covariance(Coupled):
         at = space.indices([place[min(k, m), max(k, m)] for k in order for m in order])
         table = xp.take(blocks, at, axis=0)
         if self.damping:
-            both = self.shares[:, None, ...] * self.shares
+            both = self.rate * self.shares[:, None, ...] * self.shares
             both = with_axes(xp.reshape(both, (-1, *both.shape[2:], 1)), table.ndim)
-            table = table + self.damping * both * xp.sum(blocks[: self.count, ...], axis=0)
+            table = table + both * xp.sum(blocks[: self.count, ...], axis=0)
         table = xp.reshape(table, (self.count, self.count, *table.shape[1:]))
         table = xp.moveaxis(table, (0, 1), (-4, -2))
         size = self.count * designs.X.shape[-1]

@@ -4,21 +4,25 @@ import numpy as np
 
 from ..backend import Array, to_numpy
 from ..data.findings import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
-from ..solvers.stopping import Control, Solution
-from .culprits import constant_response, separated_cells
+from ..solvers.constrained.edges import domain_of, rows_on_edge
+from ..solvers.constrained.multipliers import PATIENCE
+from ..solvers.solution import Solution
+from ..solvers.stopping import Control
 from .firth import can_be_firth
+from .separated_levels import constant_response, separated_cells
 from .setup import Setup
 
-LISTED = 20  # a message names no more columns or members than this
+MAX_LISTED = 20  # a message names no more columns or members than this
 
 
 def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning]:
-    """All that is amiss with a solution."""
+    """Return a warning for each thing that is wrong with a solution."""
     xp, findings = setup.objective.space.xp, []
     if setup.dropped is not None:
         findings.append(_rank_finding(setup))
-    if solution.point.edge_rows is not None and bool(xp.any(solution.point.edge_rows > 0)):
-        findings.append(_edge_finding(to_numpy(solution.point.edge_rows)[..., 0]))
+    if domain_of(setup.objective) is not None:
+        counts = to_numpy(rows_on_edge(setup.objective, solution))[..., 0]
+        findings += [_edge_finding(counts)] if counts.any() else []
     if bool(xp.all(solution.converged)):
         return findings
     diverging = to_numpy(solution.diverging)
@@ -34,13 +38,11 @@ def diagnose(setup: Setup, solution: Solution, control: Control) -> list[Warning
     if failed.any():
         optimality = to_numpy(solution.optimality)[..., 0][failed].max()
         n_iter = int(to_numpy(solution.n_iter)[..., 0][failed].max())
-        findings.append(
-            ConvergenceWarning(
-                f"the fit did not converge{members(failed)}: after {n_iter} iterations the "
-                f"optimality residual is {optimality:.2g} (tol is {control.tol:.2g}); "
-                + _remedy(setup, n_iter, optimality, control)
-            )
+        message = (
+            f"the fit did not converge{members(failed)}: after {n_iter} iterations the optimality "
+            f"residual is {optimality:.2g} (tol is {control.tol:.2g}); "
         )
+        findings.append(ConvergenceWarning(message + _remedy(setup, n_iter, optimality, control)))
     return findings
 
 
@@ -71,10 +73,10 @@ def separation_finding(
 ) -> Warning:
     """``found`` is as `separated_cells` gives it."""
     cells, explained = found
-    culprits = _listed(cells + _labels(setup, diverging & ~explained, alone=not cells))
+    causes = _listed(cells + _labels(setup, diverging & ~explained, alone=not cells))
     firth = "pass firth=True, " * can_be_firth(setup)
     return SeparationWarning(
-        f"the data are separated by {culprits}{members(diverging.any(axis=-1))}: the likelihood "
+        f"the data are separated by {causes}{members(diverging.any(axis=-1))}: the likelihood "
         "keeps rising as the coefficients that single out those rows run to infinity, so their "
         f"values mean nothing; {firth}add an l1 or l2 penalty, or drop or merge those columns or "
         "levels"
@@ -111,19 +113,22 @@ def _labels(setup: Setup, mask: np.ndarray, alone: bool = True) -> list[str]:
 
 
 def _listed(items: list[str]) -> str:
-    more = len(items) - LISTED
-    return ", ".join(items[:LISTED]) + (f" and {more} more" if more > 0 else "")
+    more = len(items) - MAX_LISTED
+    return ", ".join(items[:MAX_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _remedy(setup: Setup, n_iter: int, optimality: float, control: Control) -> str:
     if optimality <= control.tol:
         return "some coefficients are still growing, so there may be no optimum: add a penalty"
     other = "" if setup.objective.space.is_double else "use float64, "
-    if setup.objective.edges is not None and n_iter < control.max_iter:
+    if n_iter >= control.max_iter:
+        other = f"raise max_iter, {other}"
+    # A fit that was cut off in its first steps says nothing about an edge.
+    if domain_of(setup.objective) is not None and not PATIENCE >= n_iter >= control.max_iter:
         return (
             "the optimum may be on the edge of this link's domain, where some fitted mean is "
             f"0, 1 or infinite; {other}add an l2 penalty, or use the default link, which has none"
         )
     if n_iter >= control.max_iter:
-        return f"raise max_iter, {other}or add an l2 penalty"
+        return f"{other}or add an l2 penalty"
     return f"no step lowers the objective further: raise tol, {other}or add an l2 penalty"

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from ..backend import Array, namespace, pytree
+from ..backend import Array, namespace
 from ..backend.linalg import diagonal
 from ..families import Binomial, Family, Poisson
 from ..families.calculus import central_difference
@@ -18,12 +18,12 @@ from ..operators.base import GRAM_LIMIT
 from ..operators.dense import densify
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
-from ..solvers.objective import VISIBLE, Objective, Point
+from ..solvers.objective import Objective, Point
 from ..solvers.penalty import Penalty
-from ..solvers.rank import judge_by_gram, plain_gram
+from .rank import find_collinear, plain_gram
 from .setup import Setup
 
-EXACT_WORK = 2e9  # the most multiplications that the exact Hessian is worth
+MAX_HESSIAN_WORK = 2e9  # the most multiplications that the exact Hessian is worth
 
 
 def can_be_firth(setup: Setup) -> bool:
@@ -48,43 +48,42 @@ def with_jeffreys(setup: Setup) -> Setup:
             f"firth is True, which does not suit this model ({family}); it needs the binomial or "
             "the Poisson, with no dispersion, and a link under which every predictor is valid"
         )
-    if penalty.matrix is not None or not bool(xp.all(penalty.weightless)):
+    if penalty.matrix is not None or not bool(xp.all(penalty.unpenalized)):
         raise ValueError("firth is True, and takes the place of l1 and l2; leave those out")
     if objective.size > GRAM_LIMIT:
         raise MemoryError(
             f"Firth's penalty needs a Gram matrix of {objective.size} columns, and the limit is "
             f"{GRAM_LIMIT}; use l2"
         )
-    jeffreys = Jeffreys(**objective.parts(), family=family, empty=setup.empty)
-    return replace(setup, objective=replace(jeffreys, gram_width=GRAM_LIMIT, sliceable=False))
+    jeffreys = Jeffreys(**objective.fields(), family=family, empty=setup.empty)
+    return replace(setup, objective=jeffreys)
 
 
-@pytree(*VISIBLE)
 @dataclass(frozen=True, kw_only=True)
 class Jeffreys(Objective):
-    """A problem whose objective has that penalty. Each evaluation takes two passes."""
+    """An objective with that penalty. Each evaluation takes two passes."""
 
     family: Family
     empty: Array  # see Setup
-    by_rows = False
+    is_row_sum = False
 
-    def evaluate(self, theta: Array, gram: int = 0, observed: Array | None = None) -> Point:
+    def evaluate(self, theta: Array, hessian: bool = False, observed: Array | None = None) -> Point:
         inverse, volume = self._inverted(self.rows.sum(_information, self.family, theta)[0])
         gradient, matrix = self.rows.sum(_adjustments, self.family, theta, inverse)
-        if gram and observed is not None and self.n * self.size**3 <= EXACT_WORK:
+        if hessian and observed is not None and self.n * self.size**3 <= MAX_HESSIAN_WORK:
             matrix = self.space.xp.where(observed[..., None], self._hessian(theta, inverse), matrix)
-        point = super().evaluate(theta, min(gram, 1), observed)
+        point = super().evaluate(theta, hessian, observed)
         return point._replace(
             loss=point.loss - (volume - self._plain_volume) / 2,
             gradient=point.gradient + gradient,
-            gram=point.gram + matrix if gram else None,
+            hessian=point.hessian + matrix if hessian else None,
         )
 
-    def gram(self, theta: Array, observed: Array | None = None, model: bool = False) -> Array:
-        return self.evaluate(theta, 1, observed).gram
+    def gram(self, theta: Array, observed: Array | None = None) -> Array:
+        return self.evaluate(theta, True, observed).hessian
 
     def _hessian(self, theta: Array, inverse: Array) -> Array:
-        """The penalty's own, for the last steps. Without it they gain digits only slowly."""
+        """The penalty's exact Hessian. Without it the last steps gain digits only slowly."""
         xp = self.space.xp
         own, changes = self.rows.sum(_second_order, self.family, theta, inverse)
         turned = xp.moveaxis(inverse @ changes, 0, -3)
@@ -94,7 +93,7 @@ class Jeffreys(Objective):
     @cached_property
     def _counted(self) -> Array:
         """The determinant is over independent columns, whichever of them are held."""
-        return ~judge_by_gram(self, Penalty(0 * self.norms), self.empty)[0]
+        return ~find_collinear(self, Penalty(0 * self.scaling.norms), self.empty)[0]
 
     @cached_property
     def _plain_volume(self) -> Array:

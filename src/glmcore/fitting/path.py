@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,25 +12,21 @@ import numpy as np
 from ..backend import Array, Space, is_lazy, to_numpy
 from ..data.checks import not_negative, numbers_in, positive_number, whole_number
 from ..operators.base import BLOCK
-from ..solvers.condensed import Condensed
-from ..solvers.costs import is_worth_condensing
-from ..solvers.curvature import Curvature
+from ..solvers.constrained.edges import domain_of
 from ..solvers.objective import Point
 from ..solvers.optimality import certify
-from ..solvers.path import by_the_rows, solve_path
+from ..solvers.paths.continuation import Continuation
+from ..solvers.paths.solve import solve_path
 from ..solvers.penalty import Penalty
-from ..solvers.rank import plain_gram
-from ..solvers.stopping import Control, Solution, stacked
-from ..solvers.trail import Trail
-from ..solvers.working_set import solve
-from .focus import refocus, suspects
-from .guides import Guide
+from ..solvers.solution import Solution, stacked
+from ..solvers.solver import Solver
+from ..solvers.stopping import Control
+from .checks.run import needs_checks, run_checks
+from .checks.ties import break_ties
+from .pipeline import MAX_ITER, prepare, read_control, solve_model
 from .setup import Setup
-from .steps import MAX_ITER, begin, solve_model
-from .ties import untie
 
 FLATTENING = 100  # a ridge of this many times a coefficient's curvature all but removes it
-LEEWAY = 10  # a default grid is lengthened if its last ridge is this many times too strong
 
 
 @dataclass(frozen=True)
@@ -78,9 +75,8 @@ def plan_path(
             )
         grid = grid.reshape(-1).tolist()
     l1_share, l2_share = (1.0, (1 - l1_ratio) / (2 * l1_ratio)) if l1_ratio else (0.0, 1.0)
-    return PathPlan(
-        grid, l1_share, l2_share, n_penalties, min_ratio, tol, max_iter, 1.0, group_ratio
-    )
+    shares = l1_share, l2_share
+    return PathPlan(grid, *shares, n_penalties, min_ratio, tol, max_iter, 1.0, group_ratio)
 
 
 class Stop(NamedTuple):
@@ -91,79 +87,66 @@ class Stop(NamedTuple):
     solution: Solution
 
 
-def walk(
+def fit_grid(
     whole: Setup,
     plan: PathPlan,
-    control: Control,
     tick: Callable[[], Any],
-    guide: Guide | None = None,
-    keep: Callable[[Array], Any] | None = None,
-) -> list[Stop]:
-    """The solution at each value of the grid, in its order. They are found from the top down.
+    is_fold: bool = False,
+    known_gram: Callable[[Setup], Array | None] | None = None,
+) -> tuple[list[Stop], Array | None]:
+    """Return the solution at each value of the grid, and a quadratic loss's Gram matrix if any.
 
-    A fold has a ``guide``. To ``keep`` is handed the Gram matrix for one, if there is any.
+    The solutions are in the grid's order, but are found from the largest penalty down. A fold is
+    only scored, so it needs the certificate, but neither the last digits nor a rule for ties.
     """
-    family = whole.data.description.family
-    setup, curvature, point = begin(whole, family)
-    if is_worth_condensing(setup.objective, len(plan.grid or range(plan.n_penalties))):
-        curvature, point = _condensed(setup, curvature, point, guide)
-        if keep is not None and not setup.has_basis:
-            keep(point.gram)
-    careful = replace(control, polish=True)
-    null, largest = _null_fit(setup, curvature, point, careful, plan)
+    family, count = whole.data.description.family, len(plan.grid or range(plan.n_penalties))
+
+    def make_solver(setup: Setup) -> Solver:
+        return Solver(setup.objective, penalty_at(setup, plan, 1.0), count)
+
+    setup, solver, point = prepare(whole, family, make_solver)
+    if solver.plan.covariance and known_gram is not None:
+        solver.memory = known_gram(setup)
+    control, at = read_control(setup, plan.tol, plan.max_iter), partial(penalty_at, setup, plan)
+    null, largest = _null_fit(setup, solver, point, control, at(1.0))
     has_null = bool(setup.objective.space.xp.all(null.converged))
-    control = control if has_null else careful  # only the last steps show a way out to infinity
     grid = plan.grid or _default_grid(setup, null.point, largest, plan)
     order = sorted(range(len(grid)), key=lambda i: -grid[i])
     positive = [grid[i] for i in order if grid[i] > 0]
-    above = [t for t in positive if plan.l1_share and has_null and t >= largest]
-    below, at = positive[len(above) :], partial(penalty_at, setup, plan)
-    guesses = (
-        None if guide is None else partial(guide.guesses, setup, order[len(above) : len(positive)])
-    )
-    solved = [*_ticking([null] * len(above), tick)]
-    trail = Trail(below, at, null.point, control)
-    found = [*_ticking(solve_path(curvature, trail, guesses), tick)]
-    if isinstance(curvature.objective, Condensed):
-        both = by_the_rows(
-            curvature.objective, setup.objective, positive, at, solved + found, control
-        )
-        solved, found = both[: len(above)], both[len(above) :]
-    if found and guide is None:  # a fold is only scored, and ties do not change a score
-        found = untie(curvature, lambda k: at(below[k]), found, control.tol)
-    stops = [Stop(t, setup, solution) for t, solution in zip(positive, solved + found)]
-    for k in _doubtful(setup, solved + found):
-        t, _, solution = stops[k]
-        stops[k] = Stop(t, *refocus(setup, solution, careful, partial(at, t)))
+    above = sum(t >= largest for t in positive) if plan.l1_share and has_null else 0
+
+    # If the null fit failed, separation is likely, and only the last steps of a solve show it.
+    inner = replace(control, step_tol=math.inf) if is_fold and has_null else control
+    path = Continuation(lower := positive[above:], at, null.point, inner)
+    found = [*_ticking(chain([null] * above, solve_path(solver, path)), tick)]
+    if found[above:] and not is_fold:
+        found[above:] = break_ties(solver, lambda k: at(lower[k]), found[above:], control.tol)
+    stops = [Stop(t, setup, solution) for t, solution in zip(positive, found)]
+    for k in _to_check(setup, found):
+        stops[k] = Stop(positive[k], *run_checks(setup, at(positive[k]), found[k], control))
+
+    def last(_: Point) -> Array:
+        return setup.to_plain((found or [null])[-1].point.theta)
+
     for _ in order[len(positive) :]:  # with no penalty left, more columns may be collinear
-        bare, last = replace(whole, penalty=penalty_at(whole, plan, 0.0)), (found or [null])[-1]
-        start = partial(_theta_of, setup, last)
-        stops.append(Stop(0.0, *solve_model(bare, family, careful, start)))
+        bare = replace(whole, penalty=penalty_at(whole, plan, 0.0))
+        stops.append(Stop(0.0, *solve_model(bare, family, control, last)))
         tick()
-    return [stops[k] for k in np.argsort(order)]
+    gram = solver.memory if solver.plan.covariance and not setup.has_basis else None
+    return [stops[k] for k in np.argsort(order)], gram
 
 
-def _condensed(
-    setup: Setup, curvature: Curvature, point: Point, guide: Guide | None
-) -> tuple[Curvature, Point]:
-    gram = point.gram if curvature.stride == 1 else None
-    gram = guide.gram_of(setup) if guide and gram is None else gram
-    if gram is None and setup.data.chunk is not None and not setup.has_basis:
-        (gram,) = plain_gram(setup.centred_rows("a path"))  # one large product beats many
-    point = point._replace(gram=setup.objective.gram(point.theta) if gram is None else gram)
-    return Curvature(Condensed.at(setup.objective, point)), point
-
-
-def _doubtful(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
-    """The positions of those that need a second look. Small ones, or a GPU's, are asked at once."""
-    xp, size = setup.objective.space.xp, math.prod((*setup.batch, setup.objective.size))
-    is_small = size <= BLOCK // 64 and setup.objective.space.is_eager_cpu
-    if not (is_small or is_lazy(setup.objective.norms)) or setup.objective.edges is not None:
+def _to_check(setup: Setup, solutions: list[Solution]) -> Iterator[int]:
+    """The positions of those that may need the checks. Small ones, or a GPU's, go together."""
+    space, size = setup.objective.space, math.prod((*setup.batch, setup.objective.size))
+    is_small = size <= BLOCK // 64 and space.is_eager_cpu
+    together = is_small or is_lazy(setup.objective.scaling.norms)
+    if not together or domain_of(setup.objective) is not None:
         yield from range(len(solutions))
         return
     for first in range(0, len(solutions), length := max(BLOCK // size, 1)):
-        marks = suspects(setup, stacked(solutions[first : first + length]))
-        marks = xp.any(xp.reshape(marks, (marks.shape[0], -1)), axis=-1)
+        marks = needs_checks(setup, stacked(solutions[first : first + length]))
+        marks = space.xp.any(space.xp.reshape(marks, (marks.shape[0], -1)), axis=-1)
         yield from (first + np.flatnonzero(to_numpy(marks))).tolist()
 
 
@@ -177,32 +160,27 @@ def estimates_of(stops: list[Stop]) -> list[tuple[Array, Array]]:
     return [(xp.concat([b for b, _ in own]), xp.concat([a for _, a in own])) for own in each]
 
 
-def _theta_of(setup: Setup, solution: Solution, _: Point) -> Any:
-    return setup.to_plain(solution.point.theta)
-
-
 def _ticking(solutions: Any, tick: Callable[[], Any]) -> Iterator[Solution]:
     for solution in solutions:
         tick()
-        yield solution._replace(point=solution.point._replace(gram=None))
+        yield solution._replace(point=solution.point._replace(hessian=None))
 
 
 def _null_fit(
-    setup: Setup, curvature: Curvature, point: Point, control: Control, plan: PathPlan
+    setup: Setup, solver: Solver, point: Point, control: Control, penalty: Penalty
 ) -> tuple[Solution, float]:
     """The fit with every penalized coefficient at zero, and the least grid value that gives it."""
-    xp, penalty = setup.objective.space.xp, penalty_at(setup, plan, 1.0)
-    penalized = setup.penalty.kinked
-    reachable = not bool(xp.any(penalized & (point.theta != 0)))
+    xp, penalized = setup.objective.space.xp, setup.penalty.kinked
+    pinned, reachable = penalty.pin(penalized), not bool(xp.any(penalized & (point.theta != 0)))
     if not reachable:  # the start of a loss that is not convex may have left zero by choice
-        zeroed = setup.objective.evaluate(penalty.pin(penalized).project(point.theta))
+        zeroed = solver.evaluate(pinned.project(point.theta))
         # Bounds, or the link's domain, may keep a penalized coefficient off zero at any penalty.
-        if reachable := bool(xp.all(zeroed.usable() & ~(penalized & (zeroed.theta != 0)))):
-            curvature.forget()
-            point = curvature.evaluate(zeroed.theta)
-    steps = control if reachable else replace(control, max_iter=0)
-    null = solve(curvature, penalty.pin(penalized), point, steps)
-    bare = certify(setup.objective, penalty.without_norms(), null.point)
+        if reachable := bool(xp.all(zeroed.is_finite() & ~(penalized & (zeroed.theta != 0)))):
+            point = zeroed
+    if not solver.plan.covariance:
+        solver = Solver(setup.objective, pinned)  # since a path's plan has no working sets
+    null = solver.solve(pinned, point, control if reachable else replace(control, max_iter=0))
+    bare = certify(setup.objective.scaling, penalty.without_norms(), null.point)
     needed = xp.where(penalized, penalty.least_multiple(bare.violation), 0.0)
     needed = xp.where(xp.isfinite(needed) & (bare.optimality > control.tol), needed, 0.0)
     return null._replace(converged=null.converged & reachable), float(xp.max(needed))
@@ -222,7 +200,8 @@ def _default_grid(setup: Setup, null: Point, largest: float, plan: PathPlan) -> 
         halving = curvatures(setup, null) / (2 * plan.l2_share)
         first = first if plan.l1_share else FLATTENING * halving.max()
         last, weak = ratio * first, ratio * halving.min()
-        if plan.min_ratio is None and (last > LEEWAY * weak or not plan.l1_share):
+        # The grid is lengthened if its last ridge would be ten times too strong.
+        if plan.min_ratio is None and (last > 10 * weak or not plan.l1_share):
             last = weak
     steps = max(plan.n_penalties - 1, 1)
     return [float(first * (last / first) ** (k / steps)) for k in range(plan.n_penalties)]
@@ -230,9 +209,9 @@ def _default_grid(setup: Setup, null: Point, largest: float, plan: PathPlan) -> 
 
 def curvatures(setup: Setup, point: Point) -> np.ndarray:
     """The loss's curvature in each penalized coefficient, for each unit of its penalty factor."""
-    objective, factors = setup.objective, setup.penalty.l1 * setup.scale
-    each = point.stiffness[..., :1] / objective.sqrt_weight * objective.norms**2 / factors
-    each = to_numpy(objective.space.xp.where(setup.empty, math.inf, each)).astype(float)
+    scaling, factors = setup.objective.scaling, setup.penalty.l1 * setup.scale
+    each = point.curvature_norm[..., :1] / scaling.sqrt_weight * scaling.norms**2 / factors
+    each = to_numpy(scaling.space.xp.where(setup.empty, math.inf, each)).astype(float)
     each = each[np.isfinite(each) & (each > 0)]
     return each if len(each) else np.ones(1)
 
@@ -246,8 +225,7 @@ def penalty_at(setup: Setup, plan: PathPlan, t: float) -> Penalty:
         l2 = (0.0 if l2 is None else l2) + t * plan.share * plan.l2_share * base.l1 * setup.scale
     amount, groups = t * plan.share * plan.l1_share, base.groups
     if groups is not None:
-        groups = (
-            groups.scaled(amount * plan.group_ratio) if plan.l1_share * plan.group_ratio else None
-        )
+        has_groups = plan.l1_share * plan.group_ratio > 0
+        groups = groups.scaled(amount * plan.group_ratio) if has_groups else None
         amount = amount * (1 - plan.group_ratio)
     return replace(base, l1=amount * base.l1, l2=l2, matrix=matrix, groups=groups)

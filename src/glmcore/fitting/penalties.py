@@ -10,7 +10,7 @@ from ..backend import Array, Space, anywhere, concat_last
 from ..backend.linalg import cholesky
 from ..data.checks import broadcast, first_where, not_negative, numbers_in, per_coefficient
 from ..data.options import Options, is_zero
-from ..solvers.groups import Groups
+from ..solvers.group_norm import Groups
 from ..solvers.penalty import Penalty
 
 
@@ -29,13 +29,10 @@ def read_penalty(options: Options, space: Space, p: int, batch: tuple[int, ...])
     l2, matrix = _read_l2(options.l2, "l2" + options.suffix, space, p, batch)
     if options.lower is None and options.upper is None:
         return Penalty(l1, l2, matrix, groups=groups)
-    lower, upper = (
-        per_coefficient(space, default if bound is None else bound, name, p, infinite=True)
-        for bound, name, default in (
-            (options.lower, "lower", -math.inf),
-            (options.upper, "upper", math.inf),
-        )
-    )
+    lower = -math.inf if options.lower is None else options.lower
+    upper = math.inf if options.upper is None else options.upper
+    lower = per_coefficient(space, lower, "lower", p, infinite=True)
+    upper = per_coefficient(space, upper, "upper", p, infinite=True)
     lower, upper = xp.broadcast_arrays(lower, upper)
     crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     if bool(xp.any(crossed)):

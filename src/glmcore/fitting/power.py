@@ -17,20 +17,20 @@ from ..data.findings import BoundaryWarning, ConvergenceWarning
 from ..families import Family, Link, Tweedie
 from ..operators.rows import Chunk
 from ..solvers.objective import Point
+from .pipeline import read_control, set_up_glm, solve_glm
 from .setup import Setup
-from .steps import read_control, set_up_glm, solve_glm
 
 LIMITS = (1.01, 1.99)  # nearer to 1 the density is a comb, and the likelihood has many peaks
-ROUNDS = 50  # of either kind of step
+MAX_ROUNDS = 50  # of either kind of step
 SPACING = 1e-4  # of the finite differences, which then have about eight digits
-STRIDE = np.array([0.2, 1.0])  # the longest step in the power and in the log dispersion
+MAX_STEP = np.array([0.2, 1.0])  # the longest step in the power and in the log dispersion
 
 
 def with_power(data: Data, max_iter: int) -> tuple[Data, list[Warning]]:
-    """The data with the estimated power in its family, and what is amiss with that estimate."""
+    """The data with the estimated power in its family, and any warning about that estimate."""
     at, theta, link = np.array([1.5, math.nan]), None, data.description.family.link
     settled, tol = False, 10 * math.sqrt(data.space.eps)
-    for _ in range(ROUNDS):
+    for _ in range(MAX_ROUNDS):
         model = replace(data.description, family=Family(Tweedie(at[0]), link), fitted_power=True)
         data = replace(data, description=model)
         if settled:
@@ -74,7 +74,7 @@ def _likelihood(setup: Setup, link: Link, theta: Array) -> Callable[[np.ndarray]
 
 
 def _log_likelihoods(chunk: Chunk, link: Link, theta: Array, pairs: np.ndarray) -> tuple[Array]:
-    """On the host, in float64. The dear series is summed only for the rows that are not zero."""
+    """On the host, in float64. The slow series is summed only for the rows that are not zero."""
     vectors = chunk.y, chunk.predictors(theta)[0], chunk.each().prior(), chunk.repeats()
     live = to_numpy(chunk.prior()) > 0
     y, eta, weights, copies = (Space().asarray(vector)[live] for vector in vectors)
@@ -82,16 +82,15 @@ def _log_likelihoods(chunk: Chunk, link: Link, theta: Array, pairs: np.ndarray) 
     for power, log_dispersion in pairs:
         family, dispersion = Family(Tweedie(power), link), math.exp(log_dispersion) / weights
         saturated = family.distribution.saturated(y[some], dispersion[some])
-        totals.append(
-            copies[some] @ saturated - copies @ (family.deviance(y, eta) / dispersion) / 2
-        )
+        deviance = copies @ (family.deviance(y, eta) / dispersion)
+        totals.append(copies[some] @ saturated - deviance / 2)
     return (np.array(totals),)
 
 
 def _maximize(values: Callable[[np.ndarray], np.ndarray], at: np.ndarray, both: bool) -> np.ndarray:
     """Newton's method on finite differences: in the power and, if ``both``, the log dispersion."""
     stencil = SPACING * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
-    for _ in range(ROUNDS):
+    for _ in range(MAX_ROUNDS):
         middle, *around = values(at + stencil)
         up, down = np.reshape(around, (3, 2)).T - middle
         slope, (a, b, mixed) = (up - down)[:2] / (2 * SPACING), (up + down) / SPACING**2
@@ -100,7 +99,7 @@ def _maximize(values: Callable[[np.ndarray], np.ndarray], at: np.ndarray, both: 
         free, step = np.array([not pressed, both]), np.zeros(2)
         bends, turn = np.linalg.eigh(hessian[np.ix_(free, free)])
         step[free] = turn @ (slope[free] @ turn / abs(bends))  # uphill even where it is not concave
-        step /= max(1, *abs(step) / STRIDE)
+        step /= max(1, *abs(step) / MAX_STEP)
         while abs(step).max() > SPACING and not values(_within(at + step)[None])[0] > middle:
             step /= 2
         at = _within(at + step)

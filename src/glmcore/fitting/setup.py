@@ -1,4 +1,4 @@
-"""From checked data and options to the solver's problem and penalty."""
+"""From checked data and options to the solver's objective and penalty."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,12 @@ from ..operators.design import with_intercept
 from ..operators.rows import Chunk
 from ..operators.shared import Shared
 from ..operators.shifted import shift
-from ..solvers.factorizing import collinear
+from ..solvers.constrained.edges import ConstrainedObjective
+from ..solvers.group_norm import ratio
 from ..solvers.objective import Objective
 from ..solvers.penalty import Penalty
-from ..solvers.rank import ARITHMETIC
+from ..solvers.scaling import Scaling
+from ..solvers.subproblems.cholesky import collinearity_limit
 from .layout import Layout, through_bases
 from .penalties import join_penalties, read_penalty, standardized
 
@@ -41,9 +43,10 @@ class Setup:
     scale: Array  # what standardizing multiplied each parameter's l1 by, (..., P)
     average_y: Array  # (..., 1)
     average_offset: Array
+    uneven: Array  # whether some rows' weights dwarf the others', (..., 1)
     dropped: Array | None = None  # the collinear parameters, which the penalty holds at zero
-    start: Array | None = None  # theta of the null model, for a loss that is no `Family`'s
-    single: "Setup | None" = None  # if all predictors share one design: the setup of just that
+    start: Array | None = None  # theta of the null model, for a loss that is not a `Family`
+    single: "Setup | None" = None  # if all predictors share one design: the setup of that design
 
     def labels(self) -> list[str]:
         """A name for each parameter."""
@@ -56,11 +59,10 @@ class Setup:
         """All rows at once, with the solver's designs."""
         return _in_bases(self.data.in_memory(purpose), self.moments, self.layouts)
 
-    def afresh(self) -> Objective:
-        """The problem on X as it is now. The solver's designs may hold copies of its columns."""
-        return replace(
-            self.objective, rows=self.data.rows.map(_in_bases, self.moments, self.layouts)
-        )
+    def recomputed(self) -> Objective:
+        """The objective on X as it is now. The solver's designs may hold copies of its columns."""
+        rows = self.data.rows.map(_in_bases, self.moments, self.layouts)
+        return replace(self.objective, rows=rows)
 
     @property
     def has_basis(self) -> bool:
@@ -72,12 +74,21 @@ class Setup:
             return self
         layouts = tuple(layout._replace(basis=b) for layout, b in zip(self.layouts, bases))
         rows = self.data.rows.map(_in_bases, self.moments, layouts)
-        objective = replace(self.objective, rows=rows, sliceable=False)
+        objective = replace(self.objective, rows=rows)
         turned = replace(self, objective=objective, layouts=layouts)
-        if objective.edges is None:
+        if not isinstance(objective, ConstrainedObjective):
             return turned
-        walls = objective.edges._replace(sizes=turned.uncentred_sizes())
-        return replace(turned, objective=replace(objective, edges=walls))
+        domain = objective.domain._replace(sizes=turned.uncentred_sizes())
+        return replace(turned, objective=replace(objective, domain=domain))
+
+    def unweighted(self) -> "Setup":
+        """The same model with equal weights, for questions that do not depend on them."""
+        objective, scaling = self.objective, self.objective.scaling
+        root = objective.n**0.5 + 0 * scaling.sqrt_weight
+        scaling = replace(scaling, norms=scaling.rms * root, sqrt_weight=root)
+        objective = replace(objective, rows=objective.rows.map(Chunk.unweighted), scaling=scaling)
+        data = replace(self.data, rows=self.data.rows.map(Chunk.unweighted))
+        return replace(self, data=data, objective=objective)
 
     def centred_as(self, other: "Setup") -> "Setup":
         """With the centres and the basis of that setup's first predictor for all predictors."""
@@ -88,11 +99,9 @@ class Setup:
 
     def uncentred_sizes(self) -> Array:
         """The root mean square of the terms that each parameter adds to the caller's X @ coef."""
-        space, centres = self.objective.space, []
-        for layout in self.layouts:
-            plain = layout.center is None
-            centres += [space.zeros(layout.p)] if plain else [space.zeros(1), layout.center]
-        squares = self.objective.spreads**2 + concat_last(centres) ** 2
+        space = self.objective.space
+        centres = concat_last([layout.centres(space) for layout in self.layouts])
+        squares = self.objective.scaling.rms**2 + centres**2
         return space.xp.sqrt(through_bases(self.layouts, _summed_squares, squares))
 
     def without_basis(self) -> "Setup":
@@ -105,6 +114,22 @@ class Setup:
     def from_plain(self, theta: Array) -> Array:
         """The inverse of `to_plain`."""
         return through_bases(self.layouts, Basis.from_coef, theta)
+
+    def convert(self, theta: Array, to: "Setup") -> Array:
+        """The parameters that give the same predictors in a setup with other centres or bases."""
+        theta, pieces = self.to_plain(theta), []
+        for old, new in zip(self.layouts, to.layouts):
+            coef = theta[..., old.first : old.first + old.p]
+            if old.center is not None:
+                moved = linalg.dot(coef, new.center - old.center)
+                pieces.append(theta[..., old.start : old.first] + moved)
+            pieces.append(coef)
+        return to.from_plain(concat_last(pieces))
+
+
+def max_weight_ratio(space: Space) -> float:
+    """Rows that are this much lighter than the rest loosen the certificate a hundredfold."""
+    return min(1e4, linalg.max_condition(space))
 
 
 def _summed_squares(basis: Basis, squares: Array) -> Array:
@@ -130,9 +155,11 @@ def set_up(
     unread = [*zip(options, columns)][len(known) :]
     read = [*known, *(read_penalty(o.by_column(c), space, c.width, data.batch) for o, c in unread)]
     batch = _batch(data, options, read)
-    centred = [flag(o.intercept, "intercept") | flag(o.standardize, "standardize") for o in options]
+    asked = [(flag(o.intercept, "intercept"), flag(o.standardize, "standardize")) for o in options]
+    needs_mean = [any(flags) for flags in asked]
     exact = any(o.standardize for o in options)
-    weight, y_sum, offset_sum, offset_square, *sums = data.rows.sum(_sums, centred, exact)
+    totals = data.rows.sum(_sums, needs_mean, exact)
+    weight, n_live, inverses, y_sum, offset_sum, offset_square, *sums = totals
     if not space.is_traced and not bool(xp.all(weight > 0)):
         where = first_where(weight[..., 0] <= 0, weight[..., 0], "the sum of weights")
         raise ValueError(f"{where}, so there is nothing to fit; give some row a positive weight")
@@ -140,7 +167,7 @@ def set_up(
     variances: list[Array] = []
     layouts, moments, penalties, scales = [], [], [], []
     for k, (option, penalty) in enumerate(zip(options, read)):
-        found = _moments(data, k, weight, sums[2 * k], sums[2 * k + 1], centred[k], exact)
+        found = _moments(data, k, weight, sums[2 * k], sums[2 * k + 1], needs_mean[k], exact)
         start, p, center = sum(v.shape[-1] for v in variances), columns[k].width, None
         if option.intercept:
             center = found.mean if found.shift is None else found.mean + found.shift
@@ -164,18 +191,24 @@ def set_up(
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
     # A predictor that is bounded below is a quantity such as alpha, whose zero is exact.
     units = [space.full(loss.unit * (o.least_intercept < 0) + space.tiny, 1) for o in options]
-    designs = data.chunk.designs if data.chunk else ()
-    *averages, sizes = _averages(weight, y_sum, offset_sum, offset_square, *units)
+    average_y, average_offset, sizes = _averages(weight, y_sum, offset_sum, offset_square, *units)
     squares = [variance[..., layout.start : layout.first + layout.p] for layout in layouts]
-    objective = Objective.of(
-        loss, data.rows.map(_centre, moments), data.n, designs, squares, weight, sizes
-    )
-    penalty, scale = join_penalties(space, penalties), concat_last(scales)
+    penalty, scaling = join_penalties(space, penalties), Scaling.of(space, squares, weight, sizes)
     if space.is_double and maybe(penalty.kinked):  # single precision has no digits to spare
-        penalty = penalty.with_centres(concat_last([layout.centres(space) for layout in layouts]))
-    return Setup(
-        data, objective, penalty, tuple(layouts), batch, moments, variance == 0, scale, *averages
-    )
+        centres = concat_last([layout.centres(space) for layout in layouts])
+        scaling = replace(scaling, intercept_factor=_intercept_factor(penalty.strength, centres))
+    objective = Objective(loss, data.rows.map(centred, moments), data.n, scaling)
+    uneven = weight / n_live * (inverses / n_live) > max_weight_ratio(space)  # mean / harmonic mean
+    of_columns = tuple(layouts), batch, moments, variance == 0, concat_last(scales)
+    return Setup(data, objective, penalty, *of_columns, average_y, average_offset, uneven)
+
+
+@jitted
+def _intercept_factor(strength: Array, centres: Array) -> Array:
+    """See `Scaling`. The column with the largest mean for its L1 weight decides it."""
+    xp = namespace(strength)
+    worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)
+    return xp.maximum(worst * xp.max(strength, axis=-1, keepdims=True), 1.0)
 
 
 def _batch(data: Data, options: Sequence[Options], penalties: list[Penalty]) -> tuple[int, ...]:
@@ -197,7 +230,7 @@ def _intercept_penalty(option: Options, data: Data) -> Penalty:
 
 
 def _moments(
-    data: Data, k: int, weight: Array, total: Array, squares: Array, centred: bool, exact: bool
+    data: Data, k: int, weight: Array, total: Array, squares: Array, needs_mean: bool, exact: bool
 ) -> _Moments:
     """The mean and variance of design k's columns; in two passes where one would cancel."""
     space, xp = data.space, data.space.xp
@@ -206,15 +239,16 @@ def _moments(
         if data.chunk is None:
             raise ValueError("X has a value that is not finite, or too large to square")
         check_matrix(data.chunk.designs[k], squares, "XZ"[k > 0], data.columns[k].names)
-    if not centred or not mean.shape[-1] or not anywhere(far):
+    if not needs_mean or not mean.shape[-1] or not anywhere(far):
         return _Moments(None, mean, variance, square)
     amount = xp.where(far, mean, 0.0)
     cancelled: Array = math.sqrt(space.eps) * xp.astype(far, space.dtype)
     if space.is_traced:  # every column is shifted, so members that share X must share the shift
         X = data.in_memory("a trace").designs[k]
-        amount, cancelled = pooled(total, X) / pooled(weight, X), ARITHMETIC * space.eps
+        amount = pooled(total, X) / pooled(weight, X)
+        cancelled = linalg.LONG_SUM_ROUNDING * space.eps
     elif mean.ndim > 1:
-        amount = _common_shift(amount, mean, variance - collinear(space) * square)
+        amount = _common_shift(amount, mean, variance - collinearity_limit(space) * square)
     total, squares = data.rows.sum(_shifted_sums, k, amount, exact)
     mean = total / weight
     variance = squares / weight - mean**2
@@ -228,9 +262,8 @@ def _common_shift(amount: Array, mean: Array, least_variance: Array) -> Array:
     space, xp, flat = Space.of(mean), namespace(mean), (-1, mean.shape[-1])
     is_far = xp.any(xp.reshape(amount != 0, flat), axis=0)
     common = xp.where(is_far, xp.reshape(mean, flat)[0, :], 0.0)
-    is_near = (mean - common) ** 2 <= xp.maximum(
-        least_variance, (ARITHMETIC * space.eps * mean) ** 2
-    )
+    rounding = linalg.LONG_SUM_ROUNDING * space.eps * mean
+    is_near = (mean - common) ** 2 <= xp.maximum(least_variance, rounding**2)
     return common if bool(xp.all(is_near | ~is_far)) else amount
 
 
@@ -257,14 +290,17 @@ def pooled(values: Array, X: Operator) -> Array:
     return X.space.xp.sum(X.space.xp.reshape(values, (-1, values.shape[-1])), axis=0)
 
 
-def _sums(chunk: Chunk, centred: list[bool], exact: bool) -> tuple[Array, ...]:
+def _sums(chunk: Chunk, needs_means: list[bool], exact: bool) -> tuple[Array, ...]:
     space, weights = chunk.designs[0].space, chunk.prior()
-    sums = [linalg.total(weights), chunk.total(chunk.y)]
+    sums = [linalg.total(weights)] * 3  # with the number of positive weights, and their inverses
+    if chunk.weights is not None:
+        sums[1:] = chunk.count(weights > 0), linalg.total(ratio(space.full(1.0, 1), weights))
+    sums.append(chunk.total(chunk.y))
     if chunk.offset is None:
         sums += [space.zeros(1)] * 2
     else:
         sums += [chunk.total(chunk.offset), chunk.total(chunk.offset**2)]
-    for X, needs_mean in zip(chunk.designs, centred):
+    for X, needs_mean in zip(chunk.designs, needs_means):
         total = X.rmatvec(weights) if needs_mean else space.zeros(X.shape[-1])
         sums += [total, X.squares(weights) if exact else X.approx_squares(weights)]
     return tuple(sums)
@@ -275,9 +311,10 @@ def _shifted_sums(chunk: Chunk, k: int, amount: Array, exact: bool) -> tuple[Arr
     return _sums(shifted, [True], exact)[-2:]
 
 
-def _centre(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
+def centred(chunk: Chunk, moments: list[_Moments | None]) -> Chunk:
+    """The rows with an intercept and centred columns, in each design that has ``moments``."""
     if type(chunk.designs) is Shared and _all_one(moments):
-        return share(_centre(first_alone(chunk), moments), len(moments))
+        return share(centred(first_alone(chunk), moments), len(moments))
     designs = tuple(
         X if m is None else with_intercept(X if m.shift is None else shift(X, m.shift), m.mean)
         for X, m in zip(chunk.designs, moments)
@@ -289,8 +326,8 @@ def _in_bases(chunk: Chunk, moments: list[_Moments | None], layouts: Sequence[La
     if type(chunk.designs) is Shared and _all_one(moments) and _all_one([a.basis for a in layouts]):
         return share(_in_bases(first_alone(chunk), moments, layouts), len(moments))
     designs = tuple(
-        centred if layout.basis is None else layout.basis.design(X, layout.center, centred)
-        for X, centred, layout in zip(chunk.designs, _centre(chunk, moments).designs, layouts)
+        own if layout.basis is None else layout.basis.design(X, layout.center, own)
+        for X, own, layout in zip(chunk.designs, centred(chunk, moments).designs, layouts)
     )
     return chunk._replace(designs=designs)
 

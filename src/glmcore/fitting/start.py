@@ -7,50 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import (
-    Array,
-    Space,
-    anywhere,
-    concat_last,
-    is_traced,
-    jitted,
-    maybe,
-    namespace,
-    repeat,
-    when,
-)
+from ..backend import Array, Space, anywhere, concat_last, is_traced, jitted, namespace
 from ..backend.linalg import dot
+from ..backend.loops import maybe, repeat, when
 from ..data.checks import numbers_in
 from ..families import Family, Terms
 from ..operators.host import as_real
-from ..solvers.costs import is_wide
-from ..solvers.curvature import Curvature, well_conditioned
 from ..solvers.line_search import better_of
-from ..solvers.newton import minimize
-from ..solvers.objective import Point
-from ..solvers.optimality import certify
+from ..solvers.objective import Objective, Point
 from ..solvers.penalty import Penalty
+from ..solvers.solver import Solver, solve
 from ..solvers.stopping import Control
 from .setup import Setup
 
-MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4, 0.5)  # of the attempts of `_enter_domain`
+MARGINS = (0.5, 1.0, 0.5, 1e-2, 1e-4, 0.5)  # one for each attempt to enter the domain
 
 
-def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
+def null_start(setup: Setup, family: Family, solver: Solver) -> Point:
     """The intercept at the average response and every coefficient at zero, if the domain allows."""
-    space, xp, (eta, theta) = (
-        setup.objective.space,
-        setup.objective.space.xp,
-        null_theta(setup, family),
-    )
-    point, penalty = curvature.evaluate(theta), setup.penalty
+    space, xp = setup.objective.space, setup.objective.space.xp
+    eta, theta = null_theta(setup, family)
+    point, penalty = solver.evaluate(theta), setup.penalty
     if setup.start is not None:
         return point
     if setup.layouts[0].center is None and not setup.objective.loss.convex:
         # Zero may be far off, and a long step from there can land on a plateau of this loss.
         level = _enter_domain(setup, family, eta, space.full(1.0, 1), theta)
-        point = better_of(curvature.evaluate(level), point, penalty)
-    if not anywhere(~point.usable()) or (space.is_traced and _has_no_edge(family)):
+        point = better_of(solver.evaluate(level), point, penalty)
+    if not anywhere(~point.is_finite()) or (space.is_traced and _has_no_edge(family)):
         return point
     skipped = 0 if anywhere(penalty.kinked) else 1
 
@@ -62,14 +46,14 @@ def null_start(setup: Setup, family: Family, curvature: Curvature) -> Point:
         is_last = xp.ones_like(eta, dtype=xp.bool) & (k + skipped == len(MARGINS) - 1)
         inside = xp.where(is_last, family.link(space.full(0.5, 1)), eta)
         theta = _enter_domain(allowed, family, inside, margin + space.zeros(1), start)
-        new = curvature.evaluate(xp.where(old.usable(), old.theta, theta))
-        return new, ~new.usable()
+        new = solver.evaluate(xp.where(old.is_finite(), old.theta, theta))
+        return new, ~new.is_finite()
 
     def enter() -> Point:
         return repeat(attempt, lambda _, found: found, point, len(MARGINS) - 1 - skipped)
 
-    point = when(~point.usable(), enter, point)
-    if not anywhere(point.usable()):
+    point = when(~point.is_finite(), enter, point)
+    if not anywhere(point.is_finite()):
         raise ValueError(
             f"no start was found at which every row has a valid, finite mean ({family}); check "
             "that the offset and the bounds are on the link's scale, add an intercept if there is "
@@ -88,12 +72,15 @@ def null_theta(setup: Setup, family: Family) -> tuple[Array, Array]:
     if setup.start is not None:
         return setup.start[..., :1], setup.penalty.project(setup.start)
     offset = None if setup.layouts[0].center is None else setup.average_offset
-    eta, theta = _level(setup.average_y, offset, family, *setup.batch, setup.objective.size)
+    shape = *setup.batch, setup.objective.size
+    eta, theta = _null_parameters(setup.average_y, offset, family, *shape)
     return eta, setup.penalty.project(theta)
 
 
 @jitted
-def _level(average: Array, offset: Array | None, family: Family, *shape: int) -> tuple[Array, ...]:
+def _null_parameters(
+    average: Array, offset: Array | None, family: Family, *shape: int
+) -> tuple[Array, ...]:
     """See `null_theta`. ``offset`` is None if there is no intercept."""
     space, eta = Space.of(average), family.link(family.distribution.start(average))
     xp, theta = space.xp, space.zeros(*shape)
@@ -102,41 +89,9 @@ def _level(average: Array, offset: Array | None, family: Family, *shape: int) ->
     return eta, theta if offset is None else concat_last([eta - offset, theta[..., 1:]])
 
 
-def sample_start(setup: Setup, family: Family, curvature: Curvature) -> Point | None:
-    """On tall data, a rough fit to a sample of rows, which saves the first two or three passes.
-
-    The sample's Gram matrix is handed on. None if the sample proves to be a poor guide.
-    """
-    objective, xp = setup.objective, setup.objective.space.xp
-    if curvature.exact and not is_wide(objective):  # one pass for the start and the only matrix
-        point = objective.evaluate(null_theta(setup, family)[1], 1)
-        return point if bool(xp.all(point.usable())) else None
-    if (
-        curvature.stride < 4
-        or objective.rows.remote
-        or is_wide(objective)
-        or not objective.loss.convex
-    ):
-        return None
-    rehearsal = Curvature(objective.sample(curvature.stride))
-    rehearsal.slow *= 2  # early steps are slow with any matrix, and this one costs many of them
-    rehearsal.compiles = False  # which would not leave its matrix behind
-    null = rehearsal.evaluate(null_theta(setup, family)[1])
-    if not (bool(xp.all(null.usable())) and well_conditioned(rehearsal.matrix(null))):
-        return None
-    tol = 0.03 * certify(objective, setup.penalty, null).optimality
-    found = minimize(rehearsal, setup.penalty, null, Control(tol, 6, polish=False))
-    point = curvature.evaluate(found.point.theta)
-    if not bool(xp.all(found.converged & point.usable() & (point.score < 2 * null.score))):
-        return None
-    curvature.gram = rehearsal.gram
-    return point
-
-
-def better_start(setup: Setup, curvature: Curvature, point: Point, theta: Array) -> Point:
+def better_start(setup: Setup, solver: Solver, point: Point, theta: Array) -> Point:
     """Move to ``theta``, unless it is outside the domain or worse than ``point``."""
-    curvature.forget()
-    given = curvature.evaluate(setup.penalty.project(theta + 0 * point.theta))
+    given = solver.evaluate(setup.penalty.project(theta + 0 * point.theta))
     return better_of(given, point, setup.penalty)
 
 
@@ -187,16 +142,16 @@ class _Outside:
 
 def _enter_domain(setup: Setup, family: Family, eta: Array, margin: Array, theta: Array) -> Array:
     """Bring every predictor into the domain, shrunk towards ``eta`` by the share ``margin``."""
-    objective, xp = setup.objective.evened(), setup.objective.space.xp
+    objective = (setup.unweighted() if anywhere(setup.uneven) else setup).objective
+    xp = objective.space.xp
     top = math.inf if family.distribution.contains(np.full((), 2.0)) else 1.0
     edges = family.link(objective.space.asarray([0.0, top]))
-    walls = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
-    low = xp.max(xp.where(edges < eta, walls, -math.inf), axis=-1, keepdims=True)
-    high = xp.max(xp.where(edges > eta, walls, -math.inf), axis=-1, keepdims=True)
+    inner = xp.where(xp.isfinite(edges), edges + margin * (eta - edges), edges)
+    low = xp.max(xp.where(edges < eta, inner, -math.inf), axis=-1, keepdims=True)
+    high = xp.max(xp.where(edges > eta, inner, -math.inf), axis=-1, keepdims=True)
     high = xp.where(high == -math.inf, math.inf, high)
     low, high = (xp.where(margin < 1, end, eta) for end in (low, high))
-    curvature = Curvature(replace(objective, loss=_Outside(low, high)))
-    bounds = setup.penalty.lower, setup.penalty.upper
-    penalty = Penalty(0 * objective.norms, (1e-3 * margin * objective.norms) ** 2, None, *bounds)
-    control = Control(1e-4 * margin, 50, polish=False)
-    return minimize(curvature, penalty, curvature.evaluate(theta), control).point.theta
+    outside = Objective(_Outside(low, high), objective.rows, objective.n, objective.scaling)
+    norms, bounds = objective.scaling.norms, (setup.penalty.lower, setup.penalty.upper)
+    penalty = Penalty(0 * norms, (1e-3 * margin * norms) ** 2, None, *bounds)
+    return solve(outside, penalty, theta, Control(1e-4 * margin, 50, step_tol=math.inf)).point.theta

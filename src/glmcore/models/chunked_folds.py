@@ -10,12 +10,12 @@ import numpy as np
 from ..backend import Array, to_numpy
 from ..data.checks import whole_number
 from ..data.dataset import Data
-from ..fitting.guides import Guide
 from ..fitting.path import PathPlan
 from ..operators.rows import Chunk, Rows
 from .folds import AT_ONCE, Folds, part_of, runs
 from .kinds import model_for
 from .model import Estimates, Model
+from .path import FittedPath
 
 
 @dataclass
@@ -27,7 +27,7 @@ class _Labelled:
     sizes: np.ndarray
     shares: np.ndarray
 
-    def at_once(self, guide: Guide, plan: PathPlan) -> int:
+    def at_once(self, fitted: FittedPath, plan: PathPlan) -> int:
         return AT_ONCE
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:

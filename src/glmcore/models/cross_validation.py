@@ -13,7 +13,7 @@ from ..data.dataset import Data
 from ..data.findings import emit_warnings
 from ..data.options import Options
 from ..fitting.path import PathPlan, plan_path
-from ..fitting.steps import MAX_ITER
+from ..fitting.pipeline import MAX_ITER
 from ..results.fit import Fit
 from ..results.glossary import explained
 from ..results.plots import drawing
@@ -240,13 +240,13 @@ def validate(
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate` for data that has been read and split, and what is amiss."""
     space, xp, sizes = data.space, data.space.xp, folds.sizes[folds.sizes > 0].tolist()
-    path, findings, guide = path_of(data, plan, tick)
+    path, findings, *_ = whole = path_of(data, plan, tick)
     if not sizes:
         raise ValueError("no fold has a row with positive weight to test on")
     if path[0].converged.ndim:
         raise ValueError("the penalties or bounds make a batch; cross-validate one member")
     grid = plan.grid or to_numpy(path.l1).tolist()
-    scores, more = score_folds(folds, replace(plan, grid=grid), guide(), tick)
+    scores, more = score_folds(folds, replace(plan, grid=grid), whole, tick)
 
     with compute_context(space):
         shares, by_fold = space.asarray(sizes)[:, None] / sum(sizes), xp.stack(scores)

@@ -1,27 +1,28 @@
 """Fitting the folds of a cross-validation, and scoring them.
 
 A fold is the whole data with other weights. Where a step costs little beside its calls, or a pass
-is dear, several folds are one batch of weights.
+is slow, several folds are one batch of weights.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..backend import Array, compute_context, to_numpy
 from ..data.dataset import Data
-from ..fitting.guides import Guide
-from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, walk
-from ..fitting.steps import read_control
+from ..fitting.downdating import downdated
+from ..fitting.path import PathPlan, Stop, estimates_of, fit_grid, penalty_at
+from ..fitting.pipeline import read_control
 from ..operators.base import BLOCK
 from ..operators.rows import Chunk
-from ..solvers.costs import CAP, batches_folds
+from ..solvers.plan import MAX_BATCH_ENTRIES, batches_folds
 from .kinds import model_for
 from .model import Estimates, Model
-from .path import summarized
+from .path import FittedPath, summarized
 
 Split = tuple[np.ndarray, np.ndarray]  # how often each row is in the training and the test set
 AT_ONCE = 16  # folds in a batch, or penalties in one product: each costs a few vectors of rows
@@ -31,7 +32,7 @@ class Folds(Protocol):
     shares: np.ndarray  # of the whole weight, that each fold trains on
     sizes: np.ndarray  # see `Model.units`
 
-    def at_once(self, guide: Guide, plan: PathPlan) -> int:
+    def at_once(self, fitted: FittedPath, plan: PathPlan) -> int:
         """How many to fit as one batch."""
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
@@ -45,13 +46,13 @@ class Folds(Protocol):
 
 
 def score_folds(
-    folds: Folds, plan: PathPlan, guide: Guide, tick: Callable[[], Any]
+    folds: Folds, plan: PathPlan, fitted: FittedPath, tick: Callable[[], Any]
 ) -> tuple[list[Array], list[Warning]]:
     """The held-out deviance for a unit of size, of each fold that has any, and what is amiss."""
-    whole, tested = guide.setup, np.flatnonzero(folds.sizes > 0)
+    whole, tested = fitted.setup, np.flatnonzero(folds.sizes > 0)
     space, model = whole.objective.space, model_for(whole.data.description.family)
     scores, findings = [], []
-    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(guide, plan))):
+    for batch in np.array_split(tested, math.ceil(len(tested) / folds.at_once(fitted, plan))):
         # A batch shares its penalties, so each member's weights are scaled to one share instead.
         share = float(folds.shares[batch].mean())
         where = f"in fold {batch[0]}"
@@ -62,10 +63,10 @@ def score_folds(
                 setup = model.set_up(folds.training(batch, share / folds.shares[batch]))
             except ValueError as error:
                 raise ValueError(f"{where}, {error}") from None
-            # A score needs the certificate, but not the last digits of each coefficient.
-            control = replace(read_control(setup, plan.tol, plan.max_iter), polish=False)
-            led = replace(guide, left_out=folds.left_out(batch))
-            stops = walk(setup, replace(plan, share=share), control, _times(tick, batch), led)
+            control, gram = read_control(setup, plan.tol, plan.max_iter), None
+            if fitted.gram is not None and (left_out := folds.left_out(batch)) is not None:
+                gram = partial(downdated, whole, fitted.gram, left_out)
+            stops, _ = fit_grid(setup, replace(plan, share=share), _times(tick, batch), True, gram)
             found = [model.diagnose(stop.setup, stop.solution, control) for stop in stops]
             for k, total in zip(batch, folds.deviances(batch, _by_fold(stops, batch))):
                 total = space.xp.where(space.xp.isnan(total), math.inf, total)  # an invalid mean
@@ -107,13 +108,14 @@ class Splits:
             k = self.shares.argmin()
             raise ValueError(f"fold {k} leaves no row with positive weight to train on")
 
-    def at_once(self, guide: Guide, plan: PathPlan) -> int:
-        objective, grid = guide.setup.objective, plan.grid
-        penalty = penalty_at(guide.setup, plan, max(grid))
-        if objective.space.is_sharded or not batches_folds(objective, penalty, guide.most_used):
+    def at_once(self, fitted: FittedPath, plan: PathPlan) -> int:
+        objective, grid, coef = fitted.setup.objective, plan.grid, fitted.path.coef
+        n_free = int(objective.space.xp.max(objective.space.xp.count_nonzero(coef, axis=-1)))
+        penalty = penalty_at(fitted.setup, plan, max(grid))
+        if objective.space.is_sharded or not batches_folds(objective, penalty, n_free):
             return 1
         entries = max(4 * objective.n, len(grid) * objective.size // 4)  # weights, and solutions
-        return max(min(AT_ONCE, CAP // entries), 1)
+        return max(min(AT_ONCE, MAX_BATCH_ENTRIES // entries), 1)
 
     def training(self, batch: np.ndarray, scales: np.ndarray) -> Data:
         counts = np.stack([scale * self.splits[k][0] for k, scale in zip(batch, scales)])

@@ -11,7 +11,7 @@ from ..backend.autodiff import gradient_space
 from ..data.call import Formula
 from ..data.checks import flag, one_of
 from ..data.options import Options
-from ..fitting.steps import MAX_ITER, Progress
+from ..fitting.pipeline import MAX_ITER, Progress
 from ..results.base import Result
 from ..results.fit import Fit
 from ..results.glossary import explained

@@ -25,11 +25,11 @@ def doubt_grid(last: Fit, grid: np.ndarray, deviance: np.ndarray, remedy: str) -
     with compute_context(optimum.space):
         point, given = objective.evaluate(optimum.theta), setup.penalty
         fixed = given.without_norms()
-        score = objective.per_parameter(point.score)
-        pull = certify(objective, fixed, point).violation / objective.norms / score
+        score = objective.scaling.per_parameter(point.residual_norm)
+        pull = certify(objective.scaling, fixed, point).violation / objective.scaling.norms / score
         part = slice(own.first, own.first + own.p)
         spreads, kinked = (
-            to_numpy(objective.norms / setup.scale)[part],
+            to_numpy(objective.scaling.norms / setup.scale)[part],
             to_numpy(given.kinked)[part],
         )
         # Where classes share the columns, each column counts for the class that it helps most.

@@ -14,12 +14,13 @@ from ..data.description import Description, estimates_shape
 from ..data.options import Options
 from ..data.reading import read
 from ..families import Binomial, Poisson
+from ..fitting.pipeline import diagnose_glm, set_up_glm
 from ..fitting.setup import Setup
-from ..fitting.steps import diagnose_glm, set_up_glm
 from ..operators.rows import Chunk
 from ..results.fit import fit_data, result_of
 from ..solvers.penalty import Penalty
-from ..solvers.stopping import Control, Solution
+from ..solvers.solution import Solution
+from ..solvers.stopping import Control
 
 Estimates = Sequence[tuple[Array, Array]]  # each predictor's coef (..., p) and intercept (...)
 
@@ -31,7 +32,7 @@ class Model:
     family: Any
 
     def read(self, X: Any, y: Any, options: Options, **more: Any) -> Data:
-        """``more`` are the keywords of the door's `read`."""
+        """``more`` are the keywords of `read`."""
         return read(X, y, self.family, [options], **more)
 
     def fit(self, data: Data, start: Any, tol: Any, max_iter: Any, callback: Any) -> Any:
@@ -69,7 +70,7 @@ class Model:
     def held_out(self, train: Chunk, test: Chunk, estimates: Estimates) -> Array:
         """The deviance ``(..., 1)`` that estimates from ``train`` have on ``test``.
 
-        Both are the same rows as they came through the door, with other weights.
+        Both are the same rows as `read` gave them, with other weights.
         """
         (coef, intercept), y = estimates[0], test.y
         eta = test.predictors(coef)[0] + intercept[..., None]

@@ -11,9 +11,9 @@ from ..data.dataset import Data
 from ..data.description import Description
 from ..data.findings import emit_warnings
 from ..data.options import Options
-from ..fitting.guides import Guide
-from ..fitting.path import PathPlan, Stop, estimates_of, penalty_at, plan_path, walk
-from ..fitting.steps import MAX_ITER, read_control
+from ..fitting.path import PathPlan, Stop, fit_grid, penalty_at, plan_path
+from ..fitting.pipeline import MAX_ITER, read_control
+from ..fitting.setup import Setup
 from ..results.fit import Fit
 from ..results.glossary import explained
 from ..results.plots import drawing
@@ -165,7 +165,7 @@ def fit_path(
     }
     data = model_for(family, link).read(X, y, options, **rows, missing=missing)
     with progress_bar(progress, plan, 1) as tick:
-        path, findings, _ = path_of(data, plan, tick)
+        path, findings, *_ = path_of(data, plan, tick)
     emit_warnings(findings, data.doubts)
     return path
 
@@ -181,27 +181,26 @@ def progress_bar(wanted: bool, plan: PathPlan, paths: int) -> Iterator[Callable[
         yield bar.update
 
 
-class Walked(NamedTuple):
+class FittedPath(NamedTuple):
     path: Path
     findings: list[Warning]
-    guide: Callable[[], Guide]
+    setup: Setup
+    gram: Array | None  # of a quadratic loss, in the setup's parameters
 
 
-def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> Walked:
+def path_of(data: Data, plan: PathPlan, tick: Callable[[], Any]) -> FittedPath:
     """`fit_path` for data that has been read."""
     model = model_for(data.description.family)
     with compute_context(data.space):
-        whole, grams, fits = model.set_up(data), [None], []
+        whole, fits = model.set_up(data), []
         control = read_control(whole, plan.tol, plan.max_iter)
-        stops = walk(whole, plan, control, tick, keep=grams.append)
+        stops, gram = fit_grid(whole, plan, tick)
         findings = [model.diagnose(stop.setup, stop.solution, control) for stop in stops]
         for (t, setup, solution), own in zip(stops, findings):
             penalty, meant = partial(penalty_at, setup, plan, t), _described(data, plan, t)
             fits.append(model.result(setup, solution, tuple(map(str, own)), penalty, meant))
     path = Path(data.space.asarray([stop.t for stop in stops]), tuple(fits))
-    return Walked(
-        path, summarized(stops, findings), lambda: Guide(whole, estimates_of(stops), grams[-1])
-    )
+    return FittedPath(path, summarized(stops, findings), whole, gram)
 
 
 def summarized(stops: list[Stop], findings: list[list[Warning]]) -> list[Warning]:

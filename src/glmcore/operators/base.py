@@ -51,9 +51,9 @@ class Operator(ABC):
 
     shape: tuple[int, ...]
     space: Space
-    gram_width = 512  # up to this many columns, a Gram matrix beats repeated products
-    sliceable = False  # whether `rows` is cheap, and a sample of rows speaks for them all
-    min_density = 1.0  # about the least share of the rows in which a column has entries
+    gram_width = 512  # with more columns than this, a fit starts with products and no Gram matrix
+    sliceable = False  # whether `rows` is cheap, and a sample of the rows is representative
+    min_density = 1.0  # about the share of nonzero entries in the sparsest column
     can_take_rows = False  # whether `rows` takes sorted positions too, and copies those rows
 
     @abstractmethod
@@ -75,7 +75,7 @@ class Operator(ABC):
 
     @property
     def can_take_members(self) -> bool:
-        """Whether it has `members`, as it does if they all share it."""
+        """Whether `members` works. It always does if the whole batch shares this matrix."""
         return len(self.shape) == 2
 
     def members(self, some: BatchIndex) -> "Operator":
@@ -108,7 +108,7 @@ class Operator(ABC):
         return self.cross(self, weights)
 
     def gram_times(self, weights: Array) -> Callable[[Array], Array] | None:
-        """The product with `gram`, if there is a cheaper way to it than the two products with X."""
+        """Return a function that multiplies by `gram`, if one is faster than two products."""
         return None
 
     def squares(self, weights: Array) -> Array:
@@ -117,7 +117,7 @@ class Operator(ABC):
         return concat_last(blocks) if blocks else self.space.zeros(0)
 
     def approx_squares(self, weights: Array) -> Array:
-        """`squares` to within a small factor, for operators that make the exact value dear."""
+        """`squares` to within a small factor, where the exact value is expensive."""
         return self.squares(weights)
 
     def value_blocks(self, copies: int) -> Iterator[Array]:

@@ -12,13 +12,13 @@ from numpy.lib.stride_tricks import as_strided
 from ..backend import Array, Space
 from .base import BLOCK, Operator
 from .batched import for_each
-from .costs import in_densified_gram, in_gram, in_product
+from .costs import row_densified_gram_cost, row_gram_cost, row_product_cost
 from .dense import Dense, densified_gram
 
-LONG = 4  # entries in an average row, from which products are faster by rows than by columns
-TALL = 100  # rows for each column, from which runs and samples of them save time
-PRODUCTS = 50  # the most that a Gram matrix may cost, if it is to serve many columns
-SMALL = 2**16  # entries that a dense product reads in the time of a sparse one's calls
+LONG_ROW = 4  # with this many entries in an average row, products are faster by rows
+MIN_ASPECT = 100  # with this many rows for each column, chunks and samples of rows save time
+MAX_GRAM_PRODUCTS = 50  # a Gram matrix that costs more products is used only for few columns
+MAX_DENSE_SIZE = 2**16  # a dense product of this size is as fast as a sparse one's overhead
 
 
 class Compressed(Operator):
@@ -32,11 +32,11 @@ class Compressed(Operator):
         self.matrix, self.transposed, self.space = matrix, matrix.T, space
         self.shape = tuple(matrix.shape)
         each = matrix.data.shape[0] / max(self.shape[0], 1)
-        sparsely, densely = in_gram(0, each), in_densified_gram(self.shape[1])
-        self._is_filled = space.is_eager_cpu and densely < sparsely
-        price = densely if self._is_filled else sparsely
-        self.gram_width = 1024 if price <= PRODUCTS * in_product(0, each) else 64
-        self.sliceable = space.is_eager_cpu and self.shape[0] > TALL * self.shape[1]
+        sparsely, densely = row_gram_cost(0, each), row_densified_gram_cost(self.shape[1])
+        self._uses_dense_gram = space.is_eager_cpu and densely < sparsely
+        price = densely if self._uses_dense_gram else sparsely
+        self.gram_width = 1024 if price <= MAX_GRAM_PRODUCTS * row_product_cost(0, each) else 64
+        self.sliceable = space.is_eager_cpu and self.shape[0] > MIN_ASPECT * self.shape[1]
 
     def matvec(self, v: Array) -> Array:
         if self._is_small and v.ndim > 1:
@@ -66,7 +66,7 @@ class Compressed(Operator):
 
     @cached_property
     def _is_small(self) -> bool:
-        return math.prod(self.shape) <= SMALL and self.space.is_eager_cpu
+        return math.prod(self.shape) <= MAX_DENSE_SIZE and self.space.is_eager_cpu
 
     @cached_property
     def _dense(self) -> Dense:
@@ -75,7 +75,7 @@ class Compressed(Operator):
     def gram(self, weights: Array) -> Array:
         if self._is_small:
             return self._dense.gram(weights)
-        return densified_gram(self, weights) if self._is_filled else self.cross(self, weights)
+        return densified_gram(self, weights) if self._uses_dense_gram else self.cross(self, weights)
 
     def rows(self, part: slice) -> Operator:
         if not self.space.is_eager_cpu:
@@ -89,10 +89,10 @@ class Compressed(Operator):
         part = self.matrix[:, index]
         if not self.space.is_eager_cpu:
             return Compressed(part, self.space)
-        if math.prod(part.shape) <= SMALL + 2 * part.nnz:
+        if math.prod(part.shape) <= MAX_DENSE_SIZE + 2 * part.nnz:
             return Dense(self._cast(part.toarray()), self.space)
         return Compressed(
-            part.asformat("csr" if part.nnz > LONG * part.shape[0] else "csc"), self.space
+            part.asformat("csr" if part.nnz > LONG_ROW * part.shape[0] else "csc"), self.space
         )
 
     def values(self, index: Array) -> Array:
@@ -136,10 +136,10 @@ class Compressed(Operator):
     @cached_property
     def _has_short_rows(self) -> bool:
         """Whether the Gram matrix is made in the time of a few products, and is sparser than X."""
-        if self.matrix.nnz >= LONG * self.shape[0]:
+        if self.matrix.nnz >= LONG_ROW * self.shape[0]:
             return False
         counts = self._by_rows.indptr[1:] - self._by_rows.indptr[:-1]
-        return float(counts @ (1.0 * counts)) < 2 * LONG * self.shape[0]
+        return float(counts @ (1.0 * counts)) < 2 * LONG_ROW * self.shape[0]
 
     def squares(self, weights: Array) -> Array:
         return self._apply(self._squared.T, weights)

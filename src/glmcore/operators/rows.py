@@ -1,4 +1,4 @@
-"""The one seam through which every sum over rows goes.
+"""Chunks of rows, and the interface through which every sum over rows goes.
 
 The solver never holds a vector with one entry a row. It hands a function to `Rows.sum` and gets
 back the total over chunks, so it cannot tell rows in memory from rows on a cluster.
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, anywhere, batch_shape, concat_last, namespace, pytree, take_block
 from ..backend.batch import BatchIndex
-from ..backend.linalg import blas_total, total
+from ..backend.linalg import blas_total, dot, total
 from .base import BLOCK, CACHE, Operator
 from .shared import Shared, Stacked, stacked
 
-FEWEST_ROWS = 4096  # in a chunk, which must be worth its calls
+MIN_CHUNK_ROWS = 4096  # fewer rows are not worth the overhead of a chunk's calls
 
 
 class Chunk(NamedTuple):
@@ -25,21 +25,21 @@ class Chunk(NamedTuple):
     weights: Array | None = None  # None stands for ones
     offset: Array | None = None  # belongs to the first predictor
     live: Array | None = None  # where the weight is positive; None if everywhere
-    whole: Sequence[Operator] = ()  # the designs that these were cut from, if any
+    whole: Sequence[Operator] = ()  # the designs that these are some columns of, if any
     copies: Array | None = None  # how many equal rows each stands for; the weights include it
-    trials: Array | None = None  # of a binomial, if the weights are those times something else
-    groups: Array = None  # each chunked row's fold or cluster, if any: from 0, on the host
-    counts: Array | None = None  # of each class, (K, n), if y stands for those
-    spells: Any = None  # of survival data: when each row is at risk, on the host
+    trials: Array | None = None  # a binomial's numbers of trials, if the weights include more
+    groups: Array = None  # the fold or cluster of each Dask row, counted from 0, on the host
+    counts: Array | None = None  # each row's count in each class, (K, n), if the response is those
+    spells: Any = None  # for survival data: when each row is at risk, on the host
 
     @property
     def leading(self) -> Operator:
-        """The first design, or the one that all are columns of."""
+        """The first design, or the one that all predictors share."""
         return self.designs.X if isinstance(self.designs, Shared) else self.designs[0]
 
     @property
     def sliceable(self) -> bool:
-        return all(X.sliceable for X in self.distinct)
+        return self.spells is None and all(X.sliceable for X in self.distinct)
 
     @property
     def can_take_rows(self) -> bool:
@@ -65,7 +65,7 @@ class Chunk(NamedTuple):
         return tuple(map(function, self.designs))
 
     def members(self, some: BatchIndex) -> "Chunk":
-        """The rows as some members of the batch have them."""
+        """Keep some members of the batch."""
         names = "y", "weights", "offset", "live", "copies", "trials"
         vectors = {name: some(getattr(self, name)) for name in names}
         designs = self._each_design(lambda X: X.members(some))
@@ -77,6 +77,19 @@ class Chunk(NamedTuple):
         y, weights, offset, live, *more = (None if v is None else v[..., part] for v in vectors)
         designs = self._each_design(lambda X: X.rows(part))
         return Chunk(designs, y, weights, offset, live, (), *more)
+
+    def columns(self, pieces: Sequence[Array]) -> "Chunk":
+        """Keep each design's columns at its own sorted positions, and remember the whole."""
+        if isinstance(self.designs, Shared):
+            return self._replace(designs=self.designs.columns(pieces), whole=self.designs)
+        designs = tuple(X.columns(piece) for X, piece in zip(self.designs, pieces))
+        return self._replace(designs=designs, whole=self.designs)
+
+    def unweighted(self) -> "Chunk":
+        """The same rows, with every positive weight set to one."""
+        if self.weights is None:
+            return self
+        return self._replace(weights=namespace(self.weights).sign(self.weights))
 
     def weighted(self, weights: Array | None) -> "Chunk":
         """The same rows with other weights."""
@@ -90,12 +103,12 @@ class Chunk(NamedTuple):
         return self.weights
 
     def repeats(self) -> Array:
-        """How many rows of data each stands for; none if its weight is zero."""
+        """The number of observations that each row stands for, or zero if it has no weight."""
         counted = namespace(self.y).sign(self.prior())
         return counted if self.copies is None else counted * self.copies
 
     def each(self) -> "Chunk":
-        """With the weights of a single copy of each row."""
+        """The same rows, each with the weight of a single one of its copies."""
         if self.copies is None:
             return self
         xp = namespace(self.y)
@@ -114,6 +127,13 @@ class Chunk(NamedTuple):
         """The weighted sum over rows, of shape ``(..., 1)``."""
         sums = None if self.weights is None else blas_total(values, self.weights)
         return total(self.weigh(values)) if sums is None else sums
+
+    def count(self, mask: Array) -> Array:
+        """The number of rows in ``mask``, as a float of shape ``(..., 1)``."""
+        return total(namespace(mask).astype(mask, self.leading.space.dtype))
+
+    def sum_of_squares(self, values: Array) -> Array:
+        return dot(values, values) if self.weights is None else self.total(values * values)
 
     def predictors(self, theta: Array, with_offset: bool = True) -> list[Array]:
         """Each design times its share of the parameters ``theta``."""
@@ -137,19 +157,21 @@ class Chunk(NamedTuple):
         return concat_last([X.rmatvec(u) for X, u in zip(self.designs, values)])
 
     def weigh_each(self, values: Sequence[Array]) -> Sequence[Array]:
-        """`weigh`, for one array a predictor."""
+        """Apply `weigh` to each predictor's array."""
         if isinstance(values, Stacked):
             return Stacked(self.weigh(values.array))
         return [self.weigh(own) for own in values]
 
     def approx_squares(self, values: Sequence[Array]) -> Array:
-        """`pull_back`, with the squares of the designs' entries."""
+        """Like `pull_back`, but with the squares of the designs' entries."""
         if isinstance(self.designs, Shared):
             return self.designs.picked(self.designs.X.approx_squares(stacked(values)))
         return concat_last([X.approx_squares(u) for X, u in zip(self.designs, values)])
 
     def gram(self, curvature: Sequence[Sequence[Array]]) -> Array:
         """X' W X, assembled from a block for each pair of predictors."""
+        if len(self.designs) == 1:
+            return self.designs[0].gram(self.weigh(curvature[0][0]))
         blocks: dict[tuple[int, int], Array] = {}
         for k, X in enumerate(self.designs):
             blocks[k, k] = X.gram(self.weigh(curvature[k][k]))
@@ -182,7 +204,7 @@ class Chunk(NamedTuple):
 class Rows(Protocol):
     """A data set, as chunks of rows."""
 
-    remote: bool  # whether a pass is so dear that each should bring back a Gram matrix too
+    remote: bool  # whether the rows are held elsewhere, so that every pass is slow
 
     def sum(self, function: Callable[..., tuple[Array, ...]], *args: Any) -> tuple[Array, ...]:
         """Add up the tuples ``function(chunk, *args)``, in one pass over the data.
@@ -205,10 +227,10 @@ class LocalRows:
 
     @classmethod
     def split(cls, chunk: Chunk) -> "LocalRows":
-        """Cut tall data into views that are still in the cache for their second product."""
+        """Cut tall data into views so small that they stay in the cache between products."""
         X = chunk.designs[0]
         n, p = X.shape[-2:]
-        step = min(max(4 * BLOCK // max(p, 1), FEWEST_ROWS), CACHE)
+        step = min(max(4 * BLOCK // max(p, 1), MIN_CHUNK_ROWS), CACHE)
         if X.reads[1]:  # sparse rows are short, and must outweigh the Gram matrix of each chunk
             step = max(CACHE, p * p // 2)
         if n <= step or not (X.space.is_eager_cpu and chunk.sliceable):

@@ -1,17 +1,17 @@
-"""One design for many predictors, which so take a single matrix product."""
+"""One design that many predictors share, so that a single matrix product serves them all."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..backend import Array, namespace, pytree, scatter, split_index, true_indices
+from ..backend import Array, concat_last, namespace, pytree, scatter, split_index, true_indices
 from .base import Operator
 
-DENSITY = 0.5  # predictors that use less of their joint columns than this get a copy of their own
+MIN_SHARED = 0.5  # predictors that use a smaller share of their joint columns each get a copy
 
 
 @pytree("array")
 class Stacked(Sequence[Array]):
-    """An array for each predictor, kept as the first axis of one."""
+    """One array for each predictor, stored along the first axis of a single array."""
 
     def __init__(self, array: Array) -> None:
         self.array = array
@@ -25,15 +25,22 @@ class Stacked(Sequence[Array]):
 
 
 def stacked(arrays: Sequence[Array]) -> Array:
-    """``(K, ..., n)``, from K arrays that broadcast."""
+    """Stack K arrays that broadcast into one of shape ``(K, ..., n)``."""
     if isinstance(arrays, Stacked):
         return arrays.array
     xp = namespace(arrays[0])
     return xp.stack(xp.broadcast_arrays(*arrays))
 
 
+def map_predictors(function: Callable[[Array], Array], arrays: Sequence[Array]) -> Array:
+    """Reduce each predictor's array to ``(..., 1)``, and return the results as ``(..., K)``."""
+    if isinstance(arrays, Stacked):
+        return join_predictors(function(arrays.array))
+    return concat_last([function(array) for array in arrays])
+
+
 def with_axes(array: Array, ndim: int) -> Array:
-    """A stack ``(K, ...)``, with as many new axes after its first as it lacks."""
+    """Insert axes after the first of ``array (K, ...)``, until it has ``ndim`` of them."""
     if array.ndim >= ndim:
         return array
     shape = array.shape[0], *[1] * (ndim - array.ndim), *array.shape[1:]
@@ -56,7 +63,7 @@ def split_predictors(values: Array, count: int) -> Array:
 
 @pytree("X", "size", "used")
 class Shared(Sequence[Operator]):
-    """``size`` designs that are all X, or that have the positions ``used`` in copies of X."""
+    """``size`` copies of X. If ``used`` is given, only those of all their columns count."""
 
     def __init__(self, X: Operator, size: int, used: Array | None = None) -> None:
         self.X, self.size, self.used = X, size, used
@@ -72,7 +79,7 @@ class Shared(Sequence[Operator]):
         return self.own[k]
 
     def map(self, function: Callable[[Operator], Operator]) -> "Shared":
-        """With ``function(X)``, which has as many columns."""
+        """Replace X by ``function(X)``, which has as many columns."""
         return Shared(function(self.X), self.size, self.used)
 
     def predictors(self, theta: Array) -> Stacked:
@@ -82,12 +89,12 @@ class Shared(Sequence[Operator]):
         return Stacked(self.X.matvec(coefs))
 
     def picked(self, stack: Array) -> Array:
-        """One number a parameter, from one for each predictor and column of X."""
+        """Turn a value for each predictor and column of X into one for each parameter."""
         values = join_predictors(stack)
         return values if self.used is None else self.X.space.xp.take(values, self.used, axis=-1)
 
     def columns(self, pieces: Sequence[Array]) -> Sequence[Operator]:
-        """Each design's columns at its own sorted positions."""
+        """Keep each design's columns at its own sorted positions."""
         space, width = self.X.space, self.X.shape[-1]
         xp, total = space.xp, self.size * width
         if self.used is not None:
@@ -100,7 +107,7 @@ class Shared(Sequence[Operator]):
         if index.shape[0] == self.size * joint.shape[0]:
             return Shared(X, self.size)
         shared = Shared(X, self.size, index)
-        return shared if index.shape[0] >= DENSITY * self.size * joint.shape[0] else shared[:]
+        return shared if index.shape[0] >= MIN_SHARED * self.size * joint.shape[0] else shared[:]
 
     def _pieces(self) -> list[Array]:
         return split_index(self.used, [self.X.shape[-1]] * self.size)

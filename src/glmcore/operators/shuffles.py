@@ -31,7 +31,7 @@ _BY_RANGE, _ON_DISK, _FROM_FRAME = "set_partitions_pre", "diskshuffle", "values"
 _PARQUET, _REDUCED, _MERGE = "read_parquet", "tree", "blockwisemerge"
 
 
-def in_one_order(blocks: dict[str, Blocks]) -> dict[str, Blocks]:
+def check_row_order(blocks: dict[str, Blocks]) -> dict[str, Blocks]:
     """Return ``blocks``, or raise if their orders may differ. Only unclear cases cost a pass."""
     own = {name: _Lineage(b) for name, b in blocks.items() if not _is_constant(b)}
     moved = [
@@ -96,7 +96,7 @@ class _Lineage:
 def computed(vector: Any, name: str) -> Any:
     """Compute a Dask vector for use with an X in memory, after checking its row order."""
     if (is_array(vector) or is_table(vector)) and vector.ndim:
-        in_one_order({"X": Blocks({}, [None], None), name: split({"X": vector})["X"]})
+        check_row_order({"X": Blocks({}, [None], None), name: split({"X": vector})["X"]})
     return vector.compute()
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..backend import Array, batch_shape, concat_last, split_index, take_block
 from .base import Operator
 from .categorical import Categorical
-from .costs import CALL, in_densified_gram, in_gram, in_product
+from .costs import CALL_NS, row_densified_gram_cost, row_gram_cost, row_product_cost
 from .dense import Dense, densified_gram, densify
 
 MAX_JOINT_CELLS = 2**15  # a joint table is accessed at random, so it must fit in the cache
@@ -108,7 +108,9 @@ class Stack(Operator):
             and 0 < n * p <= MAX_DENSE_SIZE
         ):
             return False
-        return n * in_product(p, 0) < CALL * len(self.blocks) + n * in_product(*self._reads)
+        return n * row_product_cost(p, 0) < CALL_NS * len(self.blocks) + n * row_product_cost(
+            *self._reads
+        )
 
     @cached_property
     def _uses_dense_gram(self) -> bool:
@@ -117,8 +119,8 @@ class Stack(Operator):
         if not (self.optimize and self.can_take_rows and n * p):
             return False
         count = len(self._packed.stack.blocks if self._packed else self.blocks)
-        apart = CALL * count**2 + n * in_gram(dense, indexed - (len(self.blocks) - count))
-        return n * in_densified_gram(p) < apart
+        apart = CALL_NS * count**2 + n * row_gram_cost(dense, indexed - (len(self.blocks) - count))
+        return n * row_densified_gram_cost(p) < apart
 
     @cached_property
     def _packed(self) -> "_Packed | None":

@@ -86,7 +86,7 @@ def _by_rows(
     kept = [setup.data.kept for setup in (a, b) if setup.data.kept is not None]
     if len(kept) == 2 and not np.array_equal(kept[0], kept[1]):
         return "the two fits dropped different rows for missing values; drop them beforehand"
-    if not close(a.objective.sqrt_weight, b.objective.sqrt_weight):
+    if not close(a.objective.scaling.sqrt_weight, b.objective.scaling.sqrt_weight):
         return _WEIGHTS
     one, other = a.data.chunk, b.data.chunk
     if one is None or other is None or not close(one.y, other.y):

@@ -17,10 +17,7 @@ from ..data.description import Description, estimates_power
 from ..data.findings import emit_warnings
 from ..data.new_rows import choose_shifts, read_gaps
 from ..families import Binomial, Link
-from ..fitting.power import with_power
-from ..fitting.setup import Setup
-from ..fitting.start import given_start
-from ..fitting.steps import (
+from ..fitting.pipeline import (
     MAX_ITER,
     Progress,
     read_control,
@@ -28,8 +25,11 @@ from ..fitting.steps import (
     solve_glm,
     with_fitted_shape,
 )
+from ..fitting.power import with_power
+from ..fitting.setup import Setup
+from ..fitting.start import given_start
 from ..solvers.penalty import Penalty
-from ..solvers.stopping import Solution
+from ..solvers.solution import Solution
 from ..tables.factors import Gaps
 from .base import Result
 from .fitted import Mean, Pick, figure, outcome

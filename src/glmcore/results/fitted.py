@@ -15,14 +15,14 @@ from ..backend.tracing import register_pytrees
 from ..data.checks import choice
 from ..data.description import Description, estimates_shape
 from ..data.findings import emit_warnings
-from ..data.options import SELECTING
+from ..data.options import SPARSITY_SETTINGS
 from ..families import Family
 from ..families.calculus import Jet
 from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.rows import Chunk
 from ..solvers.penalty import Penalty
-from ..solvers.stopping import Solution
+from ..solvers.solution import Solution
 from ..tables.frames import listed
 from .errors import sandwich
 from .errors.kinds import WHY_NO_ERRORS, covariance_by_kind
@@ -114,7 +114,9 @@ class Fitted(Saveable):
         """The problem that `refit` solves."""
         optimum = self._statistics.optimum
         penalty = self._unpenalized().pin(left_out(optimum))
-        model = self._description.without_penalties((*SELECTING, *["l2"] * (penalty.l2 is None)))
+        model = self._description.without_penalties(
+            (*SPARSITY_SETTINGS, *["l2"] * (penalty.l2 is None))
+        )
         data = replace(optimum.setup.data, description=model)
         return replace(optimum.setup, data=data, penalty=penalty, dropped=None)
 

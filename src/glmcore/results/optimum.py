@@ -5,20 +5,19 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
-from ..backend import Array, anywhere, to_numpy, true_indices
+from ..backend import Array, anywhere, split_index, to_numpy, true_indices
 from ..backend.linalg import add_diagonal, diagonal, map_batch
 from ..families import Family, Terms
 from ..families.base import Loss
 from ..families.negative_binomial import EstimatedShape
-from ..fitting.conditioning import redundant
+from ..fitting.rank import unrestrained
+from ..fitting.reparametrize import redundant
 from ..fitting.setup import Setup
 from ..operators.base import GRAM_LIMIT
 from ..operators.forms import quadratic_forms
 from ..operators.rows import Chunk
-from ..solvers.objective import Objective, Point
-from ..solvers.passes import gram_of, restrict_chunk
+from ..solvers.objective import Objective, Point, gram_of
 from ..solvers.penalty import Penalty
-from ..solvers.rank import unrestrained
 from .errors.covariance import Covariance
 from .errors.inverse import ABSORBED, Column
 from .errors.redundancy import independent
@@ -87,8 +86,8 @@ class Optimum:
         """X is not copied, so the caller may have overwritten it since the fit."""
         objective, xp = self.setup.objective, self.space.xp
         if not objective.rows.remote and not self.space.is_traced:
-            now = self.setup.afresh().evaluate(self.theta)
-            size = abs(now.loss) + objective.sqrt_weight * now.score[..., :1]
+            now = self.setup.recomputed().evaluate(self.theta)
+            size = abs(now.loss) + objective.scaling.sqrt_weight * now.residual_norm[..., :1]
             same = abs(now.loss - self.loss) <= RESUMMED * self.space.eps ** (2 / 3) * size
             if not bool(xp.all(same | ~xp.isfinite(self.loss))):
                 raise Overwritten(
@@ -124,7 +123,7 @@ class Optimum:
             matrix = add_diagonal(matrix, 2 * penalty.l2)
         if penalty.matrix is not None:
             matrix = matrix + 2 * penalty.matrix
-        if (bend := penalty.bend(xp.take(self.theta, self.index, axis=-1))) is not None:
+        if (bend := penalty.hessian_of_norms(xp.take(self.theta, self.index, axis=-1))) is not None:
             matrix = matrix + bend.matrix()
         scale = 1 / xp.sqrt(xp.abs(diagonal(matrix)) + self.space.tiny)
         scale = xp.where(free, scale, 0.0)
@@ -150,7 +149,7 @@ class Optimum:
         if self.is_wide and not bool(xp.any(penalty.kinked)):
             self.check_unchanged()
             return independent(self.setup, self.theta, self.estimated)
-        bounded = self.estimated & penalty.weightless & ~unrestrained(penalty)
+        bounded = self.estimated & penalty.unpenalized & ~unrestrained(penalty)
         own = (bounded[..., at.first : at.first + at.p] for at in self.setup.layouts if at.p)
         if self.space.is_traced or not any(map(anywhere, own)) or self.is_wide:
             return self.estimated
@@ -178,7 +177,7 @@ class Optimum:
         if self.index.shape[0] == self.theta.shape[-1]:
             return chunk, self.theta
         theta = self.space.xp.take(self.theta, self.index, axis=-1)
-        return restrict_chunk(chunk, self.setup.objective.split(self.index)), theta
+        return chunk.columns(split_index(self.index, self.setup.objective.scaling.widths)), theta
 
     def leverage(self) -> Array:
         chunk, theta = self.rows("leverage")

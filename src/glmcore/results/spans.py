@@ -9,11 +9,11 @@ from ..backend import Array
 from ..data.dataset import Data
 from ..data.options import Options
 from ..families import Family
+from ..fitting.pipeline import MAX_ITER, read_control, solve_glm
+from ..fitting.rank import unrestrained
 from ..fitting.setup import Setup, set_up
-from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
 from ..solvers.objective import Point
-from ..solvers.rank import unrestrained
 
 _LEAST_SQUARES = Family("gaussian")
 Direction = tuple[Array, Array]  # a change of one predictor's coef and intercept
@@ -44,7 +44,9 @@ def aliased_directions(setup: Setup) -> tuple[Direction | None, ...]:
         bounds = (xp.where(loose, end, push)[own] for end in (-math.inf, math.inf))
         data = _only(setup.data, k)
         posed, point = _solved(data, Options(layout.center is not None, 0.0, 0.0, *bounds))
-        size = xp.sqrt(xp.sum((point.theta * posed.objective.spreads) ** 2, axis=-1, keepdims=True))
+        size = xp.sqrt(
+            xp.sum((point.theta * posed.objective.scaling.rms) ** 2, axis=-1, keepdims=True)
+        )
         found.append(posed.layouts[0].split(point.theta / (size + objective.space.tiny)))
     return tuple(found)
 
@@ -73,7 +75,7 @@ def is_nested(reduced: Setup, full: Setup, free: Array) -> bool:
 
 def _random_theta(setup: Setup) -> Array:
     draws = np.random.default_rng(0).uniform(1, 2, setup.objective.size)
-    return setup.objective.space.asarray(draws) / setup.objective.spreads
+    return setup.objective.space.asarray(draws) / setup.objective.scaling.rms
 
 
 def _only(data: Data, k: int) -> Data:

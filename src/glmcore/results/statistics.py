@@ -12,8 +12,8 @@ from ..data.dataset import no_columns
 from ..data.options import Options
 from ..families import Binomial, Family, Gaussian, Poisson
 from ..fitting.firth import with_jeffreys
+from ..fitting.pipeline import MAX_ITER, read_control, solve_glm
 from ..fitting.setup import Setup, set_up
-from ..fitting.steps import MAX_ITER, read_control, solve_glm
 from ..operators.rows import Chunk
 from .errors.covariance import Covariance
 from .optimum import Optimum
@@ -140,7 +140,7 @@ class Statistics(WithSettings):
             count = (
                 self.n_obs
                 if isinstance(distribution, Gaussian)
-                else objective.sqrt_weight[..., 0] ** 2
+                else objective.scaling.sqrt_weight[..., 0] ** 2
             )
             dispersion = self.deviance / count
             if not distribution.has_dispersion:

@@ -1,4 +1,4 @@
-"""Proximal Newton with working sets, and the coordinate sweep that it descends from."""
+"""Proximal Newton, and the coordinate sweep that it descends from. Start at `newton`."""
 
 from .penalty import soft_threshold
 from .textbook.coordinate import coordinate_sweep

@@ -1,105 +1,96 @@
-"""Backtracking on the true objective."""
+"""Backtracking on the true objective, until Armijo's condition holds."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..backend import Array, jitted, maybe, namespace, repeat
 from ..backend.linalg import dot
-from .curvature import Curvature
-from .objective import Objective, Point
-from .optimality import Certificate
+from .objective import Point
 from .penalty import Penalty
+from .scaling import Scaling
 
-SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver (Armijo)
-TRIALS = 60
-SHORTEST, LONGEST = 0.1, 0.5  # shares of the last trial, between which a parabola picks the next
-OUTSIDE = 0.25  # the share after a trial that left the domain
-ROUNDING = 256  # of the objective, in units of eps times the size of its terms
-FAR_OFF = 1e-9  # a step that fails even at this share came from a flat spot, and is cut faster
+ARMIJO = 1e-4  # the share of the predicted decrease that a step must deliver
+MAX_TRIALS = 60
+SHRINK_LIMITS = (0.1, 0.5)  # each trial's length, as a share of the last one's
+TINY_LENGTH = 1e-9  # a step that fails even at this length is far too long, and is cut faster
+LOSS_ROUNDING = 256  # the loss is off by less than this many eps of the size of its terms
 
 
 class _Trial(NamedTuple):
     point: Point
     length: Array
-    still: Array  # whether it is the old point, to the last bit
-    failed: Array  # whether it is neither that nor good
-    change: Array
-    predicted: Array
+    unmoved: Array  # whether it is the old point, to the last bit
+    failed: Array  # whether it has moved, and does not satisfy Armijo's condition
+    change: Array  # in the objective
+    predicted: Array  # the change that the slope at the old point predicts
 
 
-def line_search(
-    curvature: Curvature,
+def backtrack(
+    evaluate: Callable[[Array, Array], Point],
+    scaling: Scaling,
     penalty: Penalty,
     point: Point,
-    certificate: Certificate,
     target: Array,
-    patient: Array,
-    observed: Array | None,
+    certified: Array,
 ) -> tuple[Point, Array]:
-    """The first good point on the way to ``target``, and how far along it is: 0 if there is none.
+    """Return the first acceptable point on the way back from ``target``, and the step's length.
 
-    Each member of a batch has its own length. Those that are not ``patient`` take all or nothing.
+    The length is 1 for the whole step, and 0 if no point is acceptable. ``evaluate`` takes a theta
+    and its length. Members that are ``certified`` already take the whole step or none.
     """
-    objective, xp, theta = curvature.objective, curvature.objective.space.xp, point.theta
+    xp, theta, (least, most) = scaling.space.xp, point.theta, SHRINK_LIMITS
 
     def attempt(_: Any, where: tuple[Array, Array]) -> tuple[_Trial, Array]:
-        trial, length = where
-        exact = None if observed is None else observed & ((length == 1) | curvature.bold)
-        new = curvature.evaluate(trial, exact)
-        verdict = _judge(point, new, certificate.eta_size, objective, penalty)
-        return _Trial(new, length, *verdict), verdict[1]
+        new = evaluate(*where)
+        trial = _Trial(new, where[1], *_compare(point, new, scaling, penalty))
+        return trial, trial.failed
 
     def shorten(k: Any, last: _Trial) -> tuple[Array, Array]:
-        lowest = last.predicted / (2 * (last.predicted - last.change))  # of the parabola
-        shrink = xp.where(xp.isnan(lowest), OUTSIDE, xp.clip(lowest, SHORTEST, LONGEST))
-        shrink = xp.where(last.length < FAR_OFF, SHORTEST, shrink)
-        shrink = xp.where(patient & (k < TRIALS - 1), shrink, 0.0)
-        length = xp.where(last.failed, last.length * shrink, last.length)
+        # Aim at the minimum of the parabola through the old value, its slope and the new value.
+        share = last.predicted / (2 * (last.predicted - last.change))
+        share = xp.where(xp.isnan(share), most**2, xp.clip(share, least, most))  # NaN: no value
+        share = xp.where(last.length < TINY_LENGTH, least, share)
+        share = xp.where(certified | (k >= MAX_TRIALS - 1), 0.0, share)
+        length = xp.where(last.failed, last.length * share, last.length)
         between = xp.where(length == 0, theta, penalty.project(theta + length * (target - theta)))
         return xp.where(length == 1, target, between), length  # the target's zeros are exact
 
-    last = repeat(attempt, shorten, (target, xp.ones_like(point.loss)), TRIALS)
-    return last.point, xp.where(last.still, 0.0, last.length)
+    last = repeat(attempt, shorten, (target, xp.ones_like(point.loss)), MAX_TRIALS)
+    return last.point, xp.where(last.unmoved, 0.0, last.length)
 
 
 @jitted
-def _judge(
-    old: Point, new: Point, eta_size: Array, objective: Objective, penalty: Penalty
-) -> tuple[Array, ...]:
-    """See `_Trial`. ``predicted`` is the objective's change by its first slope."""
-    xp, move = objective.space.xp, new.theta - old.theta
-    start_slope, end_slope = dot(old.gradient, move), dot(new.gradient, move)
-    change, by_slopes, predicted = new.loss - old.loss, (start_slope + end_slope) / 2, start_slope
-    if not penalty.smooth or penalty.l2 is not None or penalty.matrix is not None:
-        extra = _penalty_change(penalty, old.theta, new.theta)
-        change, by_slopes, predicted = change + extra, by_slopes + extra, predicted + extra
-    # Near the optimum two objectives differ by less than their rounding. The slopes still tell.
-    terms = abs(old.loss) + objective.sqrt_weight * eta_size[..., :1] * old.score[..., :1]
-    change = xp.where(abs(change) <= ROUNDING * objective.space.eps * terms, by_slopes, change)
-    good = (change <= SUFFICIENT * predicted) & (predicted < 0) & xp.isfinite(end_slope)
-    still = xp.all(move == 0, axis=-1, keepdims=True)
-    return still, ~(good | still), change, predicted
+def _compare(old: Point, new: Point, scaling: Scaling, penalty: Penalty) -> tuple[Array, ...]:
+    """Compute the last four fields of a `_Trial`."""
+    xp, move = scaling.space.xp, new.theta - old.theta
+    old_slope, new_slope = dot(old.gradient, move), dot(new.gradient, move)
+    of_penalty = penalty.change(old.theta, new.theta)
+    predicted, change = old_slope + of_penalty, new.loss - old.loss + of_penalty
+
+    # Near the optimum the change is lost in the rounding of the two losses. The slopes keep their
+    # digits, and the trapezoid rule on them is then all but exact.
+    eta_size = scaling.predictor_sizes(old.theta)[..., :1]
+    terms = abs(old.loss) + scaling.sqrt_weight * eta_size * old.residual_norm[..., :1]
+    is_rounding = abs(change) <= LOSS_ROUNDING * scaling.space.eps * terms
+    change = xp.where(is_rounding, (old_slope + new_slope) / 2 + of_penalty, change)
+
+    acceptable = (change <= ARMIJO * predicted) & (predicted < 0) & xp.isfinite(new_slope)
+    unmoved = xp.all(move == 0, axis=-1, keepdims=True)
+    return unmoved, ~(acceptable | unmoved), change, predicted
 
 
 def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
-    """For each member, ``new`` unless it is outside the domain or has the higher objective."""
-    xp = namespace(new.loss)
-    better = _is_better(new, old, penalty)
+    """For each member, take ``new`` unless it is outside the domain or has the higher objective."""
+    xp, better = namespace(new.loss), _is_better(new, old, penalty)
     if not maybe(~better):
         return new
-    both = new.gram is not None and old.gram is not None
-    gram = xp.where(better[..., None], new.gram, old.gram) if both else None
-    return Point._make([*(xp.where(better, a, b) for a, b in zip(new[:5], old[:5])), gram, None])
+    point = new.map(lambda a, b: xp.where(better, a, b), old)
+    if new.hessian is None or old.hessian is None:
+        return point
+    return point._replace(hessian=xp.where(better[..., None], new.hessian, old.hessian))
 
 
 @jitted
 def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
-    worse = new.loss - old.loss + _penalty_change(penalty, old.theta, new.theta) > 0
-    return new.usable() & ~(worse & old.usable())
-
-
-def _penalty_change(penalty: Penalty, old: Array, new: Array) -> Array | float:
-    """Summed from the coordinates' own changes, so that a small one is not lost to rounding."""
-    change = 0.0 if penalty.smooth else penalty.change_of_norms(old, new)
-    if penalty.l2 is None and penalty.matrix is None:
-        return change
-    return change + dot(new - old, penalty.add_ridge(0 * old, (old + new) / 2))
+    worse = new.loss - old.loss + penalty.change(old.theta, new.theta) > 0
+    return new.is_finite() & ~(worse & old.is_finite())

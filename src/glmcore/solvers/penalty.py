@@ -1,16 +1,12 @@
 """The penalty: L1, L2, groups and bounds."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-from ..backend import Array, cached, jitted, maybe, namespace, pytree, take_block, take_each
+from ..backend import Array, cached, maybe, namespace, pytree, take_block, take_each
 from ..backend.batch import BatchIndex
-from ..backend.linalg import dot, times
-from .groups import GroupHessian, Groups, ratio
-
-YARDSTICK = 500  # times l1: at the default tolerance, it allows a violation of 5e-6 of l1
+from ..backend.linalg import diagonal, dot, times
+from .group_norm import GroupHessian, Groups, ratio
 
 
 def soft_threshold(x: Array, threshold: Array | float) -> Array:
@@ -28,13 +24,14 @@ def soft_threshold(x: Array, threshold: Array | float) -> Array:
     return x - xp.minimum(xp.maximum(x, -threshold), threshold)
 
 
-@pytree("l1", "l2", "matrix", "lower", "upper", "groups", "lever", "smooth")
+@pytree("l1", "l2", "matrix", "lower", "upper", "groups", "smooth")
 @dataclass(frozen=True)
 class Penalty:
     """``l1 . |theta| + l2 . theta^2 + theta' matrix theta``, for ``lower <= theta <= upper``.
 
-    Vectors have shape ``(..., P)``. None stands for an absent part; the bounds come as a pair.
-    The ``groups`` add their norms.
+    The ``groups`` add their Euclidean norms. The two quadratic terms are *the ridge*, and the L1
+    term and the groups are *the norms*. Vectors have shape ``(..., P)``. None stands for a part
+    that is absent, and the bounds come as a pair.
     """
 
     l1: Array
@@ -43,40 +40,30 @@ class Penalty:
     lower: Array | None = None
     upper: Array | None = None
     groups: Groups | None = None
-    lever: Array | None = None  # see `with_centres`, (..., 1)
 
     @property
     def strength(self) -> Array:
-        """Each parameter's L1 penalty, and its part of its group's."""
+        """Each parameter's L1 weight, plus its share of its group's weight."""
         return self.l1 if self.groups is None else self.l1 + self.groups.per_member
 
     @cached
-    def kinked(self) -> Array:
-        """Where the penalty has a corner at zero: the parameter's own, or its group's."""
-        return self.l1 > 0 if self.groups is None else self.strength > 0
+    def max_strength(self) -> Array:
+        """The largest strength, or infinity if all are zero."""
+        largest = namespace(self.l1).max(self.strength, axis=-1, keepdims=True)
+        return namespace(self.l1).where(largest > 0, largest, math.inf)
 
     @cached
-    def yardstick(self) -> Array:
-        """What `certify` measures each violation against."""
-        xp, strength = namespace(self.l1), self.strength
-        largest = xp.max(strength, axis=-1, keepdims=True)
-        return YARDSTICK * xp.where(self.kinked, strength, xp.where(largest > 0, largest, math.inf))
-
-    def with_centres(self, centres: Array) -> "Penalty":
-        """For columns that have had these taken from them.
-
-        An uncentred column's gradient has its centre times the intercept's in it. So the intercept
-        is polished ``lever`` times further, for the conditions to hold on the columns as given.
-        """
-        return replace(self, lever=_lever(self.strength, centres))
+    def kinked(self) -> Array:
+        """Where the penalty has a kink at zero, from the L1 term or from a group."""
+        return self.strength > 0
 
     @cached
     def smooth(self) -> bool:
-        """Whether there is known to be neither a corner nor a bound."""
+        """Whether it is known to have no kink and no bound."""
         return self.lower is None and not maybe(self.kinked)
 
     @cached
-    def weightless(self) -> Array:
+    def unpenalized(self) -> Array:
         """Where neither ``l1``, ``l2`` nor a group acts. The matrix and the bounds still may."""
         return ~self.kinked if self.l2 is None else ~self.kinked & (self.l2 == 0)
 
@@ -87,76 +74,82 @@ class Penalty:
             return -infinity, infinity
         return self.lower, self.upper
 
-    def has_ridge_of(self, other: "Penalty") -> bool:
-        """Whether the quadratic parts are the same arrays, so that one model serves both."""
-        return self.l2 is other.l2 and self.matrix is other.matrix
-
     def value(self, theta: Array) -> Array:
-        return dot(theta, self.slope_of_norms(theta) + self.add_ridge(0 * theta, theta) / 2)
+        return dot(theta, self.gradient_of_norms(theta) + self.add_ridge(0 * theta, theta) / 2)
 
-    def slope_of_norms(self, theta: Array) -> Array:
-        """The gradient of the L1 term and the groups, with zero for a corner."""
-        slope = self.l1 * namespace(theta).sign(theta)
-        return slope if self.groups is None else slope + self.groups.gradient(theta)
-
-    def bend(self, theta: Array) -> GroupHessian | None:
-        """Their Hessian, which only groups have."""
-        return None if self.groups is None else self.groups.bend(theta)
+    def change(self, old: Array, new: Array) -> Array | float:
+        """``value(new) - value(old)``, summed from each coordinate's change to keep its digits."""
+        change = 0.0 if self.smooth else self.change_of_norms(old, new)
+        if self.l2 is None and self.matrix is None:
+            return change
+        return change + dot(new - old, self.add_ridge(0 * old, (old + new) / 2))
 
     def change_of_norms(self, old: Array, new: Array) -> Array:
-        """Summed from the coordinates' own changes, so that a small one is not lost to rounding."""
         change = dot(self.l1, abs(new) - abs(old))
         return change if self.groups is None else change + self.groups.change(old, new)
 
+    def gradient_of_norms(self, theta: Array) -> Array:
+        """It is taken as zero at a kink."""
+        gradient = self.l1 * namespace(theta).sign(theta)
+        return gradient if self.groups is None else gradient + self.groups.gradient(theta)
+
+    def hessian_of_norms(self, theta: Array) -> GroupHessian | None:
+        """Only groups have one."""
+        return None if self.groups is None else self.groups.hessian(theta)
+
     def add_ridge(self, gradient: Array, theta: Array) -> Array:
-        """``gradient`` plus that of the quadratic part at ``theta``."""
+        """Add the ridge's gradient at ``theta`` to ``gradient``."""
         if self.l2 is not None:
             gradient = gradient + 2 * self.l2 * theta
         if self.matrix is not None:
             gradient = gradient + 2 * times(self.matrix, theta)
         return gradient
 
-    def violation(self, theta: Array, gradient: Array) -> Array:
-        """How fast the objective falls when one coordinate moves the better of its allowed ways.
+    def add_ridge_diagonal(self, entries: Array) -> Array:
+        """Add the diagonal of the ridge's Hessian to ``entries``."""
+        entries = entries if self.l2 is None else entries + 2 * self.l2
+        return entries if self.matrix is None else entries + 2 * diagonal(self.matrix)
 
-        ``gradient`` is that of the smooth part. The point is optimal if and only if no entry is
-        positive: these are the KKT conditions. A negative entry says how far from moving it is.
+    def violation(self, theta: Array, gradient: Array) -> Array:
+        """How fast the objective falls when each coordinate moves in its better allowed direction.
+
+        ``gradient`` is that of the loss plus the ridge. The KKT conditions say that the point is
+        optimal if and only if no entry is positive. A negative entry says how firmly it is held.
         """
         xp = namespace(theta)
         if self.smooth:
-            return xp.abs(gradient)
-        tilted = gradient + self.l1 * xp.sign(theta)
+            return abs(gradient)
+        slope = gradient + self.l1 * xp.sign(theta)
         if self.groups is not None:
             radius = self.groups.radius(theta)
-            tilted = tilted + self.groups.gradient(theta, radius)
-        corner = xp.where(theta == 0, self.l1, 0.0)
+            slope = slope + self.groups.gradient(theta, radius)
         if self.lower is None:
-            alone = xp.abs(tilted) - corner
+            descent = abs(slope)
         else:
-            going_up = xp.where(theta < self.upper, -tilted, -math.inf)
-            going_down = xp.where(theta > self.lower, tilted, -math.inf)
-            alone = xp.maximum(going_up, going_down) - corner
-        return alone if self.groups is None else self.groups.violation(radius, alone)
+            going_up = xp.where(theta < self.upper, -slope, -math.inf)
+            going_down = xp.where(theta > self.lower, slope, -math.inf)
+            descent = xp.maximum(going_up, going_down)
+        descent = descent - xp.where(theta == 0, self.l1, 0.0)  # leaving zero costs l1
+        return descent if self.groups is None else self.groups.violation(radius, descent)
 
     def interior(self, theta: Array) -> Array:
-        """Where ``theta`` is on neither a corner nor a bound."""
+        """Where ``theta`` is on neither a kink nor a bound."""
         inside = (theta != 0) | (self.l1 == 0)
         if self.groups is not None:
             inside = inside & ~self.groups.at_zero(theta)
-        return (
-            inside if self.lower is None else inside & (theta > self.lower) & (theta < self.upper)
-        )
+        if self.lower is not None:
+            inside = inside & (theta > self.lower) & (theta < self.upper)
+        return inside
 
-    def box(self, sign: Array) -> tuple[Array, Array]:
+    def orthant(self, sign: Array) -> tuple[Array, Array]:
         """The bounds within which the coordinates of the L1 term keep these signs."""
-        xp, (lower, upper), (floor, ceiling) = namespace(sign), self.bounds, self._halves
+        xp, (lower, upper), (floor, ceiling) = namespace(sign), self.bounds, self._signed_bounds
         return xp.where(sign >= 0, floor, lower), xp.where(sign <= 0, ceiling, upper)
 
     @cached
-    def _halves(self) -> tuple[Array, Array]:
-        """The least value of a coordinate that is positive, and the greatest of a negative one."""
-        xp, (lower, upper) = namespace(self.l1), self.bounds
-        signed = self.kinked if self.groups is None else self.l1 > 0
+    def _signed_bounds(self) -> tuple[Array, Array]:
+        """The least value of a positive coordinate, and the greatest value of a negative one."""
+        xp, (lower, upper), signed = namespace(self.l1), self.bounds, self.l1 > 0
         floor, ceiling = xp.maximum(lower, 0.0), xp.minimum(upper, 0.0)
         return xp.where(signed, floor, lower), xp.where(signed, ceiling, upper)
 
@@ -167,58 +160,31 @@ class Penalty:
         xp = namespace(theta)
         return xp.minimum(xp.maximum(theta, self.lower), self.upper)
 
-    def shrink(self, x: Array, rate: Array) -> Array:
-        """The proximal map of the norms and bounds; only near it where a bound cuts a group."""
-        x = soft_threshold(x, rate * self.l1)
-        if self.groups is not None:
-            allowed = namespace(x).where(self.project(x) == 0, 0.0, x)  # a bound at zero is exact
-            x = self.groups.shrink(allowed, rate)
-        return self.project(x)
-
-    def crossed(self, old: Array, new: Array) -> Array:
-        """Who meets a corner on the way from ``old`` to ``new``, or for a group, turns back."""
-        if self.groups is None:
-            return self.kinked & (old * new <= 0)
-        turned = self.groups.total(self.groups.shares**2 * old * new) <= 0
-        return ((self.l1 > 0) & (old * new <= 0)) | (self.groups.members & turned)
-
     def least_multiple(self, pull: Array) -> Array:
-        """The least multiple of the norms that holds each kinked parameter at zero against pull."""
+        """The least multiple of the norms that holds each parameter at zero against ``pull``."""
         xp, alone = namespace(pull), ratio(pull, self.l1)
         if self.groups is None:
             return alone
         return xp.where(self.groups.members, self.groups.least_multiple(pull, self.l1), alone)
 
     def without_norms(self) -> "Penalty":
-        """Only the quadratic part and the bounds."""
         return replace(self, l1=0 * self.strength, groups=None)
 
     def pin(self, mask: Array) -> "Penalty":
-        """Hold the coordinates in ``mask`` at zero, or as near it as their bounds allow."""
+        """Hold the coordinates in ``mask`` at zero, or as near to it as their bounds allow."""
         xp = namespace(mask)
-        rest = self.project(xp.zeros_like(self.l1))
-        lower, upper = (xp.where(mask, rest, bound) for bound in self.bounds)
+        nearest = self.project(xp.zeros_like(self.l1))
+        lower, upper = (xp.where(mask, nearest, bound) for bound in self.bounds)
         return replace(self, lower=lower, upper=upper)
 
     def restrict(self, index: Array) -> "Penalty":
-        """The penalty on the coordinates ``index``, with all others at zero."""
+        """Keep the coordinates ``index``. The others are zero."""
         l1, l2, lower, upper = take_each(index, self.l1, self.l2, self.lower, self.upper)
         matrix = None if self.matrix is None else take_block(self.matrix, index)
-        groups = self.groups and self.groups.restrict(index)
-        return Penalty(l1, l2, matrix, lower, upper, groups, self.lever)
+        return Penalty(l1, l2, matrix, lower, upper, self.groups and self.groups.restrict(index))
 
-    def members(self, some: BatchIndex) -> "Penalty":
-        """The penalty of some members of the batch."""
-        l1, l2, lower, upper = map(some, (self.l1, self.l2, self.lower, self.upper))
-        groups = self.groups and replace(self.groups, weights=some(self.groups.weights))
-        return Penalty(l1, l2, some(self.matrix, 2), lower, upper, groups, some(self.lever))
-
-
-@jitted
-def _lever(strength: Array, centres: Array) -> Array:
-    xp = namespace(strength)
-    worst = xp.max(ratio(abs(centres), strength), axis=-1, keepdims=True)
-    return xp.maximum(worst * xp.max(strength, axis=-1, keepdims=True), 1.0)
-
-
-PenaltyAt = Callable[[Any], Penalty]  # of a path's grid value, or of several along a first axis
+    def take(self, members: BatchIndex) -> "Penalty":
+        """Keep some members of the batch."""
+        l1, l2, lower, upper = map(members, (self.l1, self.l2, self.lower, self.upper))
+        groups = self.groups and replace(self.groups, weights=members(self.groups.weights))
+        return Penalty(l1, l2, members(self.matrix, 2), lower, upper, groups)

@@ -1,137 +1,147 @@
-"""Separation: a direction along which no row's loss ever rises, so that no optimum exists."""
+"""Separation: a direction along which no row's loss ever rises, so that no optimum exists.
+
+Each row has an *escape*: the infinity, if any, towards which its loss falls for ever. When only
+some rows are separated, the other parameters converge, and the Newton step is left pointing along
+such a direction. When all rows are, theta itself comes to point along it. Each test takes a pass.
+"""
 
 import math
 from typing import NamedTuple
 
-from ..backend import Array, namespace, when
+from ..backend import Array, maybe, namespace, when
 from ..backend.linalg import dot, times
-from ..families.base import Loss
+from ..families.base import Loss, RelativeLoss
 from ..operators.rows import Chunk
 from .objective import Objective, Point
 from .optimality import default_tol
 from .penalty import Penalty
 
-LARGE = 0.3  # a move by this share of a predictor's unit is no mere rounding of the last steps
-ROUNDING = 30  # a sum of products is off by less than this many eps of its terms
-BENT = 0.25  # the harm, over the gain, that rounding may have put into the sum of the last steps
-FAINT = 1e-3  # a row whose pull is this share of the typical one is fitted all but perfectly
-PART = 1e-3  # a parameter takes part in a direction if it has this share of the largest effect
+FIRST_TEST, TEST_INTERVAL = 10, 5  # a fit of so many steps is tested, and again at this interval
+DIRECTION_ROUNDING = 30  # a Newton step is off by less than this many eps
+MAX_DRIFT_HARM = 0.25  # the harm, over the gain, that rounding may put into a sum of steps
+MIN_DRIFT_GAIN = 0.3  # in the predictor's unit: a smaller move may be rounding
+NEGLIGIBLE = 1e-3  # as a share of the largest effect, or of the typical residual
 
 
-class Escape(NamedTuple):
-    """What the steps have shown of such a direction, for each parameter."""
-
-    drift: Array  # the long steps since the gradient faded
-    diverging: Array
+class Evidence(NamedTuple):
+    drift: Array  # the sum of the long steps since the gradient faded
+    diverging: Array  # a mask of the parameters in a direction that has passed the test
 
     @classmethod
-    def none(cls, theta: Array) -> "Escape":
+    def none(cls, theta: Array) -> "Evidence":
         zeros = namespace(theta).zeros_like(theta)
         return cls(zeros, zeros != 0)
 
-    def separated(self) -> Array:
+    def is_separated(self) -> Array:
         return namespace(self.drift).any(self.diverging, axis=-1, keepdims=True)
 
 
-class SeparationWatch:
-    """Looks for such a direction among the solver's steps. Each look costs a pass."""
+def check_step(
+    objective: Objective,
+    penalty: Penalty,
+    known: Evidence,
+    point: Point,
+    move: Array,
+    long: Array,
+    optimality: Array,
+    n_iter: Array,  # zero for a member that has stopped
+) -> Evidence:
+    """Test a ``move`` that is still ``long`` although the gradient has faded.
 
-    def __init__(self, objective: Objective, penalty: Penalty) -> None:
-        self.objective, self.penalty, self.xp = objective, penalty, objective.space.xp
-        self.eps, self.tol = objective.space.eps, default_tol(objective.space)
+    If every row is separated, the residuals fade too, and the certificate never holds. So a fit
+    that takes many steps has both its move and its theta tested, with no allowance for error.
+    """
+    xp, eps, tol = objective.space.xp, objective.space.eps, default_tol(objective.space)
+    fading = long & (optimality <= tol**0.5)
+    if not maybe(fading | (n_iter >= FIRST_TEST)):
+        return known
+    faded, due = long & (optimality <= tol), (n_iter >= FIRST_TEST) & (n_iter % TEST_INTERVAL == 0)
+    members = xp.stack([faded | due, due]) & ~known.is_separated()
 
-    def follow(
-        self, known: Escape, point: Point, move: Array, long: Array, optimality: Array, due: Array
-    ) -> Escape:
-        """Once the gradient has faded, a step that is still long should lead straight out.
+    def test() -> Array:
+        none = xp.full_like(optimality, eps**2)
+        max_harm = xp.stack([xp.where(faded, DIRECTION_ROUNDING * eps, none), none])
+        found = separating(objective, penalty, xp.stack([move, point.theta]), max_harm) & members
+        by_move, by_theta = xp.unstack(found)
+        move_separates = xp.any(by_move, axis=-1, keepdims=True)
+        return known.diverging | xp.where(move_separates, by_move, by_theta)
 
-        When every row is separated the cosines never fade, but the evidence is exact. So members
-        that are ``due`` have their step examined in any case, and theta itself too.
-        """
-        xp, faded = self.xp, long & (optimality <= self.tol)
-        drift = known.drift + xp.where(long & (optimality <= self.tol**0.5), move, 0.0)
-        members = xp.stack([faded | due, due]) & ~known.separated()
+    return Evidence(known.drift + xp.where(fading, move, 0.0), when(members, test, known.diverging))
 
-        def look() -> Array:
-            exactly = xp.full_like(optimality, self.eps**2)
-            allowed = xp.stack([xp.where(faded, ROUNDING * self.eps, exactly), exactly])
-            ways = xp.stack([move, point.theta])
-            found = separating(self.objective, self.penalty, ways, allowed, None) & members
-            return known.diverging | xp.where(
-                xp.any(found[0, ...], axis=-1, keepdims=True), *xp.unstack(found)
-            )
 
-        return Escape(drift, when(members, look, known.diverging))
+def check_drift(
+    objective: Objective,
+    penalty: Penalty,
+    known: Evidence,
+    point: Point,
+    long: Array,
+    optimality: Array,
+) -> Evidence:
+    """At the end, test the sum of the last steps: on collinear columns rounding bends each one."""
+    members = long & (optimality <= default_tol(objective.space)) & ~known.is_separated()
 
-    def conclude(self, known: Escape, point: Point, long: Array, optimality: Array) -> Escape:
-        """On nearly collinear columns, rounding bends the way out and ends the steps early."""
-        members = long & (optimality <= self.tol) & ~known.separated()
+    def test() -> Array:
+        found = separating(objective, penalty, known.drift, MAX_DRIFT_HARM, point)
+        return known.diverging | (found & members)
 
-        def look() -> Array:
-            found = separating(self.objective, self.penalty, known.drift, BENT, point)
-            return known.diverging | (found & members)
-
-        return Escape(known.drift, when(members, look, known.diverging))
+    return Evidence(known.drift, when(members, test, known.diverging))
 
 
 def separating(
     objective: Objective,
     penalty: Penalty,
     direction: Array,
-    allowed: Array | float,
-    at: Point | None,
+    max_harm: Array | float,
+    end: Point | None = None,
 ) -> Array:
-    """The parameters that take part in ``direction``, if it is such a direction.
+    """Return a mask of the parameters that take part in ``direction``, if it separates.
 
-    When only some rows are separated, the other parameters converge and the Newton step is left
-    pointing the way out, up to their remaining error: ``allowed`` is the share of the squared
-    effect that may go the wrong way. When all rows are, theta itself comes to point the way out.
+    The *gain* is the sum of the squared changes in eta that take rows towards their escape, and the
+    *harm* is the sum of the others. It separates if the harm is at most ``max_harm`` of the gain.
 
-    Given the point ``at`` where the steps ended, only a large move counts as a gain, and rows that
-    are fitted all but perfectly there may go either way: Newton's step no longer feels them.
+    Given the point at the ``end`` of the steps, only a large change is a gain, and a row that is
+    fitted all but perfectly there does no harm, since the Newton step no longer feels it.
     """
-    xp, eps, (lower, upper) = objective.space.xp, objective.space.eps, penalty.bounds
-    endless = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
-    direction = xp.where(penalty.weightless & endless, direction, 0.0)
-    effect = xp.abs(direction) * objective.spreads
+    xp, scaling, (lower, upper) = objective.space.xp, objective.scaling, penalty.bounds
+    rounding = DIRECTION_ROUNDING * objective.space.eps
+    unbounded = xp.where(direction > 0, upper == math.inf, lower == -math.inf)
+    direction = xp.where(penalty.unpenalized & unbounded, direction, 0.0)
+    effect = abs(direction) * scaling.rms
     largest = xp.max(effect, axis=-1, keepdims=True)
-    theta, faint = (
-        (None, 0.0) if at is None else (at.theta, FAINT * at.score / objective.sqrt_weight)
-    )
-    objective = (
-        objective if objective.space.is_traced else objective.evened()
-    )  # light rows count too
-    most = objective.n * dot(effect, effect)  # no row gains more, unless the norms leave it out
-    gain, harm = objective.rows.sum(_gain_and_harm, objective.loss, direction, theta, faint, most)
+
+    fitted = None if end is None else (end.theta, end.residual_norm / scaling.sqrt_weight)
+    max_gain = objective.n * dot(effect, effect)  # of one row, so that a far one cannot decide
+    gain, harm = objective.rows.sum(_gain_and_harm, objective.loss, direction, fitted, max_gain)
     # Collinear columns give directions that move no row at all. Those are not separation.
-    rounding = ROUNDING * eps * objective.sqrt_weight * largest
-    separated = (harm <= allowed * gain) & (gain > rounding**2)
+    separates = (harm <= max_harm * gain) & (gain > objective.n * (rounding * largest) ** 2)
     if penalty.matrix is not None:
         cost = dot(direction, times(penalty.matrix, direction))
         terms = dot(abs(direction), times(abs(penalty.matrix), abs(direction)))
-        separated = separated & (cost <= ROUNDING * eps * terms)
-    return separated & (effect > PART * largest) & objective.by_rows
+        separates = separates & (cost <= rounding * terms)
+    return separates & (effect > NEGLIGIBLE * largest) & objective.is_row_sum
 
 
 def _gain_and_harm(
-    chunk: Chunk, loss: Loss, direction: Array, theta: Array | None, faint: Array, most: Array
+    chunk: Chunk, loss: Loss, direction: Array, fitted: tuple[Array, Array] | None, max_gain: Array
 ) -> tuple[Array, Array]:
-    """The squared change of the predictors, split by whether it takes a row towards its escape."""
-    xp, gain, harm = namespace(direction), 0.0, 0.0
-    changes = chunk.predictors(direction, with_offset=False)
-    if hasattr(loss, "margins"):
-        least = 0.0 if theta is None else LARGE * loss.unit
-        for margin in loss.margins(chunk.y, changes):
-            gain = gain + chunk.total(xp.where(margin > least, xp.minimum(margin**2, most), 0.0))
-            harm = harm + chunk.total(xp.where(margin > 0, 0.0, margin**2))
-        return gain, harm
-    etas = [] if theta is None else chunk.predictors(theta)
-    gradients = loss.evaluate(chunk.y, etas).gradient if etas else []
-    for k, (change, way) in enumerate(zip(changes, loss.escape(chunk.y))):
-        helps = excused = change * way > 0
-        if etas:
-            excused = helps | ((way != 0) & (abs(gradients[k]) < faint[..., k : k + 1]))
-            helps = change * way > LARGE * (loss.unit or abs(etas[k]))
-        gain = gain + chunk.total(xp.where(helps, xp.minimum(change**2, most), 0.0))
-        harm = harm + chunk.total(xp.where(excused, 0.0, change**2))
+    """``fitted`` holds the last theta and its typical residual. The weights play no part."""
+    xp, chunk = namespace(direction), chunk.unweighted()
+    changes, least = chunk.predictors(direction, with_offset=False), 0.0
+    if isinstance(loss, RelativeLoss):
+        least = least if fitted is None else MIN_DRIFT_GAIN * loss.unit
+        moves = [(m, m > least, m > 0) for m in loss.margins(chunk.y, changes)]
+    elif fitted is None:
+        moves = [(c, c * way > 0, c * way > 0) for c, way in zip(changes, loss.escape(chunk.y))]
+    else:
+        etas, moves = chunk.predictors(fitted[0]), []
+        residuals = loss.evaluate(chunk.y, etas).gradient
+        for k, (change, way) in enumerate(zip(changes, loss.escape(chunk.y))):
+            perfect = (way != 0) & (abs(residuals[k]) < NEGLIGIBLE * fitted[1][..., k : k + 1])
+            helps = change * way > MIN_DRIFT_GAIN * (loss.unit or abs(etas[k]))
+            moves.append((change, helps, perfect | (change * way > 0)))
+
+    gain = harm = 0.0
+    for change, helps, harmless in moves:
+        gain = gain + chunk.total(xp.where(helps, xp.minimum(change**2, max_gain), 0.0))
+        harm = harm + chunk.total(xp.where(harmless, 0.0, change**2))
     return gain, harm

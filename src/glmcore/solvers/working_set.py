@@ -1,135 +1,140 @@
-"""Working sets: solve for the few parameters that matter, and certify over all of them."""
+"""Working sets: solve for the few parameters that matter, and certify over all of them.
+
+Each round adds the parameters that violate the KKT conditions most, and at most doubles the set
+(Massias, Gramfort and Salmon, 2018).
+"""
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Protocol
 
-from ..backend import Array, jitted, namespace, scatter, top_indices, true_indices
-from ..operators.base import GRAM_LIMIT
-from .costs import SHARE, is_wide
-from .curvature import Curvature
-from .misfit import despite_misfit
-from .newton import minimize
-from .objective import Objective, Point
+from ..backend import Array, anywhere, jitted, namespace, scatter, top_indices, true_indices
+from ..families.base import Loss
+from ..operators.rows import Chunk
+from .objective import Objective, Point, chunk_sums
 from .optimality import Certificate, certify
 from .penalty import Penalty
-from .stopping import Control, Solution
-from .walls import around_walls
+from .scaling import Scaling
+from .solution import Solution
+from .stopping import Control
 
-# The first set is larger where columns are cheap (products) or rounds are dear (remote rows).
-FIRST, FIRST_REMOTE, FIRST_BY_PRODUCTS = 64, 384, 2048
-LEAST_ROOM = 10  # new parameters that a set has room for, however few the rows are
-SPARE = 5  # places for those that nearly violate, and one more for every
-KEPT_PER_SPARE = 25  # so many that are kept
-CROWD = 20  # violators: with more, and over a quarter of those kept, the set will change again
-ROUGH = 0.01  # the share of the violation that is left on such a set
+MAX_SHARE = 0.4  # a set with more than this share of the columns is not worth a copy of them
+ROUGH = 0.01  # the share of the violation that is left on a set that will change again
 
 
-def solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
-    """`minimize`, on a growing set of parameters if there are many and most will stay zero."""
-    retrying = despite_misfit if curvature.objective.edges is None else around_walls
-    return retrying(_solve, curvature, penalty, point, control)
+class Restrictable(Protocol):
+    """A solver that can give another for some of its parameters."""
+
+    objective: Objective
+
+    def restrict(self, index: Array) -> "Restrictable": ...
+
+    def minimize(self, penalty: Penalty, start: Point, control: Control) -> Solution: ...
 
 
-def _solve(curvature: Curvature, penalty: Penalty, point: Point, control: Control) -> Solution:
-    objective, xp = curvature.objective, curvature.objective.space.xp
-    if penalty.smooth or not curvature.sifts or not is_wide(objective):
-        return minimize(curvature, penalty, point, control)
+def solve_on_working_sets(
+    solver: Restrictable,
+    penalty: Penalty,
+    point: Point,
+    control: Control,
+    first_size: int,
+    last: Array | None,
+) -> Solution:
+    """``last`` is the set of an earlier solve, which serves again if nothing is missing."""
+    objective, xp, size = solver.objective, solver.objective.space.xp, solver.objective.size
     n_iter, diverging = xp.zeros_like(point.loss), xp.zeros_like(point.theta) != 0
-    certificate, hopeful = certify(objective, penalty, point), n_iter == 0
-    first = FIRST_REMOTE if objective.rows.remote else FIRST
-    first = FIRST_BY_PRODUCTS if objective.gram_width < GRAM_LIMIT else first
-    known = curvature.sifted if curvature.on_path and curvature.compiles else None  # it is padded
+    certificate, going = certify(objective.scaling, penalty, point), n_iter == 0
     while True:
-        rank, kept, violators = rank_parameters(objective, penalty, point, certificate)
-        room = max(kept, min(first, objective.n), LEAST_ROOM)
-        count = kept + min(violators + SPARE + kept // KEPT_PER_SPARE, room)
-        if known and int(_claims_met(rank, known[0])) < kept + violators:
-            known = None  # or else the last set serves again, with its matrix
-        index = known[0] if known else best_ranked(rank, count, penalty)
-        inner = replace(control, max_iter=xp.where(hopeful, control.max_iter - n_iter, 0.0))
-        if count > SHARE * objective.size or index.shape[0] == objective.size:
-            last = minimize(curvature, penalty, point, inner)
-            diverging, n_iter = diverging | last.diverging, n_iter + last.n_iter
-            converged = last.converged & hopeful
-            return last._replace(n_iter=n_iter, converged=converged, diverging=diverging)
-        rough = violators > max(CROWD, kept // 4)
-        # A certificate that holds must still be polished: beside a wall it excuses much.
-        if rough := rough and bool(xp.any(certificate.optimality > control.tol)):
+        priority, kept, violators = prioritize(objective.scaling, penalty, point, certificate)
+        spare = 5 + kept // 25  # places for parameters that nearly violate
+        count = kept + min(violators + spare, max(kept, first_size))
+        if last is None or int(_count_needed(priority, last)) < kept + violators:
+            last = highest(priority, count, penalty)
+        inner = replace(control, max_iter=xp.where(going, control.max_iter - n_iter, 0.0))
+        if count > MAX_SHARE * size or last.shape[0] == size:
+            found = solver.minimize(penalty, point, inner)
+            diverging, n_iter = diverging | found.diverging, n_iter + found.n_iter
+            converged = found.converged & going
+            return found._replace(n_iter=n_iter, converged=converged, diverging=diverging)
+
+        rough = violators > max(20, kept // 4) and anywhere(certificate.optimality > control.tol)
+        if rough:
             tol = xp.maximum(ROUGH * xp.minimum(certificate.optimality, 1.0), control.tol)
-            inner = replace(inner, tol=tol, polish=False)
+            inner = replace(inner, tol=tol, step_tol=math.inf)
+        part, inner = solver.restrict(last), inner.through(partial(_expand, last, size))
+        found = part.minimize(penalty.restrict(last), point.restrict(last), inner)
 
-        own = known[1] if known else Curvature(objective.restrict(index))
-        curvature.sifted = known = (index, own) if penalty.groups is None else None
-        part, inner = own.objective, _on_part(inner, index, objective.size)
-        found = minimize(own, penalty.restrict(index), point.restrict(index), inner)
-        moved = bool(xp.any(found.n_iter > 0))
-        if moved:
-            theta = found.point.theta
-            point = part.evaluate_whole(theta, scatter(theta, index, objective.size))
-            certificate = certify(objective, penalty, point)
-        n_iter, hopeful = n_iter + found.n_iter, hopeful & found.converged
-        diverging = diverging | spread_mask(found.diverging, index, objective)
-        converged = hopeful & (certificate.optimality <= control.tol)
-        if not moved or not bool(xp.any(hopeful & (~converged | rough))):
+        if moved := anywhere(found.n_iter > 0):
+            point = evaluate_all_columns(part.objective, found.point.theta, last, size)
+            certificate = certify(objective.scaling, penalty, point)
+        n_iter, going = n_iter + found.n_iter, going & found.converged
+        diverging = diverging | expand_mask(found.diverging, last, objective.scaling)
+        converged = going & (certificate.optimality <= control.tol)
+        if not moved or not anywhere(going & (~converged | rough)):
             optimality = certificate.optimality
-            return Solution(point, optimality, n_iter, converged, diverging, found.softness)
+            return Solution(point, optimality, n_iter, converged, diverging, found.condition)
 
 
-def rank_parameters(
-    objective: Objective, penalty: Penalty, point: Point, certificate: Certificate
+def prioritize(
+    scaling: Scaling, penalty: Penalty, point: Point, certificate: Certificate
 ) -> tuple[Array, int, int]:
-    """Each parameter's claim to a place, how many must have one, and how many others violate."""
-    rank, kept, violators = _rank(point, certificate.violation, objective, penalty)
-    return rank, int(kept), int(violators)
+    """Return each parameter's priority, how many must stay, and how many others violate."""
+    priority, kept, violators = _priority(point, certificate.violation, scaling, penalty)
+    return priority, int(kept), int(violators)
 
 
-def best_ranked(rank: Array, count: int, penalty: Penalty) -> Array:
-    """The first ``count`` parameters, and the rest of their groups: a part might stay at zero."""
-    xp, index = namespace(rank), top_indices(rank, count)
+def highest(priority: Array, count: int, penalty: Penalty) -> Array:
+    """The first ``count`` parameters and the rest of their groups, since a part might stay zero."""
+    xp, index, size = namespace(priority), top_indices(priority, count), priority.shape[0]
     if penalty.groups is None:
         return index
-    chosen = scatter(xp.ones_like(xp.take(rank, index)), index, rank.shape[0]) > 0
-    whole = xp.reshape(chosen | penalty.groups.any(chosen), (-1, rank.shape[0]))
-    return true_indices(xp.any(whole, axis=0))
+    chosen = scatter(xp.ones_like(xp.take(priority, index)), index, size) > 0
+    return true_indices(xp.any(xp.reshape(chosen | penalty.groups.any(chosen), (-1, size)), axis=0))
+
+
+def evaluate_all_columns(part: Objective, theta: Array, index: Array, size: int) -> Point:
+    """Return the point of the whole problem, with eta computed from the columns of ``part``."""
+    return part.point(scatter(theta, index, size), part.rows.sum(_all_columns, part.loss, theta))
 
 
 @jitted
-def _rank(
-    point: Point, violation: Array, objective: Objective, penalty: Penalty
+def expand_mask(mask: Array, index: Array, scaling: Scaling) -> Array:
+    """Turn a mask of the parameters ``index`` into one of them all."""
+    space = scaling.space
+    return scatter(space.xp.astype(mask, space.dtype), index, sum(scaling.widths)) != 0
+
+
+def _expand(index: Array, size: int, theta: Array) -> Array:
+    return scatter(theta, index, size)
+
+
+@jitted
+def _all_columns(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array, ...]:
+    terms = loss.evaluate(chunk.y, chunk.predictors(theta))
+    return chunk_sums(chunk._replace(designs=chunk.whole), terms)
+
+
+@jitted
+def _priority(
+    point: Point, violation: Array, scaling: Scaling, penalty: Penalty
 ) -> tuple[Array, ...]:
-    xp, (lower, upper) = objective.space.xp, penalty.bounds
-    needed = (point.theta != 0) | (~penalty.kinked & (lower < upper))
-    claim = violation / (
-        objective.norms * (objective.per_parameter(point.score) + objective.space.tiny**0.5)
-    )
-    if (groups := penalty.groups) is not None:  # a group's members share their mean claim
-        inside = groups.members & xp.isfinite(claim)
-        counts = groups.total(xp.astype(inside, claim.dtype))
-        claim = xp.where(inside, groups.total(xp.where(inside, claim, 0.0)) / counts, claim)
-        claim = xp.where(violation > 0, abs(claim), claim)
-        needed = needed | groups.any(needed)
-    claim = xp.where(needed, math.inf, xp.where(xp.isnan(claim), -math.inf, claim))
-    rank = xp.max(xp.reshape(claim, (-1, objective.size)), axis=0)
-    kept = xp.count_nonzero(rank == math.inf)
-    return rank, kept, xp.count_nonzero(rank > 0) - kept
+    xp, kept = scaling.space.xp, (point.theta != 0) | penalty.interior(point.theta)
+    residual_norm = scaling.per_parameter(point.residual_norm) + scaling.space.tiny**0.5
+    priority = violation / (scaling.norms * residual_norm)
+    if (groups := penalty.groups) is not None:  # a group's members share their mean priority
+        inside = groups.members & xp.isfinite(priority)
+        mean = groups.total(xp.where(inside, priority, 0.0))
+        mean = mean / groups.total(xp.astype(inside, priority.dtype))
+        priority = xp.where(inside, mean, priority)
+        priority, kept = xp.where(violation > 0, abs(priority), priority), kept | groups.any(kept)
+    priority = xp.where(kept, math.inf, xp.where(xp.isnan(priority), -math.inf, priority))
+    priority = xp.max(xp.reshape(priority, (-1, priority.shape[-1])), axis=0)  # over the batch
+    n_kept = xp.count_nonzero(priority == math.inf)
+    return priority, n_kept, xp.count_nonzero(priority > 0) - n_kept
 
 
 @jitted
-def _claims_met(rank: Array, index: Array) -> Array:
-    xp = namespace(rank)
-    return xp.count_nonzero(xp.take(rank, index) > 0)
-
-
-def _on_part(control: Control, index: Array, size: int) -> Control:
-    callback = control.callback
-    if callback is None:
-        return control
-    return replace(
-        control, callback=lambda theta, *rest: callback(scatter(theta, index, size), *rest)
-    )
-
-
-@jitted
-def spread_mask(mask: Array, index: Array, objective: Objective) -> Array:
-    space = objective.space
-    return scatter(space.xp.astype(mask, space.dtype), index, objective.size) != 0
+def _count_needed(priority: Array, index: Array) -> Array:
+    xp = namespace(priority)
+    return xp.count_nonzero(xp.take(priority, index) > 0)

@@ -80,9 +80,9 @@ def _refuse_mixed(*sides: Any) -> None:
             given = set(other) if isinstance(other, list) else {other}
             if side.dtype != object and not any(isinstance(item, str) for item in given):
                 continue
-            spelled = {str(plain(item)) for item in given}
+            family_name = {str(plain(item)) for item in given}
             for item in set(side.tolist()) - given:
-                if str(plain(item)) in spelled:
+                if str(plain(item)) in family_name:
                     raise TypeError(
                         f"it compares text with numbers, at the value {item!r}; give both one type"
                     )

@@ -62,7 +62,7 @@ def _with_place(error: ValueError, X: Any) -> ValueError:
 
 
 class Estimator(WithSettings, BaseEstimator):
-    """The checks at the door, and the fitted attributes."""
+    """The input checks, and the fitted attributes."""
 
     link: Any
     fit_intercept: bool

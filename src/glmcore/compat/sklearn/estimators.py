@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...fitting.steps import MAX_ITER
+from ...fitting.pipeline import MAX_ITER
 from ...results.storage.records import pickled
 from .penalties import ChosenPenalty, GivenPenalty
 from .tasks import Classifier, Regressor

@@ -19,7 +19,7 @@ from ...data.findings import emit_warnings
 from ...data.options import Options
 from ...families import Multinomial
 from ...fitting.path import FLATTENING, PathPlan, curvatures
-from ...fitting.steps import begin
+from ...fitting.pipeline import prepare
 from ...models.cross_validation import make_splits, validate, with_doubts
 from ...models.kinds import model_for
 from ...operators.rows import Chunk
@@ -134,7 +134,7 @@ class ChosenPenalty(_Penalized):
             return replace(plan, n_penalties=count, min_ratio=self.eps)
         with compute_context(data.space):  # no ridge makes the coefficients zero
             family = data.description.family
-            setup, _, point = begin(model_for(family).set_up(data), family)
+            setup, _, point = prepare(model_for(family).set_up(data), family)
             each = curvatures(setup, point)
         grid = np.geomspace(FLATTENING * each.max(), self.eps * each.min(), count)
         return replace(plan, grid=grid.tolist())

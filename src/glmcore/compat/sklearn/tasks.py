@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ...backend import Array, Space, compute_context, namespace, to_numpy
 from ...data.alignment import as_vector, check_indexes, numbers
 from ...data.checks import not_negative, per_row
-from ...data.response import in_support, read_response
+from ...data.response import check_support, read_response
 from ...families import Family, Logit, Multinomial, as_family
 from ...models.multinomial.prediction import likeliest
 from ...results.fit import Fit
@@ -44,7 +44,7 @@ class Regressor(RegressorMixin, Estimator):
         with compute_context(space):
             response = read_response(space, y, n, family.distribution)
             weights = _row_weights(space, sample_weight, n)
-            y = in_support(response, family.distribution, weights).y
+            y = check_support(response, family.distribution, weights).y
             mean = xp.sum(weights * y, keepdims=True) / xp.sum(weights)
             own, null = (
                 float(xp.sum(xp.where(weights > 0, weights * family.deviance(y, at), 0.0)))

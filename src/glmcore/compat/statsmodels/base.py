@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Array, compute_context, require, to_numpy
 from ...data.findings import emit_warnings
-from ...fitting.conditioning import conditioned
+from ...fitting.reparametrize import reparametrize
 from ...operators import as_operator
 from ...results.part import not_estimable
 from ...results.spans import negligible
@@ -119,7 +119,7 @@ class Model(Likelihood):
             return p
         with compute_context(space):
             setup = pose(self, np.zeros(len(self._names)), None).setup
-            _, dropped = conditioned(setup)
+            _, dropped = reparametrize(setup)
         return p - int(to_numpy(dropped)[:p].sum())
 
 

@@ -4,6 +4,7 @@ statsmodels' users bring their own constant column. Unless it is penalized it be
 intercept, so that the other columns are centred and lose no digits.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +14,12 @@ from ...backend import Array, compute_context, concat_last, to_numpy
 from ...data.columns import Columns
 from ...data.findings import ConvergenceWarning, emit_warnings
 from ...data.options import Options
+from ...fitting.pipeline import read_control
 from ...fitting.setup import Setup
-from ...fitting.steps import in_basis, read_control
 from ...results.spans import aliased_directions
-from ...solvers.curvature import Curvature
-from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve
+from ...solvers.solution import Solution
+from ...solvers.solver import Solver
+from ...solvers.stopping import Control
 from .likelihood import Likelihood
 from .settings import Settings
 from .wording import reworded
@@ -128,7 +129,7 @@ def estimate(
             control = replace(control, callback=report)
         theta = None if start is None else posed.theta(start)
         setup, solution, findings = model._solve(posed.setup, control, theta)
-        solution = _refined(setup, solution, in_basis(setup, control), settings.tol)
+        solution = _refined(setup, solution, control.through(setup.to_plain), settings.tol)
         posed = replace(posed, setup=setup)
         params = posed.params(solution.point.theta)
 
@@ -163,7 +164,9 @@ def _refined(setup: Setup, found: Solution, control: Control, tol: float) -> Sol
     if not bool(found.converged[0]) or float(found.optimality[0]) <= tol:
         return found
     steps = min(REFINING_STEPS, control.max_iter - int(found.n_iter[0]))
-    tighter = Control(tol, steps, control.callback, polish=False)
-    more = solve(Curvature(setup.objective, bold=True), setup.penalty, found.point, tighter)
+    tighter = Control(tol, steps, control.callback, step_tol=math.inf)
+    more = Solver(setup.objective, setup.penalty, always_observed=True).solve(
+        setup.penalty, found.point, tighter
+    )
     best = more if bool(more.optimality[0] < found.optimality[0]) else found
     return best._replace(n_iter=found.n_iter + more.n_iter, converged=found.converged)

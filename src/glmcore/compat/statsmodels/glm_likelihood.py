@@ -11,7 +11,7 @@ from ...data.dataset import Data
 from ...data.options import Options
 from ...families import Terms
 from ...operators.dense import densify
-from ...solvers.passes import gram_of
+from ...solvers.objective import gram_of
 from . import arrays, hypotheses
 from .base import Model
 from .families.base import Family

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Array, compute_context, scalar
 from ...data.checks import one_of, positive_number
-from ...fitting.steps import begin
+from ...fitting.pipeline import prepare
 from ...results.storage.records import pickled
 from . import arrays, hypotheses
 from .estimates import Expected, Observed
@@ -167,7 +167,7 @@ class GLMResults(Results):
             posed = self._posed
             if posed is None:  # a pickle leaves it out
                 posed = pose(self.model, 1.0 * self._trimmed, None)
-                posed = replace(posed, setup=begin(posed.setup, self.model._family)[0])
+                posed = replace(posed, setup=prepare(posed.setup, self.model._family)[0])
             optimum = (Observed if observed else Expected)(posed, self._params, self._trimmed)
             return optimum.leverage() * self.model.freq_weights
 

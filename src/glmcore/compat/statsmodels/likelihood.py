@@ -19,15 +19,16 @@ from ...data.new_rows import choose_shifts, linear_predictor, shift_of
 from ...data.options import Options
 from ...data.reading import read
 from ...families import Family, Terms
+from ...fitting.pipeline import set_up_glm, solve_glm
 from ...fitting.setup import Setup
-from ...fitting.steps import set_up_glm, solve_glm
 from ...operators.base import Operator
 from ...operators.dense import densify
 from ...operators.rows import Chunk
 from ...results.fitted import Mean
 from ...results.reports.averages import mean_of
 from ...solvers.objective import Objective
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from . import arrays
 from .wording import their_names
 

@@ -13,8 +13,8 @@ from ...data.dataset import Data
 from ...data.options import Options
 from ...families import Multinomial, Terms
 from ...families.multinomial import Softmax, log_softmax
+from ...fitting.pipeline import solve_model
 from ...fitting.setup import Setup
-from ...fitting.steps import solve_model
 from ...models.multinomial.diagnosis import diagnose_classes
 from ...models.multinomial.posing import for_classes, shares_of, single_design
 from ...models.multinomial.prediction import probability
@@ -22,7 +22,8 @@ from ...models.multinomial.reading import read_classes
 from ...operators.shared import Stacked
 from ...results.fitted import Mean
 from ...results.storage.records import pickled
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from ...tables.frames import read_series
 from ...tables.values import as_labels
 from . import arrays

@@ -16,7 +16,8 @@ from ...families.zero_inflated import mixed_probabilities, mixed_variance
 from ...fitting.setup import Setup
 from ...models.zero_inflated.search import set_up_inflated, solve_inflated
 from ...results.storage.records import pickled
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from .discrete import CountModel
 from .likelihood import Evaluated
 from .model import DiscreteModel

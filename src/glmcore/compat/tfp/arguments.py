@@ -34,7 +34,7 @@ class Arguments:
     ----------
     carrying
         Whether anything carries a gradient or is traced.
-    blind
+    traced
         Whether JAX hides the values, so that only shapes can be checked.
     """
 
@@ -42,7 +42,7 @@ class Arguments:
         like = partner if hasattr(model_matrix, "matvec") else model_matrix
         values = model_matrix, partner, *others
         space = gradient_space(like, *values)
-        self.carrying, self.blind = space is not None, is_staged(*values)
+        self.carrying, self.traced = space is not None, is_staged(*values)
         fallback = space or (Space.of(partner) if hasattr(partner, "device") else None)
         self.constant = checkable(model_matrix) if space else model_matrix
         self.X = constant = as_operator(self.constant, fallback, "model_matrix")
@@ -70,7 +70,7 @@ class Arguments:
         return self.flag(self.space.xp.stack([*map(self.flag, (converged, *self.demands))]))
 
     def _demand(self, array: Array, test: Callable[[Array], Array]) -> Array:
-        if self.blind:
+        if self.traced:
             self.demands.append(test(array))
         return array
 

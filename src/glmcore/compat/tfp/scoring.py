@@ -208,7 +208,7 @@ def fit(
         return state, ~state.is_converged & (state.n_iter < most)
 
     with compute_context(given.space):
-        last = repeat(examine, advance, scoring.start, traced=given.blind)
+        last = repeat(examine, advance, scoring.start, traced=given.traced)
     return last.coef, last.eta, given.verdict(last.is_converged & last.sound), last.n_iter
 
 

@@ -7,7 +7,7 @@ from ...autodiff.on_device import WIDEST
 from ...autodiff.request import Request
 from ...autodiff.traced import fit_arrays
 from ...backend import Array, compute_context, to_numpy, with_settings
-from ...backend.autodiff import undifferentiated
+from ...backend.autodiff import forbid_derivative
 from ...backend.tracing import Arrays, is_abstract, on_host
 from ...data.options import Options
 from ...operators import as_operator
@@ -45,7 +45,7 @@ class _Lasso:
         self.given = given = Arguments(X, response, *others)
         self.model, self.y = model, given.response(response, model)
         self.arrays = {
-            "X": X if given.blind else given.X,
+            "X": X if given.traced else given.X,
             "l1": given.penalty(l1, "l1_regularizer"),
             "l2": given.penalty(l2, "l2_regularizer"),
             "tolerance": given.number(tolerance, "tolerance", zero=True),
@@ -62,11 +62,11 @@ class _Lasso:
     ) -> Arrays:
         """Run a solver on the quadratic model at ``coef``; on the host, if it will not trace."""
         arrays = self.arrays | {"coef": coef, "score": at.score, "information": at.information}
-        if not self.given.blind:
+        if not self.given.traced:
             return solver(self.given.X, arrays)
-        arrays = {name: undifferentiated(x, _NO_GRADIENT) for name, x in arrays.items()}
+        arrays = {name: forbid_derivative(x, _NO_GRADIENT) for name, x in arrays.items()}
         if type(X := self.given.X) is Dense and X.shape[-1] <= WIDEST:
-            return solver(Dense(undifferentiated(X.array, _NO_GRADIENT), X.space), arrays)
+            return solver(Dense(forbid_derivative(X.array, _NO_GRADIENT), X.space), arrays)
 
         def call(arrays: Arrays) -> Arrays:
             X = as_operator(arrays["X"])
@@ -207,7 +207,7 @@ def fit_sparse(
     if not by_sweeps and not is_abstract(most) and _suits_core(model):
         return _by_core(lasso, model_matrix, most)
 
-    if given.carrying and not given.blind:
+    if given.carrying and not given.traced:
         raise NotImplementedError(_NO_GRADIENT)
 
     def propose(coef: Array, scores: Scores) -> Array:
@@ -215,7 +215,7 @@ def fit_sparse(
 
     l1, l2 = lasso.arrays["l1"], lasso.arrays["l2"]
     with compute_context(given.space):
-        found = descend(given.X, lasso.scores, propose, lasso.start, l1, l2, most, given.blind)
+        found = descend(given.X, lasso.scores, propose, lasso.start, l1, l2, most, given.traced)
         return found[0], given.verdict(found[1]), found[2]
 
 

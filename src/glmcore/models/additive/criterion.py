@@ -25,13 +25,12 @@ from ...fitting.setup import Setup
 from ...operators.base import GRAM_LIMIT
 from ...operators.forms import quadratic_forms
 from ...operators.rows import Chunk
-from ...solvers.curvature import Curvature
 from ...solvers.objective import Point
-from ...solvers.passes import curvature_of
 from ...solvers.penalty import Penalty
 from ...solvers.separation import separating
-from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve
+from ...solvers.solution import Solution
+from ...solvers.solver import Solver
+from ...solvers.stopping import Control
 
 LARGEST_RIDGE = 1e30  # which leaves float32 room for its products
 EXACT_FIT = 30  # roundings of y are all that the residuals of an exact fit hold
@@ -86,28 +85,29 @@ class Criterion:
             )
         if self.index.shape[0] < setup.objective.size:
             self.objective = setup.objective.restrict(self.index)
-        self.penalty, self.curvature = penalty.restrict(self.index), Curvature(self.objective)
+        self.penalty = penalty.restrict(self.index)
+        self.solver = Solver(self.objective, self.penalty)
         self.roughness = roughness[:, to_numpy(self.index)]
 
     def restricted(self, point: Point) -> Point:
-        return self.curvature.evaluate(self.space.xp.take(point.theta, self.index))
+        return self.solver.evaluate(self.space.xp.take(point.theta, self.index))
 
     def at(self, rho: np.ndarray, start: Point) -> State:
         objective, ridges = self.objective, np.exp(rho)[:, None] * self.roughness
         penalty = with_ridge(self.penalty, ridges.sum(axis=0))
-        solution = solve(self.curvature, penalty, start, self.control)
+        solution = self.solver.solve(penalty, start, self.control)
         self.n_iter += int(solution.n_iter[0])
         point, free = solution.point, to_numpy(penalty.interior(solution.point.theta))
         theta, parts = _host(point.theta), 2 * ridges  # parts[k] is the derivative of D in rho[k]
         ridge = 2 * _host(self.penalty.l2)
         prior = parts.sum(axis=0) + ridge
-        gram = _host(objective.gram(point.theta))
+        gram = _host(objective.rows.sum(_gram, objective.loss, point.theta)[0])
         exact = (
-            gram if objective.loss.convex else _host(objective.gram(point.theta, point.usable()))
+            gram if objective.loss.convex else _host(objective.gram(point.theta, point.is_finite()))
         )
 
         # A negative binomial's shape follows the coefficients, but is not integrated out.
-        size = objective.widths[0]
+        size = objective.scaling.widths[0]
         integrated = free & (np.arange(len(free)) < size)
         inverse, log_determinant = invert(gram, prior, integrated)
         whole = inverse if exact is gram else invert(exact, prior, free)[0]
@@ -148,7 +148,7 @@ class Criterion:
         For the Gaussian that estimate is REML's own wherever R is stationary. For other families
         it needs no likelihood in the dispersion, which most lack in closed form.
         """
-        if len(self.objective.widths) > 1:
+        if len(self.objective.scaling.widths) > 1:
             return math.inf, self.model.dispersion or 1.0, math.inf
         sums = self.objective.rows.sum(_residual_sums, self.family, theta)
         n, deviance, pearson, size = (float(total[0]) for total in sums)
@@ -162,7 +162,7 @@ class Criterion:
         if state.deviance > NO_MISFIT or not (state.gradient > 0).any():
             return False
         theta = state.point.theta
-        found = separating(self.objective, self.penalty, theta, self.space.eps**2, None)
+        found = separating(self.objective, self.penalty, theta, self.space.eps**2)
         return bool(self.space.xp.any(found))
 
 
@@ -178,7 +178,7 @@ def _smooth_stand_in(setup: Setup, pilot: Solution, waves: Array) -> Penalty:
     if bool(xp.any(pilot.diverging)):
         at = space.arange(0, setup.objective.size)
         linear = (at < layout.first + layout.p) & ~waves
-        l2 = l2 + xp.where(linear, setup.objective.spreads**2, 0.0) / TETHER
+        l2 = l2 + xp.where(linear, setup.objective.scaling.rms**2, 0.0) / TETHER
     smooth = replace(penalty, l1=0 * penalty.l1, l2=l2)
     return smooth.pin(lasso & (theta == 0)) if bool(xp.any(lasso)) else smooth
 
@@ -206,6 +206,17 @@ def _drift(chunk: Chunk, loss: Loss, theta: Array, bread: Array) -> tuple[Array]
     return _weight_slopes(chunk, loss, theta, quadratic_forms(chunk.designs[0], bread))
 
 
+def _weights(chunk: Chunk, loss: Loss, etas: list[Array]) -> list[list[Array]]:
+    """The criterion's W: the observed curvature where that is never negative."""
+    terms = loss.evaluate(chunk.y, etas)
+    return terms.hessian if loss.convex else terms.information
+
+
+@jitted
+def _gram(chunk: Chunk, loss: Loss, theta: Array) -> tuple[Array]:
+    return (chunk.gram(_weights(chunk, loss, chunk.predictors(theta))),)
+
+
 @jitted
 def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tuple[Array]:
     etas, space, sums = chunk.predictors(theta), chunk.designs[0].space, []
@@ -213,7 +224,7 @@ def _weight_slopes(chunk: Chunk, loss: Loss, theta: Array, forms: Array) -> tupl
         # A loss has no third derivative, so difference the second. A shape must stay positive.
         step = space.eps ** (1 / 3) * (abs(etas[k]) + (0.0 if k else loss.unit))
         moved = ([*etas[:k], etas[k] + move, *etas[k + 1 :]] for move in (step, -step))
-        up, down = (curvature_of(loss, loss.evaluate(chunk.y, at), None)[0][0] for at in moved)
+        up, down = (_weights(chunk, loss, at)[0][0] for at in moved)
         slope = (up - down) / (2 * step)
         slope = space.xp.where(space.xp.isfinite(slope), slope, 0.0)
         sums.append(X.rmatvec(chunk.weigh(forms * slope)))

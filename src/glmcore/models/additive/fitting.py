@@ -13,7 +13,7 @@ from ...data.findings import emit_warnings
 from ...data.options import Options, by_term
 from ...data.reading import read
 from ...families import as_family
-from ...fitting.steps import MAX_ITER, read_control, set_up_glm
+from ...fitting.pipeline import MAX_ITER, read_control, set_up_glm
 from ...results.glossary import explained
 from .design import AdditiveColumns, read_smooth, with_smooths
 from .result import GAMFit, gam_result

@@ -12,10 +12,9 @@ import numpy as np
 from ...backend import Array, scatter
 from ...families import Family
 from ...fitting.setup import Setup
-from ...solvers.curvature import Curvature
 from ...solvers.objective import Point
+from ...solvers.solver import Solver
 from ...solvers.stopping import Control
-from ...solvers.working_set import solve
 from .criterion import Criterion, State, with_ridge
 from .valleys import BENT, LEVEL, valleys
 
@@ -47,10 +46,10 @@ def choose_smoothing(
 ) -> Choice:
     """Minimize R. Smooth k adds ``smoothing[k] * roughness[k] . theta^2`` to the penalty."""
     # The basis is orthonormal, so a ridge of this size halves a coefficient at the null model.
-    middle = float(point.stiffness[0] * setup.objective.sqrt_weight[0]) / 2
+    middle = float(point.curvature_norm[0] * setup.objective.scaling.sqrt_weight[0]) / 2
     guess = middle / np.array([np.median(row[row > 0]) for row in roughness])
     penalty = with_ridge(setup.penalty, guess @ roughness)
-    pilot = solve(Curvature(setup.objective), penalty, point, control)
+    pilot = Solver(setup.objective, penalty).solve(penalty, point, control)
     criterion = Criterion(setup, family, pilot, roughness, control)
     low = np.log(middle / RANGE / roughness.max(axis=1))
     high = np.log(middle * RANGE / np.where(roughness > 0, roughness, math.inf).min(axis=1))

@@ -18,7 +18,7 @@ from ...results.reports.variables import Reading
 from ...results.storage.records import pickled, stored
 from ...results.summary import Summary, Table
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Solution
+from ...solvers.solution import Solution
 from . import report
 from .design import AdditiveColumns, find_column
 from .plot import plot_smooths, rugs

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.findings import ConvergenceWarning, SeparationWarning
-from ...fitting.focus import refocus
+from ...fitting.pipeline import diagnose_glm, finish, prepare
 from ...fitting.setup import Setup
 from ...fitting.start import better_start
-from ...fitting.steps import begin, diagnose_glm
-from ...fitting.ties import untie
-from ...solvers.curvature import Curvature
-from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve
+from ...solvers.solution import Solution
+from ...solvers.solver import Solver
+from ...solvers.stopping import Control
 from .criterion import with_ridge
 from .design import AdditiveColumns
 from .reml import Choice, choose_smoothing
@@ -31,7 +29,7 @@ def solve_gam(
 
     # Any positive smoothing shows which columns are collinear.
     trial = with_ridge(given, roughness[chosen].sum(axis=0))
-    setup, curvature, point = begin(replace(setup, penalty=trial), family)
+    setup, solver, point = prepare(replace(setup, penalty=trial), family)
     setup, choice = replace(setup, penalty=replace(setup.penalty, l2=given.l2)), None
     unsmoothed = setup.penalty
     for _ in range(2):  # once more if some rows prove to have been hidden from the choice
@@ -41,14 +39,13 @@ def solve_gam(
             smoothing[chosen] = choice.smoothing
             penalty = with_ridge(unsmoothed, choice.smoothing @ roughness[chosen])
             setup = replace(setup, penalty=penalty)
-            point = better_start(setup, curvature, point, choice.theta)
-        solution = solve(curvature, setup.penalty, point, control)
-        penalties = [setup.penalty]
-        (solution,) = untie(curvature, penalties.__getitem__, [solution], control.tol)
-        setup, solution = refocus(setup, solution, control)
-        if setup.objective is curvature.objective or not chosen.any():
+            point = better_start(setup, solver, point, choice.theta)
+        setup, solution = finish(
+            setup, solver, solver.solve(setup.penalty, point, control), control
+        )
+        if setup.objective is solver.objective or not chosen.any():
             break
-        curvature, point = Curvature(setup.objective), solution.point
+        solver, point = Solver(setup.objective, setup.penalty), solution.point
 
     findings = diagnose_glm(setup, family, solution, control)
     if choice is not None:

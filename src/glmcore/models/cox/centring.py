@@ -23,7 +23,7 @@ from ...backend import (
     true_indices,
 )
 from ...backend.linalg import total
-from ...fitting.conditioning import STORAGE
+from ...fitting.reparametrize import STORED_ROUNDING
 from ...fitting.setup import FAR
 from ...operators.base import BLOCK, Operator
 from ...operators.dense import Dense
@@ -69,7 +69,7 @@ class Blocks(NamedTuple):
         if anywhere(between > FAR**2 * squares):
             columns = self.centred(columns)  # which removes the rounding of the means
             squares = total(self.weights * columns * columns)
-            varies = squares > (STORAGE * xp.finfo(columns.dtype).eps) ** 2 * between
+            varies = squares > (STORED_ROUNDING * xp.finfo(columns.dtype).eps) ** 2 * between
             columns, squares = xp.where(varies, columns, 0.0), xp.where(varies, squares, 0.0)
         return columns, squares[..., 0]
 

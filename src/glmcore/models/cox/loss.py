@@ -15,15 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend import Array, anywhere, bincount, concat_last, jitted, namespace, to_numpy
-from ...backend.linalg import diagonal, total
+from ...backend.linalg import diagonal, max_condition, total
 from ...data.checks import first_where
 from ...data.survival import Spells
 from ...families import Cox
-from ...families.base import Coupled, Terms
+from ...families.base import Coupled, RelativeLoss, Terms
 from ...fitting.diagnosis import members
 from ...operators.dense import Dense, densify
 from ...operators.rows import Chunk
-from ...solvers.objective import lopsided
 from .centring import Blocks, column_blocks
 from .cover import Cover, Risks, padded, underflows
 from .timeline import Timeline
@@ -58,7 +57,7 @@ class Slots(NamedTuple):
         return first + _delayed(second)
 
 
-class PartialLikelihood:
+class PartialLikelihood(RelativeLoss):
     """The loss of one chunk with its weights. It computes in float64 wherever there is that."""
 
     unit = 1.0
@@ -242,7 +241,7 @@ class Hazards(Coupled):
         )
         gram = model.space.asarray(X.gram(X.space.asarray(weights))) - means
         if X.space != model.space and anywhere(
-            diagonal(means) > lopsided(X.space) * diagonal(gram)
+            diagonal(means) > max_condition(X.space) * diagonal(gram)
         ):
             # The columns differ too little within a risk set, beside their size, for float32.
             columns = model.space.asarray(densify(X).array)

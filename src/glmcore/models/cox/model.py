@@ -17,12 +17,13 @@ from ...data.options import Options
 from ...data.reading import read
 from ...data.survival import Survival
 from ...families import Cox
+from ...fitting.pipeline import MAX_ITER, read_control
 from ...fitting.setup import Setup
 from ...fitting.start import given_start
-from ...fitting.steps import MAX_ITER, read_control
 from ...operators.rows import Chunk
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from ..model import Estimates, Model
 from .loss import PartialLikelihood
 from .result import CoxFit, result_of

@@ -13,8 +13,8 @@ from ...data.checks import choice
 from ...data.description import Description
 from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, read_gaps
+from ...fitting.pipeline import MAX_ITER, read_control
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, read_control
 from ...results.base import Result
 from ...results.comparison import NOT_ALIKE
 from ...results.errors.kinds import WHY_NO_ERRORS
@@ -28,7 +28,7 @@ from ...results.spans import Direction, aliased_directions, negligible
 from ...results.storage.records import stored
 from ...results.vectors import refuse_without_rows, weights_of
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Solution
+from ...solvers.solution import Solution
 from ...tables.frames import is_frame, pandas_index
 from .baseline import BaselineHazard
 from .concordance import concordance

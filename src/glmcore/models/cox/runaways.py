@@ -14,14 +14,14 @@ from functools import partial
 import numpy as np
 
 from ...backend import Array, anywhere, to_numpy
-from ...backend.linalg import total
-from ...fitting.bounds import at_bounds
-from ...fitting.cutting import LEVEL, best_direction
+from ...backend.linalg import max_condition, total
+from ...fitting.checks.bounds import along_rays
+from ...fitting.checks.cutting_planes import LP_ROUNDING, best_direction
+from ...fitting.rank import outside_matrix
 from ...fitting.setup import Setup
-from ...solvers.objective import lopsided
 from ...solvers.penalty import Penalty
-from ...solvers.rank import outside_matrix
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from .cover import Risks
 from .loss import PartialLikelihood
 
@@ -29,35 +29,29 @@ MOST_COLUMNS = 300  # of more free columns, those with the largest coefficients 
 MOST_ENTRIES = 2**26  # of their dense copy
 ROUNDS = 100  # of the linear program
 PAIRS_PER_COLUMN = 8  # the constraints that each adds
-GAIN = LEVEL**0.5  # a row that is below another by this share of their terms is clearly below
+GAIN = LP_ROUNDING**0.5  # a row that is below another by this share of their terms is clearly below
 
 
 def with_runaways(setup: Setup, solution: Solution) -> Solution:
     """``solution``, which has not converged if any such direction exists."""
-    space, xp, (lower, upper) = (
-        setup.objective.space,
-        setup.objective.space.xp,
-        setup.penalty.bounds,
-    )
+    space, (lower, upper) = setup.objective.space, setup.penalty.bounds
     found = _directions(setup, solution, lower == -math.inf, upper == math.inf)
     if found is None:
         return solution
-    diverging = solution.diverging | (space.asarray(np.sign(found)) != 0)
-    converged = solution.converged & ~xp.any(diverging, axis=-1, keepdims=True)
-    return solution._replace(converged=converged, diverging=diverging)
+    return solution.with_diverging(space.asarray(np.sign(found)) != 0)
 
 
 def with_bounds_met(
     setup: Setup, solution: Solution, control: Control, penalty: Callable[[], Penalty]
 ) -> Solution:
     """If a bound ends such a direction, the optimum is on that bound."""
-    return at_bounds(setup, solution, control, penalty, partial(_directions, setup))
+    return along_rays(setup, penalty(), solution, control, partial(_directions, setup))
 
 
 def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.ndarray | None:
     """One for each member, or zeros, if coefficients may go ``down`` and ``up`` as marked."""
     objective, penalty, space = setup.objective, setup.penalty, setup.objective.space
-    xp, free = space.xp, outside_matrix(penalty, penalty.weightless & (down | up) & ~setup.empty)
+    xp, free = space.xp, outside_matrix(penalty, penalty.unpenalized & (down | up) & ~setup.empty)
     if not anywhere(free):
         return None
     loss: PartialLikelihood = objective.loss  # type: ignore[assignment]
@@ -66,7 +60,7 @@ def _directions(setup: Setup, solution: Solution, down: Array, up: Array) -> np.
     if not anywhere(~solution.converged | _has_faded_rows(loss, eta)):
         return None
 
-    effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * objective.spreads, -1.0))
+    effects = to_numpy(xp.where(free, abs(setup.to_plain(theta)) * objective.scaling.rms, -1.0))
     effects = effects.reshape(-1, objective.size).max(axis=0)
     count = min(MOST_COLUMNS, max(MOST_ENTRIES // objective.n, 1), int(np.sum(effects >= 0)))
     index = np.sort(np.argsort(-effects)[:count])
@@ -94,17 +88,17 @@ def _has_faded_rows(loss: PartialLikelihood, eta: Array) -> Array:
     xp, u = loss.space.xp, loss.space.asarray(eta)
     u = u if loss.logs is None else u + loss.logs
     least = xp.min(xp.where(loss.weights > 0, u, math.inf), axis=-1, keepdims=True)
-    return xp.max(u, axis=-1, keepdims=True) - least > math.log(lopsided(loss.narrow))
+    return xp.max(u, axis=-1, keepdims=True) - least > math.log(max_condition(loss.narrow))
 
 
 def _is_soft(setup: Setup, gram: Array, free: Array, index: np.ndarray) -> np.ndarray:
     """Whether the ``free`` columns have a direction that hardly bends, for their size."""
     loss: PartialLikelihood = setup.objective.loss  # type: ignore[assignment]
     free, events = to_numpy(free)[..., index], to_numpy(total(loss.weights * loss.events))
-    scale = free / to_numpy(setup.objective.spreads)[..., index] / np.sqrt(events)
+    scale = free / to_numpy(setup.objective.scaling.rms)[..., index] / np.sqrt(events)
     scaled = to_numpy(gram) * scale[..., None] * scale[..., None, :]
     scaled = np.nan_to_num(scaled, posinf=0, neginf=0) + np.eye(len(index)) * ~free[..., None]
-    return np.linalg.eigvalsh(scaled)[..., 0] * lopsided(loss.narrow) < 1
+    return np.linalg.eigvalsh(scaled)[..., 0] * max_condition(loss.narrow) < 1
 
 
 def _way_out(
@@ -127,7 +121,7 @@ def _way_out(
 
     def objections(direction: np.ndarray) -> np.ndarray:
         gaps = _gaps(loss, X, live, events, direction)
-        broken = gaps[_shares(gaps, direction) < -LEVEL]
+        broken = gaps[_shares(gaps, direction) < -LP_ROUNDING]
         some = np.unique(broken[:: len(broken) // (PAIRS_PER_COLUMN * len(bounds)) + 1], axis=0)
         return -some / abs(some).max(axis=1, keepdims=True)
 

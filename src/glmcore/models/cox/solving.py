@@ -7,11 +7,13 @@ from ...backend import Array, linalg
 from ...data.dataset import Data
 from ...data.findings import RankWarning
 from ...fitting.diagnosis import diagnose
+from ...fitting.pipeline import solve_model
 from ...fitting.setup import Setup, set_up
-from ...fitting.steps import solve_model
 from ...operators.rows import LocalRows
 from ...solvers.objective import Objective, Point
-from ...solvers.stopping import Control, Solution
+from ...solvers.scaling import Scaling
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from .centring import within
 from .loss import PartialLikelihood
 from .runaways import with_bounds_met, with_runaways
@@ -36,11 +38,11 @@ def set_up_cox(data: Data) -> Setup:
     weight, rows = linalg.total(weights), LocalRows([chunk])
     size = space.full(loss.unit, 1)
     size = size if offset is None else size + xp.sqrt(chunk.total(offset**2) / weight)
-    objective = Objective.of(loss, rows, data.n, [X], [squares / weight], weight, size)
+    objective = Objective(loss, rows, data.n, Scaling.of(space, [squares / weight], weight, size))
     return replace(
         setup,
         data=replace(data, rows=rows, chunk=chunk),
-        objective=replace(objective, sliceable=False),
+        objective=objective,
         empty=squares == 0,
         start=space.zeros(*setup.batch, objective.size),
     )

@@ -7,12 +7,13 @@ import numpy as np
 
 from ...backend import to_numpy
 from ...families import Family
-from ...fitting.culprits import separated_cells
 from ...fitting.diagnosis import diagnose, separation_finding
+from ...fitting.separated_levels import separated_cells
 from ...fitting.setup import Setup
 from ...operators.rows import Chunk
 from ...operators.shared import split_predictors
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from .posing import shares_of
 
 

@@ -15,12 +15,13 @@ from ...data.findings import emit_warnings
 from ...data.options import Options
 from ...families import Logit
 from ...families.multinomial import Multinomial, Softmax
+from ...fitting.pipeline import MAX_ITER, Progress, read_control, solve_model
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, Progress, read_control, solve_model
 from ...operators.rows import Chunk
 from ...operators.shared import Stacked
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Control, Solution
+from ...solvers.solution import Solution
+from ...solvers.stopping import Control
 from ..model import Estimates, Model
 from .diagnosis import diagnose_classes
 from .parameters import estimates_of, given_start

@@ -31,7 +31,7 @@ def estimated(
         # common part, which would round away the digits of the fit's statistics.
         each = split_predictors(theta, len(setup.layouts))
         common = xp.where(is_lasso, xp.mean(each[..., :1], axis=0), 0.0)
-        is_intercept = space.arange(0, theta.shape[-1]) % setup.objective.widths[0] == 0
+        is_intercept = space.arange(0, theta.shape[-1]) % setup.objective.scaling.widths[0] == 0
         theta = xp.where(is_intercept, theta - common, theta)
     return coef, intercept, Symmetric(setup, penalty, theta, point.loss)
 
@@ -51,11 +51,11 @@ class Symmetric(Optimum):
 
         The shifts that the rows leave open are first given a curvature, which that then removes.
         """
-        space, xp, width = self.space, self.space.xp, self.setup.objective.widths[0]
+        space, xp, width = self.space, self.space.xp, self.setup.objective.scaling.widths[0]
         count, index = len(self.setup.layouts), self.index
         alike = index[:, None] % width == index % width
         shiftable = xp.take(self._shiftable, index, axis=-1)
-        loose = shiftable & xp.take(self.penalty.weightless, index, axis=-1)
+        loose = shiftable & xp.take(self.penalty.unpenalized, index, axis=-1)
         totals = times(xp.astype(alike, space.dtype), abs(diagonal(self.information)))
         roots = xp.sqrt(xp.where(loose, totals, 0.0)) / count
         filled = Optimum(self.setup, self.make_penalty, self.theta, self.loss)
@@ -71,5 +71,5 @@ class Symmetric(Optimum):
         return change @ filled.bread @ change.mT
 
     def _independent(self) -> Array:
-        first = self.space.arange(0, self.theta.shape[-1]) < self.setup.objective.widths[0]
+        first = self.space.arange(0, self.theta.shape[-1]) < self.setup.objective.scaling.widths[0]
         return self.estimated & ~(first & self._shiftable)

@@ -9,8 +9,8 @@ from ...fitting.setup import Setup
 from ...operators.shared import join_predictors, split_predictors, with_axes
 from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.shifts import best_shifts
 from ...tables.frames import listed
+from .objective import best_shifts
 from .posing import is_penalized
 
 
@@ -39,7 +39,7 @@ def _normalized(
     """
     xp, count, layout = namespace(coef), coef.shape[0], setup.layouts[0]
     values = concat_last([intercept[..., None]] * layout.first + [coef])
-    shift = best_shifts(join_predictors(values), penalty, setup.objective.alike, True)
+    shift = best_shifts(join_predictors(values), penalty, setup.objective.alike, True)  # type: ignore[attr-defined]
     moved = penalty.project(join_predictors(values - shift))  # against rounding
     values = xp.where(
         is_penalized(penalty), split_predictors(moved, count), values - values[0, ...]

@@ -15,8 +15,9 @@ from ...fitting.penalties import join_penalties
 from ...fitting.setup import Setup, set_up, share
 from ...operators.rows import Chunk
 from ...operators.shared import join_predictors, split_predictors, with_axes
-from ...solvers.groups import Groups
+from ...solvers.group_norm import Groups
 from ...solvers.penalty import Penalty
+from .objective import ClassesObjective
 
 
 def single_design(data: Data) -> Setup:
@@ -32,7 +33,7 @@ def set_up_classes(data: Data) -> Setup:
 
 def is_penalized(penalty: Penalty) -> Array:
     """For each member of a batch, ``(..., 1)``."""
-    acts = ~penalty.weightless
+    acts = ~penalty.unpenalized
     acts = acts if penalty.matrix is None else acts | (diagonal(penalty.matrix) != 0)
     return namespace(acts).any(acts, axis=-1, keepdims=True)
 
@@ -47,13 +48,13 @@ def for_classes(single: Setup, reference: bool) -> Setup:
     def repeated(values: Array) -> Array:
         return concat_last([values] * count)
 
-    objective = replace(
-        objective,
-        loss=Softmax(reference),
-        rows=objective.rows.map(_for_classes, classes, count),
-        widths=(width,) * count,
-        norms=repeated(objective.norms),
-        base_size=repeated(objective.base_size),
+    scaling = objective.scaling
+    sizes = {"norms": repeated(scaling.norms), "base_size": repeated(scaling.base_size)}
+    objective = ClassesObjective(
+        Softmax(reference),
+        objective.rows.map(_for_classes, classes, count),
+        objective.n,
+        replace(scaling, widths=(width,) * count, **sizes),
         alike=None if reference else split_predictors(space.arange(0, count * width), count),
     )
     (totals,) = data.rows.sum(_totals, classes)
@@ -64,7 +65,7 @@ def for_classes(single: Setup, reference: bool) -> Setup:
     if layout.center is not None:
         start = concat_last([with_axes(logs, start.ndim), start])
     chunk = data.chunk and _for_classes(data.chunk, classes, count)
-    penalty = replace(_for_each_class(single, family, count), lever=single.penalty.lever)
+    penalty = _for_each_class(single, family, count)
     return replace(
         single,
         data=replace(data, rows=data.rows.map(_for_classes, classes, count), chunk=chunk),

@@ -1,4 +1,4 @@
-"""The multinomial's way through the door."""
+"""Reading the multinomial's data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ def refuse_others(given: dict[str, Any]) -> None:
 
 
 def read_classes(X: Any, y: Any, family: Multinomial, options: Options, **more: Any) -> Data:
-    """The data, with its classes written into the family. ``more`` is for the door."""
+    """The data, with its classes written into the family. ``more`` is for `read`."""
     refuse_others(more)
     if family.grouped and options.groups is not None:
         raise ValueError(

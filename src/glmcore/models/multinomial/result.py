@@ -15,10 +15,10 @@ from ...data.checks import choice
 from ...data.description import Description
 from ...data.findings import emit_warnings
 from ...data.new_rows import read_gaps
-from ...data.options import SELECTING
+from ...data.options import SPARSITY_SETTINGS
 from ...families.multinomial import Multinomial, Softmax, log_softmax
+from ...fitting.pipeline import MAX_ITER, read_control, solve_model
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, read_control, solve_model
 from ...operators.base import GRAM_LIMIT
 from ...operators.shared import split_predictors, with_axes
 from ...results.base import Result
@@ -34,7 +34,7 @@ from ...results.statistics import Statistics
 from ...results.storage.records import stored
 from ...results.summary import Summary
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Solution
+from ...solvers.solution import Solution
 from .diagnosis import diagnose_classes
 from .held_out import deviance_of
 from .optimum import Symmetric, estimated
@@ -343,7 +343,7 @@ class MultinomialFit(Result):
         """A column stays if any class uses it."""
         optimum = self._statistics.optimum
         unused = split_predictors(left_out(optimum), len(self._parts))
-        model = self._description.without_penalties((*SELECTING, "l2"))
+        model = self._description.without_penalties((*SPARSITY_SETTINGS, "l2"))
         return unpenalized(optimum.setup, model, self._space.xp.all(unused, axis=0))
 
     def _solved(self, setup: Setup) -> Self:

@@ -16,7 +16,7 @@ from ...autodiff import on_device, pytree, traced
 from ...autodiff.jobs import VERDICT, verdict_of
 from ...autodiff.request import PENALTIES, Request
 from ...backend import Array, Space, compute_context, library
-from ...backend.autodiff import gradient_space, undifferentiated
+from ...backend.autodiff import forbid_derivative, gradient_space
 from ...backend.tracing import Arrays, declare_pytree, is_abstract, placeholder
 from ...data.checks import per_row
 from ...data.dataset import Data
@@ -24,14 +24,14 @@ from ...data.findings import emit_warnings
 from ...data.new_rows import like
 from ...families import Family, Multinomial
 from ...fitting.layout import Layout
+from ...fitting.pipeline import read_control
+from ...fitting.rank import unrestrained
 from ...fitting.setup import Setup
-from ...fitting.steps import read_control
 from ...operators.base import GRAM_LIMIT
 from ...operators.dense import Dense
 from ...operators.rows import Chunk
 from ...results.optimum import Optimum
 from ...solvers.objective import Point
-from ...solvers.rank import unrestrained
 from .optimum import Symmetric
 from .parameters import estimates_of, given_start, start_of
 from .posing import for_classes, is_penalized, shares_of, single_design
@@ -50,7 +50,7 @@ def fit_traced(request: Request, arrays: Arrays) -> MultinomialFit:
     space = gradient_space(given["X"], *given.values(), getattr(given["start"], "coef", None))
     if space is None or library(space.xp) != "jax":
         raise NotImplementedError(NO_GRADIENT)
-    given = {name: undifferentiated(x, NO_GRADIENT) for name, x in given.items()}
+    given = {name: forbid_derivative(x, NO_GRADIENT) for name, x in given.items()}
     request, given = traced.as_arrays(request, given, space)
     single = _rehearse(request, given)
     data, xp, (layout,) = single.data, space.xp, single.layouts

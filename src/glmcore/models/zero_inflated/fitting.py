@@ -20,8 +20,8 @@ from ...families import (
     as_family,
 )
 from ...families.family import LINKS
+from ...fitting.pipeline import MAX_ITER, Progress, read_control
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, Progress, read_control
 from ...results.glossary import explained
 from .result import ZeroInflatedFit, solved
 from .search import set_up_inflated

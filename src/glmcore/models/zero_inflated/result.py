@@ -11,8 +11,8 @@ from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts, read_gaps
 from ...families import Link, Logit
 from ...families.zero_inflated import mixed_variance
+from ...fitting.pipeline import MAX_ITER, read_control, with_fitted_shape
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, read_control, with_fitted_shape
 from ...results.base import Result
 from ...results.fitted import Mean, outcome
 from ...results.glossary import explained

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...backend import Array, namespace, to_numpy
 from ...families import Link
-from ...fitting.focus import SHRUNK
+from ...fitting.checks.recentring import FAR_ROW_RATIO
 from ...fitting.setup import Setup
 from ...operators.rows import Chunk
-from ...solvers.stopping import Solution
+from ...solvers.solution import Solution
 
 SETTLED = 1e-5  # a pi this near to 0 or 1 no longer responds to its predictor
 WIDEST = 1000  # more unpenalized columns than this are not examined
@@ -26,7 +26,7 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
     objective, layout, theta = setup.objective, setup.layouts[1], found.point.theta
     space, xp, penalty = objective.space, objective.space.xp, setup.penalty
     own = slice(layout.start, layout.first + layout.p)
-    loose = penalty.weightless & (penalty.bounds[0] < penalty.bounds[1])
+    loose = penalty.unpenalized & (penalty.bounds[0] < penalty.bounds[1])
     if penalty.matrix is not None:
         loose = loose & (xp.linalg.diagonal(penalty.matrix) == 0)
     loose = np.broadcast_to(to_numpy(loose), theta.shape)[..., own]
@@ -40,8 +40,8 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
     grams = objective.rows.sum(_grams, link, theta, space.indices(index))
     whole, moving = np.broadcast_arrays(*(to_numpy(gram).astype(float) for gram in grams))
     # A column's norm leaves out far rows that are fitted perfectly, and so must this comparison.
-    norms = to_numpy(objective.norms).astype(float)[..., layout.start + index]
-    far = np.einsum("...jj->...j", whole) > (SHRUNK * norms) ** 2
+    norms = to_numpy(objective.scaling.norms).astype(float)[..., layout.start + index]
+    far = np.einsum("...jj->...j", whole) > (FAR_ROW_RATIO * norms) ** 2
     whole = np.where(far[..., None] | far[..., None, :], moving, whole)
     marks = np.zeros(theta.shape, bool)
     for member in map(tuple, np.argwhere(settled)):
@@ -50,9 +50,7 @@ def with_runaways(setup: Setup, link: Link, found: Solution) -> Solution:
         least = max(ROUNDINGS * space.eps, OF_A_ROW / objective.n)
         unseen = _unseen(moving[member][block], whole[member][block], least)
         marks[member][layout.start + index[kept]] = unseen
-    diverging = space.asarray(marks) != 0
-    converged = found.converged & ~xp.any(diverging, axis=-1, keepdims=True)
-    return found._replace(converged=converged, diverging=found.diverging | diverging)
+    return found.with_diverging(space.asarray(marks) != 0)
 
 
 def _unseen(part: np.ndarray, whole: np.ndarray, least: float) -> np.ndarray:

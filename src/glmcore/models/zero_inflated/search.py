@@ -7,36 +7,37 @@ the answer when excess zeros do not improve on it.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ...backend import Array, Space, concat_last, jitted, namespace, scatter, to_numpy
 from ...data.dataset import Data
 from ...data.description import estimates_shape
 from ...data.findings import BoundaryWarning
-from ...data.response import spelled
+from ...data.response import family_name
 from ...families import Family, Link
 from ...families.base import Loss
 from ...families.negative_binomial import EstimatedShape
 from ...families.zero_inflated import ZeroInflated
-from ...fitting.conditioning import conditioned
+from ...fitting.checks.run import run_checks
 from ...fitting.diagnosis import diagnose, members
-from ...fitting.focus import refocus
+from ...fitting.pipeline import MAX_ITER, SHAPE, finish, prepare, shape_findings
+from ...fitting.reparametrize import reparametrize
 from ...fitting.setup import Setup, set_up
-from ...fitting.steps import MAX_ITER, SHAPE, begin, first_gram, in_basis, shape_findings
-from ...fitting.ties import untie
 from ...operators.rows import Chunk
-from ...solvers.curvature import Curvature
 from ...solvers.line_search import better_of
 from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Control, Solution
-from ...solvers.working_set import solve, spread_mask
+from ...solvers.solution import Solution
+from ...solvers.solver import Solver
+from ...solvers.stopping import Control
+from ...solvers.working_set import expand_mask
 from .runaways import with_runaways
 
 TRIAL_STEPS = 30  # how long a fit may take to beat a plain fit that is a local optimum itself
 DISCOUNT = 1000  # of the zeros' weights. Some stays: a column may be nonzero only where y is zero.
 LEAST_PI = 0.01  # a start keeps this far from 0 and 1, where the loss is flat in the inflation
 ROUNDINGS = 8  # of an objective, within which two fits are equally good
-_LOOSELY = Control(0.01, 25, polish=False)  # enough for a start
+_LOOSELY = Control(0.01, 25, step_tol=math.inf)  # enough for a start
 
 
 def set_up_inflated(data: Data, link: Link) -> Setup:
@@ -61,15 +62,15 @@ def solve_inflated(
     """
     space, xp = setup.objective.space, setup.objective.space.xp
     setup = setup.without_basis()
-    plain, sums, curvature, point = _from_plain_fit(setup, family, link, control)
-    posed, dropped = conditioned(setup, first_gram(curvature, point))
+    plain, sums, solver, point = _from_plain_fit(setup, family, link, control)
+    posed, dropped = reparametrize(setup, partial(solver.gram, point))
     if bool(xp.any(dropped)):
         posed = replace(posed, penalty=posed.penalty.pin(dropped), dropped=dropped)
     if posed is not setup:
-        setup, control = posed, in_basis(posed, control)
+        setup, control = posed, control.through(posed.to_plain)
         start = None if start is None else setup.from_plain(start)
-        plain, sums, curvature, point = _from_plain_fit(setup, family, link, control)
-    point = _best_start(setup, family, link, curvature, point, start)
+        plain, sums, solver, point = _from_plain_fit(setup, family, link, control)
+    point = _best_start(setup, family, link, solver, point, start)
     zeros, _, surplus = sums
     penalty = setup.penalty
 
@@ -77,25 +78,25 @@ def solve_inflated(
     doubtful = (surplus <= 0) & (setup.layouts[1].center is not None)
     steps = xp.where(doubtful, xp.sign(zeros) * TRIAL_STEPS, math.inf)
     steps = xp.minimum(steps, float(control.max_iter))
-    found = solve(curvature, penalty, point, replace(control, max_iter=steps))
+    found = solver.solve(penalty, point, replace(control, max_iter=steps))
     unfinished = doubtful & ~found.converged & (_gain(found.point, plain.point, penalty) > 0)
     if bool(xp.any(unfinished)):
         steps = xp.where(unfinished, control.max_iter - found.n_iter, 0.0)
-        more = solve(curvature, penalty, found.point, replace(control, max_iter=steps))
+        more = solver.solve(penalty, found.point, replace(control, max_iter=steps))
         found = _either(unfinished, more._replace(n_iter=found.n_iter + more.n_iter), found)
-    (found,) = untie(curvature, lambda _: penalty, [found], control.tol)
-    setup, found = refocus(setup, found, control)
-    if setup.objective is not curvature.objective:  # the plain fit must be in the new terms too
+    setup, found = finish(setup, solver, found, control)
+    if setup.objective is not solver.objective:  # the plain fit must be in the new terms too
         plain, (_, _, surplus) = _count_fit(setup, family, Control(control.tol, MAX_ITER))
         doubtful = (surplus <= 0) & (setup.layouts[1].center is not None)
     found = with_runaways(setup, link, found)
 
     # Chance alone lets infinite coefficients gain a little, by singling out a zero or two.
-    free = xp.astype(_inflation_mask(setup) & penalty.weightless, space.dtype)
+    free = xp.astype(_inflation_mask(setup) & penalty.unpenalized, space.dtype)
     needed = xp.where(found.converged, 0.0, xp.sum(free, axis=-1, keepdims=True))
     absent = doubtful & ~(_gain(found.point, plain.point, penalty) > needed)
     if bool(xp.any(absent)):
-        setup, found = refocus(*_on_edge(setup, link, absent, plain, found), control)
+        setup, found = _on_edge(setup, link, absent, plain, found)
+        setup, found = run_checks(setup, setup.penalty, found, control)
     return setup, found, _findings(setup, family, found, control, absent)
 
 
@@ -104,7 +105,7 @@ def _findings(
 ) -> list[Warning]:
     findings, edge = diagnose(setup, found, control), to_numpy(absent)[..., 0]
     if edge.any():
-        name = spelled(family.distribution)
+        name = family_name(family.distribution)
         findings.append(
             BoundaryWarning(
                 f"the data have no excess zeros{members(edge)}: their probability is 0, so this "
@@ -116,20 +117,20 @@ def _findings(
 
 def _from_plain_fit(
     setup: Setup, family: Family, link: Link, control: Control
-) -> tuple[Solution, tuple[Array, ...], Curvature, Point]:
+) -> tuple[Solution, tuple[Array, ...], Solver, Point]:
     """The fit without inflation, its `_zero_sums`, and the start that follows from it."""
     plain, sums = _count_fit(setup, family, Control(control.tol, MAX_ITER))
     theta = _with_inflation(setup, link, plain.point.theta, sums[0], sums[1], rescale=True)
     # The information can be so far from the Hessian that its steps zigzag to the very end.
-    curvature = Curvature(setup.objective, bold=True)
-    return plain, sums, curvature, curvature.evaluate(setup.penalty.project(theta))
+    solver = Solver(setup.objective, setup.penalty, always_observed=True)
+    return plain, sums, solver, solver.evaluate(setup.penalty.project(theta))
 
 
 def _best_start(
     setup: Setup,
     family: Family,
     link: Link,
-    curvature: Curvature,
+    solver: Solver,
     point: Point,
     start: Array | None,
 ) -> Point:
@@ -145,9 +146,8 @@ def _best_start(
         # No step leads back from an earlier fit's pi = 0.
         stranded = _intercept_mask(setup) & (start <= lowest_intercept(link, space) / 2)
         others.append(xp.where(xp.isfinite(start) & ~stranded, start, theta))
-    curvature.forget()
     for other in others:
-        point = better_of(curvature.evaluate(setup.penalty.project(other)), point, setup.penalty)
+        point = better_of(solver.evaluate(setup.penalty.project(other)), point, setup.penalty)
     return point
 
 
@@ -170,23 +170,22 @@ def _count_fit(
     loss: Loss = family
     if estimates_shape(family):
         loss = EstimatedShape(family.link, family.distribution.kind)  # type: ignore[attr-defined]
-    rows, kept = objective.rows.map(_without_inflation), [0, *range(2, len(objective.widths))]
-    part = replace(
-        objective,
-        loss=loss,
-        rows=rows.map(_discount_zeros) if discount else rows,
-        widths=tuple(objective.widths[k] for k in kept),
-        norms=xp.take(objective.norms, index, axis=-1),
-        base_size=xp.take(objective.base_size, objective.space.indices(kept), axis=-1),
+    rows, kept = (
+        objective.rows.map(_without_inflation),
+        [0, *range(2, len(objective.scaling.widths))],
     )
+    scaling = objective.scaling.restrict(index, tuple(objective.scaling.widths[k] for k in kept))
+    base_size = xp.take(scaling.base_size, objective.space.indices(kept), axis=-1)
+    own = rows.map(_discount_zeros) if discount else rows
+    part = replace(objective, loss=loss, rows=own, scaling=replace(scaling, base_size=base_size))
     empty, penalty = xp.take(setup.empty, index, axis=-1), setup.penalty.restrict(index)
     plain = replace(setup, objective=part, penalty=penalty, empty=empty, layouts=setup.layouts[:1])
-    plain, curvature, point = begin(plain, family, rehearse=True, rough=True)
-    found = solve(curvature, plain.penalty, point, control)
+    plain, solver, point = prepare(plain, family, keep_basis=True)
+    found = solver.solve(plain.penalty, point, control)
     point = found.point._replace(theta=scatter(found.point.theta, index, objective.size))
     sums = rows.sum(_zero_sums, loss, found.point.theta)
     return found._replace(
-        point=point, diverging=spread_mask(found.diverging, index, objective)
+        point=point, diverging=expand_mask(found.diverging, index, objective.scaling)
     ), sums
 
 
@@ -217,7 +216,7 @@ def _with_inflation(
     setup: Setup, link: Link, theta: Array, zeros: Array, expected: Array, rescale: bool
 ) -> Array:
     """Add a constant pi for the unexpected zeros. ``rescale`` keeps the response's mean."""
-    xp, total = namespace(theta), setup.objective.sqrt_weight**2
+    xp, total = namespace(theta), setup.objective.scaling.sqrt_weight**2
     pi = xp.where(expected < total, (zeros - expected) / (total - expected), 0.0)
     # A count fit has bent to explain excess zeros, so that figure is too low.
     pi = xp.clip(xp.maximum(pi, zeros / total / 2), LEAST_PI, 1 - LEAST_PI)
@@ -230,13 +229,13 @@ def _with_inflation(
 def _gain(new: Point, old: Point, penalty: Penalty) -> Array:
     """By how much more than rounding the objective is lower at ``new``."""
     before, after = (point.loss + penalty.value(point.theta) for point in (old, new))
-    size = abs(before) + old.score[..., :1] ** 2
+    size = abs(before) + old.residual_norm[..., :1] ** 2
     return before - after - ROUNDINGS * Space.of(before).eps * size
 
 
 def _either(mask: Array, first: Solution, second: Solution) -> Solution:
     xp = namespace(mask)
-    point = Point(*(xp.where(mask, a, b) for a, b in zip(first.point[:5], second.point)))
+    point = first.point.map(partial(xp.where, mask), second.point)
     return Solution(point, *(xp.where(mask, a, b) for a, b in zip(first[1:], second[1:])))
 
 

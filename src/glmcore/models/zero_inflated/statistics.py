@@ -26,7 +26,7 @@ class InflatedStatistics(Statistics):
     def df_model(self) -> Array:
         """With the shape. A parameter that ended on the edge of its range was still estimated."""
         xp, given, optimum = self.space.xp, self.setup.penalty, self.optimum
-        on_edge = given.weightless & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
+        on_edge = given.unpenalized & (given.bounds[0] < given.bounds[1]) & ~optimum.estimated
         with compute_context(self.space):
             return optimum.degrees_of_freedom + xp.sum(
                 xp.astype(on_edge, self.space.dtype), axis=-1

@@ -17,7 +17,7 @@ from ...families import Terms
 from ...families.base import Loss
 from ...solvers.objective import Objective
 from ...solvers.penalty import Penalty
-from ...solvers.products import Products
+from ...solvers.subproblems.conjugate_gradients import HessianOperator, ProductModel
 
 Bends = Callable[[Loss, Terms], list[list[Array]]]
 ROUNDS = 5  # restarts of conjugate gradients, each from the true residual
@@ -43,15 +43,17 @@ class Column(NamedTuple):
     unsolved: Array
 
 
-class Information(Products):
+class Information(ProductModel):
     """H at ``theta``. A solve keeps to a plane ``b . v = constant``, if one is set."""
 
-    limit = 2000  # weakly connected effects need many, and a restart forgets what was learnt
+    max_products = 2000  # weakly connected effects need many, and a restart forgets what was learnt
 
     def __init__(self, objective: Objective, penalty: Penalty, theta: Array, bends: Bends) -> None:
         bent: Any = _Bent(objective.loss, bends)
-        super().__init__(replace(objective, loss=bent), penalty, objective.evaluate(theta), None)
-        self.units = self.space.xp.sqrt(self.scales)
+        operator = HessianOperator(replace(objective, loss=bent), theta, None)
+        super().__init__(objective, penalty, objective.evaluate(theta), operator)
+        self.space = objective.space
+        self.units = self.space.xp.sqrt(self.diagonal)
         # A move u changes the pivot too, by -tilt . u.
         self.pivot: Array = 0.0
         self.tilt = self.space.zeros(1)
@@ -67,7 +69,7 @@ class Information(Products):
 
     def size(self, v: Array) -> Array:
         """The norm of a vector of parameters, in units that give H a diagonal of ones."""
-        return self.space.xp.sqrt(dot(self.scales * v, v))
+        return self.space.xp.sqrt(dot(self.diagonal * v, v))
 
     def largest(self, values: Array) -> Array:
         """A mask of the one largest entry."""
@@ -92,7 +94,7 @@ class Information(Products):
             s, residual = dot(v, image), xp.where(others, self._along(image), 0.0)
             # The residual is weighed against what is left of the column, however little that is.
             left, absorbed = xp.sqrt(abs(s)), abs(s) <= floor
-            misfit = self.size(residual / self.scales) / left
+            misfit = self.size(residual / self.diagonal) / left
             running = ~absorbed & (misfit > _goal(eps))
             if round_ == ROUNDS or not bool(xp.any(running)):
                 break

@@ -14,7 +14,7 @@ from ...families.base import Loss
 from ...operators.dense import Dense, densify
 from ...operators.forms import square_root
 from ...operators.rows import Chunk
-from ...solvers.passes import gram_of
+from ...solvers.objective import gram_of
 from ...tables.frames import listed
 from ...tables.limits import check_room
 from ..optimum import Optimum, leverage_of

@@ -3,11 +3,11 @@
 from typing import Any
 
 from ...data.description import Description, Predictor, Source
-from ...data.options import SELECTING
+from ...data.options import SPARSITY_SETTINGS
 from ...families import NegativeBinomial, Tweedie
 
 MOST_LISTED = 20  # reference levels, or penalized terms
-_PENALTY = (*SELECTING, "l2", "standardize")
+_PENALTY = (*SPARSITY_SETTINGS, "l2", "standardize")
 
 
 def caption(model: Description) -> list[tuple[str, str]]:

@@ -10,18 +10,18 @@ import numpy as np
 from ...backend import Array, compute_context, to_numpy
 from ...backend.autodiff import refuse_gradient
 from ...data.findings import ConvergenceWarning, emit_warnings
-from ...data.options import SELECTING
-from ...fitting.selection import controls
+from ...data.options import SPARSITY_SETTINGS
+from ...fitting.pipeline import MAX_ITER, read_control, solve_glm
 from ...fitting.setup import Setup
-from ...fitting.steps import MAX_ITER, read_control, solve_glm
 from ...solvers.penalty import Penalty
-from ...solvers.stopping import Solution
+from ...solvers.solution import Solution
 from ...tables.frames import listed
 from ..fitted import Fitted
 from ..spans import negligible
 from ..summary import Summary, coefficient_table
 from .captions import caption, success_notes
 from .delta import Delta
+from .double_selection import controls
 
 ROWS_PER_CONTROL = 5  # with fewer, the model is not sparse, and the refit itself is biased
 Builder = Callable[[Setup, Solution, tuple[str, ...]], Fitted]
@@ -87,7 +87,7 @@ def _checked(fit: Fitted) -> Setup:
         raise ValueError("debias is for linear terms without bounds; fit without smooths or bounds")
     with compute_context(fit._space):
         optimum.check_unchanged()
-    model = fit._description.without_penalties((*SELECTING, "l2"))
+    model = fit._description.without_penalties((*SPARSITY_SETTINGS, "l2"))
     data = replace(optimum.setup.data, description=model)
     penalty = Penalty(optimum.penalty.strength)
     return replace(optimum.setup.without_basis(), data=data, penalty=penalty, dropped=None)
@@ -129,5 +129,5 @@ def _is_aliased(refit: Fitted, at: list[int]) -> np.ndarray:
         return lost
     change = to_numpy(direction[0])[np.array(at) - setup.layouts[0].first]
     return lost | (
-        abs(change) * to_numpy(setup.objective.spreads)[at] > negligible(refit._space.eps)
+        abs(change) * to_numpy(setup.objective.scaling.rms)[at] > negligible(refit._space.eps)
     )

@@ -12,7 +12,7 @@ from ...data.checks import first_where, per_row
 from ...data.description import Description
 from ...data.findings import emit_warnings
 from ...data.new_rows import choose_shifts
-from ...data.response import Response, in_support, spelled
+from ...data.response import Response, check_support, family_name
 from ...families import Family
 from ...tables.factors import Gaps
 from ...tables.frames import listed
@@ -59,10 +59,10 @@ def in_chunks(total: Callable[..., Array], X: Any, given: dict[str, Any]) -> Arr
     from ...data.chunked import by_row, matrix  # which import Dask
     from ...operators.blocks import split
     from ...operators.chunked import Chunks
-    from ...operators.shuffles import in_one_order
+    from ...operators.shuffles import check_row_order
 
     vectors, constants = by_row(**given)
-    chunks = Chunks.of(in_one_order(split({"X": matrix(X, "X")} | vectors)))
+    chunks = Chunks.of(check_row_order(split({"X": matrix(X, "X")} | vectors)))
     return sum(chunks.each(partial(total, **constants)))
 
 
@@ -85,10 +85,11 @@ def _deviance(
         weights = weights_of(model, X, weights, space, n, True, with_trials=y is None)
         y = vector_of(dict(model.observed)["y"] if y is None else y, "y", X)
         y = per_row(space, _recoded(y, model.classes), "y", n)
-        if in_support(Response(y), family.distribution, weights).classes is not None:
+        if check_support(Response(y), family.distribution, weights).classes is not None:
             raise ValueError(
-                f"{first_where((y < 0) | (y > 1), y, 'y')}, but this {spelled(family.distribution)}"
-                " model was fitted to values from 0 to 1; recode y"
+                f"{first_where((y < 0) | (y > 1), y, 'y')}, but this "
+                f"{family_name(family.distribution)} model was fitted to values from 0 to 1; "
+                "recode y"
             )
         each = family.deviance(y, eta)
         # No exposure at all gives a mean of zero, which a count of zero fits exactly.

@@ -17,12 +17,12 @@ from ...backend.autodiff import refuse_gradient
 from ...backend.linalg import dot
 from ...data.findings import ConvergenceWarning, emit_warnings
 from ...fitting.layout import Layout, combination
+from ...fitting.rank import unrestrained
 from ...operators.design import Substituted
 from ...operators.rows import Chunk
 from ...solvers.line_search import better_of
 from ...solvers.objective import Objective
 from ...solvers.penalty import Penalty
-from ...solvers.rank import unrestrained
 from ...tables.frames import listed
 from ..fitted import Fitted
 from ..inference import critical_value
@@ -89,17 +89,21 @@ class Profile:
         if j >= layout.first and not is_mixed:
             return self, j
         row = combination(layouts, j, space)
-        shares = _host(xp.where(unrestrained(self.penalty), abs(row) / objective.norms, 0.0))
+        shares = _host(
+            xp.where(unrestrained(self.penalty), abs(row) / objective.scaling.norms, 0.0)
+        )
         shares = shares.reshape(-1, objective.size).min(axis=0)
         at = int(shares.argmax()) if shares.any() else j
         pivot, lead = places == at, row[..., at : at + 1]
         back = xp.where(pivot, 1.0, -row) / lead
         kept, added = (
-            xp.where(pivot, 0.0, objective.norms),
-            back * objective.norms[..., at : at + 1],
+            xp.where(pivot, 0.0, objective.scaling.norms),
+            back * objective.scaling.norms[..., at : at + 1],
         )
         rows = objective.rows.map(_exchange, k, pivot[own], back[..., own])
-        objective = replace(objective, rows=rows, norms=xp.hypot(kept, added), sliceable=False)
+        objective = replace(
+            objective, rows=rows, scaling=replace(objective.scaling, norms=xp.hypot(kept, added))
+        )
         theta = xp.where(pivot, dot(row, self.theta), self.theta)
         return replace(self, objective=objective, theta=theta), at
 
@@ -108,7 +112,7 @@ class Profile:
     ) -> np.ndarray:
         """Where parameter j's root reaches ``critical`` on one side, for members ``running``."""
         space, estimate = self.objective.space, _host(self.theta)[..., j, None]
-        unit = self.objective.loss.unit / _host(self.objective.spreads)[..., j, None]
+        unit = self.objective.loss.unit / _host(self.objective.scaling.rms)[..., j, None]
         room = abs(_host(self.penalty.bounds[sign > 0])[..., j, None] - estimate)
         distance = np.fmin(wald, np.where(unit > 0, FIRST_STEP * unit, math.inf))
         found = np.where(running & (distance == 0), 0.0, math.nan)  # an exact fit
@@ -155,7 +159,7 @@ class Profile:
         penalty = held_at(self.penalty, j, objective.space.asarray(value))
         first, second = (objective.evaluate(penalty.project(theta)) for theta in starts)
         start = better_of(second, first, penalty)
-        if not bool(xp.any(start.usable())):
+        if not bool(xp.any(start.is_finite())):
             return start.theta, math.nan * value, math.nan * value
         point, value, reached = least(objective, penalty, start)
         square = 2 * (_host(value) - self.lowest) / self.dispersion

@@ -4,13 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...backend import Array, Space
-from ...fitting.steps import MAX_ITER
-from ...solvers.curvature import Curvature
+from ...fitting.pipeline import MAX_ITER
 from ...solvers.objective import Objective, Point
 from ...solvers.optimality import default_tol
 from ...solvers.penalty import Penalty
+from ...solvers.solver import Solver
 from ...solvers.stopping import Control
-from ...solvers.working_set import solve
 
 RESTARTS = 12  # each takes several steps out to infinity, and a step gains a factor of e
 STALLED = 100  # roundings of the objective: a restart that gains no more has found its limit
@@ -39,14 +38,16 @@ def least(objective: Objective, penalty: Penalty, point: Point) -> Least:
     xp, control = objective.space.xp, Control(default_tol(objective.space), MAX_ITER)
     value = point.loss + penalty.value(point.theta)
     for _ in range(RESTARTS):
-        found = solve(Curvature(objective), penalty, point, control)
+        found = Solver(objective, penalty).solve(penalty, point, control)
         point, before = found.point, value
         value = point.loss + penalty.value(point.theta)
         stalled = before - value <= STALLED * objective.space.eps * (1 + abs(value))
         if bool(xp.all(found.converged | stalled)):
             break
-    separated = xp.any(found.diverging, axis=-1, keepdims=True)
+    separated = found.is_separated()
     # A loss that has all but vanished has no direction left, and no certificate.
-    faded = xp.all(point.score < control.tol * objective.sqrt_weight, axis=-1, keepdims=True)
+    faded = xp.all(
+        point.residual_norm < control.tol * objective.scaling.sqrt_weight, axis=-1, keepdims=True
+    )
     certified = found.optimality <= control.tol**0.5  # the value's error is the square of this
     return Least(point, value, found.converged | (stalled & (separated | faded | certified)))

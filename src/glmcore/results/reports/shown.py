@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...families.multinomial import Softmax
 from ..errors.dummies import dummy_sets
 from ..fitted import Fitted
 from ..statistics import Statistics
@@ -22,7 +23,8 @@ def small_terms(fit: Fitted, kind: str) -> list[int] | None:
     if not (is_wide or (kind == "model" and statistics.too_wide)):
         return None
     needs_df = kind == "model" and fit._description.estimates_dispersion
-    if is_wide and ((needs_df and statistics.has_l2) or setup.objective.alike is not None):
+    is_symmetric = isinstance(loss := setup.objective.loss, Softmax) and not loss.reference
+    if is_wide and ((needs_df and statistics.has_l2) or is_symmetric):
         return None  # no errors can be had: it has no degrees of freedom, or no reference class
     for k, layout in enumerate(setup.layouts[: len(fit._parts)]):
         columns = setup.data.columns[0 if setup.single else k]

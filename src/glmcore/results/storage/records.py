@@ -11,7 +11,7 @@ from ...data.description import Description, Predictor, Source, Strata
 from ...families import Cox, Family
 from ...families.family import DISTRIBUTIONS, LINKS
 from ...fitting.layout import Layout
-from ...fitting.steps import Progress
+from ...fitting.pipeline import Progress
 from ...operators.basis import Basis as ColumnBasis
 from ...tables.encoding import Encoding, Term
 from ...tables.expressions import Code, Expression

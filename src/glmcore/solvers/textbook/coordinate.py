@@ -7,16 +7,7 @@ block pivoting, because a Python loop over coordinates is slow on every array li
 from collections.abc import Iterator
 from typing import Any
 
-from ...backend import (
-    Array,
-    Space,
-    anywhere,
-    concat_last,
-    jitted,
-    namespace,
-    repeat,
-    with_settings,
-)
+from ...backend import Array, Space, anywhere, concat_last, jitted, namespace, repeat, with_settings
 from ...backend.linalg import add_diagonal
 from ...operators import as_operator
 from ...operators.base import Operator
@@ -77,11 +68,8 @@ def coordinate_sweep(
     >>> coordinate_sweep(X, [1.0, 1.0], [-3.0, -4.0], [0.0, 0.0], l1=1.0)
     array([2. , 0.5])
     """
-    X = (
-        X
-        if isinstance(X, Operator)
-        else as_operator(X, Space.of(coef) if hasattr(coef, "dtype") else None)
-    )
+    if not isinstance(X, Operator):
+        X = as_operator(X, Space.of(coef) if hasattr(coef, "dtype") else None)
     space, xp, p = X.space, X.space.xp, X.shape[-1]
     curvature, rate = space.asarray(curvature), space.asarray(learning_rate)
     vectors = (gradient, coef, coef if start is None else start, l1, l2)

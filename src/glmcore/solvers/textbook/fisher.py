@@ -1,8 +1,9 @@
 """Plain Fisher scoring: whole steps, with no line search, from a mean and its variance alone.
 
-`newton.minimize` is the guarded form of this, and what `glmcore.fit` runs.
+`newton.ProximalNewton` is the guarded form of this, and what `glmcore.fit` runs.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ from ...families import Family
 from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
-from ..curvature import Curvature, well_conditioned
-from ..factorizing import FULL_RIDGE, factorize
 from ..objective import Objective
 from ..optimality import default_tol
 from ..penalty import Penalty
+from ..scaling import Scaling
+from ..solver import solve
 from ..stopping import Control
-from ..working_set import solve
+from ..subproblems.cholesky import SAFE_JITTER, factorize, is_well_conditioned
 
 DRIFT = 0.1  # a factorization serves until some row's information has changed by this share
 WORTH_KEEPING = 32  # with fewer columns, a new matrix costs no more than refining with the old
@@ -57,7 +58,8 @@ def least_squares(X: Operator, y: Array, weights: Array) -> Objective:
     total = xp.where(total > 0, total, 1.0)
     size = xp.sqrt(dot(weights * y, y) / total + X.space.tiny)
     rows, squares = LocalRows([Chunk((X,), y, weights)]), X.approx_squares(weights) / total
-    return Objective.of(Family("gaussian"), rows, X.shape[-2], [X], [squares], total, size)
+    scaling = Scaling.of(X.space, [squares], total, size)
+    return Objective(Family("gaussian"), rows, X.shape[-2], scaling)
 
 
 def working_response(X: Operator, score: Array, information: Array, start: Array) -> Array:
@@ -71,9 +73,8 @@ def model_minimum(
 ) -> Array:
     """The minimum of the quadratic model at ``start`` plus a penalty, by the general solver."""
     z = working_response(X, score, information, start)
-    curvature = Curvature(least_squares(X, z, information))
-    control = Control(INNER_SHARE * default_tol(X.space), INNER_STEPS, polish=False)
-    return solve(curvature, penalty, curvature.evaluate(start), control).point.theta
+    control = Control(INNER_SHARE * default_tol(X.space), INNER_STEPS, step_tol=math.inf)
+    return solve(least_squares(X, z, information), penalty, start, control).point.theta
 
 
 class FisherScoring:
@@ -110,9 +111,8 @@ class FisherScoring:
         if is_dense and (self.orthogonal or (n < p and not self.penalized)):
             return self._by_singular_values(score, information, start)
         if self.plain or (p <= GRAM_LIMIT and not self.orthogonal):
-            step = self._by_normal_equations(
-                X.rmatvec(score) - self.ridge * start, information, start
-            )
+            b = X.rmatvec(score) - self.ridge * start
+            step = self._by_normal_equations(b, information, start)
             if step is not None:
                 return start + step
             if is_dense:
@@ -131,7 +131,7 @@ class FisherScoring:
         scales = diagonal(matrix) + space.tiny**0.5
         if self.plain:  # a batch of one takes the way that never looks at a value
             return factorize(matrix[None, ...], scales, True, self.X.shape[-2])(b)[0, ...]
-        if not well_conditioned(matrix):
+        if not is_well_conditioned(matrix):
             return None
         solver = factorize(matrix, scales, True, self.X.shape[-2])
         if self.X.shape[-1] >= WORTH_KEEPING:
@@ -146,9 +146,8 @@ class FisherScoring:
         for _ in range(REFINEMENTS):
             change = solver(b)
             step = step + change
-            if bool(
-                xp.all(drift**2 * xp.sum(scales * change**2, axis=-1) <= self.space.eps * size)
-            ):
+            left = drift**2 * xp.sum(scales * change**2, axis=-1)
+            if bool(xp.all(left <= self.space.eps * size)):
                 break
             b = b - self.X.rmatvec(information * self.X.matvec(change)) - self.ridge * change
         return step
@@ -170,7 +169,7 @@ class FisherScoring:
         # Columns of unit length, so that none is taken for rounding because of its units.
         squares = xp.sum(columns * columns, axis=-1) if n >= p else space.full(1.0, p)
         scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None]
-        inverse = scale * xp.linalg.pinv((columns * scale).mT, rtol=FULL_RIDGE * space.eps)
+        inverse = scale * xp.linalg.pinv((columns * scale).mT, rtol=SAFE_JITTER * space.eps)
         # H^-1 is inverse @ inverse.mT, and takes the faint rows' scores as they are.
         z = z + times(inverse.mT, self.X.rmatvec(xp.where(faint, score, 0.0)))
         coef = times(inverse, z)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from ...backend import Array, repeat
 from ...backend.linalg import dot
 from ...operators.base import Operator
-from ..line_search import SUFFICIENT, TRIALS
+from ..line_search import ARMIJO, MAX_TRIALS
 from ..objective import Point
 from ..optimality import certify, default_tol
 from ..penalty import Penalty
-from ..stopping import MOVING
+from ..stopping import MOVING_STEP
 from .coordinate import coordinate_sweep
 from .fisher import Scores, least_squares
 
@@ -68,16 +68,16 @@ def descend(
     l1: Array,
     l2: Array,
     max_iter: Array | int,
-    blind: bool,
+    traced: bool,
 ) -> tuple[Array, Array, Array]:
     """Step towards what ``propose(coef, scores)`` gives until the KKT conditions hold.
 
-    Returns the coefficients, whether each member converged, and the number of steps. ``blind``
+    Returns the coefficients, whether each member converged, and the number of steps. ``traced``
     says that JAX is tracing.
     """
     space, xp, n = X.space, X.space.xp, X.shape[-2]
     penalty = Penalty(l1, l2)
-    sizes = least_squares(X, space.zeros(n), space.full(1.0, n))
+    sizes = least_squares(X, space.zeros(n), space.full(1.0, n)).scaling
 
     def possible(scores: Scores) -> Array:
         return ~xp.any(scores.impossible, axis=-1, keepdims=True)
@@ -87,15 +87,15 @@ def descend(
 
     def step(_: Any, old: _State) -> _State:
         target = xp.where(old.running, propose(old.coef, old.scores), old.coef)
-        coef = _backtrack(X, scores_at, penalty, old, target, blind)
+        coef = _backtrack(X, scores_at, penalty, old, target, traced)
         eta = X.matvec(coef)
         score, information, _ = scores = scores_at(eta)
-        stiffness = xp.sum(information, axis=-1, keepdims=True) / math.sqrt(n)
-        point = Point(coef, 0 * stiffness, xp.sqrt(dot(score, score)), stiffness, -X.rmatvec(score))
+        curvature = xp.sum(information, axis=-1, keepdims=True) / math.sqrt(n)
+        point = Point(coef, 0 * curvature, xp.sqrt(dot(score, score)), curvature, -X.rmatvec(score))
         certificate = certify(sizes, penalty, point)
         # Under separation the gradient fades while an unpenalized coefficient strides on.
-        striding = xp.abs(coef - old.coef) * sizes.spreads > MOVING * certificate.eta_size
-        striding = xp.any(striding & penalty.weightless, axis=-1, keepdims=True)
+        striding = xp.abs(coef - old.coef) * sizes.rms > MOVING_STEP * sizes.predictor_sizes(coef)
+        striding = xp.any(striding & penalty.unpenalized, axis=-1, keepdims=True)
         certified = (certificate.optimality <= default_tol(space)) & possible(scores)
         strides = old.strides + xp.astype(certified & striding, space.dtype)
         converged = certified & ~striding & (strides < STRIDES)
@@ -107,7 +107,7 @@ def descend(
     eta, none = X.matvec(coef), xp.zeros_like(coef[..., :1])
     n_iter = xp.astype(space.zeros(), xp.int32)
     first = _State(coef, eta, scores_at(eta), none != 0, none == 0, none, n_iter)
-    last = repeat(examine, step, first, traced=blind)
+    last = repeat(examine, step, first, traced=traced)
     return last.coef, last.converged, last.n_iter
 
 
@@ -117,7 +117,7 @@ def _backtrack(
     penalty: Penalty,
     old: _State,
     target: Array,
-    blind: bool,
+    traced: bool,
 ) -> Array:
     """The first point towards ``target``, halving the way each time, that is surely lower.
 
@@ -136,9 +136,9 @@ def _backtrack(
             rise = rise - dot(xp.where(impossible, math.nan, score), change) / len(NODES)
         of_penalty = dot(penalty.l1, abs(trial) - abs(coef)) + dot(penalty.l2 * move, trial + coef)
         predicted = of_penalty - dot(old.scores.score, change)
-        good = searching & (predicted < 0) & (rise + of_penalty <= SUFFICIENT * predicted)
+        good = searching & (predicted < 0) & (rise + of_penalty <= ARMIJO * predicted)
         searching = searching & ~good & xp.any(move != 0, axis=-1, keepdims=True)
         return (xp.where(good, trial, best), searching, length / 2), searching
 
     first: tuple[Array, ...] = coef, old.running, X.space.full(1.0)
-    return repeat(attempt, lambda _, found: found, first, TRIALS - 1, traced=blind)[0]
+    return repeat(attempt, lambda _, found: found, first, MAX_TRIALS - 1, traced=traced)[0]

@@ -1,0 +1,1 @@
+"""The checks after a solve. `run` has their list."""

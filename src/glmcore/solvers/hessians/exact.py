@@ -1,0 +1,33 @@
+"""The plain method: every pass computes the Hessian along with the gradient."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...backend import Array
+from ..objective import Objective, Point
+from ..penalty import Penalty
+from ..subproblems.cholesky import GramModel
+from ..subproblems.quadratic import Quadratic
+from .base import Hessian, Start, Step
+
+
+@dataclass(frozen=True)
+class Exact(Hessian):
+    """Its state is the mask of `Hessian.observed`."""
+
+    def init(self, objective: Objective, penalty: Penalty, point: Point, state: Any) -> Start:
+        if point.hessian is None:
+            point = point._replace(hessian=objective.gram(point.theta))
+        observed = objective.space.xp.zeros_like(point.loss) < float(self.always_observed)
+        return point, None if objective.convex else observed
+
+    def evaluate(self, objective: Objective, state: Any, theta: Array, length: Any = 1) -> Point:
+        if state is not None:  # a step that had to be shortened goes back to Fisher scoring
+            state = state & (length > 0 if self.always_observed else length == 1)
+        return objective.evaluate(theta, hessian=True, observed=state)
+
+    def model(self, objective: Objective, penalty: Penalty, point: Point, state: Any) -> Quadratic:
+        return GramModel(objective, penalty, point, point.hessian)
+
+    def update(self, objective: Objective, state: Any, step: Step) -> Any:
+        return self.observed(objective, step)

@@ -1,6 +1,8 @@
 """Settings that every test shares."""
 
+import collections
 import os
+import re
 
 # Several test processes share the cores, and the problems are small.
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -25,3 +27,26 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+SLOW_TO_START = re.compile("jax|dask|jit|traced|shard|compiled")
+QUICK_CASES = 3
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick",
+        action="store_true",
+        help=f"the first {QUICK_CASES} cases of each test, without those that name JAX or Dask",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("quick"):
+        return
+    seen, kept, left = collections.Counter(), [], []
+    for item in items:
+        test, is_slow = item.nodeid.partition("[")[0], SLOW_TO_START.search(item.nodeid.lower())
+        seen[test] += not is_slow
+        (left if is_slow or seen[test] > QUICK_CASES else kept).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Sets up .venv with PyTorch, JAX and array-api-strict, and runs every test. Arguments go to pytest.
+# With --quick it takes about two minutes: a few cases of each test, without JAX and Dask.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv

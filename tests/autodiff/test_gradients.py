@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 
 import glmcore
-from glmcore.solvers import sensitivity
+from glmcore.autodiff import sensitivity
 
 N, P = 40, 4
 

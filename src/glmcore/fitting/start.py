@@ -13,9 +13,9 @@ from ..backend.loops import maybe, repeat, when
 from ..data.checks import numbers_in
 from ..families import Family, Terms
 from ..operators.host import as_real
-from ..solvers.line_search import better_of
 from ..solvers.objective import Objective, Point
 from ..solvers.penalty import Penalty
+from ..solvers.solution import better_of
 from ..solvers.solver import Solver, solve
 from ..solvers.stopping import Control
 from .setup import Setup

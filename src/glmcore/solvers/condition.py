@@ -1,7 +1,7 @@
-"""A cheap estimate of how ill conditioned the Hessian is. The checks after a fit start from it."""
+"""Cheap estimates of how ill conditioned a Hessian is. The checks after a fit start from them."""
 
-from ..backend import Array, Space, anywhere, is_lazy, jitted
-from ..backend.linalg import dot, max_condition
+from ..backend import Array, Space, anywhere, is_lazy, jitted, namespace
+from ..backend.linalg import cholesky, diagonal, dot, max_condition
 from ..operators.rows import Chunk
 from .objective import Point
 from .scaling import Scaling
@@ -40,10 +40,10 @@ def generic_vector(space: Space, size: int) -> Array:
 
 def _by_diagonal(model: Quadratic, expected: Array, free: Array | None) -> Array:
     """Without a factorization, compare each column only with the first, the intercept's."""
-    space, xp, diagonal = model.objective.space, model.objective.space.xp, model.diagonal
+    space, xp, own = model.objective.space, model.objective.space.xp, model.diagonal
     first = space.arange(0, model.objective.size) == 0
-    shared = model.times(xp.where(first, 1.0, xp.zeros_like(diagonal))) ** 2 / diagonal[..., :1]
-    each = expected / xp.maximum(diagonal - xp.where(first, 0.0, shared), space.eps * diagonal)
+    shared = model.times(xp.where(first, 1.0, xp.zeros_like(own))) ** 2 / own[..., :1]
+    each = expected / xp.maximum(own - xp.where(first, 0.0, shared), space.eps * own)
     return xp.max(each if free is None else xp.where(free, each, 0.0), axis=-1, keepdims=True)
 
 
@@ -55,3 +55,14 @@ def _expected_diagonal(scaling: Scaling, point: Point) -> Array:
 
 def _sum_of_squares(chunk: Chunk, theta: Array) -> tuple[Array]:
     return (sum(map(chunk.sum_of_squares, chunk.predictors(theta, with_offset=False))),)
+
+
+def is_well_conditioned(gram: Array) -> bool:
+    """Whether each column clearly adds a direction to those before it."""
+    factor = cholesky(gram)
+    return factor is not None and bool(_has_clear_pivots(factor, gram))
+
+
+@jitted
+def _has_clear_pivots(factor: Array, gram: Array) -> Array:
+    return namespace(gram).all(diagonal(factor) ** 2 / diagonal(gram) > Space.of(gram).eps ** 0.5)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..backend import Array, jitted, maybe, namespace, repeat
+from ..backend import Array, jitted, repeat
 from ..backend.linalg import dot
 from .objective import Point
 from .penalty import Penalty
@@ -22,7 +22,7 @@ class _Trial(NamedTuple):
     unmoved: Array  # whether it is the old point, to the last bit
     failed: Array  # whether it has moved, and does not satisfy Armijo's condition
     change: Array  # in the objective
-    predicted: Array  # the change that the slope at the old point predicts
+    predicted: Array  # the loss's linear change, plus the penalty's exact change
 
 
 def backtrack(
@@ -62,8 +62,8 @@ def backtrack(
 @jitted
 def _compare(old: Point, new: Point, scaling: Scaling, penalty: Penalty) -> tuple[Array, ...]:
     """Compute the last four fields of a `_Trial`."""
-    xp, move = scaling.space.xp, new.theta - old.theta
-    old_slope, new_slope = dot(old.gradient, move), dot(new.gradient, move)
+    xp, taken = scaling.space.xp, new.theta - old.theta
+    old_slope, new_slope = dot(old.gradient, taken), dot(new.gradient, taken)
     of_penalty = penalty.change(old.theta, new.theta)
     predicted, change = old_slope + of_penalty, new.loss - old.loss + of_penalty
 
@@ -75,22 +75,5 @@ def _compare(old: Point, new: Point, scaling: Scaling, penalty: Penalty) -> tupl
     change = xp.where(is_rounding, (old_slope + new_slope) / 2 + of_penalty, change)
 
     acceptable = (change <= ARMIJO * predicted) & (predicted < 0) & xp.isfinite(new_slope)
-    unmoved = xp.all(move == 0, axis=-1, keepdims=True)
+    unmoved = xp.all(taken == 0, axis=-1, keepdims=True)
     return unmoved, ~(acceptable | unmoved), change, predicted
-
-
-def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
-    """For each member, take ``new`` unless it is outside the domain or has the higher objective."""
-    xp, better = namespace(new.loss), _is_better(new, old, penalty)
-    if not maybe(~better):
-        return new
-    point = new.map(lambda a, b: xp.where(better, a, b), old)
-    if new.hessian is None or old.hessian is None:
-        return point
-    return point._replace(hessian=xp.where(better[..., None], new.hessian, old.hessian))
-
-
-@jitted
-def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
-    worse = new.loss - old.loss + penalty.change(old.theta, new.theta) > 0
-    return new.is_finite() & ~(worse & old.is_finite())

@@ -60,7 +60,7 @@ class Objective:
     rows: Rows
     n: int
     scaling: Scaling
-    is_row_sum: ClassVar[bool] = True  # false in a subclass that adds a term of its own
+    is_row_sum: ClassVar[bool] = True  # false if a subclass adds a term, which may not be convex
 
     @property
     def space(self) -> Space:
@@ -110,7 +110,7 @@ def step_curvature(loss: Loss, terms: Terms, observed: Array | None) -> Curvatur
     For a convex loss they are its second derivatives. Otherwise those may be negative, so only the
     members marked ``observed`` get them, and the others get their expectation, the information.
     """
-    if isinstance(terms.hessian, Coupled):  # it may be singular, and the loss knows the remedy
+    if isinstance(terms.hessian, Coupled):  # it may be singular, and this is its stand-in
         return terms.information
     if loss.convex:
         return terms.hessian

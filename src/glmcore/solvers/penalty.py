@@ -75,6 +75,7 @@ class Penalty:
         return self.lower, self.upper
 
     def value(self, theta: Array) -> Array:
+        """By Euler's theorem, a norm is theta times its gradient, and a quadratic half of that."""
         return dot(theta, self.gradient_of_norms(theta) + self.add_ridge(0 * theta, theta) / 2)
 
     def change(self, old: Array, new: Array) -> Array | float:
@@ -113,8 +114,8 @@ class Penalty:
     def violation(self, theta: Array, gradient: Array) -> Array:
         """How fast the objective falls when each coordinate moves in its better allowed direction.
 
-        ``gradient`` is that of the loss plus the ridge. The KKT conditions say that the point is
-        optimal if and only if no entry is positive. A negative entry says how firmly it is held.
+        ``gradient`` is that of the loss plus the ridge. At a minimum no entry is positive, and for
+        a convex loss that suffices. A negative entry says how firmly a coordinate is held.
         """
         xp = namespace(theta)
         if self.smooth:

@@ -19,11 +19,11 @@ class Scaling:
 
     space: Space
     widths: tuple[int, ...]  # the number of parameters in each predictor
-    norms: Array  # the weighted norm of each column, (..., P)
+    norms: Array  # the weighted norm of each column, (..., P); a zero column counts as ones
     sqrt_weight: Array  # the square root of the sum of the weights, (..., 1)
-    base_size: Array  # the size of each predictor when theta is zero, (..., K)
+    base_size: Array  # the size of each predictor when theta is zero, (..., K); never zero
     # The gradient of a column as the caller gave it is that of the centred column, plus its mean
-    # times the intercept's. So under L1 the intercept is held to a tolerance this much tighter.
+    # times the intercept's. So parameters without an L1 term get a scale this much tighter.
     intercept_factor: Array | float = 1.0
 
     @classmethod

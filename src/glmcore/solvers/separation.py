@@ -56,11 +56,12 @@ def check_step(
     if not maybe(fading | (n_iter >= FIRST_TEST)):
         return known
     faded, due = long & (optimality <= tol), (n_iter >= FIRST_TEST) & (n_iter % TEST_INTERVAL == 0)
+    # A first axis holds the two directions that are tested: the move, and theta.
     members = xp.stack([faded | due, due]) & ~known.is_separated()
 
     def test() -> Array:
-        none = xp.full_like(optimality, eps**2)
-        max_harm = xp.stack([xp.where(faded, DIRECTION_ROUNDING * eps, none), none])
+        no_harm = xp.full_like(optimality, eps**2)
+        max_harm = xp.stack([xp.where(faded, DIRECTION_ROUNDING * eps, no_harm), no_harm])
         found = separating(objective, penalty, xp.stack([move, point.theta]), max_harm) & members
         by_move, by_theta = xp.unstack(found)
         move_separates = xp.any(by_move, axis=-1, keepdims=True)

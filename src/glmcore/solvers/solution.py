@@ -1,12 +1,13 @@
-"""What a solve returns, and ways to combine the solutions of a batch or a path."""
+"""What a solve returns, and ways to combine solutions and points."""
 
 from collections.abc import Iterator, Sequence
 from itertools import starmap
 from typing import NamedTuple
 
-from ..backend import Array, jitted, namespace, scalar
+from ..backend import Array, jitted, maybe, namespace, scalar
 from ..backend.indexing import unstack
 from .objective import Point
+from .penalty import Penalty
 
 
 class Solution(NamedTuple):
@@ -55,3 +56,20 @@ def unstacked(found: Solution) -> Iterator[Solution]:
 
     points = starmap(Point, zip(*map(each, found.point[:-1])))
     return starmap(Solution, zip(points, *map(each, found[1:])))
+
+
+def better_of(new: Point, old: Point, penalty: Penalty) -> Point:
+    """For each member, take ``new`` unless it is outside the domain or has the higher objective."""
+    xp, better = namespace(new.loss), _is_better(new, old, penalty)
+    if not maybe(~better):
+        return new
+    point = new.map(lambda a, b: xp.where(better, a, b), old)
+    if new.hessian is None or old.hessian is None:
+        return point
+    return point._replace(hessian=xp.where(better[..., None], new.hessian, old.hessian))
+
+
+@jitted
+def _is_better(new: Point, old: Point, penalty: Penalty) -> Array:
+    worse = new.loss - old.loss + penalty.change(old.theta, new.theta) > 0
+    return new.is_finite() & ~(worse & old.is_finite())

@@ -26,7 +26,7 @@ from .working_set import solve_on_working_sets
 class Solver:
     """Solves one objective, under ``penalty`` or others like it. It keeps its Hessian between them.
 
-    ``always_observed`` skips Fisher scoring, for a start that is known to be near the optimum.
+    For ``always_observed``, see `Hessian`.
     """
 
     def __init__(

@@ -78,26 +78,27 @@ def before_step(
     # A size of NaN fails the last test. Infinity passes: that is a first step from eta = 0.
     running = old.running & (old.n_iter < control.max_iter) & (size >= 0)
 
-    certified, n_polishing = optimality <= control.tol, old.n_polishing
-    if maybe(certified):
+    if maybe(certified := optimality <= control.tol):
         done = _is_negligible(size, point, scaling, control.tol * control.step_tol)
         if maybe(~done):
             done = done | _has_stalled(old, move, size, point, certificate, scaling)
         running = running & ~(certified & done)
+
     # Rounding in the Hessian can keep a fit crawling just short of the tolerance. That ends too.
     crawls = (abs(optimality - old.optimality) < optimality / 100) & (optimality < control.tol**0.5)
-    running, polishing = running & (n_polishing < MAX_POLISHING_STEPS), n_polishing > 0
-    n_polishing = n_polishing + xp.astype(running & (polishing | certified | crawls), size.dtype)
+    running = running & (old.n_polishing < MAX_POLISHING_STEPS)
+    polishes = running & (certified | crawls | (old.n_polishing > 0))
+    n_polishing = old.n_polishing + xp.astype(polishes, size.dtype)
 
-    long, n_iter = old.running & (size > LONG_STEP), xp.where(old.running, old.n_iter, 0.0)
-    evidence = check_step(objective, penalty, old.evidence, point, move, long, optimality, n_iter)
-    running, size = running & ~evidence.is_separated(), xp.where(old.running, size, old.step_size)
-    counts = old.n_iter, n_polishing
-    return Status(running, *counts, old.failed, size, optimality, point.loss, evidence)
+    long, steps = old.running & (size > LONG_STEP), xp.where(old.running, old.n_iter, 0.0)
+    evidence = check_step(objective, penalty, old.evidence, point, move, long, optimality, steps)
+    running = running & ~evidence.is_separated()
+    last = xp.where(old.running, size, old.step_size), optimality, point.loss
+    return Status(running, old.n_iter, n_polishing, old.failed, *last, evidence)
 
 
 def after_step(status: Status, length: Array, certified: Array) -> Status:
-    """Count the step. A member whose line search failed gets one more try, with a safer Hessian."""
+    """Count the step. A failed line search gets one more try, as the Hessian may have changed."""
     failed = length == 0
     n_iter = status.n_iter + namespace(length).astype(status.running, length.dtype)
     stuck = failed & (status.failed | certified)
@@ -125,9 +126,9 @@ def _measure(target: Array, theta: Array, scaling: Scaling) -> tuple[Array, Arra
 @jitted
 def _is_negligible(size: Array, point: Point, scaling: Scaling, limit: Array | float) -> Array:
     """Where the residuals are small beside the predictor, as for y = 1e5 +- 1, so is the limit."""
-    in_eta = point.residual_norm / point.curvature_norm / scaling.predictor_sizes(point.theta)
-    share = in_eta[..., :1] / SMALL_RESIDUAL
-    return size <= limit * scaling.space.xp.where(share < 1, share + LONG_STEP, 1.0)
+    residual = point.residual_norm / point.curvature_norm  # in the units of eta
+    share = (residual / scaling.predictor_sizes(point.theta))[..., :1] / SMALL_RESIDUAL
+    return size <= limit * scaling.space.xp.where(share < 1, share + 1e-4, 1.0)  # never zero
 
 
 def _has_stalled(
@@ -139,9 +140,9 @@ def _has_stalled(
     stalled = stalled & (size > STALL_RATIO * old.step_size) & (size < MAX_ROUNDING_STEP)
 
     # A long step still gains if the loss shows it. In a nearly exact fit the loss cannot, so the
-    # gain that the step predicts is also compared with a hundredth of the residuals' own loss.
-    predicted = dot(xp.maximum(certificate.violation, 0.0), abs(move))
+    # most that the step could gain is also compared with 1% of sum(residual^2 / curvature).
+    max_gain = dot(xp.maximum(certificate.violation, 0.0), abs(move))
     of_residuals = scaling.sqrt_weight * (point.residual_norm**2 / point.curvature_norm)[..., :1]
     gains = abs(point.loss - old.loss) > 30 * eps * abs(point.loss)
-    gains = (gains | (100 * predicted > of_residuals)) & (size > MOVING_STEP)
+    gains = (gains | (100 * max_gain > of_residuals)) & (size > MOVING_STEP)
     return stalled & ~gains & (old.n_polishing > 0)

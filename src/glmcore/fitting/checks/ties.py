@@ -14,6 +14,7 @@ import numpy as np
 from ...backend import Array, anywhere, jitted, namespace, to_numpy
 from ...backend.indexing import scatter, take_block, true_indices
 from ...operators.rows import Chunk
+from ...solvers.condition import is_well_conditioned
 from ...solvers.hessians.sampled import sample
 from ...solvers.objective import Objective, Point
 from ...solvers.optimality import certify
@@ -21,7 +22,6 @@ from ...solvers.penalty import Penalty
 from ...solvers.plan import MAX_CHECKED_COLUMNS, MIN_SAMPLE, MIN_WIDE, Costs
 from ...solvers.solution import Solution
 from ...solvers.solver import Solver
-from ...solvers.subproblems.cholesky import is_well_conditioned
 from ..rank import plain_gram
 
 

@@ -24,10 +24,9 @@ from ...fitting.pipeline import MAX_ITER, SHAPE, finish, prepare, shape_findings
 from ...fitting.reparametrize import reparametrize
 from ...fitting.setup import Setup, set_up
 from ...operators.rows import Chunk
-from ...solvers.line_search import better_of
 from ...solvers.objective import Point
 from ...solvers.penalty import Penalty
-from ...solvers.solution import Solution
+from ...solvers.solution import Solution, better_of
 from ...solvers.solver import Solver
 from ...solvers.stopping import Control
 from ...solvers.working_set import expand_mask

@@ -20,9 +20,9 @@ from ...fitting.layout import Layout, combination
 from ...fitting.rank import unrestrained
 from ...operators.design import Substituted
 from ...operators.rows import Chunk
-from ...solvers.line_search import better_of
 from ...solvers.objective import Objective
 from ...solvers.penalty import Penalty
+from ...solvers.solution import better_of
 from ...tables.frames import listed
 from ..fitted import Fitted
 from ..inference import critical_value

@@ -4,15 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ...backend import Array, jitted
+from ...backend import Array
 from ..objective import Objective, Point
 from ..optimality import Certificate
 from ..penalty import Penalty
-from ..scaling import Scaling
 from ..subproblems.quadratic import Quadratic
 
 NEAR_OPTIMUM = 0.3  # below this optimality, the observed Hessian of any loss is worth a try
-SLOW = 0.3  # a step that leaves more than this share of the KKT violation had a poor Hessian
 
 Start = tuple[Point, Any]  # the first point of a solve, and the first state
 
@@ -27,16 +25,6 @@ class Step(NamedTuple):
     length: Array
     running: Array  # the members that go on
 
-    @jitted
-    def contraction(self, scaling: Scaling) -> Array:
-        """The share of the KKT violation that it left, or zero for a member that has stopped."""
-        xp, scale = scaling.space.xp, scaling.norms * scaling.per_parameter(self.old.residual_norm)
-        before, after = (
-            xp.max(certificate.violation / scale, axis=-1, keepdims=True)
-            for certificate in (self.before, self.after)
-        )
-        return xp.where(self.running & (before > 0), after / before, 0.0)
-
 
 @dataclass(frozen=True)
 class Hessian(ABC):
@@ -46,6 +34,7 @@ class Hessian(ABC):
     changes to the observed Hessian near the optimum, where that converges faster.
     """
 
+    # Whether to change at once, for a start that is known to be near the optimum.
     always_observed: bool = field(default=False, kw_only=True, repr=False)
 
     @abstractmethod

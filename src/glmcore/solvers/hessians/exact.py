@@ -18,7 +18,8 @@ class Exact(Hessian):
     def init(self, objective: Objective, penalty: Penalty, point: Point, state: Any) -> Start:
         if point.hessian is None:
             point = point._replace(hessian=objective.gram(point.theta))
-        observed = objective.space.xp.zeros_like(point.loss) < float(self.always_observed)
+        xp = objective.space.xp
+        observed = xp.full_like(point.loss, self.always_observed, dtype=xp.bool)
         return point, None if objective.convex else observed
 
     def evaluate(self, objective: Objective, state: Any, theta: Array, length: Any = 1) -> Point:

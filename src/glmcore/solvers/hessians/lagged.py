@@ -14,7 +14,8 @@ from ..objective import Objective, Point
 from ..penalty import Penalty
 from ..subproblems.cached import CachedGramModel, FactorCache
 from ..subproblems.quadratic import Quadratic
-from .base import SLOW, Hessian, Start, Step
+from .base import Hessian, Start, Step
+from .progress import SLOW, contraction
 from .sampled import is_representative, sample
 
 FAST = 1e-2  # the share of the KKT violation that a step with an exact Hessian leaves
@@ -46,7 +47,7 @@ class Lagged(Hessian):
         return CachedGramModel(objective, penalty, point, state.matrix, self.cache)
 
     def update(self, objective: Objective, state: Any, step: Step) -> Any:
-        slow, wasted = _judge(step.contraction(objective.scaling), step, state.wasted)
+        slow, wasted = _judge(contraction(step, objective.scaling), step, state.wasted)
         next_stride = max((state.stride or 1) // GROWTH, 1)
         spent = wasted > self.cost / next_stride
 
@@ -67,10 +68,10 @@ def _new_state(objective: Objective, point: Point, stride: int, observed: Array 
 
 
 @jitted
-def _judge(contraction: Array, step: Step, wasted: Array) -> tuple[Array, Array]:
+def _judge(left: Array, step: Step, wasted: Array) -> tuple[Array, Array]:
     """Return whether any member's step was slow, and the waste with this step's added."""
-    xp = namespace(contraction)
-    worst = xp.minimum(xp.maximum(xp.max(contraction), FAST), 1.0)
+    xp = namespace(left)
+    worst = xp.minimum(xp.maximum(xp.max(left), FAST), 1.0)
     slow = (worst > SLOW) | xp.any(step.running & (step.length < 1))
     return slow, wasted + 1 - xp.log(worst) / math.log(FAST)
 

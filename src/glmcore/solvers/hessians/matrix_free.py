@@ -8,7 +8,8 @@ from ..objective import Objective, Point
 from ..penalty import Penalty
 from ..subproblems.conjugate_gradients import HessianOperator, ProductModel
 from ..subproblems.quadratic import Quadratic
-from .base import SLOW, Hessian, Start, Step
+from .base import Hessian, Start, Step
+from .progress import SLOW, contraction
 
 # On a singular face conjugate gradients never end, but a few products reach the face's edge. So a
 # solve on a face is cut short at first, and allowed more only if that makes a step slow.
@@ -42,7 +43,7 @@ class MatrixFree(Hessian):
         return model
 
     def update(self, objective: Objective, state: Any, step: Step) -> Any:
-        (operator, limit, n_products), left = state, step.contraction(objective.scaling)
+        (operator, limit, n_products), left = state, contraction(step, objective.scaling)
         used, was_cut_short = operator.take_usage()
         if was_cut_short and anywhere(left > SLOW):
             limit = min(2 * limit, ProductModel.max_products)

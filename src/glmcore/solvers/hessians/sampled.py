@@ -7,11 +7,12 @@ from ...backend import Array, anywhere
 from ...backend.linalg import add_diagonal
 from ...families.base import Loss
 from ...operators.rows import Chunk
+from ..condition import is_well_conditioned
 from ..objective import Objective, Point, chunk_gram, chunk_sums
 from ..penalty import Penalty
-from ..subproblems.cholesky import is_well_conditioned
 from .base import Start, Step
 from .exact import Exact
+from .progress import contraction
 
 
 def sample(objective: Objective, stride: int) -> Objective:
@@ -51,7 +52,7 @@ class Sampled(Exact):
 
     def update(self, objective: Objective, state: Any, step: Step) -> Any:
         # Close to the optimum, only the sample's error can keep a step from gaining a digit.
-        slow = (step.before.optimality < 0.01) & (step.contraction(objective.scaling) > 0.1)
+        slow = (step.before.optimality < 0.01) & (contraction(step, objective.scaling) > 0.1)
         failed = anywhere(slow | (step.running & (step.length < 1)))
         return self.observed(objective, step), 1 if failed else state[1]
 

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..line_search import better_of
-from ..solution import Solution, unstacked
+from ..solution import Solution, better_of, unstacked
 from ..solver import Solver
 from .continuation import Continuation
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...backend import Array, jitted, namespace
-from ..line_search import better_of
 from ..objective import Point
 from ..penalty import Penalty
-from ..solution import Solution
+from ..solution import Solution, better_of
 from ..solver import Solver
 from ..stopping import Control
 

@@ -37,6 +37,7 @@ class GramModel(Quadratic):
     def solve(
         self, free: Array | None, b: Array, slack: Array, extra: GroupHessian | None = None
     ) -> Array:
+        """It is exact, and so has no use for the slack."""
         b = b if free is None else namespace(b).where(free, b, 0.0)
         return self.inverse(free, extra)(b)
 
@@ -147,14 +148,3 @@ def factorize_with_ties(matrix: Array, scales: Array) -> LinearMap | None:
 def collinearity_limit(space: Space) -> float:
     """The share of a sum of squares below which a combination of columns counts as zero."""
     return float(space.eps**0.75)
-
-
-def is_well_conditioned(gram: Array) -> bool:
-    """Whether each column clearly adds a direction to those before it."""
-    factor = cholesky(gram)
-    return factor is not None and bool(_has_clear_pivots(factor, gram))
-
-
-@jitted
-def _has_clear_pivots(factor: Array, gram: Array) -> Array:
-    return namespace(gram).all(diagonal(factor) ** 2 / diagonal(gram) > Space.of(gram).eps ** 0.5)

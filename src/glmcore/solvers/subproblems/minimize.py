@@ -38,4 +38,6 @@ def allowed_error(
         roots = xp.sqrt(model.diagonal)
         worst = xp.max(certificate.violation / roots, axis=-1, keepdims=True)
         present = xp.minimum(present, xp.maximum(worst, 0.0) * roots)
-    return model.forcing * present + control.tol * 0.3 / (1 + 10 / control.step_tol) * scale
+    # This is 0.3 tol if the certificate alone decides, and less if the last step must be small too.
+    least = 0.3 * control.tol / (1 + 10 / control.step_tol)
+    return model.forcing * present + least * scale

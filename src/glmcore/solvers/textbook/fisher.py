@@ -15,13 +15,14 @@ from ...families import Family
 from ...operators.base import GRAM_LIMIT, Operator
 from ...operators.dense import Dense
 from ...operators.rows import Chunk, LocalRows
+from ..condition import is_well_conditioned
 from ..objective import Objective
 from ..optimality import default_tol
 from ..penalty import Penalty
 from ..scaling import Scaling
 from ..solver import solve
 from ..stopping import Control
-from ..subproblems.cholesky import SAFE_JITTER, factorize, is_well_conditioned
+from ..subproblems.cholesky import SAFE_JITTER, factorize
 
 DRIFT = 0.1  # a factorization serves until some row's information has changed by this share
 WORTH_KEEPING = 32  # with fewer columns, a new matrix costs no more than refining with the old

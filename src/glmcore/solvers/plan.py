@@ -136,7 +136,7 @@ def _for_a_fit(
     if not objective.space.is_double:  # it has few digits to spare
         step_tol = 0.1 if n_penalties == 1 else 1.0
     elif n_penalties == 1 and isinstance(hessian, MatrixFree | Switching):
-        step_tol = 1.0
+        step_tol = 3.0  # an inexact solve makes a step look shorter than it is
     else:  # where steps are cheap, take one more and double the digits
         step_tol = 0.0 if n_penalties == 1 and _has_free_gram(cost) else 10.0
 
@@ -191,7 +191,7 @@ def _hessian(cost: Costs, penalty: Penalty, n_penalties: int) -> Hessian:
     step = STEP_NS + cost.one_pass + 2 * cost.gram_product
     renewal = cost.one_pass + cost.gram + cost.factor / 3
     direct: Hessian = Lagged(renewal / step, stride, bfgs=n > 20 * size)
-    if cost.is_quadratic and cost.is_local and (stride == 1 or cost.gram < 6 * cost.one_pass):
+    if cost.is_quadratic and cost.is_local and (stride == 1 or cost.gram < 15 * cost.one_pass):
         direct, stride = Constant(), 1
     elif is_free and (n_penalties == 1 or not cost.is_local or cost.gram < 2 * STEP_NS):
         return Exact()

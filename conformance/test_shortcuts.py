@@ -111,4 +111,4 @@ def test_every_field_of_a_plan_and_every_hessian_is_tried():
     assert changed == vars(Plan()).keys() - {"subproblem", "step_tol"}
     folder = Path(solver.__file__).with_name("hessians")
     tried = {type(plan.hessian).__module__.rpartition(".")[2] for plan in plans}
-    assert tried == {file.stem for file in folder.glob("*.py")} - {"__init__", "base"}
+    assert tried == {file.stem for file in folder.glob("*.py")} - {"__init__", "base", "progress"}

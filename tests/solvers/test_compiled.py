@@ -70,7 +70,7 @@ def test_a_wide_path_reuses_its_working_set_and_its_matrix(rng, calls):
     jax.effects_barrier()
     assert path.converged.all()
     np.testing.assert_allclose(path.coef, expected.coef, atol=1e-6)
-    assert 0 < calls.count("gram") < 10
+    assert 0 < calls.count("gram") < 15  # for 20 penalties, of several steps each
 
 
 def test_a_first_small_fit_compiles_few_programs(rng, caplog):

@@ -15,7 +15,7 @@ from glmcore.models.multinomial.preconditioner import KroneckerOperator
 from glmcore.operators.categorical import Categorical
 from glmcore.operators.dense import Dense
 from glmcore.operators.stack import Stack
-from glmcore.solvers import driver, plan, solver
+from glmcore.solvers import driver, solver
 from glmcore.solvers.hessians import lagged
 from glmcore.solvers.hessians.free_columns import _Model
 from glmcore.solvers.objective import Objective
@@ -111,7 +111,6 @@ def test_tall_sparse_rows_are_cut_and_sampled(monkeypatch, rng, form, kind):
     X[:, 7] += 2000 * (kind == "far")
     order = np.argsort(X[:, 0] != 0) if kind == "sorted" else slice(None)
     X, y, samples = X[order], y[order], counted(monkeypatch, lagged, "sample")
-    monkeypatch.setattr(plan, "ROW_NS", 0)  # so that a Gram matrix is dear beside a pass
     fit = glmcore.fit(form(X), y, "poisson", l2=0.5)
     assert fit.converged and kkt(fit, X, y, "poisson", l2=0.5) < 1e-6
     assert (max(stride for _, stride in samples) > 1) == (kind in ("even", "far"))

@@ -46,6 +46,7 @@ class Replaced(Operator):
     def __init__(self, X: Operator, index: Array, new: Operator) -> None:
         self.X, self.index, self.new, self.space = X, index, new, X.space
         self.shape, self.gram_width = (*new.shape[:-1], X.shape[-1]), X.gram_width
+        self.sliceable = X.sliceable and new.sliceable
         self.kept = 1 - self._scatter(X.space.full(1.0, index.shape[0]))
 
     def matvec(self, v: Array) -> Array:

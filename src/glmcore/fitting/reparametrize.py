@@ -18,8 +18,9 @@ from ..operators.basis import Basis
 from ..operators.rows import Chunk
 from ..operators.shared import split_predictors
 from ..operators.tsqr import RFactor
+from ..solvers.hessians.lagged import Lagged
 from ..solvers.penalty import Penalty
-from ..solvers.plan import MAX_COPIED_ENTRIES, Costs
+from ..solvers.plan import MAX_COPIED_ENTRIES, Costs, make_plan
 from ..solvers.solution import Solution
 from ..solvers.solver import Solver
 from ..solvers.stopping import Control
@@ -90,7 +91,11 @@ def refine_in_basis(setup: Setup, found: Solution, control: Control) -> Solution
     space, xp = setup.objective.space, setup.objective.space.xp
     steps = xp.astype(found.converged & (found.n_iter < control.max_iter), found.n_iter.dtype)
     exactly = Control(LONG_SUM_ROUNDING * space.eps, steps, control.callback, math.inf)
-    more = Solver(setup.objective, setup.penalty).minimize(setup.penalty, found.point, exactly)
+    plan = make_plan(setup.objective, setup.penalty)
+    if isinstance(plan.hessian, Lagged):  # a sample's Hessian would gain only one digit
+        plan = replace(plan, hessian=replace(plan.hessian, stride=1))
+    solver = Solver(setup.objective, setup.penalty, plan=plan)
+    more = solver.minimize(setup.penalty, found.point, exactly)
     if not bool(xp.all(more.optimality <= found.optimality)):
         return found
     n_iter = found.n_iter + more.n_iter

@@ -57,6 +57,4 @@ class Hessian(ABC):
         """The members that may use the observed Hessian after ``step``; None if it is convex."""
         if objective.convex:
             return None
-        if self.always_observed:
-            return step.length > 0
-        return (step.after.optimality < NEAR_OPTIMUM) & (step.length == 1)
+        return (step.length > 0) & ((step.after.optimality < NEAR_OPTIMUM) | self.always_observed)

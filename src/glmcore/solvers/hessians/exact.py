@@ -23,9 +23,8 @@ class Exact(Hessian):
         return point, None if objective.convex else observed
 
     def evaluate(self, objective: Objective, state: Any, theta: Array, length: Any = 1) -> Point:
-        if state is not None:  # a step that had to be shortened goes back to Fisher scoring
-            state = state & (length > 0 if self.always_observed else length == 1)
-        return objective.evaluate(theta, hessian=True, observed=state)
+        observed = None if state is None else state & (length > 0)  # Fisher scoring after a failure
+        return objective.evaluate(theta, hessian=True, observed=observed)
 
     def model(self, objective: Objective, penalty: Penalty, point: Point, state: Any) -> Quadratic:
         return GramModel(objective, penalty, point, point.hessian)

@@ -68,26 +68,32 @@ def set_up_glm(data: Data, *known: Penalty) -> Setup:
 
 
 def read_control(
-    setup: Setup, tol: Any, max_iter: Any, callback: Callable[[Progress], Any] | None = None
+    setup: Setup,
+    tol: Any,
+    max_iter: Any,
+    callback: Callable[[Progress], Any] | None = None,
+    estimates: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Control:
+    """The callback sees the ``estimates`` at each theta: by default the first predictor's."""
     tol = default_tol(setup.objective.space) if tol is None else positive_number(tol, "tol")
     max_iter = whole_number(max_iter, "max_iter", 0)
     if callback is None:
         return Control(tol, max_iter)
     if not callable(callback):
         raise ValueError(f"callback is {callback!r}, but must be a function of one argument")
-    return Control(tol, max_iter, _Reporter(setup, callback))
+    estimates = estimates or (lambda theta: setup.layouts[0].split(1.0 * theta))
+    return Control(tol, max_iter, _Reporter(estimates, callback))
 
 
 @dataclass
 class _Reporter:
-    setup: Setup
+    estimates: Callable[[Array], tuple[Array, Array]]
     callback: Callable[[Progress], Any]
     iteration: int = 0
 
     def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
         self.iteration += 1
-        coef, intercept = self.setup.layouts[0].split(1.0 * theta)
+        coef, intercept = self.estimates(theta)
         objective, optimality = objective[..., 0], optimality[..., 0]
         self.callback(Progress(self.iteration, coef, intercept, objective, optimality))
 

@@ -1,7 +1,7 @@
 """The parts in which this model differs from a GLM."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from ...data.findings import emit_warnings
 from ...data.options import Options
 from ...families import Logit
 from ...families.multinomial import Multinomial, Softmax
-from ...fitting.pipeline import MAX_ITER, Progress, read_control, solve_model
+from ...fitting.pipeline import MAX_ITER, read_control, solve_model
 from ...fitting.setup import Setup
 from ...operators.rows import Chunk
 from ...operators.shared import Stacked
@@ -54,9 +54,8 @@ class MultinomialModel(Model):
             raise ValueError("firth does not apply to the multinomial family; add an l2 penalty")
         with compute_context(data.space):
             setup = set_up_classes(data)
-            control = read_control(setup, tol, max_iter, callback)
-            if callback is not None:
-                control = replace(control, callback=_Reporter(setup, callback))
+            of_all_classes = partial(estimates_of, setup, setup.penalty)
+            control = read_control(setup, tol, max_iter, callback, of_all_classes)
             given = None if start is None else partial(given_start, setup, start)
             setup, solution = solve_model(setup, self.family, control, given)
             notes = emit_warnings(diagnose_classes(setup, solution, control), data.doubts)
@@ -100,17 +99,3 @@ class MultinomialModel(Model):
         return test.total(
             Softmax(len(estimates) < classes).deviance(shares_of(test, classes), etas)
         )
-
-
-@dataclass
-class _Reporter:
-    """Shows a callback the estimates of all classes."""
-
-    setup: Setup
-    callback: Callable[[Progress], Any]
-    iteration: int = 0
-
-    def __call__(self, theta: Array, objective: Array, optimality: Array) -> None:
-        self.iteration += 1
-        estimates = estimates_of(self.setup, self.setup.penalty, theta)
-        self.callback(Progress(self.iteration, *estimates, objective[..., 0], optimality[..., 0]))
